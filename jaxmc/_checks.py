@@ -1,0 +1,92 @@
+"""Turning what users pass into clean values, or into errors that name the argument."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ._numerics import real_dtype
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while JAX is tracing it."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
+    """Raise if `value` is known now and fails the test anywhere."""
+    concrete = known(value)
+    if concrete is not None and not np.all(holds(concrete)):
+        raise ValueError(f"{message}, but got {np.array2string(concrete, threshold=8)}.")
+
+
+def as_real(name: str, value: Any, *, infinite: bool = False) -> Float[Array, "..."]:
+    """Numbers in any container as an array of the working precision."""
+    try:
+        concrete = known(value)
+        array = jnp.asarray(value) if concrete is None else concrete
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a number or a rectangular array.") from error
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"`{name}` must be a real number or an array of them, but got {value!r}.")
+    with np.errstate(over="ignore"):
+        array = array.astype(real_dtype())
+    require(array, lambda v: ~np.isnan(v), f"`{name}` must not be NaN")
+    if not infinite:
+        require(array, np.isfinite, f"`{name}` must be finite in {real_dtype()}")
+    # A constant stays concrete under `jit`, so that later checks can still read it.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array)
+
+
+def as_positive(name: str, value: Any) -> Float[Array, "..."]:
+    array = as_real(name, value)
+    require(array, lambda v: v > 0, f"`{name}` must be positive")
+    # A traced value cannot raise; NaN makes the estimate's status report it.
+    return array if known(array) is not None else jnp.where(array > 0, array, jnp.nan)
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number that is known at trace time. `1e6` counts as whole."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"`{name}` sets the size of the compiled program, so it cannot be traced. "
+            "Pass a Python number, or list it in `static_argnames`."
+        )
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be a whole number, but got {value!r}.")
+    if not math.isfinite(value) or value != math.floor(value) or value < least:
+        raise ValueError(f"`{name}` must be a whole number, at least {least}, but got {value}.")
+    return math.floor(value)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """One typed or legacy key, unchanged."""
+    if isinstance(key, jax.Array | np.ndarray):
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if typed or (key.dtype == np.uint32 and key.shape[-1:] in ((2,), (4,))):
+            if key.ndim == (0 if typed else 1):
+                return key
+            raise ValueError(
+                f"`key` must be a single key, but has shape {key.shape}. "
+                "Use `jax.vmap` to run once for each key."
+            )
+    raise TypeError(f"`key` must be a JAX key such as `jax.random.key(0)`, but got {key!r}.")
+
+
+def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a point, from parameters that each hold one value or one for each axis."""
+    lengths = {shape for shape in shapes.values() if shape}
+    if len(lengths) > 1 or any(len(shape) > 1 or shape == (0,) for shape in lengths):
+        found = ", ".join(f"`{name}` has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"Expected scalars or non-empty vectors of one length, but {found}.")
+    return lengths.pop() if lengths else ()

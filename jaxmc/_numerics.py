@@ -1,0 +1,147 @@
+"""Floating-point helpers that every stage shares."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+LOG_2 = math.log(2)
+LOG_2PI = math.log(2 * math.pi)
+
+
+def real_dtype() -> np.dtype:
+    """float32, or float64 when JAX's x64 mode is on."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def epsilon() -> float:
+    return float(np.finfo(real_dtype()).eps)
+
+
+def tiny() -> float:
+    return float(np.finfo(real_dtype()).tiny)
+
+
+def floor_power_of_two(n: int) -> int:
+    return 1 << (max(n, 1).bit_length() - 1)
+
+
+def real(x: Any) -> Float[Array, "..."]:
+    return jnp.asarray(x, real_dtype())
+
+
+def open_unit(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Keep rounding from landing on 0 or 1, where maps to the real line are infinite."""
+    return jnp.clip(u, tiny(), 1 - epsilon() / 2)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product in full precision: accelerators default to fewer bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def divide(a: Any, b: Array, otherwise: Any = 0.0) -> Array:
+    """a / b, with no NaN in value or gradient where b is zero."""
+    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1.0, b))
+
+
+def log_abs(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log |x|, with no NaN in the gradient at zero."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.abs(jnp.where(x == 0, 1.0, x))))
+
+
+def power_of_two(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Exactly 2**exponent for a whole exponent, zero below the range of floats."""
+    info = np.finfo(real_dtype())
+    bias = info.maxexp - 1
+    field = (jnp.clip(exponent, -bias, bias) + bias).astype(f"int{info.bits}")
+    return lax.bitcast_convert_type(field << info.nmant, real_dtype())
+
+
+def exponent_of(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """floor(log2 |x|), read from the bits, and such that 2**-result is a normal float."""
+    info = np.finfo(real_dtype())
+    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(x)), f"int{info.bits}")
+    return jnp.minimum(real(bits >> info.nmant) - (info.maxexp - 1), info.maxexp - 2)
+
+
+def times_power_of_two(x: Array, exponent: Array) -> Array:
+    """x * 2**exponent, in two steps so that only the result can leave the range of floats."""
+    half = jnp.floor(exponent / 2)
+    return x * power_of_two(half) * power_of_two(exponent - half)
+
+
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
+def fast_log(x: Array) -> Array:
+    """The logarithm of a positive normal float. XLA's own is not always vectorised in float64."""
+    if x.dtype == jnp.float32:
+        return jnp.log(x)
+    exponent = exponent_of(x * math.sqrt(2))
+    mantissa = x * power_of_two(-exponent)
+    s = (mantissa - 1) / (mantissa + 1)
+    return exponent * LOG_2 + s * polynomial(tuple(2 / k for k in range(21, 0, -2)), s * s)
+
+
+class Scaled(NamedTuple):
+    """mantissa * 2**exponent: a number that may be far outside the range of floats."""
+
+    mantissa: Float[Array, ""]
+    exponent: Float[Array, ""]
+
+    @staticmethod
+    def product(factors: Any = 1.0, log_constant: float = 0.0) -> "Scaled":
+        """exp(log_constant) times the product of positive factors."""
+        factors = real(factors)
+        exponents = exponent_of(factors * math.sqrt(2))
+        whole = round(log_constant / LOG_2)
+        rest = jnp.log(factors * power_of_two(-exponents)).sum() + (log_constant - whole * LOG_2)
+        carry = lax.stop_gradient(jnp.round(rest / LOG_2))
+        return Scaled(jnp.exp(rest - carry * LOG_2), exponents.sum() + carry + whole)
+
+    def log(self) -> Float[Array, ""]:
+        return jnp.log(self.mantissa) + self.exponent * LOG_2
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Array, surrogate: Array) -> Array:
+    """`value`, differentiated as if it were `surrogate`, which costs nothing otherwise."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _surrogate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return with_derivative_of(*primals), tangents[1]
+
+
+def frozen(tree: PyTree) -> PyTree:
+    """`stop_gradient` for trees that also hold functions and Python values."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def refuse_zero_derivative(output: Array, inputs: list[Array], message: str) -> Array:
+    """`output`, raising if `inputs` are differentiated and none of that reaches it."""
+
+    @jax.custom_jvp
+    def guard(output: Array, inputs: list[Array]) -> Array:
+        return output
+
+    def guard_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        def is_zero(tangent: Any) -> bool:
+            return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+
+        if is_zero(tangents[0]) and not all(map(is_zero, tangents[1])):
+            raise TypeError(message)
+        return primals[0], tangents[0]
+
+    guard.defjvp(guard_jvp, symbolic_zeros=True)
+    return guard(output, inputs)

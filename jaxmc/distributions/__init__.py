@@ -1,0 +1,41 @@
+"""Proposals and targets: maps from the unit cube, with their densities."""
+
+from .base import AbstractDistribution, Unnormalized
+from .cauchy import Cauchy
+from .combine import Mixture, Product
+from .cosine import CosinePower
+from .discrete import Discrete
+from .exponential import Exponential, PowerLaw, TruncatedExponential
+from .external import External
+from .from_cdf import FromCDF
+from .gamma import Gamma
+from .normal import MultivariateNormal, Normal, box_muller
+from .rayleigh import Rayleigh
+from .truncated_normal import TruncatedNormal
+from .uniform import Reference, Uniform
+from .vegas import AbstractReweighted, Vegas
+
+__all__ = [
+    "AbstractDistribution",
+    "AbstractReweighted",
+    "Cauchy",
+    "CosinePower",
+    "Discrete",
+    "Exponential",
+    "External",
+    "FromCDF",
+    "Gamma",
+    "Mixture",
+    "MultivariateNormal",
+    "Normal",
+    "PowerLaw",
+    "Product",
+    "Rayleigh",
+    "Reference",
+    "TruncatedExponential",
+    "TruncatedNormal",
+    "Uniform",
+    "Unnormalized",
+    "Vegas",
+    "box_muller",
+]

@@ -1,0 +1,43 @@
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._checks import as_positive, as_real, common_shape
+from .base import AbstractSeparable
+from .parameters import Location, Positive
+
+
+class Cauchy(AbstractSeparable):
+    """Independent Cauchy axes. Points are vectors if `loc` or `scale` is one."""
+
+    _loc: Location
+    _scale: Positive
+
+    def __init__(self, loc: ArrayLike | list, scale: ArrayLike | list):
+        loc, scale = as_real("loc", loc), as_positive("scale", scale)
+        common_shape(loc=loc.shape, scale=scale.shape)
+        self._loc, self._scale = Location(loc, scale), Positive(scale)
+
+    @property
+    def loc(self) -> Float[Array, "..."]:
+        return self._loc.value
+
+    @property
+    def scale(self) -> Float[Array, "..."]:
+        return self._scale.value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._loc.free.shape or self._scale.free.shape
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        distance = self.scale / jnp.tan(math.pi * jnp.minimum(below, above))
+        return self.loc + jnp.where(below < above, -distance, distance)
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.arctan2(self.scale, self.loc - x) / math.pi
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        z = (x - self.loc) / self.scale
+        return -(2 * jnp.log(jnp.hypot(1.0, z)) + jnp.log(math.pi * self.scale)).sum()

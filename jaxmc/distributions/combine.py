@@ -1,0 +1,146 @@
+"""Distributions built from others."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from .._numerics import log_abs, real, refuse_zero_derivative
+from .base import AbstractDistribution, require_distribution
+from .discrete import Discrete, as_shares, look_up
+from .parameters import Positive
+
+
+def _split(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    """Cut the first axis into pieces of the given shapes."""
+    ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
+    pieces = jnp.split(flat, ends[:-1])
+    return [p.reshape(shape + flat.shape[1:]) for p, shape in zip(pieces, shapes, strict=True)]
+
+
+class Product(AbstractDistribution):
+    """Independent parts. A point is one flat vector: the parts' coordinates, in order."""
+
+    parts: tuple[AbstractDistribution, ...]
+
+    def __init__(self, *parts: AbstractDistribution):
+        if not parts:
+            raise ValueError("`Product` needs at least one distribution in `parts`.")
+        for part in parts:
+            require_distribution("parts", part)
+        self.parts = parts
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(math.prod(part.shape) for part in self.parts),)
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return (sum(part._dim for part in self.parts),)
+
+    def _each(self, method: Callable, flat: Array, *, uniform: bool) -> list:
+        shapes = [part.uniform_shape if uniform else part.shape for part in self.parts]
+        return list(map(method, self.parts, _split(flat, shapes)))
+
+    def _join(self, method: Callable, flat: Array, *, uniform: bool) -> Array:
+        return jnp.concatenate([x.ravel() for x in self._each(method, flat, uniform=uniform)])
+
+    def map(self, u: Float[Array, " uniform"]) -> Float[Array, " dim"]:
+        return self._join(lambda part, u: part.map(u), u, uniform=True)
+
+    def log_density(self, x: Float[Array, " dim"]) -> Float[Array, ""]:
+        terms = jnp.stack(self._each(lambda part, x: part.log_density(x), x, uniform=False))
+        return jnp.where((terms == -jnp.inf).any(), -jnp.inf, terms.sum())
+
+    @property
+    def _invertible(self) -> bool:
+        return all(part._invertible for part in self.parts)
+
+    def _require_map(self) -> None:
+        for part in self.parts:
+            part._require_map()
+
+    def _unmap(self, x: Float[Array, " dim"]) -> Float[Array, " uniform"]:
+        return self._join(lambda part, x: part._unmap(x), x, uniform=False)
+
+    def _map_normal(self, z: Float[Array, " uniform"]) -> Float[Array, " dim"]:
+        return self._join(lambda part, z: part._map_normal(z), z, uniform=True)
+
+    def _unmap_normal(self, x: Float[Array, " dim"]) -> Float[Array, " uniform"]:
+        return self._join(lambda part, x: part._unmap_normal(x), x, uniform=False)
+
+    def _carry(self, x: Float[Array, " dim"]) -> tuple[Array, Float[Array, ""]]:
+        moved = self._each(lambda part, x: part._carry(x), x, uniform=False)
+        stretch = jnp.stack([stretch for _, stretch in moved]).prod()
+        return jnp.concatenate([x.ravel() for x, _ in moved]), stretch
+
+
+class Mixture(AbstractDistribution):
+    """A weighted sum of distributions.
+
+    Each point is weighted by the whole mixture's density (the balance heuristic), so a mixture
+    gives multichannel sampling, and defensive sampling if one component is broad.
+
+    Args:
+        components: Distributions whose points have one shape.
+        weights: One for each component, equal by default. They are normalised for you.
+    """
+
+    components: tuple[AbstractDistribution, ...]
+    _weights: Positive
+
+    def __init__(
+        self, components: Sequence[AbstractDistribution], weights: ArrayLike | list | None = None
+    ):
+        if not isinstance(components, Sequence) or not components:
+            raise TypeError(f"`components` must be a list of distributions, not {components!r}.")
+        for component in components:
+            require_distribution("components", component)
+        if len(shapes := {component.shape for component in components}) > 1:
+            raise ValueError(f"`components` must have points of one shape, but have {shapes}.")
+        if len({isinstance(component, Discrete) for component in components}) > 1:
+            raise ValueError("`components` cannot mix `Discrete` with densities. See `FromCDF`.")
+        self.components = tuple(components)
+        self._weights = as_shares("weights", weights, len(components))
+
+    @property
+    def weights(self) -> Float[Array, " k"]:
+        return self._weights.value / self._weights.value.sum()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.components[0].shape
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return max(self.components, key=lambda component: component._dim).uniform_shape
+
+    def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
+        # The first number picks the component, and what is left of it is used again.
+        entry, rest = look_up(self.weights, u.ravel()[0])
+        u = jnp.concatenate([rest[None], u.ravel()[1:]])
+        points = [c.map(u[: c._dim].reshape(c.uniform_shape)) for c in self.components]
+        return lax.select_n(entry.astype(jnp.int32), *points)
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        terms = jnp.stack([component.log_density(x) for component in self.components])
+        terms = jnp.where(self.weights > 0, terms, 0.0) + log_abs(self.weights)
+        top = lax.stop_gradient(terms.max())
+        shifted = jnp.where(jnp.isinf(top), 0.0, terms - jnp.where(jnp.isinf(top), 0.0, top))
+        return top + jnp.log(jnp.exp(shifted).sum())
+
+    def _require_map(self) -> None:
+        for component in self.components:
+            component._require_map()
+
+    def _carry(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+        motions = jax.tree.leaves([c._carry(lax.stop_gradient(x)) for c in self.components])
+        message = (
+            "An expectation cannot be differentiated in the bounds of a mixture's components. "
+            "Take an expectation under each component, and add them with the weights."
+        )
+        return x, refuse_zero_derivative(real(1.0), motions, message)

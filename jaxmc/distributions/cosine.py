@@ -1,0 +1,54 @@
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._checks import as_real, require
+from .._numerics import open_unit, tiny
+from ..domains import Hemisphere
+from .base import AbstractDistribution
+from .parameters import Positive
+
+
+class CosinePower(AbstractDistribution):
+    """Directions on the hemisphere with density (m + 1) cos^m θ / (2π), for an exponent m > -1.
+
+    An exponent of 0 is uniform, and 1 is the cosine law of a matte surface.
+    """
+
+    _order: Positive  # exponent + 1
+
+    def __init__(self, exponent: ArrayLike):
+        exponent = as_real("exponent", exponent)
+        if exponent.ndim:
+            raise ValueError(f"`exponent` must be a scalar, but has shape {exponent.shape}.")
+        require(exponent, lambda m: m > -1, "`exponent` must be above -1")
+        self._order = Positive(exponent + 1)
+
+    @property
+    def exponent(self) -> Float[Array, ""]:
+        return self._order.value - 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (3,)
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return (2,)
+
+    def map(self, u: Float[Array, "2"]) -> Float[Array, "3"]:
+        return Hemisphere().map(open_unit(jnp.stack([u[0] ** (1 / self._order.value), u[1]])))
+
+    def log_density(self, x: Float[Array, "3"]) -> Float[Array, ""]:
+        log_cosine = jnp.log(jnp.maximum(x[2], tiny()))
+        inside = jnp.log(self._order.value / (2 * math.pi)) + self.exponent * log_cosine
+        return jnp.where(Hemisphere().contains(x), inside, -jnp.inf)
+
+    @property
+    def _invertible(self) -> bool:
+        return True
+
+    def _unmap(self, x: Float[Array, "3"]) -> Float[Array, "2"]:
+        cosine, turn = Hemisphere().unmap(x)
+        return open_unit(jnp.stack([cosine**self._order.value, turn]))

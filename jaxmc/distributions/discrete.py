@@ -1,0 +1,75 @@
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._checks import as_real, require
+from .._numerics import divide, log_abs, open_unit, real, with_derivative_of
+from .base import AbstractDistribution
+from .parameters import Positive
+
+
+def as_shares(name: str, shares: ArrayLike | list | None, count: int) -> Positive:
+    """`count` non-negative numbers to be normalised, all equal by default."""
+    shares = as_real(name, [1.0] * count if shares is None else shares)
+    if shares.shape != (count,):
+        raise ValueError(f"`{name}` must have shape ({count},), but has shape {shares.shape}.")
+    require(shares, lambda s: (s >= 0) & (s.sum() > 0), f"`{name}` must be ≥ 0 and not all zero")
+    return Positive(shares)
+
+
+def look_up(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array, ""], Array]:
+    """The table method: the entry that u falls in, and where in it, which is uniform again."""
+    ends = jnp.cumsum(probs)
+    ends = ends / ends[-1]
+    method = "compare_all" if len(probs) <= 32 else "scan"
+    last = len(probs) - 1 - jnp.argmax(probs[::-1] > 0)
+    entry = jnp.minimum(jnp.searchsorted(ends, u, side="right", method=method), last)
+    start = jnp.concatenate([jnp.zeros(1), ends])[entry]
+    return entry, open_unit(divide(u - start, ends[entry] - start))
+
+
+class Discrete(AbstractDistribution):
+    """A finite set of values. `log_prob` is the logarithm of a probability, not of a density.
+
+    It is a target for `expectation`, or a proposal for another `Discrete`. Points are floats.
+
+    Args:
+        values: Scalars, or vectors in rows. `tune` leaves them alone.
+        probs: One for each value. They are normalised for you.
+    """
+
+    values: Float[Array, "k *point"]
+    _probs: Positive
+
+    def __init__(self, values: ArrayLike | list, probs: ArrayLike | list):
+        self.values = as_real("values", values)
+        if self.values.ndim == 0 or len(self.values) == 0:
+            raise ValueError(f"`values` must list at least one value, but got {values!r}.")
+        self._probs = as_shares("probs", probs, len(self.values))
+
+    @property
+    def probs(self) -> Float[Array, " k"]:
+        return self._probs.value / self._probs.value.sum()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def map(self, u: Float[Array, ""]) -> Float[Array, "*point"]:
+        return self.values[look_up(self.probs, u)[0]]
+
+    def _masses_at(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
+        matches = (self.values == x[None]).reshape(len(self.values), -1).all(axis=1)
+        return jnp.where(matches, self.probs, 0.0)
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        return log_abs(self._masses_at(x).sum())
+
+    def _carry(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+        masses = lax.stop_gradient(self._masses_at(x))
+        shares = divide(masses, masses.sum()).reshape(-1, *(1,) * len(self.shape))
+        return with_derivative_of(x, (shares * self.values).sum(axis=0)), real(1.0)

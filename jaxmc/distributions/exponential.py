@@ -1,0 +1,190 @@
+"""Densities that fall exponentially in x or, for a power law, in log x."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._checks import as_positive, as_real, common_shape, require
+from .._numerics import log_abs, tiny
+from ..domains import Box
+from .base import AbstractSeparable, minus_log_above
+from .parameters import Positive, Rate
+from .uniform import require_box, require_fits
+
+
+class _Decay:
+    """The density proportional to exp(-rate y) between `low` and `high`, one of them finite.
+
+    Distances run from the end with the most mass, so that nothing overflows.
+    """
+
+    def __init__(self, rate: Array, low: Array, high: Array):
+        self.bounded = ~jnp.isinf(low) & ~jnp.isinf(high)
+        self.width = jnp.where(self.bounded, high - low, 1.0)
+        self.gentle = self.bounded & (jnp.abs(rate * self.width) < 0.1)
+        self.mirrored = (rate < 0) & ~self.gentle
+        self.edge = jnp.where(self.mirrored, high, low)
+        self.sign = jnp.where(self.mirrored, -1.0, 1.0).astype(rate.dtype)
+        self.rate = rate
+        # Below this the density is flat to every digit, and the formulas would divide by zero.
+        flat = jnp.abs(rate * self.width) < 1e-18
+        self.slope = jnp.where(flat & self.bounded, 1e-18 / self.width, self.sign * rate)
+        self.mass = jnp.where(self.bounded, -jnp.expm1(-self.slope * self.width), 1.0)
+
+    def quantile(self, below: Array, above: Array) -> Array:
+        near = jnp.where(self.mirrored, above, below)
+        log_left = jnp.log1p(jnp.maximum(-near * self.mass, jnp.finfo(near.dtype).epsneg - 1))
+        return self.edge - (self.sign / self.slope) * log_left
+
+    def cdf(self, y: Array) -> Array:
+        near = -jnp.expm1(-self.slope * self.sign * (y - self.edge)) / self.mass
+        return jnp.where(self.mirrored, 1 - near, near)
+
+    def log_density(self, y: Array) -> Array:
+        t = jnp.where(self.gentle, self.rate * self.width, 0.0)
+        series = t / 2 - t**2 / 24 + t**4 / 2880 - t**6 / 181440 + t**8 / 9676800
+        slope, mass = jnp.where(self.gentle, 1.0, jnp.stack([self.slope, self.mass]))
+        log_peak = jnp.where(self.gentle, series - jnp.log(self.width), jnp.log(slope / mass))
+        return log_peak.sum() - (self.rate * (y - self.edge)).sum()
+
+
+def _decays_at_infinity(rate: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return (np.isfinite(high) | (rate > 0)) & (np.isfinite(low) | (rate < 0))
+
+
+def _rate_parameter(rate: Array, low: Array, high: Array) -> Rate:
+    """A rate that keeps its sign wherever a side is infinite."""
+    return Rate(rate, 1 / (high - low))
+
+
+class TruncatedExponential(AbstractSeparable):
+    """The density proportional to exp(-rate · x) on a box.
+
+    Args:
+        rate: One value for all axes, or one for each. It may be zero or negative, as long as the
+            density decays on any infinite side.
+        box: The support.
+    """
+
+    _rate: Rate
+    box: Box
+
+    def __init__(self, rate: ArrayLike | list, box: Box):
+        require_box(box)
+        rate = as_real("rate", rate)
+        require_fits(box, rate=rate)
+        require(
+            [jnp.broadcast_to(rate, box.shape), box.low, box.high],
+            lambda v: _decays_at_infinity(*v),
+            "`rate` must make the density decay on each infinite side of `box`",
+        )
+        self._rate, self.box = _rate_parameter(rate, box.low, box.high), box
+
+    @property
+    def rate(self) -> Float[Array, "..."]:
+        return self._rate.value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.box.shape
+
+    @property
+    def support(self) -> Box:
+        return self.box
+
+    def _decay(self) -> _Decay:
+        return _Decay(jnp.broadcast_to(self.rate, self.shape), self.box.low, self.box.high)
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        return self.box.inside(self._decay().quantile(below, above))
+
+    def _cdf(self, x: Array) -> Array:
+        return self._decay().cdf(x)
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        return jnp.where(self.box.contains(x), self._decay().log_density(x), -jnp.inf)
+
+
+class PowerLaw(AbstractSeparable):
+    """The density proportional to x^exponent on a box with no negative side.
+
+    Args:
+        exponent: One value for all axes, or one for each. It must exceed -1 if the box starts at
+            zero, and be below -1 if the box has no end.
+        box: The support.
+    """
+
+    _rate: Rate  # of the decay in log x: -(exponent + 1)
+    box: Box
+
+    def __init__(self, exponent: ArrayLike | list, box: Box):
+        require_box(box)
+        require(box.low, lambda low: low >= 0, "A power law needs a `box` with no negative side")
+        exponent = as_real("exponent", exponent)
+        require_fits(box, exponent=exponent)
+        low, high = log_abs(box.low), log_abs(box.high)
+        require(
+            [jnp.broadcast_to(exponent, box.shape), low, high],
+            lambda v: _decays_at_infinity(-1 - v[0], v[1], v[2]),
+            "`exponent` must be above -1 if `box` starts at 0, and below -1 if it has no end",
+        )
+        self._rate, self.box = _rate_parameter(-1 - exponent, low, high), box
+
+    @property
+    def exponent(self) -> Float[Array, "..."]:
+        return -1 - self._rate.value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.box.shape
+
+    @property
+    def support(self) -> Box:
+        return self.box
+
+    def _decay(self) -> _Decay:
+        rate = jnp.broadcast_to(self._rate.value, self.shape)
+        return _Decay(rate, log_abs(self.box.low), log_abs(self.box.high))
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        decay = self._decay()
+        near, far = jnp.where(decay.mirrored, jnp.stack([above, below]), jnp.stack([below, above]))
+        endless = decay.edge + decay.sign / decay.slope * minus_log_above(near, far)
+        log_x = jnp.where(decay.bounded, decay.quantile(below, above), endless)
+        return self.box.inside(jnp.exp(jnp.minimum(log_x, -np.log(tiny()).item())))
+
+    def _cdf(self, x: Array) -> Array:
+        return self._decay().cdf(jnp.log(jnp.maximum(x, tiny())))
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        log_x = jnp.log(jnp.maximum(x, tiny()))
+        inside = self._decay().log_density(log_x) - log_x.sum()
+        return jnp.where(self.box.contains(x), inside, -jnp.inf)
+
+
+class Exponential(AbstractSeparable):
+    """The density rate · exp(-rate · x) for x ≥ 0. A vector of rates gives vector points."""
+
+    _rate: Positive
+
+    def __init__(self, rate: ArrayLike | list):
+        rate = as_positive("rate", rate)
+        common_shape(rate=rate.shape)
+        self._rate = Positive(rate)
+
+    @property
+    def rate(self) -> Float[Array, "..."]:
+        return self._rate.value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._rate.free.shape
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        return minus_log_above(below, above) / self.rate
+
+    def _cdf(self, x: Array) -> Array:
+        return -jnp.expm1(-self.rate * x)
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        return jnp.where((x >= 0).all(), (jnp.log(self.rate) - self.rate * x).sum(), -jnp.inf)

@@ -1,0 +1,37 @@
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._checks import as_positive, common_shape
+from .._numerics import log_abs
+from .base import AbstractSeparable, minus_log_above
+from .parameters import Positive
+
+
+class Rayleigh(AbstractSeparable):
+    """The density (x / scale²) exp(-x² / (2 scale²)) for x ≥ 0."""
+
+    _scale: Positive
+
+    def __init__(self, scale: ArrayLike | list):
+        scale = as_positive("scale", scale)
+        common_shape(scale=scale.shape)
+        self._scale = Positive(scale)
+
+    @property
+    def scale(self) -> Float[Array, "..."]:
+        return self._scale.value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._scale.free.shape
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        return self.scale * jnp.sqrt(2 * minus_log_above(below, above))
+
+    def _cdf(self, x: Array) -> Array:
+        return -jnp.expm1(-((x / self.scale) ** 2) / 2)
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        z = x / self.scale
+        inside = (log_abs(z) - z * z / 2 - jnp.log(self.scale)).sum()
+        return jnp.where((x > 0).all(), inside, -jnp.inf)

@@ -1,0 +1,111 @@
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import erf, erfinv, log_ndtr
+from jaxtyping import Array, ArrayLike, Float
+
+from .._checks import as_positive, as_real
+from .._normal import normal_cdf, normal_score
+from .._numerics import LOG_2PI, with_derivative_of
+from ..domains import Box
+from .base import AbstractSeparable
+from .parameters import Location, Positive
+from .uniform import require_box, require_fits
+
+_ROOT_2 = math.sqrt(2)
+_ENDLESS = 40.0  # standard deviations beyond which no mass is left in any precision
+
+
+class TruncatedNormal(AbstractSeparable):
+    """Independent normal axes, cut to a box. `loc` may lie outside it.
+
+    Args:
+        loc: The centre before truncation: one value for all axes, or one for each.
+        scale: The standard deviation before truncation, likewise.
+        box: The support. Sides may be infinite.
+    """
+
+    _loc: Location
+    _scale: Positive
+    box: Box
+
+    def __init__(self, loc: ArrayLike | list, scale: ArrayLike | list, box: Box):
+        require_box(box)
+        loc, scale = as_real("loc", loc), as_positive("scale", scale)
+        require_fits(box, loc=loc, scale=scale)
+        self._loc, self._scale, self.box = Location(loc, scale), Positive(scale), box
+
+    @property
+    def loc(self) -> Float[Array, "..."]:
+        return self._loc.value
+
+    @property
+    def scale(self) -> Float[Array, "..."]:
+        return self._scale.value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.box.shape
+
+    @property
+    def support(self) -> Box:
+        return self.box
+
+    def _interval(self) -> tuple[Array, Array, Array]:
+        """The ends in standard units, mirrored (sign -1) if need be to lie mostly below zero."""
+        has_low, has_high, low, high = self.box.sides()
+        a, b = (low - self.loc) / self.scale, (high - self.loc) / self.scale
+        a, b = (
+            jnp.where(has_low, a, jnp.minimum(b, 0) - _ENDLESS),
+            jnp.where(has_high, b, jnp.maximum(a, 0) + _ENDLESS),
+        )
+        mirrored = a + b > 0
+        sign = jnp.where(mirrored, -1.0, 1.0).astype(a.dtype)
+        return jnp.where(mirrored, -b, a), jnp.where(mirrored, -a, b), sign
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        a, b, _ = self._interval()
+        log_norm = (_log_mass(a, b) + jnp.log(self.scale) + LOG_2PI / 2).sum()
+        z = (x - self.loc) / self.scale
+        return jnp.where(self.box.contains(x), -(z * z).sum() / 2 - log_norm, -jnp.inf)
+
+    def _cdf(self, x: Array) -> Array:
+        a, b, sign = self._interval()
+        z = jnp.clip(sign * (x - self.loc) / self.scale, a, b)
+        share = jnp.exp(_log_mass(a, z) - _log_mass(a, b))
+        return jnp.where(sign < 0, 1 - share, share)
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        a, b, sign = self._interval()
+        below, above = jnp.where(sign < 0, above, below), jnp.where(sign < 0, below, above)
+        narrow, far = (a > -0.5), (b < -8)
+
+        def usual() -> Array:
+            mass = jnp.exp(_log_mass(a, b))
+            return normal_score(normal_cdf(a) + below * mass, normal_cdf(-b) + above * mass)
+
+        def careful() -> Array:
+            central = _ROOT_2 * erfinv(above * erf(a / _ROOT_2) + below * erf(b / _ROOT_2))
+            return jnp.where(narrow, central, jnp.where(far, _far(a, b, below, above), usual()))
+
+        z = lax.stop_gradient(lax.cond((narrow | far).any(), careful, usual))
+        # Implicit differentiation of Φ(z) = above Φ(a) + below Φ(b).
+        pull = lambda end, share: share * jnp.exp(lax.stop_gradient(z * z - end * end) / 2) * end
+        z = with_derivative_of(z, pull(a, above) + pull(b, below))
+        return self.box.inside(self.loc + self.scale * sign * z)
+
+
+def _log_mass(a: Array, b: Array) -> Array:
+    """log(Φ(b) - Φ(a)): by erf near the centre, and in logarithms in the lower tail."""
+    central = b > -1
+    by_erf = erf(jnp.where(central, b, 1.0) / _ROOT_2) - erf(jnp.where(central, a, 0.0) / _ROOT_2)
+    log_a, log_b = log_ndtr(jnp.where(central, -2.0, a)), log_ndtr(jnp.where(central, -1.0, b))
+    return jnp.where(central, jnp.log(by_erf / 2), log_b + jnp.log(-jnp.expm1(log_a - log_b)))
+
+
+def _far(a: Array, b: Array, below: Array, above: Array) -> Array:
+    """The quantile where Φ underflows. There log Φ is nearly -z²/2, which the iteration inverts."""
+    target = jnp.logaddexp(log_ndtr(a) + jnp.log(above), log_ndtr(b) + jnp.log(below))
+    step = lambda _, z: -jnp.sqrt(jnp.abs(z * z + 2 * (log_ndtr(z) - target)))
+    return lax.fori_loop(0, 9, step, jnp.broadcast_to(jnp.minimum(b, -8.0), target.shape))

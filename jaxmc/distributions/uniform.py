@@ -1,0 +1,76 @@
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import require
+from ..domains import AbstractDomain, Box
+from .base import AbstractDistribution
+
+
+def require_box(box: object, *, finite: bool = False) -> None:
+    """Raise unless `box` is a box that can hold a density."""
+    if not isinstance(box, Box):
+        raise TypeError(f"`box` must be a `jaxmc.Box`, but got {box!r}.")
+    bounds = [box.lower, box.upper]
+    require(bounds, lambda b: b[0] != b[1], "A distribution needs a box with some volume")
+    if finite:
+        require(bounds, np.isfinite, "A uniform distribution needs finite bounds")
+
+
+def require_fits(box: Box, **parameters: Array) -> None:
+    for name, value in parameters.items():
+        if value.shape not in ((), box.shape):
+            raise ValueError(
+                f"`{name}` must be a scalar or have the shape of `box`, {box.shape}, "
+                f"but has shape {value.shape}."
+            )
+
+
+class AbstractOnDomain(AbstractDistribution):
+    """The distribution of a domain's own map."""
+
+    domain: AbstractDomain
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.domain.shape
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return self.domain.uniform_shape
+
+    @property
+    def support(self) -> AbstractDomain:
+        return self.domain
+
+    def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
+        return self.domain.map(u)
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        distortion = self.domain.log_distortion(x)
+        log_jacobian = self.domain.scale().log() + (0.0 if distortion is None else distortion)
+        return jnp.where(self.domain.contains(x), -log_jacobian, -jnp.inf)
+
+    @property
+    def _invertible(self) -> bool:
+        return True
+
+    def _unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*uniform"]:
+        return self.domain.unmap(x)
+
+    def _map_normal(self, z: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
+        return self.domain.map_normal(z)
+
+
+class Reference(AbstractOnDomain):
+    """What a domain is sampled with by default: uniform, with heavy tails on infinite sides."""
+
+
+class Uniform(AbstractOnDomain):
+    """The uniform distribution on a domain of finite measure."""
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.domain, AbstractDomain):
+            raise TypeError(f"`domain` must be a domain such as a `Box`, but got {self.domain!r}.")
+        if isinstance(self.domain, Box):
+            require_box(self.domain, finite=True)

@@ -1,0 +1,111 @@
+import abc
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._checks import as_count
+from .._numerics import frozen, with_derivative_of
+from ..domains import AbstractDomain
+from .base import AbstractDistribution, over_points
+from .spline import Spline
+from .uniform import Reference
+
+
+def base_of(over: AbstractDomain | AbstractDistribution) -> AbstractDistribution:
+    """The distribution that a domain or a distribution is sampled with by default."""
+    if isinstance(over, AbstractDomain):
+        return Reference(over)
+    if isinstance(over, AbstractDistribution):
+        return over
+    raise TypeError(
+        f"`over` must be a jaxmc domain or distribution, but got a {type(over).__name__}. Wrap "
+        "another library's distribution in `External`, and integrate an `Unnormalized` density "
+        "over a `Box`."
+    )
+
+
+class AbstractReweighted(AbstractDistribution):
+    """A base distribution, fed with numbers that are not uniform. It has the base's support."""
+
+    base: AbstractDistribution
+
+    @abc.abstractmethod
+    def _draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
+        """Points, and the log of their density over the base's, which needs no inverse."""
+
+    @abc.abstractmethod
+    def _log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        """The log of the density over the base's, at any point."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.base.shape
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return self.base.uniform_shape
+
+    @property
+    def support(self) -> AbstractDomain | None:
+        return self.base.support
+
+    def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
+        return self._draw_relative(u.reshape(-1, 1))[0][..., 0]
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        if not self.base._invertible:
+            raise ValueError(
+                f"A map over a {type(self.base).__name__} has no `log_prob`, because many inputs "
+                "give one point. It still works as a `proposal` on its own."
+            )
+        log_base = frozen(self.base).log_density(x)
+        generic = frozen(self.base).map(jnp.full(self.uniform_shape, 0.4))
+        return log_base + self._log_ratio(jnp.where(log_base > -jnp.inf, x, generic))
+
+    def _require_map(self) -> None:
+        self.base._require_map()
+
+    def _draw(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
+        x, log_ratio = self._draw_relative(u)
+        x = lax.stop_gradient(x)
+        return x, over_points(frozen(self.base).log_density)(x) + log_ratio
+
+
+class Vegas(AbstractReweighted):
+    """An adaptive map that stretches each axis on its own, after Lepage's VEGAS.
+
+    It starts as the default distribution of `over`. `tune` adapts it to an integrand.
+
+    Args:
+        over: A domain or a distribution.
+        bins: The number of smooth pieces on each axis, rounded up to an even number.
+    """
+
+    spline: Spline
+
+    def __init__(self, over: AbstractDomain | AbstractDistribution, bins: int = 64):
+        self.base = base_of(over)
+        self.base._require_map()
+        bins = as_count("bins", bins)
+        self.spline = Spline.identity(self.base._dim, bins + bins % 2)
+
+    @property
+    def bins(self) -> int:
+        return self.spline.bins
+
+    def _draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
+        v, log_ratio = self.spline.forward(u)
+        log_ratio = with_derivative_of(log_ratio, self.spline.inverse(lax.stop_gradient(v))[1])
+        return over_points(frozen(self.base).map)(v.reshape(*self.uniform_shape, -1)), log_ratio
+
+    def _log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        return self.spline.inverse(frozen(self.base)._unmap(x).reshape(-1, 1))[1][0]
+
+    @property
+    def _invertible(self) -> bool:
+        return self.base._invertible
+
+    def _unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*uniform"]:
+        u, _ = self.spline.inverse(self.base._unmap(x).reshape(-1, 1))
+        return u.reshape(self.uniform_shape)

@@ -1,0 +1,75 @@
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._normal import normal_cdf
+from .._numerics import Scaled, frozen, open_unit, real, times_power_of_two
+
+
+class AbstractDomain(eqx.Module):
+    """A region, with an invertible map onto it from the unit cube. Methods take one point.
+
+    The map's Jacobian is `scale()` times `exp(log_distortion(x))`. The defaults below suit a
+    bounded region with no parameters, whose map is uniform.
+    """
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a point."""
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        """The shape of the uniform numbers that make one point."""
+        return self.shape
+
+    @abc.abstractmethod
+    def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]: ...
+
+    @abc.abstractmethod
+    def unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*uniform"]: ...
+
+    @abc.abstractmethod
+    def contains(self, x: Float[Array, "*point"]) -> Bool[Array, ""]: ...
+
+    @abc.abstractmethod
+    def scale(self) -> Scaled:
+        """The constant part of the Jacobian: the measure, if that is finite and not zero."""
+
+    def map_normal(self, z: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
+        """`map` from standard normal numbers, which can resolve both tails."""
+        return self.map(open_unit(normal_cdf(z)))
+
+    def log_distortion(self, x: Float[Array, "*point"]) -> Float[Array, ""] | None:
+        """The part of the log Jacobian that depends on the point. None if nothing does."""
+        return None
+
+    def carry(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
+        """`x` itself, but moving with the bounds when they are differentiated."""
+        return x
+
+    def stretch(self) -> Float[Array, ""]:
+        """The Jacobian of `carry`, times the orientation: 1, -1, or 0 for an empty domain."""
+        return real(1.0)
+
+    @property
+    def volume(self) -> Float[Array, ""]:
+        """The length, area or volume."""
+        return times_power_of_two(*self.scale()) * jnp.abs(frozen(self).stretch())
+
+    @property
+    def log_volume(self) -> Float[Array, ""]:
+        """The logarithm of `volume`, which stays in range in many dimensions."""
+        return self.scale().log() + jnp.log(jnp.abs(frozen(self).stretch()))
+
+
+def freeze_domains(tree: PyTree) -> PyTree:
+    """The tree with no gradient through any domain in it."""
+
+    def is_domain(node: object) -> bool:
+        return isinstance(node, AbstractDomain)
+
+    return jax.tree.map(lambda n: frozen(n) if is_domain(n) else n, tree, is_leaf=is_domain)

@@ -1,0 +1,163 @@
+"""Spheres, the hemisphere and balls. All three share one map onto directions."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._checks import as_count, as_positive, as_real, common_shape
+from .._numerics import Scaled, divide, epsilon, open_unit, real, with_derivative_of
+from .base import AbstractDomain
+from .simplex import break_stick, join_stick
+
+
+def _stick_shapes(dim: int) -> Float[Array, " breaks"]:
+    return dim / 2 - 1 - real(jnp.arange(dim // 2 - 1))
+
+
+def direction(u: Float[Array, " dim-1"], dim: int) -> Float[Array, " dim"]:
+    """A uniform unit vector, in closed form and from as few numbers as the sphere has axes.
+
+    The squared lengths of pairs of coordinates are Dirichlet, and each pair has a uniform angle.
+    With an odd `dim` the last pair has a third coordinate, whose share is uniform (Archimedes).
+    """
+    pairs, odd = divmod(dim, 2)
+    if dim == 1:
+        return real(jnp.where(u < 0.5, -1.0, 1.0))
+    lengths = jnp.sqrt(break_stick(u[odd : odd + pairs - 1], _stick_shapes(dim)))
+    height = lengths[-1] * (2 * u[:odd] - 1)
+    if odd:
+        lengths = lengths.at[-1].multiply(2 * jnp.sqrt(u[0] * (1 - u[0])))
+    angles = 2 * math.pi * u[-pairs:]
+    return jnp.concatenate([lengths * jnp.cos(angles), lengths * jnp.sin(angles), height])
+
+
+def undo_direction(x: Float[Array, " dim"]) -> Float[Array, " dim-1"]:
+    """The inverse of `direction`, for a vector of any length."""
+    pairs, odd = divmod(len(x), 2)
+    if len(x) == 1:
+        return real(jnp.where(x < 0, 0.25, 0.75))
+    across, along, height = x[:pairs], x[pairs : 2 * pairs], x[2 * pairs :]
+    squares = (across**2 + along**2).at[-1].add((height**2).sum())
+    heights = (1 + divide(height, jnp.sqrt(squares[-1]))) / 2
+    turns = jnp.arctan2(along, across) / (2 * math.pi) % 1
+    return open_unit(jnp.concatenate([heights, join_stick(squares, _stick_shapes(len(x))), turns]))
+
+
+def _on_sphere(x: Float[Array, " dim"]) -> Bool[Array, ""]:
+    return jnp.abs((x * x).sum() - 1) <= 64 * epsilon()
+
+
+def _log_area(dim: int) -> float:
+    return math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
+
+
+class Sphere(AbstractDomain):
+    """The surface of the unit ball in R^dim, measured by area. `Sphere(2)` is the circle."""
+
+    dim: int = eqx.field(static=True)
+
+    def __init__(self, dim: int):
+        self.dim = as_count("dim", dim)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.dim,)
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return (max(self.dim - 1, 1),)
+
+    def map(self, u: Float[Array, " dim-1"]) -> Float[Array, " dim"]:
+        return direction(u, self.dim)
+
+    def unmap(self, x: Float[Array, " dim"]) -> Float[Array, " dim-1"]:
+        return undo_direction(x)
+
+    def contains(self, x: Float[Array, " dim"]) -> Bool[Array, ""]:
+        return _on_sphere(x)
+
+    def scale(self) -> Scaled:
+        return Scaled.product(log_constant=_log_area(self.dim))
+
+
+class Hemisphere(AbstractDomain):
+    """The unit vectors of R³ with `x[2] >= 0`, measured by solid angle. `x[2]` is cos θ."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (3,)
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return (2,)
+
+    def map(self, u: Float[Array, "2"]) -> Float[Array, "3"]:
+        sine, angle = jnp.sqrt((1 - u[0]) * (1 + u[0])), 2 * math.pi * u[1]
+        return jnp.stack([sine * jnp.cos(angle), sine * jnp.sin(angle), u[0]])
+
+    def unmap(self, x: Float[Array, "3"]) -> Float[Array, "2"]:
+        return open_unit(jnp.stack([x[2], jnp.arctan2(x[1], x[0]) / (2 * math.pi) % 1]))
+
+    def contains(self, x: Float[Array, "3"]) -> Bool[Array, ""]:
+        return _on_sphere(x) & (x[2] >= 0)
+
+    def scale(self) -> Scaled:
+        return Scaled.product(log_constant=math.log(2 * math.pi))
+
+
+class Ball(AbstractDomain):
+    """The solid ball in R^dim.
+
+    Args:
+        dim: The number of axes.
+        radius: A positive scalar.
+        center: One value for all axes, or one for each.
+    """
+
+    radius: Float[Array, ""]
+    center: Float[Array, " dim"]
+
+    def __init__(self, dim: int, radius: ArrayLike = 1, center: ArrayLike | list = 0):
+        self.radius = as_positive("radius", radius)
+        if self.radius.ndim:
+            raise ValueError(f"`radius` must be a scalar, but has shape {self.radius.shape}.")
+        center = as_real("center", center)
+        shape = common_shape(center=center.shape, dim=(as_count("dim", dim),))
+        with jax.ensure_compile_time_eval():
+            self.center = jnp.broadcast_to(center, shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.center.shape
+
+    def map(self, u: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        unit = 2 * u - 1 if len(u) == 1 else u[0] ** (1 / len(u)) * direction(u[1:], len(u))
+        return self.center + self.radius * unit
+
+    def unmap(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        unit = (x - self.center) / self.radius
+        if len(x) == 1:
+            return open_unit((unit + 1) / 2)
+        enclosed = (unit * unit).sum(keepdims=True) ** (len(x) / 2)
+        return open_unit(jnp.concatenate([enclosed, undo_direction(unit)]))
+
+    def contains(self, x: Float[Array, " dim"]) -> Bool[Array, ""]:
+        unit = (x - self.center) / self.radius
+        rounding = epsilon() * (8 + jnp.abs(self.center).max() / self.radius)
+        return (unit * unit).sum() <= 1 + rounding
+
+    def scale(self) -> Scaled:
+        (dim,) = self.shape
+        return Scaled.product(jnp.full(dim, self.radius), _log_area(dim) - math.log(dim))
+
+    def carry(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        unit = lax.stop_gradient((x - self.center) / self.radius)
+        return with_derivative_of(x, x + self.center + self.radius * unit)
+
+    def stretch(self) -> Float[Array, ""]:
+        ratio = self.radius / lax.stop_gradient(self.radius)
+        return with_derivative_of(real(1.0), ratio) ** self.shape[0]

@@ -1,0 +1,1 @@
+"""The chunk loop, and the statistics that it streams."""

@@ -1,0 +1,33 @@
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .devices import Devices
+
+
+class Bar:
+    """A tqdm bar that a compiled loop advances. It opens anew each time the program runs.
+
+    Args:
+        marks: How much is done at the end of each stage.
+    """
+
+    def __init__(self, marks: list[int], unit: str, devices: Devices):
+        self.marks, self.unit, self.devices = marks, unit, devices
+        self.bar = None
+
+    def report(self, stage: Int[Array, ""], last: Bool[Array, ""]) -> None:
+        show = lambda: jax.debug.callback(self._show, stage, last)
+        lax.cond(self.devices.index() == 0, show, lambda: None)
+
+    def _show(self, stage: np.ndarray, last: np.ndarray) -> None:
+        from tqdm.auto import tqdm
+
+        bar = self.bar
+        if bar is None:
+            bar = tqdm(total=self.marks[-1], unit=self.unit, unit_scale=self.marks[-1] > 1000)
+        bar.update(max(self.marks[int(stage)] - bar.n, 0))
+        self.bar = None if last else bar
+        if last:
+            bar.close()

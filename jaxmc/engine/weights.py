@@ -1,0 +1,58 @@
+"""Weighted values, in units that keep them within the range of floats."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics import LOG_2, exponent_of, log_abs, power_of_two, times_power_of_two
+
+NOTHING = -1e30  # the exponent of a column that has held only zeros
+_LOG2_E = 1 / math.log(2)
+
+
+class Weighted(NamedTuple):
+    """The numbers `values * exp(log_weights)`, one column of the integrand in each row.
+
+    A weight of zero makes the product zero whatever the value: such points are outside the domain.
+    """
+
+    values: Float[Array, "columns n"]
+    log_weights: Float[Array, "#columns n"] | None
+
+    def _parts(self) -> tuple[Array, Array]:
+        """A mantissa near 1 and a base-2 logarithm, which is finite unless the weight is +inf."""
+        assert self.log_weights is not None
+        dead = self.log_weights == -jnp.inf
+        values = jnp.where(dead, 0.0, self.values)
+        exponent = jnp.where(values == 0, 0.0, exponent_of(values))
+        log_weights = jnp.where(dead, 0.0, self.log_weights)
+        return values * power_of_two(-exponent), log_weights * _LOG2_E + exponent
+
+    def exponent(self) -> Float[Array, " columns"]:
+        """For each column, a power of two near its largest finite magnitude."""
+        if self.log_weights is None:
+            largest = jnp.abs(self.values).max(axis=1)
+            return jnp.where(largest == 0, NOTHING, exponent_of(largest))
+        mantissa, log2 = self._parts()
+        counts = (mantissa != 0) & (log2 < jnp.inf)
+        return jnp.ceil(jnp.where(counts, log2, NOTHING).max(axis=1))
+
+    def in_units_of(self, exponent: Float[Array, " columns"]) -> Float[Array, "columns n"]:
+        """The products over 2**exponent."""
+        exponent = exponent[:, None]
+        if self.log_weights is None:
+            return times_power_of_two(self.values, -exponent)
+        mantissa, log2 = self._parts()
+        # Only zeros can exceed the cap, and their product must stay zero.
+        excess = jnp.where(log2 < jnp.inf, jnp.minimum(log2 - exponent, 60.0), log2)
+        return mantissa * jnp.exp(excess * LOG_2)
+
+    def logarithm(self) -> tuple[Float[Array, "columns n"], Float[Array, "columns n"]]:
+        """Signs and log magnitudes, with no gradient. What is not finite counts as zero."""
+        log = log_abs(self.values) + (0.0 if self.log_weights is None else self.log_weights)
+        finite = jnp.isfinite(log)
+        signs = jnp.where(finite, jnp.sign(self.values), 0.0)
+        return lax.stop_gradient((signs, jnp.where(finite, log, -jnp.inf)))

@@ -1,0 +1,132 @@
+"""Derivatives of an estimate.
+
+The chunk loop itself is never differentiated. When a derivative is asked for, the same points are
+visited again and summed plainly, with the units and the coefficients that the first pass found.
+So reverse mode keeps memory flat, and works with a tolerance.
+
+Points are held fixed in the proposal's parameters, which is right for an indicator, and move with
+the bounds. With s = q₀/q, which is 1 but has a derivative, the second moment is the mean of w²s.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._numerics import divide, matmul, with_derivative_of
+from ..engine.devices import Devices
+from ..engine.loop import differentiable_sum
+from ..engine.schedule import Schedule
+from .problem import Drawn
+from .summary import Summary
+
+_BASELINE_FROM = 1000  # points, from which centring the score adds a bias far below its noise
+
+
+class Replay(NamedTuple):
+    """What the second pass needs. The two functions hold every traced value as a leaf."""
+
+    draw: Callable  # chunk -> Drawn, stratum weights, which points exist
+    weigh: Callable  # Drawn -> Weighted, score
+    exponent: Float[Array, " columns"]
+    centre: Float[Array, " columns"]
+    coefficients: Float[Array, "outputs auxiliary"]
+    n: Float[Array, ""]
+    chunks: Int[Array, ""]
+
+
+def _terms(replay: Replay, covariance: bool, chunk: Int[Array, ""]) -> tuple[Array, Array]:
+    """One chunk's sums of the columns and of the residuals' products."""
+    drawn, stratum_weight, exists = replay.draw(chunk)
+    log_weights = lax.stop_gradient(replay.weigh(drawn)[0].log_weights)
+    live = exists if log_weights is None else exists & (log_weights > -jnp.inf).any(axis=0)
+    # The integrand may have no derivative where it has no weight, so a live point stands in.
+    stand_in = lambda a: jnp.where(live.reshape((1,) * (a.ndim - 1) + (-1,)), a, a[..., jnp.argmax(live), None])
+
+    def evaluate(drawn: Drawn) -> tuple[Array, Array]:
+        weighted, score = replay.weigh(drawn)
+        return weighted.in_units_of(replay.exponent), score
+
+    nothing = lambda _: (jnp.zeros((len(replay.centre), len(live))), jnp.zeros(len(live)))
+    w, score = lax.cond(live.any(), evaluate, nothing, lax.stop_gradient(jax.tree.map(stand_in, drawn)))
+    ratio = jnp.exp(jnp.where(live, score, 0.0))[None]
+    w = jnp.where(live[None], w, 0.0) * ratio
+    if drawn.log_q is None:
+        tilt = 1 / ratio
+        # The ratio's mean is 1 whatever the parameters, so it serves as a control.
+        baseline = jnp.where(replay.n >= _BASELINE_FROM, replay.centre[:, None] * (ratio - 1), 0.0)
+    else:
+        log_q = jnp.where(jnp.isfinite(drawn.log_q), drawn.log_q, 0.0)
+        tilt, baseline = jnp.exp(with_derivative_of(jnp.zeros_like(log_q), -log_q))[None], 0.0
+
+    outputs = len(replay.coefficients)
+    residual = lambda a: a[:outputs] - matmul(replay.coefficients, a[outputs:])
+    e, mean = residual(w), residual(replay.centre[:, None])
+    share = jnp.where(exists, stratum_weight, 0.0)[None] / replay.n
+
+    def products(a: Array, factor: Array) -> Array:
+        return matmul(a * factor, a.T) if covariance else (a * a * factor).sum(axis=1)
+
+    # The last term has a mean of zero, and cancels most of the noise of the one before.
+    second = products(e - mean, share) + products(e, share * (tilt - 1))
+    second += products(mean, (share * (1 / tilt - 1)).sum(keepdims=True))
+    return ((w - baseline) * share).sum(axis=1), second
+
+
+def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covariance: bool) -> tuple:
+    """Each column's mean, and the variance of one point, over its present value."""
+    terms = functools.partial(_terms, replay, covariance)
+    means, second = differentiable_sum(terms, schedule.stops[-1], replay.chunks, devices)
+    outputs, moved = len(replay.coefficients), means - replay.centre
+    moved = moved[:outputs] - matmul(replay.coefficients, moved[outputs:])
+    if not covariance:
+        second -= moved * moved
+        return means, divide(second, lax.stop_gradient(second))
+    second -= jnp.outer(moved, moved)
+    spread = lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diag(second))))
+    return means, divide(second, jnp.outer(spread, spread))
+
+
+@eqx.filter_custom_jvp
+def _differentiable(replay: Replay, *, covariance: bool, **_: Any) -> tuple[Array, Array]:
+    """Placeholders that cost nothing, and have the derivatives of `_second_pass`."""
+    return replay.centre, jnp.ones((len(replay.coefficients),) * (1 + covariance))
+
+
+@_differentiable.def_jvp
+def _differentiable_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
+    _, derivatives = eqx.filter_jvp(functools.partial(_second_pass, **static), primals, tangents)
+    values = _differentiable(*primals, **static)
+    pairs = zip(values, derivatives, strict=True)
+    return values, tuple(jnp.zeros_like(v) if d is None else d for v, d in pairs)
+
+
+def attach_derivatives(
+    summary: Summary,
+    replay: Replay,
+    factor: Float[Array, ""],
+    normalised: bool,
+    schedule: Schedule,
+    devices: Devices,
+) -> Summary:
+    """The same summary, differentiable. `factor` turns a column's mean into the integral."""
+    covariance, outputs = summary.covariance is not None, len(summary.mean)
+    means, spread = _differentiable(replay, schedule=schedule, devices=devices, covariance=covariance)
+    if normalised:
+        factor = divide(1.0, means[-1])
+    growth = divide(factor, lax.stop_gradient(factor), 1.0)
+    error = jnp.where(jnp.isfinite(summary.error), summary.error, 0.0)
+    matrix = summary.covariance
+    if matrix is not None:
+        moved = matrix + jnp.outer(error, error) * (spread - 1)
+        matrix, spread = with_derivative_of(matrix, moved * growth**2), jnp.diag(spread)
+    return summary._replace(
+        mean=with_derivative_of(summary.mean, means[:outputs] * factor),
+        error=with_derivative_of(summary.error, error * jnp.sqrt(spread) * growth),
+        covariance=matrix,
+    )

@@ -1,0 +1,155 @@
+"""An integral or an expectation, as a way to draw points and a way to weigh them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics import Scaled, frozen, real, with_derivative_of
+from ..distributions import AbstractDistribution, AbstractReweighted, Unnormalized
+from ..distributions.base import over_points, require_distribution
+from ..distributions.vegas import base_of
+from ..domains import AbstractDomain, freeze_domains
+from ..engine.weights import Weighted
+from .controls import Control, Controls
+from .integrand import Integrand, as_args, require_function
+
+Over = AbstractDomain | AbstractDistribution | Unnormalized
+
+
+class Problem(eqx.Module):
+    """What the user asked for.
+
+    Attributes:
+        native: The proposal is `over`'s own distribution or a reweighting of it, so that it covers
+            the integrand and the base density cancels from every weight.
+        name: What the user calls the integrand.
+    """
+
+    f: Callable
+    over: Over
+    proposal: AbstractDistribution | None
+    args: tuple
+    controls: tuple[Control, ...]
+    log: bool = eqx.field(static=True)
+    native: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+
+def pose(
+    f: Callable,
+    over: Over,
+    proposal: AbstractDistribution | None = None,
+    args: Any = (),
+    controls: Sequence[Control] = (),
+    log: bool = False,
+    name: str = "f",
+) -> Problem:
+    """Check the parts of a problem against one another."""
+    require_function(name, f)
+    if proposal is not None:
+        require_distribution("proposal", proposal)
+    if isinstance(over, Unnormalized):
+        if proposal is None:
+            raise ValueError("An `Unnormalized` target cannot be sampled. Give a `proposal`.")
+    elif (shape := base_of(over).shape) != (shape if proposal is None else proposal.shape):
+        raise ValueError(
+            f"`proposal` has points of shape {proposal and proposal.shape}, but the integral is "
+            f"over points of shape {shape}. Give its parameters or its box that shape."
+        )
+    controls = (controls,) if isinstance(controls, Control) else controls
+    if not isinstance(controls, Sequence) or not all(isinstance(c, Control) for c in controls):
+        raise TypeError(f"`controls` must be a list of `jaxmc.Control`, but got {controls!r}.")
+    args = as_args(args)
+    return Problem(f, over, proposal, args, tuple(controls), bool(log), proposal is None, name)
+
+
+class Drawn(NamedTuple):
+    """Points, which carry no gradient, and the proposal's log density, relative if native."""
+
+    x: Float[Array, "*point n"]
+    log_q: Float[Array, " n"] | None
+
+
+class Pipeline:
+    """A problem being traced. Its columns are the integrand's, the controls', and for an
+    unnormalised target the weight itself.
+
+    The measure's constant factor is left out of the weights, and applied once at the end.
+    """
+
+    def __init__(self, problem: Problem):
+        self.problem, self.over = problem, problem.over
+        self.source = frozen(base_of(self.over)) if problem.proposal is None else problem.proposal  # type: ignore[arg-type]
+        shape = self.source.shape
+        self.f = Integrand(problem.name, problem.f, problem.args, shape)
+        if problem.log and (any(self.f.packing.complex) or self.f.is_indicator.any()):
+            raise TypeError(f"With `log=True`, `{problem.name}` must return real logarithms.")
+        self.outputs = self.f.packing.size
+        self.controls = Controls(problem.controls, problem.args, shape, self.outputs)
+        self.normalised = isinstance(self.over, Unnormalized)
+        self.columns = self.outputs + self.controls.size + self.normalised
+        if isinstance(self.over, Unnormalized):
+            self.target = Integrand("log_density", self.over.log_density, (), shape)
+            if self.target.packing.size != 1:
+                raise ValueError("`log_density` must return one real number for one point.")
+
+    def scale(self) -> Scaled:
+        if isinstance(self.over, AbstractDomain) and self.problem.native:
+            return frozen(self.over).scale()
+        return Scaled(real(1.0), real(0.0))
+
+    def stretch(self) -> Float[Array, ""]:
+        return self.over.stretch() if isinstance(self.over, AbstractDomain) else real(1.0)
+
+    def draw(self, u: Float[Array, "dim n"]) -> Drawn:
+        source = freeze_domains(self.source)
+        if not self.problem.native:
+            return Drawn(*source._draw(u))
+        if self.problem.proposal is None:
+            x = over_points(source.map)(u.reshape(*source.uniform_shape, -1))
+            return Drawn(lax.stop_gradient(x), None)
+        assert isinstance(source, AbstractReweighted)
+        return Drawn(*lax.stop_gradient(source._draw_relative(u)))
+
+    def weigh(self, drawn: Drawn) -> tuple[Weighted, Float[Array, " n"]]:
+        """The weighted columns, and a log weight of zero whose derivative is the target's score."""
+        x, log_measure, score = self._measure(drawn.x)
+        log_weight = log_measure
+        if drawn.log_q is not None:
+            log_weight = -lax.stop_gradient(drawn.log_q)
+            if log_measure is not None:
+                outside = log_measure == -jnp.inf
+                log_weight = jnp.where(outside, -jnp.inf, log_measure + log_weight)
+        return self._columns(x, log_weight), score
+
+    def _measure(self, x: Array) -> tuple[Array, Array | None, Array]:
+        """The points as they move with the bounds, the log density to weigh by, and the score."""
+        over, native, no_score = self.over, self.problem.native, jnp.zeros(x.shape[-1])
+        if isinstance(over, Unnormalized):
+            return x, self.target(x)[0], no_score
+        if isinstance(over, AbstractDomain):
+            fixed = frozen(over)
+            inside = lambda x: real(jnp.where(fixed.contains(x), 0.0, -jnp.inf))
+            log_measure = over_points(fixed.log_distortion if native else inside)(x)
+            return over_points(over.carry)(x), log_measure, no_score
+        x, stretch = over_points(over._carry)(x)
+        log_p = over_points(over.log_density)(x) + jnp.log(stretch)
+        return (x, None, with_derivative_of(no_score, log_p)) if native else (x, log_p, no_score)
+
+    def _columns(self, x: Array, log_weight: Array | None) -> Weighted:
+        values, ones = self.f.guarded(x), jnp.ones((1, x.shape[-1]))
+        extra = [lax.stop_gradient(g(x)) for g in self.controls.functions]
+        if self.normalised and extra:  # less its known mean, a control integrates to zero
+            extra = [jnp.concatenate(extra) - lax.stop_gradient(self.controls.integrals)[:, None]]
+        extra += [ones] * self.normalised
+        log_weights = None if log_weight is None else log_weight[None]
+        if self.problem.log:
+            logs = jnp.pad(values, ((0, self.columns - self.outputs), (0, 0)))
+            if log_weights is not None:
+                logs = jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights)
+            values, log_weights = jnp.ones_like(values), logs
+        return Weighted(jnp.concatenate([values, *extra]), log_weights)

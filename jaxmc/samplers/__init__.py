@@ -1,0 +1,17 @@
+"""Points in the unit cube. Each is a function of its index, so chunks and devices agree."""
+
+from .base import AbstractSampler, Layout
+from .independent import IID, Antithetic
+from .latin import LatinHypercube
+from .sobol import Sobol
+from .stratified import Stratified
+
+__all__ = [
+    "IID",
+    "AbstractSampler",
+    "Antithetic",
+    "LatinHypercube",
+    "Layout",
+    "Sobol",
+    "Stratified",
+]

@@ -1,0 +1,75 @@
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Literal
+
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+LONGEST_LAP = 2**30  # keeps every index within 32 bits
+
+Stream = Callable[[UInt32[Array, ""], UInt32[Array, " width"]], Float[Array, "dim lanes width"]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a sampler arranges its points: `length` positions in each of `replicates` copies.
+
+    Attributes:
+        length: The number of positions in one replicate.
+        replicates: The number of independent copies of the design.
+        error_from: What the error is estimated from. "replicates" suits any design. With the two
+            kinds of pair, each position holds two points.
+        lap: The index restarts, with the next lap number, after this many positions.
+        nested: Whether the first 2^k positions are balanced for every k, and not just whole laps.
+    """
+
+    length: int
+    replicates: int = 1
+    error_from: Literal["replicates", "points", "pair means", "pair differences"] = "replicates"
+    lap: int = LONGEST_LAP
+    nested: bool = False
+
+    @property
+    def members(self) -> int:
+        return 2 if self.error_from.startswith("pair") else 1
+
+    @property
+    def lanes(self) -> int:
+        """The number of points at one position, in all replicates together."""
+        return self.replicates * self.members
+
+    @property
+    def n(self) -> int:
+        return self.length * self.lanes
+
+
+class AbstractSampler(eqx.Module):
+    """A source of points in the unit cube."""
+
+    @abc.abstractmethod
+    def layout(self, n: int, dim: int, block: int) -> Layout:
+        """Arrange at most `n` points. A tolerance may end the run after any `block` of them."""
+
+    @abc.abstractmethod
+    def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
+        """A function from a lap number and `width` consecutive indices to their points.
+
+        The result has shape `(dim, layout.lanes, width)` and lies strictly inside (0, 1).
+        Indices may run past the end of the layout; those points are ignored.
+        """
+
+    def _weights(self, layout: Layout, dim: int, index: Array) -> Float[Array, " width"] | None:
+        """The weight of each position, where they are not spread uniformly."""
+        return None
+
+    def _require_at_least(self, least: int, n: int, cure: str = "") -> None:
+        if n < least:
+            name = type(self).__name__
+            raise ValueError(f"This `{name}` needs `n` of at least {least}, but has {n}. {cure}")
+
+
+def whole_laps(positions: int, longest: int) -> tuple[int, int]:
+    """The length and lap of the fewest equal laps that fit."""
+    laps = -(-positions // longest)
+    return positions // laps * laps, positions // laps

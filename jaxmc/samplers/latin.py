@@ -1,0 +1,68 @@
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from .._checks import as_count
+from .._numerics import open_unit, real
+from .._threefry import seed, substream, threefry, uniforms
+from .base import AbstractSampler, Layout, Stream, whole_laps
+
+_ROUNDS = 3
+_MOST_CELLS = 2**20  # finer cells gain nothing, and float32 could not tell them apart
+
+
+class LatinHypercube(AbstractSampler):
+    """One point in each of many slices of every axis. It removes the additive part of the variance.
+
+    Args:
+        replicates: The number of independent hypercubes, whose spread gives the error.
+    """
+
+    replicates: int = eqx.field(static=True)
+
+    def __init__(self, replicates: int = 16):
+        self.replicates = as_count("replicates", replicates, least=2)
+
+    def layout(self, n: int, dim: int, block: int) -> Layout:
+        self._require_at_least(self.replicates, n, "Raise `n` or use fewer `replicates`.")
+        longest = min(max(block // self.replicates, 1), _MOST_CELLS)
+        length, lap = whole_laps(n // self.replicates, longest)
+        return Layout(length, self.replicates, lap=lap)
+
+    def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
+        words, shape = seed(key), (dim, layout.lanes, 1)
+        rows = jnp.arange(dim * layout.lanes, dtype=jnp.uint32).reshape(1, *shape)
+        rounds = jnp.arange(_ROUNDS, dtype=jnp.uint32).reshape(-1, 1, 1, 1)
+
+        def points(lap, index):
+            keys = threefry(substream(words, 2 * lap), (rounds, rows))
+            cell = shuffle(jnp.minimum(index, layout.lap - 1)[None, None], layout.lap, *keys)
+            jitter = uniforms(substream(words, 2 * lap + 1), shape[:2], index)
+            return open_unit((real(cell.astype(jnp.int32)) + jitter) / layout.lap)
+
+        return points
+
+
+def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """MurmurHash3's finaliser."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def shuffle(index: Array, size: int, keys: Array, shifts: Array) -> Array:
+    """A keyed permutation of range(size) that needs no table.
+
+    Each round scrambles the largest power of two that fits, by one Feistel step in each
+    direction, and then rotates the whole range. The last rotation makes every cell equally likely.
+    """
+    bits = size.bit_length() - 1
+    low_mask = (1 << bits // 2) - 1
+    high_mask = (1 << bits) - 1 - low_mask
+    for key, shift in zip(keys, shifts, strict=True):
+        mixed = index ^ (_mix((index & high_mask) + key) & low_mask)
+        mixed ^= _mix((mixed & low_mask) - key) & high_mask
+        index = jnp.where(index < (1 << bits), mixed, index) + shift % size
+        index = jnp.where(index < size, index, index - size)
+    return index

@@ -20,6 +20,17 @@ def known(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def known_equal(a: Any, b: Any) -> bool:
+    """Whether two trees are alike, as far as can be told without tracing."""
+    (these, structure), (those, other) = jax.tree.flatten(a), jax.tree.flatten(b)
+
+    def same(x: Any, y: Any) -> bool:
+        traced = isinstance(x, jax.core.Tracer) or isinstance(y, jax.core.Tracer)
+        return x is y or (not traced and np.array_equal(x, y))
+
+    return structure == other and all(map(same, these, those))
+
+
 def require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
     """Raise if `value` is known now and fails the test anywhere."""
     concrete = known(value)

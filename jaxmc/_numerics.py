@@ -44,6 +44,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def sum_axes(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:
+    """The sum of the rows. As a product, it keeps a long formula in one loop on a CPU."""
+    return matmul(jnp.ones(len(terms), terms.dtype), terms)
+
+
 def divide(a: Any, b: Array, otherwise: Any = 0.0) -> Array:
     """a / b, with no NaN in value or gradient where b is zero."""
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1.0, b))
@@ -82,14 +87,30 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     return total
 
 
+def _log_near_one(excess: Array) -> Array:
+    """log(1 + excess) between 1/√2 and √2, by the series of artanh."""
+    s, last = excess / (2 + excess), 9 if excess.dtype == jnp.float32 else 21
+    return s * polynomial(tuple(2 / k for k in range(last, 0, -2)), s * s)
+
+
 def fast_log(x: Array) -> Array:
     """The logarithm of a positive normal float. XLA's own is not always vectorised in float64."""
     if x.dtype == jnp.float32:
         return jnp.log(x)
     exponent = exponent_of(x * math.sqrt(2))
-    mantissa = x * power_of_two(-exponent)
-    s = (mantissa - 1) / (mantissa + 1)
-    return exponent * LOG_2 + s * polynomial(tuple(2 / k for k in range(21, 0, -2)), s * s)
+    return exponent * LOG_2 + _log_near_one(x * power_of_two(-exponent) - 1)
+
+
+def fast_log1p(x: Array) -> Array:
+    """log(1 + x) for x > -1, in half the time of XLA's."""
+    exponent = exponent_of((1 + x) * math.sqrt(2))
+    power = power_of_two(-exponent)
+    return exponent * LOG_2 + _log_near_one(x * power + (power - 1))
+
+
+def none_positive(excess: Array) -> Array:
+    """`(excess <= 0).all()`. On a CPU a reduction of floats is vectorised, and one of bools not."""
+    return lax.stop_gradient(excess).max() <= 0
 
 
 class Scaled(NamedTuple):

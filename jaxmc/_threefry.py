@@ -32,8 +32,9 @@ def threefry(key: Words, counter: Words) -> Words:
 
 def seed(key: PRNGKeyArray) -> Words:
     """Two well-mixed words from a key of any kind."""
-    words = jax.random.bits(key, (2,), jnp.uint32)
-    return words[0], words[1]
+    data = jax.random.key_data(key)
+    # The counter is one that `jax.random` never reaches, so these words are ours alone.
+    return threefry((data[0], data[1]), (data[-1] ^ data[1] ^ np.uint32(0xFFFFFFFF), data[-2] ^ data[0]))
 
 
 def substream(words: Words, number: UInt32[Array, ""] | int) -> Words:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_key
 from .._normal import normal_cdf, normal_quantile, normal_tails
@@ -18,6 +18,14 @@ from ..domains import AbstractDomain
 def over_points(function: Callable) -> Callable:
     """Vectorise over a trailing axis of points, the layout that CPUs run fastest."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def as_columns(tree: PyTree) -> PyTree:
+    """Per-axis parameters as columns, so that elementwise formulas apply to a whole chunk.
+
+    `vmap` would move the points' axis first to broadcast them, which halves a CPU's speed.
+    """
+    return jax.tree.map(lambda leaf: leaf[:, None] if leaf.ndim else leaf, tree)
 
 
 class AbstractDistribution(eqx.Module):
@@ -77,8 +85,22 @@ class AbstractDistribution(eqx.Module):
     def _invertible(self) -> bool:
         return False
 
+    @property
+    def _fills_support(self) -> bool:
+        """Whether the density is surely positive on all of `support`, or everywhere if none."""
+        return False
+
+    @property
+    def _has_map(self) -> bool:
+        """False if `map` only seeds a foreign sampler, so that balanced points would be wasted."""
+        return True
+
     def _require_map(self) -> None:
-        """Raise if `map` only hashes its input, so that balanced points would be wasted."""
+        if not self._has_map:
+            raise ValueError(
+                "This `External` distribution offers no inverse CDF or bijection, so it has no "
+                "`from_uniform`. Use it with `sampler=IID()`, or as a target with a `proposal`."
+            )
 
     def _unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*uniform"]:
         raise NotImplementedError
@@ -96,10 +118,20 @@ class AbstractDistribution(eqx.Module):
             return x, real(1.0)
         return self.support.carry(x), jnp.abs(self.support.stretch())
 
+    def _map_chunk(self, u: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
+        return over_points(self.map)(u.reshape(*self.uniform_shape, -1))
+
+    def _map_normal_chunk(self, z: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
+        return over_points(self._map_normal)(z.reshape(*self.uniform_shape, -1))
+
     def _draw(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         """Points and their log densities, which are differentiated with the points held fixed."""
-        x = lax.stop_gradient(over_points(self.map)(u.reshape(*self.uniform_shape, -1)))
-        return x, over_points(self.log_density)(x)
+        x = lax.stop_gradient(self._map_chunk(u))
+        return x, over_points(self._log_density_inside)(x)
+
+    def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        """`log_density` at a point known to be in the support."""
+        return self.log_density(x)
 
 
 class AbstractSeparable(AbstractDistribution):
@@ -117,6 +149,12 @@ class AbstractSeparable(AbstractDistribution):
 
     def _map_normal(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]:
         return self._quantile(*normal_tails(z))
+
+    def _map_chunk(self, u: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
+        return as_columns(self).map(u) if self.shape else jax.vmap(self.map)(u[0])
+
+    def _map_normal_chunk(self, z: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
+        return as_columns(self)._map_normal(z) if self.shape else jax.vmap(self._map_normal)(z[0])
 
     @property
     def _invertible(self) -> bool:

@@ -31,6 +31,10 @@ class Cauchy(AbstractSeparable):
     def shape(self) -> tuple[int, ...]:
         return self._loc.free.shape or self._scale.free.shape
 
+    @property
+    def _fills_support(self) -> bool:
+        return True
+
     def _quantile(self, below: Array, above: Array) -> Array:
         distance = self.scale / jnp.tan(math.pi * jnp.minimum(below, above))
         return self.loc + jnp.where(below < above, -distance, distance)

@@ -60,9 +60,9 @@ class Product(AbstractDistribution):
     def _invertible(self) -> bool:
         return all(part._invertible for part in self.parts)
 
-    def _require_map(self) -> None:
-        for part in self.parts:
-            part._require_map()
+    @property
+    def _has_map(self) -> bool:
+        return all(part._has_map for part in self.parts)
 
     def _unmap(self, x: Float[Array, " dim"]) -> Float[Array, " uniform"]:
         return self._join(lambda part, x: part._unmap(x), x, uniform=False)
@@ -133,9 +133,9 @@ class Mixture(AbstractDistribution):
         shifted = jnp.where(jnp.isinf(top), 0.0, terms - jnp.where(jnp.isinf(top), 0.0, top))
         return top + jnp.log(jnp.exp(shifted).sum())
 
-    def _require_map(self) -> None:
-        for component in self.components:
-            component._require_map()
+    @property
+    def _has_map(self) -> bool:
+        return all(component._has_map for component in self.components)
 
     def _carry(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         motions = jax.tree.leaves([c._carry(lax.stop_gradient(x)) for c in self.components])

@@ -5,11 +5,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks import as_positive, as_real, common_shape, require
-from .._numerics import log_abs, tiny
+from .._numerics import fast_log1p, log_abs, none_positive, tiny
 from ..domains import Box
 from .base import AbstractSeparable, minus_log_above
 from .parameters import Positive, Rate
-from .uniform import require_box, require_fits
+from .uniform import AbstractOnBox, require_box, require_fits
 
 
 class _Decay:
@@ -33,7 +33,7 @@ class _Decay:
 
     def quantile(self, below: Array, above: Array) -> Array:
         near = jnp.where(self.mirrored, above, below)
-        log_left = jnp.log1p(jnp.maximum(-near * self.mass, jnp.finfo(near.dtype).epsneg - 1))
+        log_left = fast_log1p(jnp.maximum(-near * self.mass, jnp.finfo(near.dtype).epsneg - 1))
         return self.edge - (self.sign / self.slope) * log_left
 
     def cdf(self, y: Array) -> Array:
@@ -57,7 +57,7 @@ def _rate_parameter(rate: Array, low: Array, high: Array) -> Rate:
     return Rate(rate, 1 / (high - low))
 
 
-class TruncatedExponential(AbstractSeparable):
+class TruncatedExponential(AbstractOnBox):
     """The density proportional to exp(-rate · x) on a box.
 
     Args:
@@ -84,14 +84,6 @@ class TruncatedExponential(AbstractSeparable):
     def rate(self) -> Float[Array, "..."]:
         return self._rate.value
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.box.shape
-
-    @property
-    def support(self) -> Box:
-        return self.box
-
     def _decay(self) -> _Decay:
         return _Decay(jnp.broadcast_to(self.rate, self.shape), self.box.low, self.box.high)
 
@@ -101,11 +93,11 @@ class TruncatedExponential(AbstractSeparable):
     def _cdf(self, x: Array) -> Array:
         return self._decay().cdf(x)
 
-    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        return jnp.where(self.box.contains(x), self._decay().log_density(x), -jnp.inf)
+    def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        return self._decay().log_density(x)
 
 
-class PowerLaw(AbstractSeparable):
+class PowerLaw(AbstractOnBox):
     """The density proportional to x^exponent on a box with no negative side.
 
     Args:
@@ -134,14 +126,6 @@ class PowerLaw(AbstractSeparable):
     def exponent(self) -> Float[Array, "..."]:
         return -1 - self._rate.value
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.box.shape
-
-    @property
-    def support(self) -> Box:
-        return self.box
-
     def _decay(self) -> _Decay:
         rate = jnp.broadcast_to(self._rate.value, self.shape)
         return _Decay(rate, log_abs(self.box.low), log_abs(self.box.high))
@@ -156,10 +140,9 @@ class PowerLaw(AbstractSeparable):
     def _cdf(self, x: Array) -> Array:
         return self._decay().cdf(jnp.log(jnp.maximum(x, tiny())))
 
-    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+    def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         log_x = jnp.log(jnp.maximum(x, tiny()))
-        inside = self._decay().log_density(log_x) - log_x.sum()
-        return jnp.where(self.box.contains(x), inside, -jnp.inf)
+        return self._decay().log_density(log_x) - log_x.sum()
 
 
 class Exponential(AbstractSeparable):
@@ -187,4 +170,4 @@ class Exponential(AbstractSeparable):
         return -jnp.expm1(-self.rate * x)
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        return jnp.where((x >= 0).all(), (jnp.log(self.rate) - self.rate * x).sum(), -jnp.inf)
+        return jnp.where(none_positive(-x), (jnp.log(self.rate) - self.rate * x).sum(), -jnp.inf)

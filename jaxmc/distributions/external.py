@@ -34,7 +34,7 @@ class External(AbstractDistribution):
 
     distribution: Any
     _shape: tuple[int, ...] = eqx.field(static=True)
-    _has_map: bool = eqx.field(static=True)
+    _mapped: bool = eqx.field(static=True)
 
     def __init__(self, distribution: Any):
         if _is_a(distribution, "flowjax", "AbstractDistribution"):
@@ -51,9 +51,9 @@ class External(AbstractDistribution):
         self.distribution = distribution
         try:
             jax.eval_shape(lambda: _transport(distribution, jnp.full(self._shape, 0.5)))
-            self._has_map = True
+            self._mapped = True
         except (NotImplementedError, ImportError):  # some inverses need an optional package
-            self._has_map = False
+            self._mapped = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -94,12 +94,9 @@ class External(AbstractDistribution):
         x = x.astype(int) if support.is_discrete else x
         return jnp.where(inside, real(self.distribution.log_prob(x)).sum(), -jnp.inf)
 
-    def _require_map(self) -> None:
-        if not self._has_map:
-            raise ValueError(
-                f"{type(self.distribution).__name__} offers no inverse CDF or bijection, so it has "
-                "no `from_uniform`. Use it with `sampler=IID()`, or as the target of a proposal."
-            )
+    @property
+    def _has_map(self) -> bool:
+        return self._mapped
 
     def _draw(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         # Neural networks run faster with points in rows.

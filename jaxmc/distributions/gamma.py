@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._checks import as_positive, common_shape
 from .._normal import normal_score
-from .._numerics import tiny, with_derivative_of
+from .._numerics import none_positive, tiny, with_derivative_of
 from .base import AbstractSeparable
 from .parameters import Positive
 
@@ -52,7 +52,7 @@ class Gamma(AbstractSeparable):
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         log_x = jnp.log(jnp.maximum(x, tiny()))
         inside = _log_slope(self.concentration, log_x + jnp.log(self.rate)) - log_x
-        return jnp.where((x >= 0).all(), inside.sum(), -jnp.inf)
+        return jnp.where(none_positive(-x), inside.sum(), -jnp.inf)
 
 
 def _log_slope(a: Array, log_x: Array) -> Array:

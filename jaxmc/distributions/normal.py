@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._checks import as_positive, as_real, common_shape, require
 from .._normal import normal_cdf, normal_quantile
 from .._numerics import LOG_2PI, matmul, open_unit, real
-from .base import AbstractDistribution
+from .base import AbstractDistribution, as_columns
 from .parameters import Location, Positive
 
 
@@ -19,8 +19,15 @@ class AbstractGaussian(AbstractDistribution):
     def map(self, u: Float[Array, "*point"]) -> Float[Array, "*point"]:
         return self._map_normal(normal_quantile(u))
 
+    def _map_chunk(self, u: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
+        return self._map_normal_chunk(normal_quantile(u))
+
     @property
     def _invertible(self) -> bool:
+        return True
+
+    @property
+    def _fills_support(self) -> bool:
         return True
 
     def _unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
@@ -56,6 +63,9 @@ class Normal(AbstractGaussian):
 
     def _map_normal(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]:
         return self.loc + self.scale * z
+
+    def _map_normal_chunk(self, z: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
+        return as_columns(self)._map_normal(z).reshape(*self.shape, -1)
 
     def _unmap_normal(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         return (x - self.loc) / self.scale

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks import as_positive, common_shape
-from .._numerics import log_abs
+from .._numerics import log_abs, none_positive
 from .base import AbstractSeparable, minus_log_above
 from .parameters import Positive
 
@@ -34,4 +34,4 @@ class Rayleigh(AbstractSeparable):
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         z = x / self.scale
         inside = (log_abs(z) - z * z / 2 - jnp.log(self.scale)).sum()
-        return jnp.where((x > 0).all(), inside, -jnp.inf)
+        return jnp.where(none_positive(-x), inside, -jnp.inf)

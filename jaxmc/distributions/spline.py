@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics import fast_log, open_unit, real, tiny
+from .._numerics import fast_log, open_unit, real, sum_axes, tiny, with_derivative_of
 from .parameters import Positive
 
 
@@ -81,6 +81,11 @@ class Spline(eqx.Module):
         share = t * (t + a * (1 - t)) / (1 + (a + b - 2) * t * (1 - t))
         return open_unit(start + width * share), _log_density(t, slope, a, b)
 
+    def draw(self, u: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
+        """`forward`, with the log density differentiated at fixed points."""
+        v, log_density = lax.stop_gradient(self.forward(u))
+        return v, with_derivative_of(log_density, self.inverse(v)[1])
+
     def inverse(self, v: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
         """The point that maps to each v, and the log density at v."""
         search = lambda knots, v: jnp.searchsorted(knots[1:-1], v, side="right")
@@ -98,4 +103,4 @@ class Spline(eqx.Module):
 def _log_density(t: Array, slope: Array, a: Array, b: Array) -> Float[Array, " n"]:
     middle = t * (1 - t)
     jacobian = slope * (b * t**2 + 2 * middle + a * (1 - t) ** 2) / (1 + (a + b - 2) * middle) ** 2
-    return -fast_log(jacobian).sum(axis=0)
+    return -sum_axes(fast_log(jacobian))

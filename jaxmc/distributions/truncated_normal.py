@@ -9,15 +9,14 @@ from .._checks import as_positive, as_real
 from .._normal import normal_cdf, normal_score
 from .._numerics import LOG_2PI, with_derivative_of
 from ..domains import Box
-from .base import AbstractSeparable
 from .parameters import Location, Positive
-from .uniform import require_box, require_fits
+from .uniform import AbstractOnBox, require_box, require_fits
 
 _ROOT_2 = math.sqrt(2)
 _ENDLESS = 40.0  # standard deviations beyond which no mass is left in any precision
 
 
-class TruncatedNormal(AbstractSeparable):
+class TruncatedNormal(AbstractOnBox):
     """Independent normal axes, cut to a box. `loc` may lie outside it.
 
     Args:
@@ -44,14 +43,6 @@ class TruncatedNormal(AbstractSeparable):
     def scale(self) -> Float[Array, "..."]:
         return self._scale.value
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.box.shape
-
-    @property
-    def support(self) -> Box:
-        return self.box
-
     def _interval(self) -> tuple[Array, Array, Array]:
         """The ends in standard units, mirrored (sign -1) if need be to lie mostly below zero."""
         has_low, has_high, low, high = self.box.sides()
@@ -64,11 +55,11 @@ class TruncatedNormal(AbstractSeparable):
         sign = jnp.where(mirrored, -1.0, 1.0).astype(a.dtype)
         return jnp.where(mirrored, -b, a), jnp.where(mirrored, -a, b), sign
 
-    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+    def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         a, b, _ = self._interval()
         log_norm = (_log_mass(a, b) + jnp.log(self.scale) + LOG_2PI / 2).sum()
         z = (x - self.loc) / self.scale
-        return jnp.where(self.box.contains(x), -(z * z).sum() / 2 - log_norm, -jnp.inf)
+        return -(z * z).sum() / 2 - log_norm
 
     def _cdf(self, x: Array) -> Array:
         a, b, sign = self._interval()

@@ -1,10 +1,11 @@
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import require
 from ..domains import AbstractDomain, Box
-from .base import AbstractDistribution
+from .base import AbstractDistribution, AbstractSeparable, as_columns
 
 
 def require_box(box: object, *, finite: bool = False) -> None:
@@ -24,6 +25,27 @@ def require_fits(box: Box, **parameters: Array) -> None:
                 f"`{name}` must be a scalar or have the shape of `box`, {box.shape}, "
                 f"but has shape {value.shape}."
             )
+
+
+class AbstractOnBox(AbstractSeparable):
+    """Independent axes, with a density that is positive on a box and zero outside it."""
+
+    box: eqx.AbstractVar[Box]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.box.shape
+
+    @property
+    def support(self) -> Box:
+        return self.box
+
+    @property
+    def _fills_support(self) -> bool:
+        return True
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        return jnp.where(self.box.contains(x), self._log_density_inside(x), -jnp.inf)
 
 
 class AbstractOnDomain(AbstractDistribution):
@@ -47,9 +69,15 @@ class AbstractOnDomain(AbstractDistribution):
         return self.domain.map(u)
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        return jnp.where(self.domain.contains(x), self._log_density_inside(x), -jnp.inf)
+
+    def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         distortion = self.domain.log_distortion(x)
-        log_jacobian = self.domain.scale().log() + (0.0 if distortion is None else distortion)
-        return jnp.where(self.domain.contains(x), -log_jacobian, -jnp.inf)
+        return -self.domain.scale().log() - (0.0 if distortion is None else distortion)
+
+    @property
+    def _fills_support(self) -> bool:
+        return True
 
     @property
     def _invertible(self) -> bool:
@@ -60,6 +88,14 @@ class AbstractOnDomain(AbstractDistribution):
 
     def _map_normal(self, z: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
         return self.domain.map_normal(z)
+
+    def _map_chunk(self, u: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
+        by_axis = isinstance(self.domain, Box) and self.shape
+        return as_columns(self).map(u) if by_axis else super()._map_chunk(u)
+
+    def _map_normal_chunk(self, z: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
+        by_axis = isinstance(self.domain, Box) and self.shape
+        return as_columns(self)._map_normal(z) if by_axis else super()._map_normal_chunk(z)
 
 
 class Reference(AbstractOnDomain):

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._checks import as_count
-from .._numerics import frozen, with_derivative_of
+from .._numerics import frozen
 from ..domains import AbstractDomain
 from .base import AbstractDistribution, over_points
 from .spline import Spline
@@ -63,13 +63,14 @@ class AbstractReweighted(AbstractDistribution):
         generic = frozen(self.base).map(jnp.full(self.uniform_shape, 0.4))
         return log_base + self._log_ratio(jnp.where(log_base > -jnp.inf, x, generic))
 
-    def _require_map(self) -> None:
-        self.base._require_map()
+    @property
+    def _fills_support(self) -> bool:
+        return self.base._fills_support
 
     def _draw(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         x, log_ratio = self._draw_relative(u)
         x = lax.stop_gradient(x)
-        return x, over_points(frozen(self.base).log_density)(x) + log_ratio
+        return x, over_points(frozen(self.base)._log_density_inside)(x) + log_ratio
 
 
 class Vegas(AbstractReweighted):
@@ -95,9 +96,8 @@ class Vegas(AbstractReweighted):
         return self.spline.bins
 
     def _draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        v, log_ratio = self.spline.forward(u)
-        log_ratio = with_derivative_of(log_ratio, self.spline.inverse(lax.stop_gradient(v))[1])
-        return over_points(frozen(self.base).map)(v.reshape(*self.uniform_shape, -1)), log_ratio
+        v, log_ratio = self.spline.draw(u)
+        return frozen(self.base)._map_chunk(v), log_ratio
 
     def _log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         return self.spline.inverse(frozen(self.base)._unmap(x).reshape(-1, 1))[1][0]

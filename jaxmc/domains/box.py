@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks import as_count, as_real, common_shape, known
 from .._normal import normal_tails
-from .._numerics import Scaled, epsilon, open_unit, tiny, with_derivative_of
+from .._numerics import Scaled, epsilon, none_positive, open_unit, tiny, with_derivative_of
 from .base import AbstractDomain
 
 
@@ -108,7 +108,7 @@ class Box(AbstractDomain):
         return 2 * jnp.log(jnp.where(has_low & has_high, 1.0, root)).sum()
 
     def contains(self, x: Float[Array, "*point"]) -> Bool[Array, ""]:
-        return ((x >= self.low) & (x <= self.high)).all()
+        return none_positive(jnp.maximum(self.low - x, x - self.high))
 
     def scale(self) -> Scaled:
         return Scaled.product(self.width())

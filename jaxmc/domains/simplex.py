@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._checks import as_count
-from .._numerics import Scaled, divide, epsilon, open_unit, real
+from .._numerics import Scaled, divide, epsilon, none_positive, open_unit, real
 from .base import AbstractDomain
 
 
@@ -46,7 +46,7 @@ class Simplex(AbstractDomain):
         return join_stick(pieces, real(jnp.arange(self.dim, 0, -1)))
 
     def contains(self, x: Float[Array, " dim"]) -> Bool[Array, ""]:
-        return (x >= 0).all() & (x.sum() <= 1 + 4 * epsilon())
+        return none_positive(-x) & (x.sum() <= 1 + 4 * epsilon())
 
     def scale(self) -> Scaled:
         return Scaled.product(log_constant=-math.lgamma(self.dim + 1))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._numerics import LOG_2, exponent_of, log_abs, power_of_two, times_power_of_two
 
@@ -49,6 +49,13 @@ class Weighted(NamedTuple):
         # Only zeros can exceed the cap, and their product must stay zero.
         excess = jnp.where(log2 < jnp.inf, jnp.minimum(log2 - exponent, 60.0), log2)
         return mantissa * jnp.exp(excess * LOG_2)
+
+    def broken(self) -> Bool[Array, " n"]:
+        """Which points have a product that is NaN or infinite."""
+        if self.log_weights is None:
+            return ~jnp.isfinite(self.values).all(axis=0)
+        mantissa, log2 = self._parts()
+        return ~jnp.isfinite(mantissa + log2).all(axis=0)
 
     def logarithm(self) -> tuple[Float[Array, "columns n"], Float[Array, "columns n"]]:
         """Signs and log magnitudes, with no gradient. What is not finite counts as zero."""

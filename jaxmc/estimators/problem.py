@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._checks import known_equal
 from .._numerics import Scaled, frozen, real, with_derivative_of
-from ..distributions import AbstractDistribution, AbstractReweighted, Unnormalized
+from ..distributions import AbstractDistribution, AbstractReweighted, FromCDF, Unnormalized
 from ..distributions.base import over_points, require_distribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, freeze_domains
@@ -26,6 +27,7 @@ class Problem(eqx.Module):
     Attributes:
         native: The proposal is `over`'s own distribution or a reweighting of it, so that it covers
             the integrand and the base density cancels from every weight.
+        covered: The proposal is known to reach all of `over`, and no point outside a domain.
         name: What the user calls the integrand.
     """
 
@@ -36,6 +38,7 @@ class Problem(eqx.Module):
     controls: tuple[Control, ...]
     log: bool = eqx.field(static=True)
     native: bool = eqx.field(static=True)
+    covered: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
 
@@ -63,8 +66,22 @@ def pose(
     controls = (controls,) if isinstance(controls, Control) else controls
     if not isinstance(controls, Sequence) or not all(isinstance(c, Control) for c in controls):
         raise TypeError(f"`controls` must be a list of `jaxmc.Control`, but got {controls!r}.")
-    args = as_args(args)
-    return Problem(f, over, proposal, args, tuple(controls), bool(log), proposal is None, name)
+    native = proposal is None or (
+        isinstance(proposal, AbstractReweighted)
+        and not isinstance(over, Unnormalized)
+        and known_equal(proposal.base, base_of(over))
+    )
+    covered = native or _covers(proposal, over)  # type: ignore[arg-type]
+    return Problem(f, over, proposal, as_args(args), tuple(controls), bool(log), native, covered, name)
+
+
+def _covers(proposal: AbstractDistribution, over: Over) -> bool:
+    if not proposal._fills_support:
+        return False
+    if isinstance(over, AbstractDomain):
+        return known_equal(proposal.support, over)
+    # A density on all of R^d still misses atoms and surfaces.
+    return proposal.support is None and (isinstance(over, Unnormalized) or over._invertible and over.shape == over.uniform_shape and not isinstance(over, FromCDF))
 
 
 class Drawn(NamedTuple):
@@ -105,15 +122,16 @@ class Pipeline:
     def stretch(self) -> Float[Array, ""]:
         return self.over.stretch() if isinstance(self.over, AbstractDomain) else real(1.0)
 
-    def draw(self, u: Float[Array, "dim n"]) -> Drawn:
-        source = freeze_domains(self.source)
+    def draw(self, u: Float[Array, "dim n"], proposal: AbstractDistribution | None = None) -> Drawn:
+        """Points from the problem's proposal, or from one that differs in its parameters."""
+        source = freeze_domains(self.source if proposal is None else proposal)
         if not self.problem.native:
             return Drawn(*source._draw(u))
         if self.problem.proposal is None:
-            x = over_points(source.map)(u.reshape(*source.uniform_shape, -1))
-            return Drawn(lax.stop_gradient(x), None)
+            return Drawn(lax.stop_gradient(source._map_chunk(u)), None)
         assert isinstance(source, AbstractReweighted)
-        return Drawn(*lax.stop_gradient(source._draw_relative(u)))
+        x, log_ratio = source._draw_relative(u)
+        return Drawn(lax.stop_gradient(x), log_ratio)
 
     def weigh(self, drawn: Drawn) -> tuple[Weighted, Float[Array, " n"]]:
         """The weighted columns, and a log weight of zero whose derivative is the target's score."""
@@ -133,8 +151,9 @@ class Pipeline:
             return x, self.target(x)[0], no_score
         if isinstance(over, AbstractDomain):
             fixed = frozen(over)
-            inside = lambda x: real(jnp.where(fixed.contains(x), 0.0, -jnp.inf))
-            log_measure = over_points(fixed.log_distortion if native else inside)(x)
+            log_measure = over_points(fixed.log_distortion)(x) if native else None
+            if not self.problem.covered:
+                log_measure = real(jnp.where(over_points(fixed.contains)(x), 0.0, -jnp.inf))
             return over_points(over.carry)(x), log_measure, no_score
         x, stretch = over_points(over._carry)(x)
         log_p = over_points(over.log_density)(x) + jnp.log(stretch)

@@ -164,7 +164,7 @@ def run(
     if options.tolerance is not None:
         met, _ = within_tolerance(summary, partners, *frozen(options.tolerance))
         faults |= Fault.not_converged.when(~met.all())
-    if not problem.native:
+    if not problem.covered:
         log_norm = log_abs(centre[-1]) + moments.exponent[-1] * LOG_2 if form.normalised else real(0)
         missed = misses_mass(pipeline, key, summary, log_norm, options.n, chunk_size)
         faults |= Fault.uncovered.when(missed & (form.orientation != 0))

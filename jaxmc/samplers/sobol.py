@@ -36,18 +36,25 @@ class Sobol(AbstractSampler):
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
         columns = _reorder(joe_kuo.direction_numbers(dim))[:, : layout.length.bit_length()]
         columns, shift = _scramble(key, columns, layout.replicates)
-        # A chunk starts at a multiple of its width, so it is the first chunk XOR one offset.
-        first_chunk = digits(columns[..., : width.bit_length()], jnp.arange(width, dtype="uint32"))
-        return lambda lap, index: to_unit(first_chunk ^ (digits(columns, index[:1]) ^ shift))
+        # Indices come in aligned runs, and each run is the first run XOR one offset.
+        run = min(width, 128)
+        first_run = digits(columns[..., : run.bit_length()], jnp.arange(run, dtype=jnp.uint32))
+
+        def points(lap: Array, index: Array) -> Array:
+            offsets = digits(columns, index[::run]) ^ shift
+            return to_unit(first_run[:, :, None] ^ offsets[..., None]).reshape(dim, -1, width)
+
+        return points
 
 
-def digits(columns: UInt[Array, "*axes bits"], index: Array) -> UInt[Array, "*axes width"]:
+def digits(columns: UInt[Array, "dim lanes bits"], index: Array) -> UInt[Array, "dim lanes width"]:
     """The XOR of the columns that each index's bits select."""
-    lead = (1,) * (columns.ndim - 1)
-    index, total = index.reshape(*lead, -1), jnp.zeros((), columns.dtype)
-    for bit in range(columns.shape[-1]):
-        total ^= jnp.where((index >> bit) & 1 == 1, columns[..., bit, None], 0)
-    return total
+    chosen = (index[:, None] >> jnp.arange(columns.shape[-1], dtype=jnp.uint32)[None]) & 1 == 1
+    return _xor(jnp.where(chosen[None, None], columns[:, :, None], 0))
+
+
+def _xor(terms: Array) -> Array:
+    return lax.reduce(terms, terms.dtype.type(0), lax.bitwise_xor, (terms.ndim - 1,))
 
 
 def _reorder(columns: np.ndarray) -> np.ndarray:
@@ -75,5 +82,4 @@ def _scramble(key: PRNGKeyArray, columns: np.ndarray, replicates: int) -> tuple[
     own = (word.type(1) << (8 * word.itemsize - 1 - places).astype(word))[None, None]
     flips = own | (noise[..., 1:] & (own - word.type(1)))
     has_digit = (columns[:, None, :, None] >> np.maximum(joe_kuo.BITS - 1 - places, 0)) & 1 == 1
-    terms = jnp.where(has_digit, flips[:, :, None, :], 0)
-    return lax.reduce(terms, word.type(0), lax.bitwise_xor, (3,)), noise[..., :1]
+    return _xor(jnp.where(has_digit, flips[:, :, None, :], 0)), noise[..., :1]

@@ -1,0 +1,41 @@
+"""Several normal distributions, as reweightings of the standard one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics import matmul, sum_axes
+
+MOST_CORRELATED = 64  # above this dimension factors are diagonal, and the cost linear in it
+
+
+def times(factor: Array, vectors: Float[Array, "k dim n"]) -> Float[Array, "k dim n"]:
+    """Apply k matrices, or k diagonals."""
+    return matmul(factor, vectors) if factor.ndim == 3 else factor[:, :, None] * vectors
+
+
+class Gaussians(NamedTuple):
+    """Component i is `mean[i] + factor[i] @ noise`, for standard normal noise."""
+
+    mean: Float[Array, "k dim"]
+    factor: Float[Array, "k dim *dim"]
+    inverse: Float[Array, "k dim *dim"]
+    log_det: Float[Array, " k"]
+
+    @staticmethod
+    def spherical(mean: Float[Array, "k dim"], scale: Float[Array, " k"]) -> "Gaussians":
+        dim = mean.shape[1]
+        unit = jnp.eye(dim) if dim <= MOST_CORRELATED else jnp.ones(dim)
+        factor, inverse = (jnp.tensordot(s, unit, 0, precision="highest") for s in (scale, 1 / scale))
+        return Gaussians(mean, factor, inverse, dim * jnp.log(scale))
+
+    def colour(self, noise: Float[Array, "#k dim n"]) -> Float[Array, "k dim n"]:
+        return self.mean[:, :, None] + times(self.factor, noise)
+
+    def whiten(self, z: Float[Array, "dim n"]) -> Float[Array, "k dim n"]:
+        return times(self.inverse, z[None] - self.mean[:, :, None])
+
+    def log_ratios(self, z: Float[Array, "dim n"], noise: Array) -> Float[Array, "k n"]:
+        """Each component's log density over the standard normal's, given `whiten(z)`."""
+        return (sum_axes(z * z)[None] - (noise * noise).sum(axis=1)) / 2 - self.log_det[:, None]

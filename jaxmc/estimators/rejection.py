@@ -1,0 +1,111 @@
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from .._checks import as_count, as_key, as_positive, require
+from .._compile import run_compiled
+from .._numerics import epsilon, frozen, log_abs, real
+from .._threefry import seed, uniforms
+from ..distributions import AbstractDistribution
+from ..distributions.vegas import base_of
+from ..domains import AbstractDomain, Box
+from ..engine.schedule import default_chunk_size
+from .estimate import warn_if_unsound
+from .integrand import Integrand, as_args, require_function
+from .status import Fault, Status, status_of
+
+_MOST_DRAWS = 2**30
+
+
+class Accepted(eqx.Module):
+    """The result of `rejection_sample`.
+
+    Attributes:
+        points: `n` rows, of which the first `count` were accepted. Any others are zeros.
+        count: The number accepted, which is `n` unless the draws ran out.
+        acceptance_rate: The share of all draws that passed.
+        largest_ratio: The least `bound` that would have covered every draw.
+        status: `Status.success`, or what went wrong.
+    """
+
+    points: Float[Array, "n *point"]
+    count: Int[Array, ""]
+    acceptance_rate: Float[Array, ""]
+    largest_ratio: Float[Array, ""]
+    status: Status
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.success
+
+
+def rejection_sample(
+    f: Callable,
+    over: AbstractDomain | AbstractDistribution,
+    *,
+    key: PRNGKeyArray,
+    n: int | float,
+    bound: ArrayLike = 1.0,
+    args: Sequence[Any] = (),
+    max_draws: int | float | None = None,
+) -> Accepted:
+    """Draw `n` independent points with a density proportional to `f`.
+
+    Args:
+        f: A non-negative function of one point. An indicator gives uniform points in a region.
+        over: A finite domain, where the envelope is the constant `bound`, or a distribution q,
+            where it is `bound * q(x)`.
+        key: A JAX random key.
+        n: The number of points wanted.
+        bound: The envelope's factor. If `f` exceeds the envelope, the status says so.
+        args: Further arguments of `f`.
+        max_draws: When to give up. By default, after 1000 draws a point and at least a million.
+    """
+    require_function("f", f)
+    base_of(over)
+    if isinstance(over, Box):
+        require([over.lower, over.upper], np.isfinite, "A constant envelope needs a finite `over`")
+    n = as_count("n", n)
+    max_draws = max(1000 * n, 10**6) if max_draws is None else as_count("max_draws", max_draws)
+    inputs = (f, over, as_positive("bound", bound), as_args(args), as_key(key))
+    accepted, faults = run_compiled(_rejection_sample, *inputs, n, min(max_draws, _MOST_DRAWS))
+    warn_if_unsound(faults)
+    return accepted
+
+
+def _rejection_sample(
+    f: Callable, over: Any, bound: Array, args: tuple, key: PRNGKeyArray, n: int, max_draws: int
+) -> tuple[Accepted, Int[Array, ""]]:
+    source, words = frozen(base_of(over)), seed(key)
+    density = Integrand("f", f, args, source.shape)
+    if density.packing.size != 1:
+        raise ValueError("`f` must return one real number for `rejection_sample`.")
+    width = min(default_chunk_size(source._dim, 1), max(n, 1024), max_draws)
+
+    def attempt(state: tuple) -> tuple:
+        points, draws, count, largest, faults = state
+        index = draws + jnp.arange(width, dtype=jnp.int32)
+        u = uniforms(words, (source._dim + 1,), index.astype(jnp.uint32))
+        x, log_q = source._draw(u[1:])
+        value, exists = lax.stop_gradient(density(x)[0]), index < max_draws
+        ratio = value if isinstance(over, AbstractDomain) else jnp.exp(log_abs(value) - log_q)
+        passed = (u[0] * bound < ratio) & (value > 0) & exists
+        rows = jnp.where(passed, count + jnp.cumsum(passed, dtype=jnp.int32) - 1, n)
+        points = points.at[rows].set(jnp.moveaxis(x, -1, 0), mode="drop")
+        above = (ratio > bound * (1 + 64 * epsilon())) | (value < 0)
+        faults |= Fault.low_envelope.when(above.any()) | Fault.non_finite.when(jnp.isnan(value).any())
+        draws, count = draws + exists.sum(dtype=jnp.int32), count + passed.sum(dtype=jnp.int32)
+        return points, draws, count, jnp.fmax(largest, jnp.nanmax(ratio)), faults
+
+    zero = jnp.zeros((), jnp.int32)
+    start = (jnp.zeros((n, *source.shape)), zero, zero, real(0), zero)
+    unfinished = lambda state: (state[1] < max_draws) & (state[2] < n)
+    points, draws, count, largest, faults = lax.while_loop(unfinished, attempt, start)
+    faults |= Fault.few_accepted.when(count < n)
+    rate = real(count) / real(draws)
+    return Accepted(points, jnp.minimum(count, n), rate, largest, status_of(faults)), faults

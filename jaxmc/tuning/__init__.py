@@ -1,0 +1,1 @@
+"""Fitting proposals to an integrand."""

@@ -1,0 +1,179 @@
+"""Choosing a proposal: explore, fit each family, and compare them in pilot runs."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._checks import as_count, as_key
+from .._compile import run_compiled
+from .._numerics import divide, floor_power_of_two, frozen, real
+from ..distributions import AbstractDistribution
+from ..distributions.adapted import Adapted, Family
+from ..distributions.vegas import base_of
+from ..domains import AbstractDomain
+from ..estimators.estimate import warn_if_unsound
+from ..estimators.problem import Drawn, Pipeline, Problem, pose
+from ..estimators.status import Fault, status_of
+from ..estimators.summary import LEAST_HITS
+from ..samplers import Layout, Sobol
+from . import fit_spline
+from .candidates import first_splines, fit_components
+from .explore import Explored, explore
+from .observe import observe, relative_variance
+from .tuned import Tuned
+
+LEAST_BUDGET = 256
+LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
+
+# Every pilot of a spline refits it, so a family is judged by its last one.
+_PILOTS = [Family.separable] * 3 + [Family.correlated] * 3 + [Family.mixture, Family.plain]
+_LAST_PILOT = np.array([len(_PILOTS) - 1 - _PILOTS[::-1].index(family) for family in Family])
+_PILOT_REPLICATES = 16
+
+
+def adapt(
+    f: Callable,
+    over: AbstractDomain | AbstractDistribution,
+    *,
+    key: PRNGKeyArray,
+    n: int | float,
+    args: Sequence[Any] = (),
+    log: bool = False,
+) -> Tuned:
+    """Find where `f` lives and fit a proposal to it, choosing the family as well.
+
+    The candidates are no map at all, a separable map, a correlated Gaussian and a mixture. They
+    are compared with Sobol points, which is how the result is best used.
+
+    Args:
+        f: As for `integrate`.
+        over: A domain for an integral, or a distribution for an expectation.
+        key: A JAX random key. Use another one to integrate.
+        n: The most evaluations to use: at least 256. It is rounded down to a power of two.
+        args: Further arguments of `f`.
+        log: Whether `f` returns a logarithm.
+    """
+    base_of(over)._require_map()
+    budget = min(floor_power_of_two(as_count("n", n, LEAST_BUDGET)), LARGEST_BUDGET)
+    tuned, faults = run_compiled(_adapt, pose(f, over, args=args, log=log), as_key(key), budget)
+    warn_if_unsound(faults)
+    return tuned
+
+
+def _adapt(problem: Problem, key: PRNGKeyArray, budget: int) -> tuple[Tuned, Array]:
+    choice = choose(problem, key, budget, 4 * budget)
+    return Tuned(choice.proposal, choice.history, status_of(choice.faults)), choice.faults
+
+
+class Choice(NamedTuple):
+    proposal: Adapted
+    history: Float[Array, " rounds"]
+    faults: Array
+    broken: Float[Array, ""]
+    offender: Float[Array, "*point"]
+
+
+class Pilot(NamedTuple):
+    """One pilot run. Variances are of one point, in squares of each column's unit."""
+
+    log_unit: Float[Array, " columns"]
+    sobol_variance: Float[Array, " columns"]
+    variance: Float[Array, " columns"]
+    log_largest: Float[Array, ""]
+    ess: Float[Array, ""]
+    broken: Array
+    relative_variance: Float[Array, ""]
+
+
+def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choice:
+    """Spend exactly `budget` evaluations on the proposal for a run of `final` points."""
+    pipeline = Pipeline(frozen(problem))
+    base, size = pipeline.source, budget // 2 // len(_PILOTS)
+    explore_key, pilot_key = jax.random.split(key)
+    weigh = lambda z, log_ratio: observe(pipeline, Drawn(base._map_normal_chunk(z), log_ratio))
+    explored = explore(weigh, base._dim, explore_key, budget // 2)
+    components, shares = fit_components(explored)
+    bins = min(max(floor_power_of_two(math.isqrt(size) // 2), 4), 64)
+    gaussian, splines = first_splines(explored, components, bins)
+    replicates = min(_PILOT_REPLICATES, size // 2)
+    each = size // replicates
+    stream = Sobol().stream(pilot_key, Layout(len(_PILOTS) * each, replicates), base._dim, each)
+
+    def candidate(family: Array, splines: Any) -> Adapted:
+        spline = jax.tree.map(lambda a: a[_slot(family)], splines)
+        return Adapted(base, family, spline, gaussian, components, shares)
+
+    def run_pilot(splines: Any, plan: tuple[Array, Array]) -> tuple[Any, Pilot]:
+        turn, family = plan
+        index = (turn * each + jnp.arange(each, dtype=jnp.int32)).astype(jnp.uint32)
+        u, proposal = stream(jnp.uint32(0), index).reshape(base._dim, size), candidate(family, splines)
+        observed = observe(pipeline, Drawn(*proposal._draw_relative(u)))
+
+        def improved() -> Any:
+            better = fit_spline.refit(proposal.spline, u, observed.squares)
+            return jax.tree.map(lambda both, one: both.at[_slot(family)].set(one), splines, better)
+
+        means = observed.values.reshape(-1, replicates, each).mean(axis=2)
+        return lax.cond(proposal._uses_spline(), improved, lambda: splines), Pilot(
+            log_unit=observed.log_unit,
+            sobol_variance=means.var(axis=1, ddof=1) * each,
+            variance=observed.values.var(axis=1),
+            log_largest=observed.log_size.max(),
+            ess=divide(size * observed.seen, observed.squares.mean()),
+            broken=observed.broken.any(),
+            relative_variance=relative_variance(observed, size),
+        )
+
+    plans = jnp.arange(len(_PILOTS), dtype=jnp.int32), jnp.asarray(np.array(_PILOTS, np.int32))
+    splines, pilots = lax.scan(run_pilot, splines, plans)
+    last: Pilot = jax.tree.map(lambda a: a[_LAST_PILOT], pilots)
+
+    def overlooked(family: Array) -> Array:
+        return _overlooked(candidate(family, splines), explored, last.log_largest[family], final)
+
+    risks = _risks(last, size) + lax.map(overlooked, jnp.arange(len(Family), dtype=jnp.int32))
+    # A pilot that saw next to nothing, or a NaN, wins only if all did.
+    unfit = real(last.ess < min(LEAST_HITS, size / 4)) + real(last.ess == 0) + real(last.broken)
+    family = jnp.argmin(jnp.where(unfit == unfit.min(), jnp.minimum(risks, 1e30), jnp.inf))
+    family = jnp.where(explored.found | (last.ess > 0).any(), family, Family.plain.value).astype(jnp.int32)
+    if DEBUG: jax.debug.print("{f} risk {r} qmc {q} iid {i}", f=family, r=risks, q=last.sobol_variance[:,0], i=last.variance[:,0])
+
+    faults = Fault.no_hits.when(~explored.found & (last.ess == 0).all())
+    faults |= Fault.few_hits.when(last.ess[family] < min(LEAST_HITS, size / 4))
+    faults |= Fault.non_finite.when(explored.broken > 0)
+    history = jnp.concatenate([explored.history, pilots.relative_variance])
+    offender = base._map_normal_chunk(explored.offender[:, None])[..., 0]
+    return Choice(candidate(family, splines), history, faults, explored.broken, offender)
+
+import os; DEBUG=os.environ.get("DBG")
+def _slot(family: Array) -> Array:
+    return (family == Family.correlated.value).astype(jnp.int32)
+
+
+def _risks(pilots: Pilot, size: int) -> Float[Array, " families"]:
+    """Each family's squared error times its number of points, relative to the integral."""
+    top = pilots.log_unit.max(axis=0, keepdims=True)
+    seen = top > -jnp.inf
+    unit = jnp.exp(pilots.log_unit - jnp.where(seen, top, 0.0))
+    # A family whose estimate is surely below another's has missed something.
+    margin = 4 * unit * jnp.sqrt(pilots.variance / size)
+    shortfall = jnp.maximum((unit - margin).max(axis=0, keepdims=True) - (unit + margin), 0)
+    # A few replicates measure a variance roughly, so the plain variance has a say too.
+    variance = pilots.sobol_variance**0.75 * pilots.variance**0.25
+    return (variance + size * shortfall**2).sum(axis=1)
+
+
+def _overlooked(proposal: Adapted, explored: Explored, log_largest: Array, final: int) -> Array:
+    """The risk from explored points that would outweigh everything in the family's pilot."""
+    every = max(len(explored.log_weights) // 8192, 1)
+    z, log_weights, log_ratio = (a[..., ::every] for a in explored[1:4])
+    log_theirs = log_weights + log_ratio - proposal._log_ratio_in_probit(z)
+    mass = jnp.where(log_theirs > log_largest + 1, jnp.exp(log_weights), 0.0) / len(log_weights)
+    # Where the final run will never go, the loss is the mass itself and no more.
+    return (mass * jnp.exp(jnp.minimum(log_theirs, jnp.log(final * mass.sum())))).sum()

@@ -1,0 +1,51 @@
+"""From what exploring found to a first version of each family of proposal."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics import divide, matmul, real
+from ..distributions.gaussians import Gaussians
+from ..distributions.spline import Spline
+from .explore import Explored, select, tamed_weights
+from .fit_gaussians import principal_axes, refit
+from .fit_spline import normal_spline
+
+_DEFENSIVE_SHARE = 0.03  # of a mixture's points come from the base, which bounds every weight
+_SPARE_SHARE = 0.04  # are spread over the other components, whatever their mass
+_WIDENING = 3.0  # a Gaussian is this much too wide, up to the base, and its spline narrows it
+
+
+def fit_components(explored: Explored) -> tuple[Gaussians, Float[Array, " k"]]:
+    """Expectation-maximisation on the kept points. Component 1 still spans them all."""
+    z, weights = explored.z, tamed_weights(explored)
+    role = jnp.arange(len(explored.components.mean))
+    floor = real(jnp.where(role == 0, _DEFENSIVE_SHARE, _SPARE_SHARE / (len(role) - 1)))
+
+    def improve(_: int, state: tuple[Gaussians, Array]) -> tuple[Gaussians, Array]:
+        components, shares = state
+        whitened = components.whiten(z)
+        ratios = components.log_ratios(z, whitened) + jnp.log(shares)[:, None]
+        claims = jax.nn.softmax(ratios, axis=0) * weights[None]
+        moved = refit(components, whitened, jnp.where(role[:, None] == 1, weights[None], claims), 1.0, 0.0)
+        masses = claims.sum(axis=1)
+        shares = floor + (1 - floor.sum()) * divide(masses, masses.sum(), real(role == 0))
+        return select((role > 0) & jnp.isfinite(moved.log_det), moved, components), shares
+
+    return lax.fori_loop(0, 2, improve, (explored.components, jnp.full(len(role), 1 / len(role), z.dtype)))
+
+
+def first_splines(explored: Explored, components: Gaussians, bins: int) -> tuple[Gaussians, Spline]:
+    """The correlated family's Gaussian, and the separable and correlated splines, stacked."""
+    span = jax.tree.map(lambda a: a[1:2], components)
+    axes, spreads = principal_axes(span, (tamed_weights(explored) ** 2).sum())
+    wide = jnp.maximum(spreads, jnp.minimum(_WIDENING * spreads, 1))
+    if axes is None:
+        marginal, factor, inverse = spreads, wide, 1 / wide
+    else:
+        marginal = jnp.sqrt(matmul(axes**2, spreads**2))
+        factor, inverse = axes * wide[None], axes.T / wide[:, None]
+    gaussian = Gaussians(span.mean, factor[None], inverse[None], jnp.log(wide).sum()[None])
+    means = jnp.stack([span.mean[0], jnp.zeros_like(spreads)])
+    return gaussian, jax.vmap(normal_spline, (0, 0, None))(means, jnp.stack([marginal, spreads / wide]), bins)

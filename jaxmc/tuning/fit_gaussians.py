@@ -1,0 +1,73 @@
+"""Moving Gaussians toward weighted points, by no more than the evidence supports."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .._numerics import divide, matmul, real
+from ..distributions.gaussians import Gaussians, times
+
+
+def _shrunk(estimate: Array, noise: Array) -> Array:
+    """James and Stein's estimate of each row: zero, unless its energy exceeds the noise's."""
+    energy = (estimate**2).reshape(len(estimate), -1).sum(axis=1)
+    keep = jnp.maximum(1 - divide(noise, energy, 1.0), 0)
+    return estimate * keep.reshape(-1, *(1,) * (estimate.ndim - 1))
+
+
+def refit(
+    old: Gaussians,
+    noise: Float[Array, "k dim n"],
+    weights: Float[Array, "k n"],
+    guess: Float[Array, " k"] | float,
+    momentum: Array | float,
+) -> Gaussians:
+    """Match each component to its weighted points, given as `old.whiten(z)`.
+
+    Args:
+        guess: The relative variance to assume where there are next to no points.
+        momentum: How much to widen along the mean's step, which keeps a component that is still
+            climbing from collapsing on the slope.
+    """
+    dim, full = noise.shape[1], old.factor.ndim == 3
+    weights = divide(weights, weights.sum(axis=1, keepdims=True))
+    chance = (weights**2).sum(axis=1)  # 1 / the effective number of points
+    step = matmul(noise, weights[:, :, None])
+    centred = noise - step
+    weighted = centred * weights[:, None]
+    products = matmul(weighted, centred.swapaxes(1, 2)) if full else None
+    variances = jnp.diagonal(products, axis1=1, axis2=2) if full else (weighted * centred).sum(2)
+    size, step = variances.mean(axis=1), step[:, :, 0]
+
+    common = step.mean(axis=1, keepdims=True)
+    step = common + _shrunk(step - common, (dim - 1) * size * chance)
+    uneven = _shrunk(variances - size[:, None], 2 * (dim - 1) * size**2 * chance)
+    doubt = jnp.where(chance > 0, jnp.minimum(chance, 1), 1.0)
+    variances = (size + doubt * guess + 1e-4 * guess)[:, None] + uneven
+    mean = old.mean + times(old.factor, step[:, :, None])[:, :, 0]
+    if products is None:
+        root = jnp.sqrt(variances + momentum * step**2)
+        return Gaussians(mean, old.factor * root, old.inverse / root, old.log_det + jnp.log(root).sum(1))
+
+    eye = jnp.eye(dim)[None]
+    spread = jnp.sqrt(jnp.diagonal(products, axis1=1, axis2=2))
+    correlation = divide(products, spread[:, :, None] * spread[:, None]) * (1 - eye)
+    correlation = _shrunk(correlation, dim * (dim - 1) * chance) * (0.999 - doubt)[:, None, None].clip(0)
+    spread = jnp.sqrt(variances)
+    covariance = (correlation + eye) * spread[:, :, None] * spread[:, None]
+    root = jnp.linalg.cholesky(covariance + momentum * step[:, :, None] * step[:, None])
+    log_det = old.log_det + jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+    return Gaussians(mean, matmul(old.factor, root), solve_triangular(root, old.inverse, lower=True), log_det)
+
+
+def principal_axes(one: Gaussians, chance: Float[Array, ""]) -> tuple[Array | None, Array]:
+    """A Gaussian's axes (None if it is diagonal) and its spreads, the most unusual first."""
+    if one.factor.ndim == 2:
+        return None, one.factor[0]
+    axes, spreads, _ = jnp.linalg.svd(one.factor[0])
+    logs = jnp.log(jnp.maximum(spreads, 1e-30))
+    order = jnp.argsort(-jnp.abs(logs))
+    # Spreads within Marchenko and Pastur's band about the median differ only by chance.
+    bulk = real(jnp.abs(logs - logs[len(logs) // 2]) <= 1.5 * jnp.sqrt(len(logs) * chance))
+    logs += bulk * ((bulk * logs).sum() / bulk.sum() - logs)
+    return axes[:, order], jnp.exp(logs[order])

@@ -1,0 +1,63 @@
+"""The VEGAS iteration, with noise filtered out before it can roughen the map."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._normal import normal_cdf, normal_quantile
+from .._numerics import divide, matmul, real
+from ..distributions.spline import Spline, levels, locate
+
+_SPARE = 0.05  # all axes together keep about this share of the points for unseen regions
+_SMOOTHINGS = np.append(np.logspace(-5, 4, 28), 1e30)
+
+
+def normal_spline(mean: Float[Array, " dim"], spread: Float[Array, " dim"], bins: int) -> Spline:
+    """The spline whose points are roughly normal in probit space."""
+    scores = normal_quantile(real(levels(bins)[1:-1]))[None]
+    inner = normal_cdf(mean[:, None] + spread[:, None] * scores)
+    spline = Spline.through(jnp.pad(inner, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1))))
+    return _redistribute(spline, jnp.ones((len(mean), bins)))
+
+
+@functools.cache
+def _smoother(bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """Shapes that are orthonormal over the bins' masses, and each smoothing's gain on each."""
+    first, second = np.diff(np.eye(bins), axis=0), np.diff(np.eye(bins), 2, axis=0)
+    penalty = second.T @ second + first.T @ first * (2 / bins) ** 2
+    roughness, shapes = scipy.linalg.eigh(penalty, np.diag(np.diff(levels(bins))))
+    return shapes[:, 1:], 1 / (1 + np.outer(_SMOOTHINGS, roughness[1:]))
+
+
+def refit(spline: Spline, u: Float[Array, "dim n"], squares: Float[Array, " n"]) -> Spline:
+    """Give each bin mass in proportion to the root of its mean squared weight.
+
+    The two halves of the sample are independent, and their difference measures the noise. Each
+    axis takes the smoothing with the least risk, by Stein's unbiased estimate.
+    """
+    (dim, n), bins = u.shape, spline.bins
+    excess = divide(squares, squares.mean(), 1.0) - 1
+    slot = locate(u, bins)[0] + bins * (jnp.arange(n, dtype=jnp.int32) // (n // 2))[None]
+    halves = jax.vmap(lambda slot: jnp.zeros(2 * bins).at[slot].add(excess))(slot) / n
+    shapes, gains = map(real, _smoother(bins))
+    first, second = matmul(halves.reshape(dim, 2, bins), shapes).swapaxes(0, 1)
+    signal, noise = first + second, ((first - second) ** 2).mean(axis=1, keepdims=True)
+    risk = matmul(signal**2, (1 - gains).T ** 2) + 3 * noise * gains.sum(axis=1)[None]
+    ratio = 1 + matmul(signal * gains[jnp.argmin(risk, axis=1)], shapes.T)
+    return _redistribute(spline, jnp.sqrt(jnp.maximum(ratio, 0.03)))
+
+
+def _redistribute(spline: Spline, factors: Float[Array, "dim bins"]) -> Spline:
+    """Scale each bin's mass, keep the density above its floor, and place the knots anew."""
+    dim, edges = len(factors), real(levels(spline.bins))
+    mass = factors * jnp.diff(edges)[None]
+    mass = jnp.maximum(mass / mass.sum(axis=1, keepdims=True), _SPARE / dim * jnp.diff(spline.knots))
+    below = jnp.pad(lax.cummax(jnp.cumsum(mass, axis=1), axis=1), ((0, 0), (1, 0)))
+    interpolate = lambda below: jnp.interp(edges[1:-1], below / below[-1], edges)
+    inner, _ = spline.forward(jax.vmap(interpolate)(below))
+    return Spline.through(jnp.pad(inner, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1))))

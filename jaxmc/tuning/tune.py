@@ -1,0 +1,171 @@
+"""Gradient descent on the estimated variance."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._checks import as_count, as_key
+from .._compile import run_compiled
+from .._numerics import divide, frozen, real
+from .._threefry import seed, substream, uniforms
+from ..distributions import AbstractDistribution, Vegas
+from ..distributions.base import over_points, require_distribution
+from ..engine.devices import Devices
+from ..engine.progress import Bar
+from ..estimators.estimate import warn_if_unsound
+from ..estimators.problem import Over, Pipeline, Problem, pose
+from ..estimators.status import Fault, status_of
+from ..estimators.summary import LEAST_HITS
+from .observe import observe, relative_variance
+from .search import iterate_vegas, search
+from .trainable import default_optimizer, split
+from .tuned import Tuned
+
+_LONGEST_PATH = 1024
+
+
+def tune(
+    f: Callable,
+    over: Over,
+    proposal: AbstractDistribution,
+    *,
+    key: PRNGKeyArray,
+    steps: int = 200,
+    n: int | float = 2**14,
+    args: Sequence[Any] = (),
+    log: bool = False,
+    optimizer: optax.GradientTransformation | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Tuned:
+    """Lower the variance of an integral by gradient descent on a proposal's parameters.
+
+    If the start sees next to nothing, the whole space is searched first, at a cost of up to 2^17
+    evaluations. A `Vegas` map first takes eight classical iterations. The result averages the last
+    quarter of the steps.
+
+    Args:
+        f: As for `integrate`. It need not be differentiable.
+        over: A domain for an integral, or a target for an expectation.
+        proposal: Where to start. The bounds of its support stay as they are.
+        key: A JAX random key. Use another one to integrate.
+        steps: The number of gradient steps.
+        n: The evaluations in each step, whose points are held in memory together.
+        args: Further arguments of `f`.
+        log: Whether `f` returns a logarithm.
+        optimizer: Any Optax optimiser. By default, Adam with a cosine decay.
+        mesh: Devices to share each step's points among.
+        progress: Whether to show a progress bar. This adds a host callback.
+    """
+    require_distribution("proposal", proposal)
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"`optimizer` must be like `optax.adam(0.1)`, but got {optimizer!r}.")
+    problem = pose(f, over, proposal, args, log=log)
+    settings = _Settings(as_count("steps", steps), as_count("n", n, 2), Devices.of(mesh), progress)
+    tuned, faults = run_compiled(_tune, problem, as_key(key), optimizer, settings, mesh=mesh)
+    warn_if_unsound(faults)
+    return tuned
+
+
+class _Settings(NamedTuple):
+    steps: int
+    n: int
+    devices: Devices
+    progress: bool
+
+
+class _Step(NamedTuple):
+    """What one sample says about the parameters it was drawn with."""
+
+    relative_variance: Array
+    ess: Array
+    broken: Array
+
+
+def _assess(pipeline: Pipeline, params: PyTree, rest: PyTree, words: tuple, settings: _Settings):
+    """A sample's report, and the loss log(1 + relative variance) with its value and gradient."""
+    n, devices = settings.n, settings.devices
+    share = -(-n // devices.count)
+    index = devices.index().astype(jnp.uint32) * share + jnp.arange(share, dtype=jnp.uint32)
+    u, exists = uniforms(words, (pipeline.source._dim,), index), index < n
+
+    def draw(params: PyTree) -> tuple[Array, Any]:
+        drawn = pipeline.draw(u, eqx.combine(params, rest))
+        return drawn.log_q, drawn
+
+    _, pull_back, drawn = jax.vjp(draw, params, has_aux=True)
+    observed = observe(pipeline, drawn, exists, devices)
+    total = devices.sum(observed.squares.sum())
+    # The score has a mean of zero, so a baseline leaves the gradient and removes most of its noise.
+    baseline = jnp.where(exists, observed.seen, 0.0)
+    gradient = devices.sum(pull_back(divide(baseline - observed.squares, total))[0])
+
+    def loss(moved: PyTree) -> Array:
+        log_q = lambda params: over_points(eqx.combine(params, rest).log_density)(drawn.x)
+        ratio = jnp.exp(log_q(moved) - log_q(params))
+        terms = observed.squares / ratio + baseline * (ratio - 1)
+        return jnp.log(devices.sum(terms.sum()) / n)
+
+    ess = divide(n * n * observed.seen, total)
+    broken = devices.sum(real(observed.broken.sum())) > 0
+    report = _Step(relative_variance(observed, n, devices), ess, broken)
+    return report, dict(grad=gradient, value=jnp.log(jnp.maximum(total / n, 1)), value_fn=loss)
+
+
+def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settings) -> tuple:
+    steps, n = settings.steps, settings.n
+    problem = frozen(problem)
+    pipeline, (params, rest) = Pipeline(problem), split(problem.proposal)
+    if not jax.tree.leaves(params):
+        raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
+    optimizer = optax.with_extra_args_support(optimizer or default_optimizer(params, steps))
+    search_key, vegas_key, descent_key = jax.random.split(key, 3)
+    words, enough = seed(descent_key), min(LEAST_HITS, n / 4)
+
+    start, _ = _assess(pipeline, params, rest, substream(words, steps), settings)
+    searched = lambda: search(problem, params, rest, search_key, n)
+    params = lax.cond(start.ess < 2 * enough, searched, lambda: params)
+    if isinstance(problem.proposal, Vegas):
+        params = iterate_vegas(pipeline, params, rest, vegas_key, n)
+
+    averaged = -(-steps // 4)
+    keep_path = sum(leaf.size for leaf in jax.tree.leaves(params)) <= _LONGEST_PATH
+    bar = Bar(list(range(1, steps + 1)), " steps", settings.devices)
+
+    def descend(state: tuple, step: Array) -> tuple[tuple, tuple]:
+        params, last_good, optimizer_state, mean = state
+        report, loss = _assess(pipeline, params, rest, substream(words, step), settings)
+        updates, moved_state = optimizer.update(loss["grad"], optimizer_state, params, **loss)
+        moved = optax.apply_updates(params, updates)
+        # A step that lost the integrand, or left a foreign distribution invalid, is taken back.
+        good = (report.ess > 0) & jnp.isfinite(optax.tree.sum(moved))
+        choose = lambda a, b: jax.tree.map(lambda a, b: jnp.where(good, a, b), a, b)
+        last_good = choose(params, last_good)
+        moved = choose(moved, last_good)
+        rate = 1 / real(jnp.maximum(step - (steps - averaged) + 1, 1))
+        mean = jax.tree.map(lambda m, p: m + rate.astype(m.dtype) * (p - m), mean, moved)
+        if settings.progress:
+            bar.report(step, step == steps - 1)
+        state = (moved, last_good, choose(moved_state, optimizer_state), mean)
+        return state, (report, params if keep_path else None)
+
+    state = (params, params, optimizer.init(params), params)
+    (*_, params), (reports, path) = lax.scan(descend, state, jnp.arange(steps, dtype=jnp.int32))
+
+    ess = reports.ess[-averaged:].mean()
+    faults = Fault.no_hits.when(ess == 0) | Fault.few_hits.when(ess < enough)
+    faults |= Fault.non_finite.when(start.broken | reports.broken[-averaged:].any())
+    path = None if path is None else eqx.combine(path, _stacked(rest, steps))
+    return Tuned(eqx.combine(params, rest), reports.relative_variance, status_of(faults), path), faults
+
+
+def _stacked(tree: PyTree, count: int) -> PyTree:
+    repeat = lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)) if eqx.is_array(leaf) else leaf
+    return jax.tree.map(repeat, tree)

@@ -1,5 +1,6 @@
 """Monte Carlo integration in JAX."""
 
+from . import plot
 from .distributions import (
     AbstractDistribution,
     Cauchy,
@@ -32,7 +33,61 @@ from .estimators.merge import merge
 from .estimators.rejection import Accepted, rejection_sample
 from .estimators.status import EstimateWarning, Status
 from .samplers import IID, AbstractSampler, Antithetic, LatinHypercube, Layout, Sobol, Stratified
+from .storage import load, save
 from .tuning.adapt import adapt
 from .tuning.auto import auto_integrate
 from .tuning.tune import tune
 from .tuning.tuned import Tuned
+
+__all__ = [
+    "AbstractDistribution",
+    "AbstractSampler",
+    "Accepted",
+    "Antithetic",
+    "Ball",
+    "Box",
+    "Cauchy",
+    "Control",
+    "CosinePower",
+    "Discrete",
+    "Estimate",
+    "EstimateWarning",
+    "Exponential",
+    "External",
+    "FromCDF",
+    "Gamma",
+    "Hemisphere",
+    "IID",
+    "LatinHypercube",
+    "Layout",
+    "Mixture",
+    "MultivariateNormal",
+    "Normal",
+    "PowerLaw",
+    "Product",
+    "Rayleigh",
+    "Simplex",
+    "Sobol",
+    "Sphere",
+    "Status",
+    "Stratified",
+    "TruncatedExponential",
+    "TruncatedNormal",
+    "Tuned",
+    "Uniform",
+    "Unnormalized",
+    "Vegas",
+    "adapt",
+    "auto_integrate",
+    "box_muller",
+    "empirical_cdf",
+    "expectation",
+    "hit_or_miss",
+    "integrate",
+    "load",
+    "merge",
+    "rejection_sample",
+    "save",
+    "tune",
+    "plot",
+]

@@ -1,16 +1,23 @@
 import enum
+import math
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from .._normal import normal_cdf, normal_quantile
-from .._numerics import frozen, open_unit
+from .._numerics import fast_log, frozen, open_unit, real, sum_axes
 from .discrete import look_up
 from .gaussians import Gaussians
 from .spline import Spline
 from .vegas import AbstractReweighted
+
+# Each Gaussian of a mixture has a wider twin, since a peak's tails are seldom as light as its own.
+_WIDTH_SHARES = (0.8, 0.2)
+
+
+def _widening(dim: int) -> float:
+    return 1 + 1.5 / math.sqrt(dim)
 
 
 class Family(enum.IntEnum):
@@ -47,10 +54,12 @@ class Adapted(AbstractReweighted):
             return z, log_ratio + gaussian.log_ratios(z, noise)[0]
 
         def mixed() -> tuple[Array, Array]:
-            entry, rest = look_up(shares, v[0])
+            # The first number picks the component and its width, and what is left is used again.
+            entry, rest = look_up(jnp.outer(shares, real(_WIDTH_SHARES)).ravel(), v[0])
             noise = normal_quantile(jnp.where(jnp.arange(len(v))[:, None] == 0, rest[None], v))
-            chosen = jnp.arange(len(shares), dtype=entry.dtype)[:, None, None] == entry[None, None]
-            z = jnp.where(chosen, mixture.colour(noise[None]), 0.0).sum(axis=0)
+            noise *= jnp.where(entry % 2 == 1, _widening(len(v)), 1.0)[None]
+            chosen = jnp.arange(len(shares), dtype=entry.dtype)[:, None] == entry[None] // 2
+            z = jnp.where(chosen[:, None], mixture.colour(noise[None]), 0.0).sum(axis=0)
             return z, self._mixture_log_ratio(z)
 
         def through_probit() -> tuple[Array, Array]:
@@ -62,7 +71,14 @@ class Adapted(AbstractReweighted):
 
     def _mixture_log_ratio(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
         mixture, shares = frozen((self.mixture, self.shares))
-        return logsumexp(mixture.log_ratios(z, mixture.whiten(z)) + jnp.log(shares)[:, None], axis=0)
+        distances, widening = (mixture.whiten(z) ** 2).sum(axis=1), _widening(len(z))
+        log_peaks = (jnp.log(shares) - mixture.log_det)[:, None]
+        narrow = log_peaks + math.log(_WIDTH_SHARES[0]) - distances / 2
+        wide = log_peaks + math.log(_WIDTH_SHARES[1]) - len(z) * math.log(widening)
+        wide -= distances / (2 * widening**2)
+        top = lax.stop_gradient(jnp.maximum(narrow, wide).max(axis=0))
+        total = sum_axes(jnp.exp(narrow - top[None]) + jnp.exp(wide - top[None]))
+        return top + fast_log(total) + sum_axes(z * z) / 2
 
     def _log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
         gaussian = frozen(self.gaussian)

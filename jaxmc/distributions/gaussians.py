@@ -10,9 +10,13 @@ from .._numerics import matmul, sum_axes
 MOST_CORRELATED = 64  # above this dimension factors are diagonal, and the cost linear in it
 
 
-def times(factor: Array, vectors: Float[Array, "k dim n"]) -> Float[Array, "k dim n"]:
+def times(factor: Array, vectors: Float[Array, "#k dim n"]) -> Float[Array, "k dim n"]:
     """Apply k matrices, or k diagonals."""
-    return matmul(factor, vectors) if factor.ndim == 3 else factor[:, :, None] * vectors
+    if factor.ndim == 2:
+        return factor[:, :, None] * vectors
+    if len(vectors) == 1:  # one large product is several times faster than a batch of thin ones
+        return matmul(factor.reshape(-1, factor.shape[2]), vectors[0]).reshape(*factor.shape[:2], -1)
+    return matmul(factor, vectors)
 
 
 class Gaussians(NamedTuple):
@@ -34,7 +38,7 @@ class Gaussians(NamedTuple):
         return self.mean[:, :, None] + times(self.factor, noise)
 
     def whiten(self, z: Float[Array, "dim n"]) -> Float[Array, "k dim n"]:
-        return times(self.inverse, z[None] - self.mean[:, :, None])
+        return times(self.inverse, z[None]) - times(self.inverse, self.mean[:, :, None])
 
     def log_ratios(self, z: Float[Array, "dim n"], noise: Array) -> Float[Array, "k n"]:
         """Each component's log density over the standard normal's, given `whiten(z)`."""

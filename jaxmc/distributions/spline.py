@@ -37,7 +37,9 @@ class Spline(eqx.Module):
     widths: Positive
 
     @staticmethod
-    def through(knots: Float[Array, "dim bins+1"]) -> "Spline":
+    def through(inner: Float[Array, "dim bins-1"]) -> "Spline":
+        """The spline with these knots between 0 and 1."""
+        knots = jnp.pad(inner, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
         return Spline(Positive(jnp.maximum(jnp.diff(knots), 1e-30)))
 
     @staticmethod
@@ -71,8 +73,9 @@ class Spline(eqx.Module):
             jnp.concatenate([at_end, jnp.minimum(1 / at_start[:, -1:], 4)], axis=1),
         )
         flat = index + self.bins * jnp.arange(len(knots), dtype=index.dtype)[:, None]
-        tables = (knots[:, :-1], width, slope, at_start, at_end)
-        return [table.ravel().at[flat].get(mode="promise_in_bounds") for table in tables]
+        table = jnp.stack([knots[:, :-1], width, slope, at_start, at_end], axis=2).reshape(-1, 5)
+        rows = table.at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return [rows[..., column] for column in range(5)]
 
     def forward(self, u: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
         """The image of each point, and the log density there."""

@@ -7,6 +7,7 @@ largest few bins then stand in for the largest few points, at the cost of one co
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
@@ -58,17 +59,24 @@ class Extremes(NamedTuple):
         return jnp.maximum(reach, 0).reshape(len(reach), -1)
 
 
-def tail_index(distances: Float[Array, "columns bins"]) -> tuple[Array, Array]:
+def largest_of(distances: Float[Array, "columns bins"]) -> Float[Array, "columns few"]:
+    """The distances that make up the tail, in falling order."""
+    # The CPU has a fast selection for float32 only, and a few digits are plenty.
+    count = distances.shape[1] // _BINS_PER_EXTREME + 1
+    return real(lax.top_k(distances.astype(jnp.float32), count)[0])
+
+
+def landmarks(largest: Float[Array, "columns few"]) -> Float[Array, "columns ranks"]:
+    """Those of rank 1, 2, 4 and so on: enough to draw the tail."""
+    return largest[:, 2 ** np.arange(largest.shape[1].bit_length(), dtype=np.int32) - 1]
+
+
+def tail_index(largest: Float[Array, "columns few"]) -> tuple[Array, Array]:
     """The Pareto k of each column, -inf where it has no tail, and the uncertainty of k.
 
     This is the moment estimator of Dekkers, Einmahl and de Haan (1989), which has a closed form
     and holds for bounded values too. Variance is infinite from k = 1/2.
     """
-    count = distances.shape[1] // _BINS_PER_EXTREME
-    if count < _LEAST_EXTREMES:
-        return jnp.full(len(distances), -jnp.inf, distances.dtype), jnp.ones(len(distances))
-    # The CPU has a fast selection for float32 only, and a few digits are plenty.
-    largest = real(lax.top_k(distances.astype(jnp.float32), count + 1)[0])
     logs = jnp.log(jnp.maximum(largest, 1e-30))
     # Ties with the threshold are no part of a tail: they are the zeros of a rare event.
     threshold = jnp.where(logs > logs[:, -1:], logs, jnp.inf).min(axis=1, keepdims=True)

@@ -62,7 +62,7 @@ def _hit_or_miss(
 
     under_roof = Product(Uniform(domain), Uniform(Box(0, 1)))
     both, _ = run(pose(throw, under_roof), IID(), key, options)
-    rows = ("mean", "error", "rounding", "exponent", "magnitude", "ess", "dof", "tail_index")
+    rows = ("mean", "error", "rounding", "exponent", "magnitude", "ess", "dof", "tail_index", "largest")
     hits = both._replace(**{row: getattr(both, row)[:1] for row in rows})
 
     roof, floor, sign = Scaled.product(height), domain.scale(), domain.stretch()

@@ -63,6 +63,7 @@ def _merge(*estimates: Estimate) -> Estimate:
         ess=ess,
         dof=jnp.maximum(1 / (shares**2 / stack("dof")).sum(axis=0), 1),  # Welch and Satterthwaite
         tail_index=stack("tail_index").max(axis=0),
+        largest=jnp.zeros((len(exponent), 1)),
         covariance=covariance,
         count=add_digits([part.count for part in parts]),
         faults=faults & ~_OUTGROWN | sparse,

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._checks import as_count, as_real, require
 from .._numerics import LOG_2, frozen, log_abs, real
+from .._threefry import subkey
 from ..engine.devices import Devices
 from ..engine.loop import accumulate
 from ..engine.moments import Moments, Recipe, measure
@@ -106,9 +106,8 @@ def run(
     chunk_size = options.chunk_size or default_chunk_size(dim, pipeline.columns)
     block = None if options.tolerance is None else first_block(options.n - spent)
     if isinstance(sampler, Stratified) and sampler.allocation == "optimal":
-        key, pilot_key = jax.random.split(key)
         n = options.n - spent
-        sampler, pilot = allocate(sampler, pipeline, pilot_key, n, block or n, chunk_size)
+        sampler, pilot = allocate(sampler, pipeline, subkey(key, 1), n, block or n, chunk_size)
         spent += pilot
     layout = _arrange(pipeline, sampler, options.n - spent, block or options.n - spent)
     schedule = plan(layout, chunk_size, devices.count, block, _PROGRESS_STEPS if options.progress else 1)

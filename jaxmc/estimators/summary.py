@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics import LOG_2, Scaled, divide, epsilon, matmul, power_of_two, real
 from ..engine.moments import Moments, Recipe
-from ..engine.tail import tail_index
+from ..engine.tail import landmarks, largest_of, tail_index
 from ..engine.weights import NOTHING
 from .controls import Controls, cross_fit
 from .status import Fault
@@ -28,6 +28,7 @@ class Summary(NamedTuple):
     ess: Float[Array, " outputs"]
     dof: Float[Array, " outputs"]
     tail_index: Float[Array, " outputs"]
+    largest: Float[Array, "outputs ranks"]  # distances from the mean, of rank 1, 2, 4 and so on
     covariance: Float[Array, "outputs outputs"] | None
     count: Int[Array, " digits"]
     faults: Int[Array, ""]
@@ -161,14 +162,14 @@ def summarise(
         variance, covariance, dof = _point_variance(moments, recipe, b, form.covariance)
 
     centre = moments.mean.mean(axis=1)
-    distances = moments.extremes.distances(centre)
-    reach = distances.max(axis=1)
+    largest = largest_of(moments.extremes.distances(centre))
+    reach = largest[:, 0]
     ess = divide(moments.magnitude**2, moments.square)
     # About how many points carry the variance.
     carriers = jnp.maximum(divide(moments.square - n * centre**2, reach**2, jnp.inf), 1)
     if layout.error_from == "points":
         carriers = jnp.maximum(divide(moments.scatter.value.sum(axis=1), reach**2, jnp.inf), 1)
-    index, doubt = tail_index(distances)
+    index, doubt = tail_index(largest)
     noticeable = reach > 64 * form.epsilon * jnp.abs(centre)
     heavy = (index > 0.5 + doubt) & (carriers < 50) & noticeable
 
@@ -202,6 +203,7 @@ def summarise(
         ess=ess,
         dof=jnp.clip(4 * carriers[:outputs], 1, jnp.maximum(dof, 1)),
         tail_index=index,
+        largest=landmarks(largest[:outputs]) * factor,
         covariance=None if covariance is None else covariance * factor**2,
         count=count,
         faults=faults,

@@ -13,8 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._checks import as_count, as_key
 from .._compile import run_compiled
 from .._numerics import divide, floor_power_of_two, frozen, real
+from .._threefry import subkey
 from ..distributions import AbstractDistribution
 from ..distributions.adapted import Adapted, Family
+from ..distributions.spline import Spline
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
 from ..estimators.estimate import warn_if_unsound
@@ -25,15 +27,15 @@ from ..samplers import Layout, Sobol
 from . import fit_spline
 from .candidates import first_splines, fit_components
 from .explore import Explored, explore
-from .observe import observe, relative_variance
+from .observe import Observed, columns, observe, relative_variance
 from .tuned import Tuned
 
 LEAST_BUDGET = 256
 LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
 
-# Every pilot of a spline refits it, so a family is judged by its last one.
-_PILOTS = [Family.separable] * 3 + [Family.correlated] * 3 + [Family.mixture, Family.plain]
-_LAST_PILOT = np.array([len(_PILOTS) - 1 - _PILOTS[::-1].index(family) for family in Family])
+# Each pilot of a spline refits it. The last two go to whichever spline is ahead.
+_AHEAD = -1
+_PILOTS = [*[Family.separable, Family.correlated] * 2, Family.mixture, Family.plain, _AHEAD, _AHEAD]
 _PILOT_REPLICATES = 16
 
 
@@ -95,44 +97,44 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choi
     """Spend exactly `budget` evaluations on the proposal for a run of `final` points."""
     pipeline = Pipeline(frozen(problem))
     base, size = pipeline.source, budget // 2 // len(_PILOTS)
-    explore_key, pilot_key = jax.random.split(key)
     weigh = lambda z, log_ratio: observe(pipeline, Drawn(base._map_normal_chunk(z), log_ratio))
-    explored = explore(weigh, base._dim, explore_key, budget // 2)
+    explored = explore(weigh, base._dim, subkey(key, 2), budget // 2)
     components, shares = fit_components(explored)
     bins = min(max(floor_power_of_two(math.isqrt(size) // 2), 4), 64)
     gaussian, splines = first_splines(explored, components, bins)
     replicates = min(_PILOT_REPLICATES, size // 2)
     each = size // replicates
-    stream = Sobol().stream(pilot_key, Layout(len(_PILOTS) * each, replicates), base._dim, each)
+    stream = Sobol().stream(subkey(key, 3), Layout(len(_PILOTS) * each, replicates), base._dim, each)
 
     def candidate(family: Array, splines: Any) -> Adapted:
         spline = jax.tree.map(lambda a: a[_slot(family)], splines)
         return Adapted(base, family, spline, gaussian, components, shares)
 
-    def run_pilot(splines: Any, plan: tuple[Array, Array]) -> tuple[Any, Pilot]:
-        turn, family = plan
+    def run_pilot(splines: Spline, turn: Array, family: Array) -> tuple[Spline, Pilot]:
         index = (turn * each + jnp.arange(each, dtype=jnp.int32)).astype(jnp.uint32)
         u, proposal = stream(jnp.uint32(0), index).reshape(base._dim, size), candidate(family, splines)
         observed = observe(pipeline, Drawn(*proposal._draw_relative(u)))
 
-        def improved() -> Any:
-            better = fit_spline.refit(proposal.spline, u, observed.squares)
+        def improved() -> Spline:
+            better = fit_spline.refit(proposal.spline, u, observed.sizes)
             return jax.tree.map(lambda both, one: both.at[_slot(family)].set(one), splines, better)
 
-        means = observed.values.reshape(-1, replicates, each).mean(axis=2)
-        return lax.cond(proposal._uses_spline(), improved, lambda: splines), Pilot(
-            log_unit=observed.log_unit,
-            sobol_variance=means.var(axis=1, ddof=1) * each,
-            variance=observed.values.var(axis=1),
-            log_largest=observed.log_size.max(),
-            ess=divide(size * observed.seen, observed.squares.mean()),
-            broken=observed.broken.any(),
-            relative_variance=relative_variance(observed, size),
-        )
+        return lax.cond(proposal._uses_spline(), improved, lambda: splines), _report(observed, replicates)
+
+    def step(state: tuple[Spline, Pilot], plan: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (splines, last), (turn, family) = state, plan
+        risks = _risks(last, size)
+        # The separable map starts further from its best, and is cheaper to sample.
+        ahead = jnp.where(risks[2] < risks[1] / 2, Family.correlated.value, Family.separable.value)
+        family = jnp.where(family == _AHEAD, ahead.astype(jnp.int32), family)
+        splines, pilot = run_pilot(splines, turn, family)
+        last = jax.tree.map(lambda every, one: every.at[family].set(one), last, pilot)
+        return (splines, last), pilot.relative_variance
 
     plans = jnp.arange(len(_PILOTS), dtype=jnp.int32), jnp.asarray(np.array(_PILOTS, np.int32))
-    splines, pilots = lax.scan(run_pilot, splines, plans)
-    last: Pilot = jax.tree.map(lambda a: a[_LAST_PILOT], pilots)
+    row, number = jnp.zeros((len(Family), columns(pipeline))), jnp.zeros(len(Family))
+    blank = Pilot(row - jnp.inf, row, row, number, number, number > 0, number)
+    (splines, last), history = lax.scan(step, (splines, blank), plans)
 
     def overlooked(family: Array) -> Array:
         return _overlooked(candidate(family, splines), explored, last.log_largest[family], final)
@@ -147,13 +149,27 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choi
     faults = Fault.no_hits.when(~explored.found & (last.ess == 0).all())
     faults |= Fault.few_hits.when(last.ess[family] < min(LEAST_HITS, size / 4))
     faults |= Fault.non_finite.when(explored.broken > 0)
-    history = jnp.concatenate([explored.history, pilots.relative_variance])
+    history = jnp.concatenate([explored.history, history])
     offender = base._map_normal_chunk(explored.offender[:, None])[..., 0]
     return Choice(candidate(family, splines), history, faults, explored.broken, offender)
 
 import os; DEBUG=os.environ.get("DBG")
 def _slot(family: Array) -> Array:
     return (family == Family.correlated.value).astype(jnp.int32)
+
+
+def _report(observed: Observed, replicates: int) -> Pilot:
+    size = len(observed.log_size)
+    means = observed.values.reshape(-1, replicates, size // replicates).mean(axis=2)
+    return Pilot(
+        log_unit=observed.log_unit,
+        sobol_variance=means.var(axis=1, ddof=1) * (size // replicates),
+        variance=observed.values.var(axis=1),
+        log_largest=observed.log_size.max(),
+        ess=divide(size * observed.seen, observed.squares.mean()),
+        broken=observed.broken.any(),
+        relative_variance=relative_variance(observed, size),
+    )
 
 
 def _risks(pilots: Pilot, size: int) -> Float[Array, " families"]:

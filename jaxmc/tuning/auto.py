@@ -2,7 +2,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -64,10 +63,9 @@ def _auto_integrate(problem: Problem, key: PRNGKeyArray, options: Options) -> Es
     if budget < LEAST_BUDGET:
         return build(*run(problem, Sobol(), key, options))
 
-    adapt_key, run_key = jax.random.split(key)
-    choice = frozen(choose(dataclasses.replace(problem, controls=()), adapt_key, budget, n - budget))
+    choice = frozen(choose(dataclasses.replace(problem, controls=()), key, budget, n - budget))
     problem = dataclasses.replace(problem, proposal=choice.proposal)
-    summary, packing = run(problem, Sobol(_REPLICATES), run_key, options, spent=budget)
+    summary, packing = run(problem, Sobol(_REPLICATES), key, options, spent=budget)
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
     summary = summary._replace(
         faults=summary.faults | Fault.non_finite.when((choice.broken > 0) & (summary.ess.max() != 0)),

@@ -2,13 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics import divide, matmul, real
 from ..distributions.gaussians import Gaussians
 from ..distributions.spline import Spline
-from .explore import Explored, select, tamed_weights
+from .explore import Explored, priority, select, tamed_weights
 from .fit_gaussians import principal_axes, refit
 from .fit_spline import normal_spline
 
@@ -18,22 +17,18 @@ _WIDENING = 3.0  # a Gaussian is this much too wide, up to the base, and its spl
 
 
 def fit_components(explored: Explored) -> tuple[Gaussians, Float[Array, " k"]]:
-    """Expectation-maximisation on the kept points. Component 1 still spans them all."""
+    """A step of expectation-maximisation on the kept points. Component 1 still spans them all."""
     z, weights = explored.z, tamed_weights(explored)
     role = jnp.arange(len(explored.components.mean))
     floor = real(jnp.where(role == 0, _DEFENSIVE_SHARE, _SPARE_SHARE / (len(role) - 1)))
 
-    def improve(_: int, state: tuple[Gaussians, Array]) -> tuple[Gaussians, Array]:
-        components, shares = state
-        whitened = components.whiten(z)
-        ratios = components.log_ratios(z, whitened) + jnp.log(shares)[:, None]
-        claims = jax.nn.softmax(ratios, axis=0) * weights[None]
-        moved = refit(components, whitened, jnp.where(role[:, None] == 1, weights[None], claims), 1.0, 0.0)
-        masses = claims.sum(axis=1)
-        shares = floor + (1 - floor.sum()) * divide(masses, masses.sum(), real(role == 0))
-        return select((role > 0) & jnp.isfinite(moved.log_det), moved, components), shares
-
-    return lax.fori_loop(0, 2, improve, (explored.components, jnp.full(len(role), 1 / len(role), z.dtype)))
+    components = explored.components
+    claims = jax.nn.softmax(components.log_ratios(z, components.whiten(z)) + priority(len(role)), axis=0)
+    claims *= weights[None]
+    moved = refit(components, z, jnp.where(role[:, None] == 1, weights[None], claims), 1.0, 0.0)
+    masses = claims.sum(axis=1)
+    shares = floor + (1 - floor.sum()) * divide(masses, masses.sum(), real(role == 0))
+    return select((role > 0) & jnp.isfinite(moved.log_det), moved, components), shares
 
 
 def first_splines(explored: Explored, components: Gaussians, bins: int) -> tuple[Gaussians, Spline]:

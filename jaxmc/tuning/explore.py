@@ -3,7 +3,7 @@
 Points are scattered until something is seen. Then each round samples every component equally and
 moves it toward its own best points, so a low peak is climbed as surely as a high one. Component 0
 is the base itself, and component 1 spans everything. Any other that duplicates a neighbour starts
-again from the best point that those two have found.
+again from the best point that those two have found, or in turn from the best point of all.
 """
 
 import math
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -43,6 +44,11 @@ class Explored(NamedTuple):
 def select(mask: Array, a: Gaussians, b: Gaussians) -> Gaussians:
     pick = lambda a, b: jnp.where(mask.reshape(-1, *(1,) * (a.ndim - 1)), a, b)
     return jax.tree.map(pick, a, b)
+
+
+def priority(count: int) -> Float[Array, "k 1"]:
+    """Log odds for sharing out points, in which the two broad components give way."""
+    return real(np.log([0.1, 0.3] + [1.0] * (count - 2))[:, None])
 
 
 def _ceiling(log_weights: Float[Array, "k n"], best: int) -> Float[Array, "k 1"]:
@@ -86,34 +92,32 @@ def explore(
     """
     rounds = min(max(floor_power_of_two(math.isqrt(budget) // 4), 4), 32)
     size = budget // rounds
-    count = max(min(16 if dim <= 4 else 8 if dim <= 16 else 4, size // 128), 4)
+    count = max(min(16 if dim <= 3 else 8 if dim <= 16 else 4, size // 128), 4)
     each, kept = size // count, max(rounds // 4, 1)
     stream = Sobol().stream(key, Layout(rounds * each, count), dim, each)
     standard = Gaussians.spherical(jnp.zeros((count, dim)), jnp.ones(count))
     role, number = jnp.arange(count), jnp.arange(size, dtype=jnp.int32)
-    # In sharing out the points, the two broad components give way to the others.
-    priority = jnp.log(real([0.1, 0.3] + [1.0] * (count - 2)))[:, None]
 
     def one_round(state: tuple, turn: Array) -> tuple[tuple, tuple]:
         components, found, pool = state
         index = (turn * each + jnp.arange(each, dtype=jnp.int32)).astype(jnp.uint32)
-        noise = normal_quantile(stream(jnp.uint32(0), index))
-        z = components.colour(noise.swapaxes(0, 1)).swapaxes(0, 1).reshape(dim, size)
+        noise = normal_quantile(stream(jnp.uint32(0), index).reshape(dim, size))
+        z = components.colour(noise.reshape(dim, count, each).swapaxes(0, 1))
+        z = z.swapaxes(0, 1).reshape(dim, size)
 
         def scattered() -> tuple[Array, Array]:
             moved = jnp.where(number[None] < size // 2, z, scatter.scatter(z, number + 13 * turn))
             return moved, jnp.logaddexp(scatter.log_ratio(moved), 0.0) - math.log(2)
 
         z, scattered_ratio = lax.cond(found, lambda: (z, jnp.zeros(size)), scattered)
-        whitened = components.whiten(z)
-        ratios = components.log_ratios(z, whitened)
+        ratios = components.log_ratios(z, components.whiten(z))
         log_ratio = jnp.where(found, logsumexp(ratios, axis=0) - math.log(count), scattered_ratio)
         observed = observe(z, log_ratio)
         log_weights = observed.log_size
         spacing = _spacing(z, log_ratio, size)
 
         def climbing() -> tuple[Array, Array, Array]:
-            shares = jax.nn.softmax(ratios + priority, axis=0)
+            shares = jax.nn.softmax(ratios + priority(count), axis=0)
             own = _ceiling(log_weights.reshape(count, each), max(each // 6, 4))
             return jnp.where(role[:, None] == 1, 1.0, shares), own, jnp.full(count, 0.25, z.dtype)
 
@@ -126,12 +130,13 @@ def explore(
         shares, ceiling, guess = lax.cond(found, climbing, seeding)
         ceiling = jnp.where(role[:, None] == 1, overall, ceiling)
         weights = shares * jnp.exp(jnp.minimum(log_weights[None] - ceiling, 0))
-        moved = refit(components, whitened, weights, guess, real(found))
+        moved = refit(components, z, weights, guess, real(found))
 
         # Restart the component that has the least claim to its own points.
         claim = jnp.diagonal(shares.reshape(count, count, each).mean(axis=2))
         spare = jnp.argmin(jnp.where(role >= 2, claim, jnp.inf))
-        unclaimed = jnp.where(shares[2:].sum(axis=0) < 0.5, log_weights, -jnp.inf)[: 2 * each]
+        outlying = (shares[2:].sum(axis=0) < 0.5) & (number < 2 * each)
+        unclaimed = jnp.where(outlying | (turn % 4 == 3), log_weights, -jnp.inf)
         lead = jnp.argmax(unclaimed)
         restart = found & (claim[spare] < 0.55) & (unclaimed[lead] > -jnp.inf)
         restart &= (turn % 2 == 1) & (turn < rounds - kept - 2)

@@ -17,30 +17,37 @@ def _shrunk(estimate: Array, noise: Array) -> Array:
 
 def refit(
     old: Gaussians,
-    noise: Float[Array, "k dim n"],
+    z: Float[Array, "dim n"],
     weights: Float[Array, "k n"],
     guess: Float[Array, " k"] | float,
     momentum: Array | float,
 ) -> Gaussians:
-    """Match each component to its weighted points, given as `old.whiten(z)`.
+    """Match each component to its weighted points, working in its own whitened coordinates.
 
     Args:
         guess: The relative variance to assume where there are next to no points.
         momentum: How much to widen along the mean's step, which keeps a component that is still
             climbing from collapsing on the slope.
     """
-    dim, full = noise.shape[1], old.factor.ndim == 3
+    dim, products = len(z), None
     weights = divide(weights, weights.sum(axis=1, keepdims=True))
     chance = (weights**2).sum(axis=1)  # 1 / the effective number of points
-    step = matmul(noise, weights[:, :, None])
-    centred = noise - step
-    weighted = centred * weights[:, None]
-    products = matmul(weighted, centred.swapaxes(1, 2)) if full else None
-    variances = jnp.diagonal(products, axis1=1, axis2=2) if full else (weighted * centred).sum(2)
-    size, step = variances.mean(axis=1), step[:, :, 0]
+    centre = jnp.where(chance[:, None] > 0, matmul(weights, z.T), old.mean)
+    step = times(old.inverse, (centre - old.mean)[:, :, None])[:, :, 0]
+    centred = z[None] - centre[:, :, None]
+    if old.factor.ndim == 2:
+        variances = (centred**2 * weights[:, None]).sum(axis=2) * old.inverse**2
+    else:
+        # Only one side needs each component's own centre, which makes this a single product.
+        left = (centred * weights[:, None]).reshape(-1, z.shape[1])
+        products = matmul(left, (z - centre[-1][:, None]).T).reshape(-1, dim, dim)
+        products = matmul(matmul(old.inverse, products), old.inverse.swapaxes(1, 2))
+        variances = jnp.maximum(jnp.diagonal(products, axis1=1, axis2=2), 0)
+    size = variances.mean(axis=1)
 
     common = step.mean(axis=1, keepdims=True)
     step = common + _shrunk(step - common, (dim - 1) * size * chance)
+    spread = jnp.sqrt(variances)
     uneven = _shrunk(variances - size[:, None], 2 * (dim - 1) * size**2 * chance)
     doubt = jnp.where(chance > 0, jnp.minimum(chance, 1), 1.0)
     variances = (size + doubt * guess + 1e-4 * guess)[:, None] + uneven
@@ -50,7 +57,6 @@ def refit(
         return Gaussians(mean, old.factor * root, old.inverse / root, old.log_det + jnp.log(root).sum(1))
 
     eye = jnp.eye(dim)[None]
-    spread = jnp.sqrt(jnp.diagonal(products, axis1=1, axis2=2))
     correlation = divide(products, spread[:, :, None] * spread[:, None]) * (1 - eye)
     correlation = _shrunk(correlation, dim * (dim - 1) * chance) * (0.999 - doubt)[:, None, None].clip(0)
     spread = jnp.sqrt(variances)

@@ -6,23 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.special
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._normal import normal_cdf, normal_quantile
+from .._normal import normal_cdf
 from .._numerics import divide, matmul, real
 from ..distributions.spline import Spline, levels, locate
 
-_SPARE = 0.05  # all axes together keep about this share of the points for unseen regions
+_SPARE = 0.02  # all axes together keep about this share of the points for unseen regions
 _SMOOTHINGS = np.append(np.logspace(-5, 4, 28), 1e30)
 
 
 def normal_spline(mean: Float[Array, " dim"], spread: Float[Array, " dim"], bins: int) -> Spline:
     """The spline whose points are roughly normal in probit space."""
-    scores = normal_quantile(real(levels(bins)[1:-1]))[None]
+    scores = real(scipy.special.ndtri(levels(bins)[1:-1]))[None]
     inner = normal_cdf(mean[:, None] + spread[:, None] * scores)
-    spline = Spline.through(jnp.pad(inner, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1))))
-    return _redistribute(spline, jnp.ones((len(mean), bins)))
+    return Spline.through(inner)
 
 
 @functools.cache
@@ -34,22 +34,27 @@ def _smoother(bins: int) -> tuple[np.ndarray, np.ndarray]:
     return shapes[:, 1:], 1 / (1 + np.outer(_SMOOTHINGS, roughness[1:]))
 
 
-def refit(spline: Spline, u: Float[Array, "dim n"], squares: Float[Array, " n"]) -> Spline:
-    """Give each bin mass in proportion to the root of its mean squared weight.
+def refit(spline: Spline, u: Float[Array, "dim n"], sizes: Float[Array, " n"]) -> Spline:
+    """Give each bin mass in proportion to the sizes of the weighted values in it.
 
     The two halves of the sample are independent, and their difference measures the noise. Each
     axis takes the smoothing with the least risk, by Stein's unbiased estimate.
     """
     (dim, n), bins = u.shape, spline.bins
-    excess = divide(squares, squares.mean(), 1.0) - 1
+    excess = divide(sizes, sizes.mean(), 1.0) - 1
     slot = locate(u, bins)[0] + bins * (jnp.arange(n, dtype=jnp.int32) // (n // 2))[None]
     halves = jax.vmap(lambda slot: jnp.zeros(2 * bins).at[slot].add(excess))(slot) / n
     shapes, gains = map(real, _smoother(bins))
     first, second = matmul(halves.reshape(dim, 2, bins), shapes).swapaxes(0, 1)
     signal, noise = first + second, ((first - second) ** 2).mean(axis=1, keepdims=True)
+    # What all axes have in common is known far better than any one of them.
+    common = signal.mean(axis=0, keepdims=True)
+    signal = jnp.concatenate([common, signal - common])
+    noise = jnp.concatenate([noise.mean(axis=0, keepdims=True) / dim, noise])
     risk = matmul(signal**2, (1 - gains).T ** 2) + 3 * noise * gains.sum(axis=1)[None]
-    ratio = 1 + matmul(signal * gains[jnp.argmin(risk, axis=1)], shapes.T)
-    return _redistribute(spline, jnp.sqrt(jnp.maximum(ratio, 0.03)))
+    signal *= gains[jnp.argmin(risk, axis=1)]
+    ratio = 1 + matmul(signal[:1] + signal[1:], shapes.T)
+    return _redistribute(spline, jnp.maximum(ratio, 0.1))
 
 
 def _redistribute(spline: Spline, factors: Float[Array, "dim bins"]) -> Spline:
@@ -60,4 +65,4 @@ def _redistribute(spline: Spline, factors: Float[Array, "dim bins"]) -> Spline:
     below = jnp.pad(lax.cummax(jnp.cumsum(mass, axis=1), axis=1), ((0, 0), (1, 0)))
     interpolate = lambda below: jnp.interp(edges[1:-1], below / below[-1], edges)
     inner, _ = spline.forward(jax.vmap(interpolate)(below))
-    return Spline.through(jnp.pad(inner, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1))))
+    return Spline.through(inner)

@@ -31,8 +31,17 @@ class Observed(NamedTuple):
         return real((self.log_unit > -jnp.inf).sum())
 
     @property
+    def sizes(self) -> Float[Array, " n"]:
+        return jnp.exp(self.log_size)
+
+    @property
     def squares(self) -> Float[Array, " n"]:
         return (self.values**2).sum(axis=0)
+
+
+def columns(pipeline: Pipeline) -> int:
+    """The number of columns that `observe` returns."""
+    return 1 if pipeline.outputs > _MOST_COLUMNS else pipeline.outputs
 
 
 def observe(

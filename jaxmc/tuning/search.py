@@ -92,7 +92,7 @@ def iterate_vegas(pipeline: Pipeline, params: PyTree, rest: PyTree, key: PRNGKey
         proposal = eqx.combine(params, rest)
         index = turn.astype(jnp.uint32) * each + jnp.arange(each, dtype=jnp.uint32)
         u = stream(jnp.uint32(0), index).reshape(dim, -1)
-        squares = observe(pipeline, pipeline.draw(u, proposal)).squares
-        return _with_spline(params, rest, fit_spline.refit(proposal.spline, u, squares))
+        sizes = observe(pipeline, pipeline.draw(u, proposal)).sizes
+        return _with_spline(params, rest, fit_spline.refit(proposal.spline, u, sizes))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(_VEGAS_ROUNDS), one_round, params)

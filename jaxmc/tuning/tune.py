@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._checks import as_count, as_key
 from .._compile import run_compiled
 from .._numerics import divide, frozen, real
-from .._threefry import seed, substream, uniforms
+from .._threefry import seed, subkey, substream, uniforms
 from ..distributions import AbstractDistribution, Vegas
 from ..distributions.base import over_points, require_distribution
 from ..engine.devices import Devices
@@ -126,14 +126,13 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     if not jax.tree.leaves(params):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
     optimizer = optax.with_extra_args_support(optimizer or default_optimizer(params, steps))
-    search_key, vegas_key, descent_key = jax.random.split(key, 3)
-    words, enough = seed(descent_key), min(LEAST_HITS, n / 4)
+    words, enough = seed(subkey(key, 4)), min(LEAST_HITS, n / 4)
 
     start, _ = _assess(pipeline, params, rest, substream(words, steps), settings)
-    searched = lambda: search(problem, params, rest, search_key, n)
+    searched = lambda: search(problem, params, rest, subkey(key, 5), n)
     params = lax.cond(start.ess < 2 * enough, searched, lambda: params)
     if isinstance(problem.proposal, Vegas):
-        params = iterate_vegas(pipeline, params, rest, vegas_key, n)
+        params = iterate_vegas(pipeline, params, rest, subkey(key, 6), n)
 
     averaged = -(-steps // 4)
     keep_path = sum(leaf.size for leaf in jax.tree.leaves(params)) <= _LONGEST_PATH

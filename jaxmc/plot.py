@@ -1,0 +1,91 @@
+"""Pictures of convergence, of tuning and of the weights' tail. They need matplotlib.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .estimators.estimate import Estimate
+from .tuning.tuned import Tuned
+
+__all__ = ["convergence", "history", "tail"]
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("`jaxmc.plot` needs matplotlib: `pip install matplotlib`.") from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def convergence(
+    estimates: Sequence[Estimate], exact: float | None = None, label: str | None = None, ax: Any = None
+) -> Any:
+    """Standard errors against `n`, beside a line of slope -1/2.
+
+    Args:
+        estimates: Scalar estimates of one integral at several `n`.
+        exact: If given, the actual errors are marked too.
+        label: A name for the legend, to compare methods on one `ax`.
+        ax: Where to draw.
+    """
+    if not estimates or any(np.ndim(e.value) or len(jax.tree.leaves(e.value)) > 1 for e in estimates):
+        raise ValueError("`estimates` must be one or more estimates of a scalar integral.")
+    ax, estimates = _axes(ax), sorted(estimates, key=lambda estimate: estimate.n)
+    n = np.array([estimate.n for estimate in estimates], float)
+    errors = np.abs([estimate.stderr for estimate in estimates])
+    if not ax.lines and (errors > 0).any():
+        first = np.argmax(errors > 0)
+        ax.loglog(n, 2 * errors[first] * (n / n[first]) ** -0.5, "k:", label="$n^{-1/2}$")
+    (line,) = ax.loglog(n, np.where(errors > 0, errors, np.nan), label=label or "standard error")
+    if exact is not None:
+        actual = np.abs(np.array([estimate.value for estimate in estimates]) - exact)
+        ax.loglog(n, actual, "x", color=line.get_color(), label=None if label else "actual error")
+    ax.set(xlabel="evaluations n", ylabel="error")
+    ax.legend()
+    return ax
+
+
+def history(tuned: Tuned, ax: Any = None) -> Any:
+    """The relative variance at each step of `tune` or `adapt`. Steps that saw nothing are gaps."""
+    ax, variances = _axes(ax), np.asarray(tuned.history)
+    ax.semilogy(np.where(np.isfinite(variances) & (variances > 0), variances, np.nan).T)
+    ax.set(xlabel="step", ylabel="relative variance of one point")
+    return ax
+
+
+def tail(weights: Estimate | ArrayLike, ax: Any = None) -> Any:
+    """How often the largest weighted values occur, beside the slope where variance turns infinite.
+
+    Args:
+        weights: Values of f(x) / q(x), or an `Estimate`, which keeps a few of its largest.
+        ax: Where to draw.
+    """
+    if isinstance(weights, Estimate):
+        summary = jax.tree.map(np.asarray, weights._summary)
+        if summary.faults.ndim:
+            raise ValueError("`weights` holds a batch of estimates. Plot one at a time.")
+        column = np.argmax(summary.tail_index)
+        ranks = 2.0 ** np.arange(summary.largest.shape[1])
+        sizes, count = summary.largest[column] / max(summary.magnitude[column], 1e-30), weights.n
+    else:
+        values = np.ravel(weights)
+        sizes = np.sort(np.abs(values - values.mean()) / np.abs(values).mean())[::-1]
+        ranks, count = np.arange(1.0, len(sizes) // 8 + 1), len(sizes)
+    sizes, shares = sizes[: len(ranks)][sizes[: len(ranks)] > 0], ranks / count
+    if len(sizes) < 2:
+        raise ValueError("`weights` has no tail to draw: too few of its values differ.")
+    ax, shares = _axes(ax), shares[: len(sizes)]
+    ax.loglog(sizes, shares, "o", markersize=4, label="largest values")
+    ax.loglog(sizes[-1] * (shares / shares[-1]) ** -0.5, shares, "k:", label="k = 1/2: heavy beyond")
+    ax.set(xlabel="distance from the mean, over the mean size", ylabel="share of points further out")
+    ax.legend()
+    return ax

@@ -59,7 +59,7 @@ class Adapted(AbstractReweighted):
             noise = normal_quantile(jnp.where(jnp.arange(len(v))[:, None] == 0, rest[None], v))
             noise *= jnp.where(entry % 2 == 1, _widening(len(v)), 1.0)[None]
             chosen = jnp.arange(len(shares), dtype=entry.dtype)[:, None] == entry[None] // 2
-            z = jnp.where(chosen[:, None], mixture.colour(noise[None]), 0.0).sum(axis=0)
+            z = mixture.colour_chosen(chosen, noise)
             return z, self._mixture_log_ratio(z)
 
         def through_probit() -> tuple[Array, Array]:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._numerics import matmul, sum_axes
+from .._numerics import matmul, real, sum_axes
 
 MOST_CORRELATED = 64  # above this dimension factors are diagonal, and the cost linear in it
 
@@ -36,6 +36,14 @@ class Gaussians(NamedTuple):
 
     def colour(self, noise: Float[Array, "#k dim n"]) -> Float[Array, "k dim n"]:
         return self.mean[:, :, None] + times(self.factor, noise)
+
+    def colour_chosen(self, chosen: Bool[Array, "k n"], noise: Array) -> Float[Array, "dim n"]:
+        """`colour`, with one component for each point. Products select faster than gathers."""
+        mean = matmul(self.mean.T, real(chosen))
+        if self.factor.ndim == 2:
+            return mean + matmul(self.factor.T, real(chosen)) * noise
+        spread = jnp.where(chosen[:, None], noise[None], 0.0).reshape(-1, noise.shape[1])
+        return mean + matmul(self.factor.swapaxes(0, 1).reshape(len(noise), -1), spread)
 
     def whiten(self, z: Float[Array, "dim n"]) -> Float[Array, "k dim n"]:
         return times(self.inverse, z[None]) - times(self.inverse, self.mean[:, :, None])

@@ -1,5 +1,6 @@
 """An integral or an expectation, as a way to draw points and a way to weigh them."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from ..engine.weights import Weighted
 from .controls import Control, Controls
 from .integrand import Integrand, as_args, require_function
 
+_LOG_NEGLIGIBLE = math.log(1e-15)
+
 Over = AbstractDomain | AbstractDistribution | Unnormalized
 
 
@@ -28,6 +31,8 @@ class Problem(eqx.Module):
         native: The proposal is `over`'s own distribution or a reweighting of it, so that it covers
             the integrand and the base density cancels from every weight.
         covered: The proposal is known to reach all of `over`, and no point outside a domain.
+        forgiving: An infinite value counts as zero at a point that `over` would itself all but
+            never produce. An adapted proposal goes so near a singularity that formulas round to it.
         name: What the user calls the integrand.
     """
 
@@ -40,6 +45,7 @@ class Problem(eqx.Module):
     native: bool = eqx.field(static=True)
     covered: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    forgiving: bool = eqx.field(static=True, default=False)
 
 
 def pose(
@@ -161,6 +167,10 @@ class Pipeline:
 
     def _columns(self, x: Array, log_weight: Array | None) -> Weighted:
         values, ones = self.f.guarded(x), jnp.ones((1, x.shape[-1]))
+        if self.problem.forgiving and log_weight is not None:
+            overflowed = (values == jnp.inf) if self.problem.log else jnp.isinf(values)
+            zero = -jnp.inf if self.problem.log else 0.0
+            values = jnp.where(overflowed & (log_weight < _LOG_NEGLIGIBLE)[None], zero, values)
         extra = [lax.stop_gradient(g(x)) for g in self.controls.functions]
         if self.normalised and extra:  # less its known mean, a control integrates to zero
             extra = [jnp.concatenate(extra) - lax.stop_gradient(self.controls.integrals)[:, None]]

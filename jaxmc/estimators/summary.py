@@ -187,10 +187,12 @@ def summarise(
     epsilons = 2 + jnp.abs(exponent) * LOG_2 / 2 * (form.epsilon == epsilon())
     rounding = jnp.where(seen, form.epsilon * epsilons * magnitude + epsilon() / 4 * reach, 0.0)
     error = jnp.sqrt(variance)
-    # If an indicator shows no variance, its boundary fell between the points.
-    has_zeros = (moments.extremes.low.min(axis=(1, 2)) == 0)[:outputs] & seen
-    silent = (error <= rounding) & (has_zeros | form.is_indicator) & (b.shape[2] == form.normalised)
-    error = jnp.where(silent, (reach + jnp.abs(centre[:outputs])) / n, error)
+    # Where the integrand drops to zero, balanced points can all agree and still misplace the edge
+    # by one point's worth. An indicator that was always true may have such an edge too.
+    high, low = moments.extremes.high.max(axis=(1, 2)), moments.extremes.low.min(axis=(1, 2))
+    has_edge = ((high == 0) | (low == 0))[:outputs] | form.is_indicator
+    if b.shape[2] == form.normalised:  # a control variate may well cancel the edge
+        error = jnp.maximum(error, jnp.where(has_edge, jnp.maximum(high, -low)[:outputs] / n, 0.0))
 
     faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess, n)
     faults = jnp.where(form.orientation == 0, 0, faults | Fault.non_finite.when(moments.non_finite > 0))

@@ -12,13 +12,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks import as_count, as_key
 from .._compile import run_compiled
-from .._numerics import divide, floor_power_of_two, frozen, real
+from .._numerics import divide, epsilon, floor_power_of_two, frozen, real, tiny
 from .._threefry import subkey
 from ..distributions import AbstractDistribution
 from ..distributions.adapted import Adapted, Family
+from ..distributions.base import as_columns
 from ..distributions.spline import Spline
 from ..distributions.vegas import base_of
-from ..domains import AbstractDomain
+from ..domains import AbstractDomain, Box
 from ..estimators.estimate import warn_if_unsound
 from ..estimators.problem import Drawn, Pipeline, Problem, pose
 from ..estimators.status import Fault, status_of
@@ -26,7 +27,7 @@ from ..estimators.summary import LEAST_HITS
 from ..samplers import Layout, Sobol
 from . import fit_spline
 from .candidates import first_splines, fit_components
-from .explore import Explored, explore
+from .explore import Explored, explore, tamed_weights
 from .observe import Observed, columns, observe, relative_variance
 from .tuned import Tuned
 
@@ -79,6 +80,7 @@ class Choice(NamedTuple):
     faults: Array
     broken: Float[Array, ""]
     offender: Float[Array, "*point"]
+    unresolved: Float[Array, ""]  # the share of the integral within rounding of a face
 
 
 class Pilot(NamedTuple):
@@ -151,9 +153,21 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choi
     faults |= Fault.non_finite.when(explored.broken > 0)
     history = jnp.concatenate([explored.history, history])
     offender = base._map_normal_chunk(explored.offender[:, None])[..., 0]
-    return Choice(candidate(family, splines), history, faults, explored.broken, offender)
+    proposal = candidate(family, splines)
+    return Choice(proposal, history, faults, explored.broken, offender, _unresolved(base, explored))
 
 import os; DEBUG=os.environ.get("DBG")
+
+
+def _unresolved(base: AbstractDistribution, explored: Explored) -> Float[Array, ""]:
+    """Floats end some way short of a face, and a singularity there keeps what lies beyond."""
+    if not isinstance(box := base.support, Box):
+        return real(0)
+    x, box = base._map_normal_chunk(explored.z).reshape(-1, explored.z.shape[1]), as_columns(box)
+    room = jnp.minimum(x - box.low, box.high - x) - 4 * (epsilon() * jnp.abs(x) + tiny())
+    return jnp.where(room.min(axis=0) < 0, tamed_weights(explored), 0.0).sum()
+
+
 def _slot(family: Array) -> Array:
     return (family == Family.correlated.value).astype(jnp.int32)
 

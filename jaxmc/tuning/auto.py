@@ -22,6 +22,7 @@ from ..samplers.joe_kuo import MAX_DIM
 from .adapt import LARGEST_BUDGET, LEAST_BUDGET, choose
 
 _BUDGET_WITH_TOLERANCE = 2**17  # the cap says little about what the problem needs
+_MOST_UNRESOLVED = 0.01  # past this, a singularity may hide most of its mass between two floats
 _REPLICATES = 6  # few long Sobol sequences beat many short ones; six fill three quarters of 2^k
 
 
@@ -63,12 +64,18 @@ def _auto_integrate(problem: Problem, key: PRNGKeyArray, options: Options) -> Es
     if budget < LEAST_BUDGET:
         return build(*run(problem, Sobol(), key, options))
 
+    problem = dataclasses.replace(problem, forgiving=True)
     choice = frozen(choose(dataclasses.replace(problem, controls=()), key, budget, n - budget))
     problem = dataclasses.replace(problem, proposal=choice.proposal)
     summary, packing = run(problem, Sobol(_REPLICATES), key, options, spent=budget)
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
+    faults = Fault.non_finite.when((choice.broken > 0) & (summary.magnitude.max() != 0))
+    faults |= Fault.heavy_tail.when(choice.unresolved > _MOST_UNRESOLVED)
+    rounding = jnp.maximum(summary.rounding, choice.unresolved * frozen(summary.magnitude))
     summary = summary._replace(
-        faults=summary.faults | Fault.non_finite.when((choice.broken > 0) & (summary.ess.max() != 0)),
+        error=jnp.maximum(summary.error, rounding),
+        rounding=rounding,
+        faults=summary.faults | faults,
         non_finite=summary.non_finite + choice.broken,
         offender=jnp.where(choice.broken > 0, choice.offender, summary.offender),
     )

@@ -1,0 +1,50 @@
+# Every target makes the virtual environment it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint examples calibration flow bench bench-paths bench-peers docs install-check
+
+run: $(VENV)/has-plot
+	$(BIN)/python -m experiments.hypersphere
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+examples: $(VENV)/has-plot
+	$(BIN)/python -m experiments.classical
+
+calibration: $(VENV)/has-plot
+	$(BIN)/python -m experiments.calibration
+
+flow: $(VENV)/has-bench
+	$(BIN)/python -m experiments.flow
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m experiments.speed
+
+bench-paths: $(VENV)/has-bench
+	$(BIN)/python -m experiments.speed --paths
+
+bench-peers: $(VENV)/has-bench
+	$(BIN)/python -m experiments.peers
+	$(BIN)/python -m experiments.peers --float32
+
+docs: $(VENV)/has-dev
+	$(BIN)/mkdocs build --strict
+	$(BIN)/python .ci/run_code_blocks.py README.md docs/*.md
+
+install-check:
+	PYTHON=$(PYTHON) bash .ci/check_install
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

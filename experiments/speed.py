@@ -1,0 +1,180 @@
+"""Throughput, first calls, small calls and memory, in float32, beside other ways to do the same."""
+
+import argparse
+import ctypes
+import math
+import pathlib
+import subprocess
+import sys
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import qmc
+
+import jaxmc
+
+from .common import header, machine, race, row, seconds
+
+KEY, D, N, RATE = jax.random.key(0), 20, 2**22, 5.263
+CUBE = jaxmc.Box(0, 1, dim=D)
+
+
+def gaussian(x):
+    return jnp.exp(-(x * x).sum())
+
+
+def inside(x):
+    return x @ x < 1
+
+
+@jax.jit
+def one_shot(key):
+    w = jax.vmap(gaussian)(jax.random.uniform(key, (N, D)))
+    return w.mean(), w.std() / math.sqrt(N)
+
+
+@jax.jit
+def one_shot_ball(key):
+    mass = -math.expm1(-RATE)
+    x = -jnp.log1p(-mass * jax.random.uniform(key, (N, D))) / RATE
+    w = jax.vmap(inside)(x) * jnp.exp(RATE * x.sum(axis=1) + D * math.log(mass / RATE))
+    return w.mean(), w.std() / math.sqrt(N)
+
+
+def in_chunks(draw, chunk=2**13):
+    total = square = 0.0
+    for _ in range(N // chunk):
+        x = draw(chunk)
+        w = np.exp(-np.einsum("ij,ij->i", x, x))
+        total, square = total + float(w.sum()), square + float(w @ w)
+    return total / N, math.sqrt((square / N - (total / N) ** 2) / N)
+
+
+def c_loop():
+    """The same generator in C with OpenMP, or None where there is no compiler."""
+    source, library = pathlib.Path(__file__).with_name("loop.c"), tempfile.mkdtemp() + "/loop.so"
+    flags = "-Ofast -march=native -mprefer-vector-width=512 -fopenmp -fPIC"
+    try:
+        subprocess.run(["gcc", *flags.split(), "-c", source, "-o", library + ".o"], check=True)
+        subprocess.run(["gcc", "-shared", "-fopenmp", library + ".o", "-o", library, "-lm"], check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    mean = ctypes.CDLL(library).mean
+    mean.restype = ctypes.c_double
+    return lambda: mean(N, ctypes.byref(ctypes.c_double()))
+
+
+def peers():
+    """vegas and torchquad, if the `bench` extra is installed."""
+    try:
+        import torchquad
+        import vegas
+    except ImportError:
+        return {}
+    batch = vegas.lbatchintegrand(lambda x: np.exp(-np.einsum("ij,ij->i", x, x)))
+    on_jax = dict(dim=D, N=N, integration_domain=[[0, 1]] * D, backend="jax", seed=0)
+    return {
+        "vegas (float64)": lambda: vegas.Integrator([[0, 1]] * D)(batch, nitn=1, neval=N).mean,
+        "torchquad on JAX": lambda: torchquad.MonteCarlo().integrate(jax.jit(jax.vmap(gaussian)), **on_jax),
+    }
+
+
+def against_others():
+    proposal, rng = jaxmc.TruncatedExponential(RATE, CUBE), np.random.default_rng(0)
+    races = {
+        "exp(-x·x)": {
+            "jaxmc": lambda: jaxmc.integrate(gaussian, CUBE, key=KEY, n=N),
+            "one-shot JAX": lambda: one_shot(KEY),
+            "NumPy in chunks": lambda: in_chunks(lambda m: rng.random((m, D), np.float32)),
+            **({"C with OpenMP": loop} if (loop := c_loop()) else {}),
+            **peers(),
+        },
+        "the ball, exponential proposal": {
+            "jaxmc": lambda: jaxmc.integrate(inside, CUBE, key=KEY, n=N, proposal=proposal),
+            "one-shot JAX": lambda: one_shot_ball(KEY),
+        },
+        "exp(-x·x), Sobol": {
+            "jaxmc": lambda: jaxmc.integrate(gaussian, CUBE, key=KEY, n=N, sampler=jaxmc.Sobol()),
+            "SciPy in chunks": lambda: in_chunks(qmc.Sobol(D, seed=0).random),
+        },
+    }
+    header(f"d = {D}", "Method", "Million points/s", "jaxmc's speed-up", "First call (s)")
+    for problem, calls in races.items():
+        times = race(calls, rounds=3)
+        for name, (first, warm) in times.items():
+            row(problem, name, f"{N / warm / 1e6:.1f}", f"{warm / times['jaxmc'][1]:.2f}", f"{first:.1f}")
+
+
+def overheads():
+    square, keys = jaxmc.Box(0, 1, dim=2), jax.random.split(KEY, 10_000)
+    small = lambda key, domain: jaxmc.integrate(gaussian, domain, key=key, n=1000)
+    warm = np.median([seconds(lambda: small(KEY, square)) for _ in range(500)])
+    batch = jax.jit(jax.vmap(lambda key: small(key, CUBE)))
+    whole = jax.jit(lambda key: jaxmc.integrate(gaussian, CUBE, key=key, n=10**7))
+    times = race({"batch": lambda: batch(keys), "whole": lambda: whole(KEY)}, rounds=3)
+    header("Overhead", "Measured")
+    row("A warm call at n = 1,000, d = 2", f"{warm * 1e3:.2f} ms")
+    row("vmap over 10,000 integrals of n = 1,000, against one of 10^7", f"{times['whole'][1] / times['batch'][1]:.2f} of its speed")
+    row("The diagnostics' share of the time", f"{diagnostics_share():.0%}")
+
+
+def diagnostics_share():
+    """Under `jit`, XLA removes whatever an unused status would have needed."""
+    run = lambda key: jaxmc.integrate(gaussian, CUBE, key=key, n=N)
+    bare, full = jax.jit(lambda key: run(key).value), jax.jit(run)
+    times = race({"bare": lambda: bare(KEY), "full": lambda: full(KEY)}, rounds=15)
+    return 1 - times["bare"][1] / times["full"][1]
+
+
+MEMORY = """
+import resource, sys, time, jax, jaxmc
+start = time.perf_counter()
+jaxmc.integrate(lambda x: jax.numpy.exp(-(x * x).sum()), jaxmc.Box(0, 1, dim=20),
+                key=jax.random.key(0), n=int(sys.argv[1])).value.block_until_ready()
+on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(on_device or on_host, time.perf_counter() - start)
+"""
+
+
+def memory(exponents):
+    header("n, in a new process", "Peak memory (MiB)", "Time with compilation (s)")
+    for exponent in exponents:
+        peak, time = subprocess.check_output([sys.executable, "-c", MEMORY, str(10**exponent)]).split()
+        row(f"10^{exponent}", round(int(peak) / 2**20), f"{float(time):.1f}")
+
+
+def paths():
+    """Every main path, per coordinate, so that linear scaling in d shows as a flat row."""
+    header("ns per coordinate (first call, s)", "d = 2", "d = 20", "d = 200")
+    columns = []
+    for d in (2, 20, 200):
+        cube, n = jaxmc.Box(0, 1, dim=d), 2 ** round(math.log2(2**25 / d))
+        start, vegas = jaxmc.TruncatedExponential(0.1, cube), jaxmc.Vegas(cube)
+        f = lambda x: jnp.exp(-(x * x).mean())
+        run = lambda f=f, cube=cube, n=n, **options: lambda: jaxmc.integrate(f, cube, key=KEY, n=n, **options)
+        calls = {
+            "plain": run(),
+            "importance": run(proposal=start),
+            "Sobol": run(sampler=jaxmc.Sobol()),
+            "Vegas": run(proposal=vegas),
+            "tune": lambda f=f, cube=cube, n=n, start=start: jaxmc.tune(f, cube, start, key=KEY, steps=n // 2**13, n=2**13),
+            "auto_integrate": lambda f=f, cube=cube, n=n: jaxmc.auto_integrate(f, cube, key=KEY, n=n),
+        }
+        columns.append({name: f"{warm / n / d * 1e9:.1f} ({first:.0f})" for name, (first, warm) in race(calls, 2).items()})
+    for name in columns[0]:
+        row(name, *(column[name] for column in columns))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--paths", action="store_true", help="time every path in d = 2, 20 and 200")
+    print(machine())
+    if parser.parse_args().paths:
+        paths()
+    else:
+        against_others()
+        overheads()
+        memory((7, 8, 9))

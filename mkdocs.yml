@@ -1,0 +1,34 @@
+site_name: jaxmc
+theme:
+  name: material
+  font: false
+nav:
+  - Getting started: index.md
+  - Choosing a method: methods.md
+  - Tuning proposals: tuning.md
+  - Gradients: gradients.md
+  - Error bars and statuses: errors.md
+  - Precision, devices and long runs: devices.md
+  - Three uses: uses.md
+  - Your own distribution or sampler: extending.md
+  - Coming from another library: migrating.md
+  - API: api.md
+  - Benchmarks: benchmarks.md
+  - Architecture: architecture.md
+markdown_extensions:
+  - pymdownx.superfences
+  - tables
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]

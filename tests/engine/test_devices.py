@@ -1,0 +1,125 @@
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import jaxmc
+from tests.helpers import KEY
+
+CUBE = jaxmc.Box(0, 1, dim=3)
+
+
+def peak(x, width=0.3):
+    return jnp.exp(-((x - 0.4) ** 2).sum() / width**2)
+
+
+def mesh_of(*shape, explicit=False):
+    if len(jax.devices()) < np.prod(shape):
+        pytest.skip("too few devices")
+    names, devices = "abc"[: len(shape)], jax.devices()[: np.prod(shape)]
+    if explicit:
+        return jax.make_mesh(shape, tuple(names), devices=devices)
+    return Mesh(np.reshape(devices, shape), tuple(names))
+
+
+@pytest.mark.parametrize(
+    "options, shape",
+    [
+        (dict(rtol=0.02), (3,)),
+        (dict(sampler=jaxmc.Sobol()), (2, 4)),
+        (dict(sampler=jaxmc.Stratified(), controls=[jaxmc.Control(jnp.sum, 1.5)]), (2,)),
+        (dict(sampler=jaxmc.LatinHypercube()), (1,)),
+    ],
+)
+def test_devices_and_chunks_change_only_rounding(options, shape):
+    run = lambda **more: jaxmc.integrate(peak, CUBE, key=KEY, n=50_003, **options, **more)
+    alone, shared = run(), run(mesh=mesh_of(*shape, explicit=len(shape) > 1), chunk_size=700)
+    assert alone.n == shared.n and shared.ok
+    assert shared.value == pytest.approx(alone.value, rel=2e-6)
+    assert shared.stderr == pytest.approx(alone.stderr, rel=5e-3)
+    assert shared.tail_index == pytest.approx(alone.tail_index, rel=1e-2)
+
+
+def test_gradient_and_tuning_on_a_mesh():
+    def slope(mesh):
+        value = lambda w: jaxmc.integrate(peak, CUBE, key=KEY, n=9999, args=(w,), mesh=mesh).value
+        return jax.grad(value)(0.3)
+
+    def scale(mesh):
+        start = jaxmc.TruncatedNormal(0.5, 0.5, CUBE)
+        return jaxmc.tune(peak, CUBE, start, key=KEY, steps=20, n=1000, mesh=mesh).proposal.scale
+
+    assert slope(mesh_of(3, explicit=True)) == pytest.approx(slope(None), rel=1e-5)
+    assert scale(mesh_of(3)) == pytest.approx(scale(None), rel=1e-3)
+
+
+PROCESS = """
+import sys, jax, numpy as np
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), cluster_detection_method="deactivate",
+                           coordinator_bind_address=sys.argv[1])
+import jaxmc
+mesh = jax.make_mesh((2,), ("hosts",))
+estimate = jaxmc.integrate(lambda x: x * x, jaxmc.Box(0, 1), key=jax.random.key(0), n=99_999, mesh=mesh)
+print("result", float(estimate.value), estimate.n, bool(estimate.ok), estimate)
+"""
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, "-c", PROCESS, address]
+    processes = [subprocess.Popen([*command, i], env=environment, stdout=subprocess.PIPE, text=True) for i in "01"]
+    try:
+        alone = jaxmc.integrate(lambda x: x * x, jaxmc.Box(0, 1), key=KEY, n=99_999)
+        for process in processes:
+            value, n, ok = process.communicate(timeout=200)[0].split("result")[1].split()[:3]
+            assert (float(value), int(n), ok) == (pytest.approx(alone.value, rel=2e-6), 99_999, "True")
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def every_estimator(key):
+    normal = jaxmc.MultivariateNormal(np.zeros(3), np.eye(3))
+    controls = [jaxmc.Control(jnp.sum, 1.5)]
+    samplers = (jaxmc.Antithetic(), jaxmc.Stratified(allocation="optimal"), jaxmc.LatinHypercube())
+    start = jaxmc.TruncatedExponential(1, CUBE)
+    return (
+        [jaxmc.integrate(peak, CUBE, key=key, n=10**5, sampler=s) for s in samplers],
+        jaxmc.integrate(peak, CUBE, key=key, n=5e9, controls=controls, covariance=True, rtol=1e-3).interval(),
+        jaxmc.expectation(peak, jaxmc.Unnormalized(peak), key=key, n=10**5, proposal=normal),
+        jaxmc.hit_or_miss(peak, CUBE, height=1, key=key, n=10**5),
+        jaxmc.rejection_sample(peak, CUBE, key=key, n=100),
+        jaxmc.tune(peak, CUBE, start, key=key).proposal.rate,
+        jaxmc.auto_integrate(peak, CUBE, key=key, n=10**5),
+    )
+
+
+def test_lowers_for_gpu_and_tpu():
+    """Lowered only: nothing here runs on an accelerator."""
+    leaves = jax.jit(lambda key: jax.tree.leaves(every_estimator(key)))
+    program = jax.export.export(leaves, platforms=["cuda", "tpu"])(KEY).mlir_module()
+    program = re.sub(r"loc\(.*", "", program)
+    assert "callback" not in program
+    # Attributes list dimensions in 64 bits, and shapes are computed in them. Data must not be.
+    assert not re.search(r"f64>|[0-9]xui64>|tensor<ui64>", program)
+    assert not re.search(r"%\w+ = stablehlo\.(?!constant).*-> tensor<\S*i64>", program)
+    products = re.findall(r"stablehlo\.dot_general.*", program)
+    assert products and all("HIGHEST, HIGHEST" in product for product in products)
+
+
+def test_progress_shows_under_jit(capsys):
+    run = jax.jit(lambda key: jaxmc.integrate(peak, CUBE, key=key, n=10**6, progress=True))
+    assert run(KEY).ok
+    jax.effects_barrier()
+    assert "100%" in capsys.readouterr().err

@@ -1,0 +1,60 @@
+import pathlib
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from tests.distributions.test_table import LINE, SPACE, nudged
+from tests.helpers import KEY, UNIT
+
+FORMAT_1 = pathlib.Path(__file__).parent / "data" / "format_1.npz"
+
+
+def test_every_built_in_distribution_comes_back_whole(tmp_path, precision):
+    table = {name: nudged(row[0]()) for name, row in (LINE | SPACE).items() if name != "from cdf"}
+    jaxmc.save(tmp_path / "all", table)
+    assert eqx.tree_equal(jaxmc.load(tmp_path / "all"), table)
+
+
+def test_a_function_needs_like(tmp_path):
+    q = jaxmc.FromCDF(jnp.sin, jaxmc.Box(0, 1.5))
+    jaxmc.save(tmp_path / "q", q)
+    assert jaxmc.load(tmp_path / "q", like=jaxmc.FromCDF(jnp.sin, UNIT)).box.upper == 1.5
+    with pytest.raises(ValueError, match="Pass `like=`"):
+        jaxmc.load(tmp_path / "q")
+
+
+def test_an_estimate_comes_back_whole(tmp_path):
+    f = lambda x: {"a": x, "b": (jax.lax.complex(x, x * x),)}
+    estimate = jaxmc.integrate(f, UNIT, key=KEY, n=1000, covariance=True)
+    jaxmc.save(tmp_path / "run", estimate)
+    assert eqx.tree_equal(jaxmc.load(tmp_path / "run"), estimate)
+
+
+def test_a_file_that_does_not_fit(tmp_path):
+    path = tmp_path / "q"
+    jaxmc.save(path, jaxmc.Vegas(UNIT, 8))
+    for like in (jaxmc.Vegas(UNIT, 16), jaxmc.Normal(0, 1)):
+        with pytest.raises(ValueError, match="does not fit `like`"):
+            jaxmc.load(path, like)
+    for damaged in (b"", b"text", path.read_bytes()[:500]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            jaxmc.load(path)
+    np.savez(tmp_path / "new.npz", tree=np.frombuffer(b'{"jaxmc": 99, "value": 0}', np.uint8))
+    with pytest.raises(ValueError, match="format 99"):
+        jaxmc.load(tmp_path / "new.npz")
+
+
+def test_format_1_still_opens():
+    """The file holds objects beside what they gave when it was written. Never regenerate it."""
+    saved = jaxmc.load(FORMAT_1)
+    evaluate = eqx.filter_jit(lambda pairs: [q.log_prob(x) for q, x, _ in pairs])
+    for now, (_, _, then) in zip(evaluate(saved["distributions"]), saved["distributions"], strict=True):
+        assert now == pytest.approx(then, rel=1e-4, abs=1e-5)
+    estimate, text = saved["estimate"]
+    assert str(estimate) == text and estimate.n == 5 * 10**9
+    assert saved["tuned"].ok and saved["tuned"].path.rate.shape == saved["tuned"].history.shape

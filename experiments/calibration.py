@@ -53,7 +53,9 @@ def main():
     figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
     header("95% intervals cover", *EXACT)
     for name, method in METHODS.items():
-        run = jax.jit(lambda which, method=method: jax.lax.map(lambda key: method(key, which), KEYS))
+        run = jax.jit(
+            lambda which, method=method: jax.lax.map(lambda key: method(key, which), KEYS)
+        )
         runs = [(run(which), exact) for which, exact in enumerate(EXACT.values())]
         shares = np.array([[coverage(*pair, level) for level in LEVELS] for pair in runs])
         row(name, *(f"{share:.1%}" for share in shares[:, LEVELS.index(0.95)]))

@@ -51,4 +51,6 @@ def seconds(call):
 def race(calls, rounds=5):
     """Each call's first time and its best warm time. Taking turns shares out a machine's noise."""
     times = [[seconds(call) for call in calls.values()] for _ in range(rounds + 1)]
-    return {name: (t[0], min(t[1:])) for name, t in zip(calls, zip(*times, strict=True), strict=True)}
+    return {
+        name: (t[0], min(t[1:])) for name, t in zip(calls, zip(*times, strict=True), strict=True)
+    }

@@ -58,7 +58,9 @@ def c_loop():
     flags = "-Ofast -march=native -mprefer-vector-width=512 -fopenmp -fPIC"
     try:
         subprocess.run(["gcc", *flags.split(), "-c", source, "-o", library + ".o"], check=True)
-        subprocess.run(["gcc", "-shared", "-fopenmp", library + ".o", "-o", library, "-lm"], check=True)
+        subprocess.run(
+            ["gcc", "-shared", "-fopenmp", library + ".o", "-o", library, "-lm"], check=True
+        )
     except (OSError, subprocess.CalledProcessError):
         return None
     mean = ctypes.CDLL(library).mean
@@ -77,7 +79,9 @@ def peers():
     on_jax = dict(dim=D, N=N, integration_domain=[[0, 1]] * D, backend="jax", seed=0)
     return {
         "vegas (float64)": lambda: vegas.Integrator([[0, 1]] * D)(batch, nitn=1, neval=N).mean,
-        "torchquad on JAX": lambda: torchquad.MonteCarlo().integrate(jax.jit(jax.vmap(gaussian)), **on_jax),
+        "torchquad on JAX": lambda: torchquad.MonteCarlo().integrate(
+            jax.jit(jax.vmap(gaussian)), **on_jax
+        ),
     }
 
 
@@ -104,7 +108,13 @@ def against_others():
     for problem, calls in races.items():
         times = race(calls, rounds=3)
         for name, (first, warm) in times.items():
-            row(problem, name, f"{N / warm / 1e6:.1f}", f"{warm / times['jaxmc'][1]:.2f}", f"{first:.1f}")
+            row(
+                problem,
+                name,
+                f"{N / warm / 1e6:.1f}",
+                f"{warm / times['jaxmc'][1]:.2f}",
+                f"{first:.1f}",
+            )
 
 
 def overheads():
@@ -116,7 +126,10 @@ def overheads():
     times = race({"batch": lambda: batch(keys), "whole": lambda: whole(KEY)}, rounds=3)
     header("Overhead", "Measured")
     row("A warm call at n = 1,000, d = 2", f"{warm * 1e3:.2f} ms")
-    row("vmap over 10,000 integrals of n = 1,000, against one of 10^7", f"{times['whole'][1] / times['batch'][1]:.2f} of its speed")
+    row(
+        "vmap over 10,000 integrals of n = 1,000, against one of 10^7",
+        f"{times['whole'][1] / times['batch'][1]:.2f} of its speed",
+    )
     row("The diagnostics' share of the time", f"{diagnostics_share():.0%}")
 
 
@@ -134,7 +147,8 @@ start = time.perf_counter()
 jaxmc.integrate(lambda x: jax.numpy.exp(-(x * x).sum()), jaxmc.Box(0, 1, dim=20),
                 key=jax.random.key(0), n=int(sys.argv[1])).value.block_until_ready()
 on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
-on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+unit = 1 if sys.platform == "darwin" else 1024
+on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 print(on_device or on_host, time.perf_counter() - start)
 """
 
@@ -142,7 +156,9 @@ print(on_device or on_host, time.perf_counter() - start)
 def memory(exponents):
     header("n, in a new process", "Peak memory (MiB)", "Time with compilation (s)")
     for exponent in exponents:
-        peak, time = subprocess.check_output([sys.executable, "-c", MEMORY, str(10**exponent)]).split()
+        peak, time = subprocess.check_output(
+            [sys.executable, "-c", MEMORY, str(10**exponent)]
+        ).split()
         row(f"10^{exponent}", round(int(peak) / 2**20), f"{float(time):.1f}")
 
 
@@ -154,16 +170,27 @@ def paths():
         cube, n = jaxmc.Box(0, 1, dim=d), 2 ** round(math.log2(2**25 / d))
         start, vegas = jaxmc.TruncatedExponential(0.1, cube), jaxmc.Vegas(cube)
         f = lambda x: jnp.exp(-(x * x).mean())
-        run = lambda f=f, cube=cube, n=n, **options: lambda: jaxmc.integrate(f, cube, key=KEY, n=n, **options)
+        run = lambda f=f, cube=cube, n=n, **options: (
+            lambda: jaxmc.integrate(f, cube, key=KEY, n=n, **options)
+        )
         calls = {
             "plain": run(),
             "importance": run(proposal=start),
             "Sobol": run(sampler=jaxmc.Sobol()),
             "Vegas": run(proposal=vegas),
-            "tune": lambda f=f, cube=cube, n=n, start=start: jaxmc.tune(f, cube, start, key=KEY, steps=n // 2**13, n=2**13),
-            "auto_integrate": lambda f=f, cube=cube, n=n: jaxmc.auto_integrate(f, cube, key=KEY, n=n),
+            "tune": lambda f=f, cube=cube, n=n, start=start: jaxmc.tune(
+                f, cube, start, key=KEY, steps=n // 2**13, n=2**13
+            ),
+            "auto_integrate": lambda f=f, cube=cube, n=n: jaxmc.auto_integrate(
+                f, cube, key=KEY, n=n
+            ),
         }
-        columns.append({name: f"{warm / n / d * 1e9:.1f} ({first:.0f})" for name, (first, warm) in race(calls, 2).items()})
+        columns.append(
+            {
+                name: f"{warm / n / d * 1e9:.1f} ({first:.0f})"
+                for name, (first, warm) in race(calls, 2).items()
+            }
+        )
     for name in columns[0]:
         row(name, *(column[name] for column in columns))
 

@@ -40,6 +40,7 @@ from .tuning.tune import tune
 from .tuning.tuned import Tuned
 
 __all__ = [
+    "IID",
     "AbstractDistribution",
     "AbstractSampler",
     "Accepted",
@@ -57,7 +58,6 @@ __all__ = [
     "FromCDF",
     "Gamma",
     "Hemisphere",
-    "IID",
     "LatinHypercube",
     "Layout",
     "Mixture",
@@ -86,8 +86,8 @@ __all__ = [
     "integrate",
     "load",
     "merge",
+    "plot",
     "rejection_sample",
     "save",
     "tune",
-    "plot",
 ]

@@ -28,7 +28,7 @@ def known_equal(a: Any, b: Any) -> bool:
         traced = isinstance(x, jax.core.Tracer) or isinstance(y, jax.core.Tracer)
         return x is y or (not traced and np.array_equal(x, y))
 
-    return structure == other and all(map(same, these, those))
+    return other == structure and all(map(same, these, those))  # type: ignore[operator]
 
 
 def require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
@@ -77,7 +77,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"`{name}` must be a whole number, but got {value!r}.")
     if not math.isfinite(value) or value != math.floor(value) or value < least:
         raise ValueError(f"`{name}` must be a whole number, at least {least}, but got {value}.")
-    return math.floor(value)
+    return int(value)  # type: ignore[call-overload]
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -86,7 +86,7 @@ def as_key(key: Any) -> PRNGKeyArray:
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         if typed or (key.dtype == np.uint32 and key.shape[-1:] in ((2,), (4,))):
             if key.ndim == (0 if typed else 1):
-                return key
+                return key  # type: ignore[return-value]
             raise ValueError(
                 f"`key` must be a single key, but has shape {key.shape}. "
                 "Use `jax.vmap` to run once for each key."

@@ -31,6 +31,7 @@ def run_compiled(function: Callable[..., Result], *inputs: Any, mesh: Mesh | Non
     leaves, structure = jax.tree.flatten(inputs)
     arrays = [leaf for leaf in leaves if _is_array(leaf)]
     statics = tuple(None if _is_array(leaf) else _hold(leaf) for leaf in leaves)
+    mesh = None if mesh is None else _usable(mesh, arrays)
     outermost = get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS
     signature = (function, structure, statics, mesh, outermost)
     if signature not in _programs:
@@ -63,6 +64,12 @@ class _ByIdentity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def _usable(mesh: Mesh, arrays: list) -> Mesh:
+    """Explicit axes need `jax.set_mesh` under a transformation, so keep them only if in use."""
+    typed = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    return mesh if any(m.explicit_axes for m in typed) else Mesh(mesh.devices, mesh.axis_names)
 
 
 def _is_array(leaf: Any) -> bool:

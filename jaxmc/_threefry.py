@@ -34,14 +34,19 @@ def seed(key: PRNGKeyArray) -> Words:
     """Two well-mixed words from a key of any kind."""
     data = jax.random.key_data(key)
     # The counter is one that `jax.random` never reaches, so these words are ours alone.
-    return threefry((data[0], data[1]), (data[-1] ^ data[1] ^ np.uint32(0xFFFFFFFF), data[-2] ^ data[0]))
+    return threefry(
+        (data[0], data[1]), (data[-1] ^ data[1] ^ np.uint32(0xFFFFFFFF), data[-2] ^ data[0])
+    )
 
 
 def subkey(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
     """A key for `seed` alone, which mixes it. It costs less to compile than `jax.random.split`."""
     data = jax.random.key_data(key)
     offset = np.uint32(number * 0x9E3779B9 % 2**32)
-    return jax.random.wrap_key_data(data[:2] + data[-2:] * np.uint32(len(data) > 2) + np.array([offset, ~offset]), impl="threefry2x32")
+    return jax.random.wrap_key_data(
+        data[:2] + data[-2:] * np.uint32(len(data) > 2) + np.array([offset, ~offset]),
+        impl="threefry2x32",
+    )
 
 
 def substream(words: Words, number: UInt32[Array, ""] | int) -> Words:

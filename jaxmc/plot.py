@@ -27,7 +27,10 @@ def _axes(ax: Any) -> Any:
 
 
 def convergence(
-    estimates: Sequence[Estimate], exact: float | None = None, label: str | None = None, ax: Any = None
+    estimates: Sequence[Estimate],
+    exact: float | None = None,
+    label: str | None = None,
+    ax: Any = None,
 ) -> Any:
     """Standard errors against `n`, beside a line of slope -1/2.
 
@@ -37,7 +40,9 @@ def convergence(
         label: A name for the legend, to compare methods on one `ax`.
         ax: Where to draw.
     """
-    if not estimates or any(np.ndim(e.value) or len(jax.tree.leaves(e.value)) > 1 for e in estimates):
+    if not estimates or any(
+        np.ndim(e.value) or len(jax.tree.leaves(e.value)) > 1 for e in estimates
+    ):
         raise ValueError("`estimates` must be one or more estimates of a scalar integral.")
     ax, estimates = _axes(ax), sorted(estimates, key=lambda estimate: estimate.n)
     n = np.array([estimate.n for estimate in estimates], float)
@@ -85,7 +90,11 @@ def tail(weights: Estimate | ArrayLike, ax: Any = None) -> Any:
         raise ValueError("`weights` has no tail to draw: too few of its values differ.")
     ax, shares = _axes(ax), shares[: len(sizes)]
     ax.loglog(sizes, shares, "o", markersize=4, label="largest values")
-    ax.loglog(sizes[-1] * (shares / shares[-1]) ** -0.5, shares, "k:", label="k = 1/2: heavy beyond")
-    ax.set(xlabel="distance from the mean, over the mean size", ylabel="share of points further out")
+    ax.loglog(
+        sizes[-1] * (shares / shares[-1]) ** -0.5, shares, "k:", label="k = 1/2: heavy beyond"
+    )
+    ax.set(
+        xlabel="distance from the mean, over the mean size", ylabel="share of points further out"
+    )
     ax.legend()
     return ax

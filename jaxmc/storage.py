@@ -31,7 +31,9 @@ from .tuning.tuned import Tuned
 
 VERSION = 1
 
-_PUBLIC = [getattr(package, name) for package in (distributions, domains) for name in package.__all__]
+_PUBLIC = [
+    getattr(package, name) for package in (distributions, domains) for name in package.__all__
+]
 _RECORDS = [Adapted, Gaussians, Location, Positive, Rate, Spline, Summary, Tuned]
 _CLASSES = {cls.__name__: cls for cls in _PUBLIC + _RECORDS if isinstance(cls, type)}
 _CONTAINERS = {"tuple": tuple, "list": list}
@@ -69,14 +71,18 @@ def load(path: str | os.PathLike, like: Any = None) -> Any:
         except _UNREADABLE as error:
             raise ValueError(f"{path} is not a file from `jaxmc.save`, or is damaged.") from error
     if version != VERSION:
-        raise ValueError(f"{path} has format {version}, and this jaxmc reads {VERSION}. Upgrade it.")
+        raise ValueError(
+            f"{path} has format {version}, and this jaxmc reads {VERSION}. Upgrade it."
+        )
     try:
         value = _decode(tree, arrays, like)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         problem = "is damaged" if like is None else "does not fit `like`"
         raise ValueError(f"{path} {problem}: {error!r}.") from error
     if like is not None and _shapes(value) != _shapes(like):
-        raise ValueError(f"{path} does not fit `like`: it holds {_shapes(value)}, not {_shapes(like)}.")
+        raise ValueError(
+            f"{path} does not fit `like`: it holds {_shapes(value)}, not {_shapes(like)}."
+        )
     return value
 
 

@@ -34,6 +34,11 @@ def assert_sound(estimate, exact, within=None):
         assert np.all(np.asarray(estimate.stderr) <= within * np.abs(exact)), estimate
 
 
+def approx(expected, **tolerances):
+    """`pytest.approx` for JAX arrays too."""
+    return pytest.approx(np.asarray(expected, float).tolist(), **tolerances)
+
+
 def warns(fault):
     return pytest.warns(jaxmc.EstimateWarning, match=fault)
 

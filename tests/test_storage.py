@@ -8,7 +8,7 @@ import pytest
 
 import jaxmc
 from tests.distributions.test_table import LINE, SPACE, nudged
-from tests.helpers import KEY, UNIT
+from tests.helpers import KEY, UNIT, approx
 
 FORMAT_1 = pathlib.Path(__file__).parent / "data" / "format_1.npz"
 
@@ -53,8 +53,10 @@ def test_format_1_still_opens():
     """The file holds objects beside what they gave when it was written. Never regenerate it."""
     saved = jaxmc.load(FORMAT_1)
     evaluate = eqx.filter_jit(lambda pairs: [q.log_prob(x) for q, x, _ in pairs])
-    for now, (_, _, then) in zip(evaluate(saved["distributions"]), saved["distributions"], strict=True):
-        assert now == pytest.approx(then, rel=1e-4, abs=1e-5)
+    for now, (_, _, then) in zip(
+        evaluate(saved["distributions"]), saved["distributions"], strict=True
+    ):
+        assert now == approx(then, rel=1e-4, abs=1e-5)
     estimate, text = saved["estimate"]
     assert str(estimate) == text and estimate.n == 5 * 10**9
     assert saved["tuned"].ok and saved["tuned"].path.rate.shape == saved["tuned"].history.shape

@@ -1,4 +1,4 @@
-"""Every classical example in turn. Each also runs alone: `python -m experiments.classical.basics`."""
+"""Every classical example. Each also runs alone: `python -m experiments.classical.basics`."""
 
 import importlib
 import pkgutil

@@ -12,7 +12,8 @@ from ..common import save
 at = np.linspace(-3, 3, 61)
 cdf = jaxmc.empirical_cdf(jaxmc.Normal(0, 1).sample(jax.random.key(0), 300), at)
 for i in range(10, 51, 10):
-    print(f"Φ({at[i]:2.0f})  exact {stats.norm.cdf(at[i]):.4f}  {cdf.value[i]:.3f} ± {cdf.stderr[i]:.3f}")
+    exact = stats.norm.cdf(at[i])
+    print(f"Φ({at[i]:2.0f})  exact {exact:.4f}  {cdf.value[i]:.3f} ± {cdf.stderr[i]:.3f}")
 
 figure, ax = plt.subplots(layout="constrained")
 ax.fill_between(at, *cdf.interval(), alpha=0.3, label="95% intervals")

@@ -16,7 +16,7 @@ plain = jaxmc.integrate(f, unit, **run)
 cured = jaxmc.integrate(f, unit, proposal=jaxmc.PowerLaw(-0.5, unit), **run)
 show("x^(-1/2)/(e^x + 1)", plain, 0.838932960)
 show("  with the proposal 1/(2√x)", cured, 0.838932960)
-print(f"  tail index {plain.tail_index:.2f}, then {cured.tail_index:.2f}; variance is infinite from 0.5")
+print(f"  tail index {plain.tail_index:.2f}, then {cured.tail_index:.2f} (heavy from 0.5)")
 save(jaxmc.plot.tail(plain).figure, "singular_tail")
 
 h, exponential = lambda x: x**-0.5, jaxmc.Exponential(1)

@@ -18,5 +18,7 @@ methods = {
     "Control variate x": dict(controls=[jaxmc.Control(lambda x: x, 1 / 2)]),
 }
 for name, options in methods.items():
-    estimate = jaxmc.integrate(lambda x: 4 / (1 + x**2), jaxmc.Box(0, 1), key=jax.random.key(0), n=4096, **options)
+    estimate = jaxmc.integrate(
+        lambda x: 4 / (1 + x**2), jaxmc.Box(0, 1), key=jax.random.key(0), n=4096, **options
+    )
     show(name, estimate, math.pi)

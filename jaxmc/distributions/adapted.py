@@ -45,8 +45,12 @@ class Adapted(AbstractReweighted):
         return (self.family == Family.separable.value) | (self.family == Family.correlated.value)
 
     def _draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        base, gaussian, mixture, shares = frozen((self.base, self.gaussian, self.mixture, self.shares))
-        v, log_ratio = lax.cond(self._uses_spline(), lambda: self.spline.draw(u), lambda: (u, 0 * u[0]))
+        base, gaussian, mixture, shares = frozen(
+            (self.base, self.gaussian, self.mixture, self.shares)
+        )
+        v, log_ratio = lax.cond(
+            self._uses_spline(), lambda: self.spline.draw(u), lambda: (u, 0 * u[0])
+        )
 
         def correlated() -> tuple[Array, Array]:
             noise = normal_quantile(v)[None]

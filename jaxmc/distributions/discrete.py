@@ -22,7 +22,7 @@ def look_up(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array, 
     ends = jnp.cumsum(probs)
     ends = ends / ends[-1]
     method = "compare_all" if len(probs) <= 32 else "scan"
-    last = len(probs) - 1 - jnp.argmax(probs[::-1] > 0)
+    last = len(probs) - 1 - lax.argmax(probs[::-1] > 0, 0, jnp.int32)
     entry = jnp.minimum(jnp.searchsorted(ends, u, side="right", method=method), last)
     start = jnp.concatenate([jnp.zeros(1), ends])[entry]
     return entry, open_unit(divide(u - start, ends[entry] - start))

@@ -145,7 +145,10 @@ def _numpyro_transport(distribution: Any, u: Array) -> Array:
             x = transform(x)
         return x
     if _is_a(distribution, "numpyro", "MultivariateNormal"):
-        return distribution.loc + matmul(distribution.scale_tril, normal_quantile(u)[..., None])[..., 0]
+        return (
+            distribution.loc
+            + matmul(distribution.scale_tril, normal_quantile(u)[..., None])[..., 0]
+        )
     if distribution.event_shape or distribution.support.is_discrete:
         raise NotImplementedError
     return distribution.icdf(u)

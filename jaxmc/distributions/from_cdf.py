@@ -34,7 +34,9 @@ class FromCDF(AbstractSeparable):
         if not callable(cdf):
             raise TypeError(f"`cdf` must be a function, but got {cdf!r}.")
         if box.shape:
-            raise ValueError("`box` must be an interval such as `Box(0, 1)`. Join axes by `Product`.")
+            raise ValueError(
+                "`box` must be an interval such as `Box(0, 1)`. Join axes by `Product`."
+            )
         self.cdf, self.box = cdf, box
         require(self._range()[1], lambda mass: mass > 0, "`cdf` must increase across `box`")
 
@@ -48,7 +50,9 @@ class FromCDF(AbstractSeparable):
         generic = lax.stop_gradient(self.box.map(real(0.4)))
         low, high = jnp.where(has_low, low, generic), jnp.where(has_high, high, generic)
         jumps = self._raw(low) - self._raw(_previous(low)) > 0
-        start = jnp.where(has_low, self._raw(jnp.where(jumps, _previous(low), low)), self._limit(-1))
+        start = jnp.where(
+            has_low, self._raw(jnp.where(jumps, _previous(low), low)), self._limit(-1)
+        )
         return start, jnp.where(has_high, self._raw(high), self._limit(1)) - start
 
     def _limit(self, side: int) -> Array:

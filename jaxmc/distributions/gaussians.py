@@ -15,7 +15,9 @@ def times(factor: Array, vectors: Float[Array, "#k dim n"]) -> Float[Array, "k d
     if factor.ndim == 2:
         return factor[:, :, None] * vectors
     if len(vectors) == 1:  # one large product is several times faster than a batch of thin ones
-        return matmul(factor.reshape(-1, factor.shape[2]), vectors[0]).reshape(*factor.shape[:2], -1)
+        return matmul(factor.reshape(-1, factor.shape[2]), vectors[0]).reshape(
+            *factor.shape[:2], -1
+        )
     return matmul(factor, vectors)
 
 
@@ -31,7 +33,9 @@ class Gaussians(NamedTuple):
     def spherical(mean: Float[Array, "k dim"], scale: Float[Array, " k"]) -> "Gaussians":
         dim = mean.shape[1]
         unit = jnp.eye(dim) if dim <= MOST_CORRELATED else jnp.ones(dim)
-        factor, inverse = (jnp.tensordot(s, unit, 0, precision="highest") for s in (scale, 1 / scale))
+        factor, inverse = (
+            jnp.tensordot(s, unit, 0, precision="highest") for s in (scale, 1 / scale)
+        )
         return Gaussians(mean, factor, inverse, dim * jnp.log(scale))
 
     def colour(self, noise: Float[Array, "#k dim n"]) -> Float[Array, "k dim n"]:

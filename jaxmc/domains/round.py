@@ -37,7 +37,7 @@ def direction(u: Float[Array, " dim-1"], dim: int) -> Float[Array, " dim"]:
 
 def undo_direction(x: Float[Array, " dim"]) -> Float[Array, " dim-1"]:
     """The inverse of `direction`, for a vector of any length."""
-    pairs, odd = divmod(len(x), 2)
+    pairs = len(x) // 2
     if len(x) == 1:
         return real(jnp.where(x < 0, 0.25, 0.75))
     across, along, height = x[:pairs], x[pairs : 2 * pairs], x[2 * pairs :]

@@ -13,7 +13,7 @@ class Devices(NamedTuple):
     """All the axes of a mesh, taken as one. With no mesh, a single device."""
 
     axes: tuple[str, ...] = ()
-    count: int = 1
+    size: int = 1
 
     @staticmethod
     def of(mesh: Mesh | None) -> "Devices":
@@ -23,7 +23,7 @@ class Devices(NamedTuple):
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, but got {mesh!r}.")
         return Devices(tuple(mesh.axis_names), mesh.size)
 
-    def index(self) -> Int[Array, ""]:
+    def rank(self) -> Int[Array, ""]:
         return lax.axis_index(self.axes) if self.axes else jnp.zeros((), jnp.int32)
 
     def gather(self, tree: PyTree) -> PyTree:

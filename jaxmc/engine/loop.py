@@ -27,21 +27,21 @@ def accumulate(
 ) -> tuple[Moments, Int[Array, ""]]:
     """Merge the moments of all chunks, stage by stage. Returns them and the last stage run."""
     first = jnp.zeros((), jnp.int32)
-    if schedule.stops == (1,) and devices.count == 1 and not progress:
+    if schedule.stops == (1,) and devices.size == 1 and not progress:
         return measure(first, None), first
     measure = jax.jit(measure)  # traced once, for its shapes and for the loop
     join = lambda a, b: merge(a, b, schedule.layout)
-    empty = empty_like(measure.eval_shape(first, None if devices.count == 1 else first == 0))
+    empty = empty_like(measure.eval_shape(first, None if devices.size == 1 else first == 0))
 
     def advance(local: Moments, start: Array | int, stop: Array | int) -> Moments:
         def step(turn: Array, local: Moments) -> Moments:
-            chunk = start + turn.astype(jnp.int32) * devices.count + devices.index()
-            return join(local, measure(chunk, None if devices.count == 1 else chunk < stop))
+            chunk = start + turn.astype(jnp.int32) * devices.size + devices.rank()
+            return join(local, measure(chunk, None if devices.size == 1 else chunk < stop))
 
-        return lax.fori_loop(0, -((start - stop) // devices.count), step, local)
+        return lax.fori_loop(0, -((start - stop) // devices.size), step, local)
 
     def pool(local: Moments) -> Moments:
-        if devices.count == 1:
+        if devices.size == 1:
             return local
         return lax.scan(lambda a, b: (join(a, b), None), empty, devices.gather(local))[0]
 
@@ -73,7 +73,7 @@ def differentiable_sum(
     Each chunk is recomputed when its gradient is needed, and a plain sum has no state to keep. The
     loop has two levels, so that its counters are short and rounding errors do not pile up.
     """
-    turns = -(-most // devices.count)
+    turns = -(-most // devices.size)
     inner = math.isqrt(turns - 1) + 1
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, used))
 
@@ -86,7 +86,7 @@ def differentiable_sum(
         return lax.scan(add, zero, jnp.arange(count, dtype=jnp.int32))[0]
 
     def group(start: Array) -> PyTree:
-        return total(terms, inner, lambda i: start + i * devices.count)
+        return total(terms, inner, lambda i: start + i * devices.size)
 
-    stride = inner * devices.count
-    return devices.sum(total(group, -(-turns // inner), lambda i: i * stride + devices.index()))
+    stride = inner * devices.size
+    return devices.sum(total(group, -(-turns // inner), lambda i: i * stride + devices.rank()))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
@@ -43,13 +44,13 @@ class Recipe(NamedTuple):
     Attributes:
         partners: The products of every column with this many last columns are kept.
         bins: The number of bins of extremes in each lane.
-        head: The sum of this many first positions is kept too, if not zero.
+        heads: The sums of these numbers of first positions are kept too.
     """
 
     layout: Layout
     partners: int
     bins: int
-    head: int
+    heads: tuple[int, ...] = ()
 
 
 class Moments(NamedTuple):
@@ -64,7 +65,7 @@ class Moments(NamedTuple):
     total: Total  # of the values
     scatter: Total  # of the squared noise
     cross: Total | None  # of the products of noise, shaped (replicates, columns, partners)
-    head: Float[Array, "columns replicates"] | None
+    heads: Float[Array, "columns replicates heads"] | None
     magnitude: Float[Array, " columns"]  # of the absolute value of every point
     square: Float[Array, " columns"]  # of the square of every point
     extremes: Extremes
@@ -85,7 +86,10 @@ def measure(
 ) -> Moments:
     """The moments of one chunk."""
     layout, width = recipe.layout, len(index)
-    keep = (lambda a, fill=0.0: a) if exists is None else _masking(exists)
+
+    def keep(values: Array, fill: float = 0.0) -> Array:
+        return values if exists is None else jnp.where(exists[None, None], values, fill)
+
     columns = len(weighted.values)
     if exists is not None:
         every = jnp.tile(exists, layout.lanes)[None]
@@ -110,11 +114,14 @@ def measure(
     if recipe.partners:
         by_replicate = noise.swapaxes(0, 1)
         cross = Total.of(matmul(by_replicate, by_replicate[:, -recipe.partners :].swapaxes(1, 2)))
-    head = None
-    if recipe.head:
-        head = jnp.where(index[None, None] < recipe.head, value, 0.0).sum(axis=2)
+    heads = None
+    if recipe.heads:
+        early = index[None] < np.array(recipe.heads, np.uint32)[:, None]
+        heads = jnp.where(early[None, None], value[:, :, None], 0.0).sum(axis=3)
     magnitude = jnp.abs(w).sum(axis=(1, 2, 3))
-    square = (w * w).sum(axis=(1, 2, 3)) if layout.members > 1 else (scatter + total.high * mean).sum(1)
+    square = (
+        (w * w).sum(axis=(1, 2, 3)) if layout.members > 1 else (scatter + total.high * mean).sum(1)
+    )
     lanes = w.reshape(columns, layout.lanes, width)
     extremes = Extremes.of(keep(lanes, -jnp.inf), keep(lanes, jnp.inf), index[0], recipe.bins)
 
@@ -125,13 +132,9 @@ def measure(
     clean = lambda: (real(0), jnp.zeros(points.shape[:-1], points.dtype))
     non_finite, offender = lax.cond(jnp.isfinite(magnitude).all(), clean, find_offender)
     return Moments(
-        exponent, Total.of(positions), total, Total.of(scatter), cross, head,
+        exponent, Total.of(positions), total, Total.of(scatter), cross, heads,
         magnitude, square, extremes, non_finite, offender,
     )  # fmt: skip
-
-
-def _masking(exists: Bool[Array, " width"]):
-    return lambda a, fill=0.0: jnp.where(exists[None, None], a, fill)
 
 
 def empty_like(shapes: Moments) -> Moments:
@@ -150,7 +153,7 @@ def _rescaled(moments: Moments, exponent: Float[Array, " columns"]) -> Moments:
         total=moments.total.times(column),
         scatter=moments.scatter.times(column * column),
         cross=cross,
-        head=None if moments.head is None else moments.head * column,
+        heads=None if moments.heads is None else moments.heads * column[:, :, None],
         magnitude=moments.magnitude * power,
         square=moments.square * power * power,
         extremes=moments.extremes.times(power),
@@ -177,7 +180,7 @@ def merge(a: Moments, b: Moments, layout: Layout) -> Moments:
         total=a.total.plus(b.total),
         scatter=scatter,
         cross=cross,
-        head=None if a.head is None else a.head + b.head,
+        heads=None if a.heads is None or b.heads is None else a.heads + b.heads,
         magnitude=a.magnitude + b.magnitude,
         square=a.square + b.square,
         extremes=a.extremes.merge(b.extremes),

@@ -19,7 +19,7 @@ class Bar:
 
     def report(self, stage: Int[Array, ""], last: Bool[Array, ""]) -> None:
         show = lambda: jax.debug.callback(self._show, stage, last)
-        lax.cond(self.devices.index() == 0, show, lambda: None)
+        lax.cond(self.devices.rank() == 0, show, lambda: None)
 
     def _show(self, stage: np.ndarray, last: np.ndarray) -> None:
         from tqdm.auto import tqdm

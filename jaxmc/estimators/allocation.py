@@ -64,4 +64,6 @@ def allocate(
     volumes = size.prod(axis=0)
     neyman = divide(volumes * spread, (volumes * spread).sum())
     shares = lax.stop_gradient(neyman * (1 - _PROPORTIONAL_SHARE) + volumes * _PROPORTIONAL_SHARE)
-    return eqx.tree_at(lambda s: s.shares, sampler, shares, is_leaf=lambda x: x is None), cells * each
+    return eqx.tree_at(
+        lambda s: s.shares, sampler, shares, is_leaf=lambda x: x is None
+    ), cells * each

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks import as_real
@@ -58,7 +59,9 @@ class Controls:
             integrals.append(jnp.broadcast_to(control.integral.ravel(), (size,)))
             given.append(_coefficients(control.coefficient, outputs, size))
             fitted += [control.coefficient is None] * size
-        self.integrals, self.given = jnp.concatenate(integrals), jnp.concatenate(given, axis=1)
+        # A control's term has a mean of zero, so it is left out of every derivative.
+        self.integrals = lax.stop_gradient(jnp.concatenate(integrals))
+        self.given = lax.stop_gradient(jnp.concatenate(given, axis=1))
         self.fitted, self.size = np.flatnonzero(fitted).astype(np.int32), len(fitted)
 
 
@@ -98,4 +101,6 @@ def cross_fit(
     # The ridge lets controls repeat one another.
     ridge = 16 * epsilon() * jnp.eye(among.shape[1])[None]
     correlation = among * inverse * inverse.swapaxes(1, 2) + ridge
-    return jnp.linalg.solve(correlation, (against * inverse).swapaxes(1, 2)).swapaxes(1, 2) * inverse
+    return (
+        jnp.linalg.solve(correlation, (against * inverse).swapaxes(1, 2)).swapaxes(1, 2) * inverse
+    )

@@ -33,7 +33,11 @@ def misses_mass(
         proposal = proposal.base
     if not isinstance(pipeline.over, Unnormalized):
         reference = frozen(base_of(pipeline.over))
-    elif isinstance(proposal, Discrete) or proposal._dim < math.prod(proposal.shape) or len(proposal.shape) > 1:
+    elif (
+        isinstance(proposal, Discrete)
+        or proposal._dim < math.prod(proposal.shape)
+        or len(proposal.shape) > 1
+    ):
         return jnp.array(False)  # the target lives on the proposal's own set, not in R^d
     else:
         reference = Reference(Box(-math.inf, math.inf, *proposal.shape))

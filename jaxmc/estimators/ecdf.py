@@ -44,7 +44,7 @@ def _empirical_cdf(samples: Float[Array, " n"], at: Float[Array, "..."]) -> Esti
     n, columns = len(samples), math.prod(at.shape)
     layout = Layout(n, error_from="points")
     schedule = plan(layout, default_chunk_size(1, columns), 1, None, 1)
-    recipe = Recipe(layout, partners=0, bins=1, head=0)
+    recipe = Recipe(layout, partners=0, bins=1)
 
     def measure_chunk(chunk: Array, _: Array | None) -> Moments:
         _, index, exists = schedule.place(chunk)

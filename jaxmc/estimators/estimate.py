@@ -61,7 +61,7 @@ class Estimate(eqx.Module):
     @property
     def n(self) -> Any:
         """The number of evaluations used: an `int`, or an array under a transformation."""
-        digits = self._summary.count
+        digits = self._summary.digits
         if (concrete := known(digits)) is not None:
             count = from_digits(concrete, np.dtype(np.int64))
             return int(count) if count.ndim == 0 else count
@@ -139,14 +139,18 @@ def _errors(summary: Summary) -> Array:
 
 def build(summary: Summary, packing: Packing) -> Estimate:
     value = packing.unpack(times_power_of_two(summary.mean, summary.exponent))
-    return Estimate(value, packing.unpack(_errors(summary)), status_of(summary.faults), summary, packing)
+    return Estimate(
+        value, packing.unpack(_errors(summary)), status_of(summary.faults), summary, packing
+    )
 
 
 def warn_if_unsound(faults: Array, detail: Any = None) -> None:
     """Warn the caller of a public function, unless the faults are being traced."""
     concrete = known(faults)
     if concrete is not None and concrete:
-        warnings.warn(describe(int(concrete)) if detail is None else str(detail), EstimateWarning, 3)
+        warnings.warn(
+            describe(int(concrete)) if detail is None else str(detail), EstimateWarning, 3
+        )
 
 
 def _plus_minus(mean: float, error: float, exponent: float) -> str:
@@ -186,6 +190,8 @@ def _show(summary: Summary, packing: Packing, n: int) -> str:
         text += f" [{which}{describe(int(faults[faults != 0][0]))}]"
         if faults.size == 1 and faults[0] & Fault.non_finite:
             text += f" {summary.non_finite:,.0f} such points, one of them x = {summary.offender}"
-    elif unseen := np.count_nonzero((summary.ess == 0) & (summary.ess[..., packing.partners()] == 0)):
-        text += f" [{unseen} of {summary.ess.size} components saw nothing]" * (summary.ess.max() > 0)
+    else:
+        unseen = (summary.ess == 0) & (summary.ess[..., packing.partners()] == 0)
+        if unseen.any() and not unseen.all():
+            text += f" [{unseen.sum()} of {unseen.size} components saw nothing]"
     return text

@@ -31,7 +31,7 @@ _BASELINE_FROM = 1000  # points, from which centring the score adds a bias far b
 class Replay(NamedTuple):
     """What the second pass needs. The two functions hold every traced value as a leaf."""
 
-    draw: Callable  # chunk -> Drawn, stratum weights, which points exist
+    draw: Callable  # number -> Chunk
     weigh: Callable  # Drawn -> Weighted, score
     exponent: Float[Array, " columns"]
     centre: Float[Array, " columns"]
@@ -40,20 +40,27 @@ class Replay(NamedTuple):
     chunks: Int[Array, ""]
 
 
-def _terms(replay: Replay, covariance: bool, chunk: Int[Array, ""]) -> tuple[Array, Array]:
+def _terms(replay: Replay, covariance: bool, number: Int[Array, ""]) -> tuple[Array, Array]:
     """One chunk's sums of the columns and of the residuals' products."""
-    drawn, stratum_weight, exists = replay.draw(chunk)
+    drawn, index, exists, stratum_weight = replay.draw(number)
+    lanes = drawn.x.shape[-1] // len(index)
+    exists = jnp.tile(jnp.ones(len(index), bool) if exists is None else exists, lanes)
+    stratum_weight = 1.0 if stratum_weight is None else jnp.tile(stratum_weight, lanes)
     log_weights = lax.stop_gradient(replay.weigh(drawn)[0].log_weights)
     live = exists if log_weights is None else exists & (log_weights > -jnp.inf).any(axis=0)
     # The integrand may have no derivative where it has no weight, so a live point stands in.
-    stand_in = lambda a: jnp.where(live.reshape((1,) * (a.ndim - 1) + (-1,)), a, a[..., jnp.argmax(live), None])
+    stand_in = lambda a: jnp.where(
+        live.reshape((1,) * (a.ndim - 1) + (-1,)), a, a[..., jnp.argmax(live), None]
+    )
 
     def evaluate(drawn: Drawn) -> tuple[Array, Array]:
         weighted, score = replay.weigh(drawn)
         return weighted.in_units_of(replay.exponent), score
 
     nothing = lambda _: (jnp.zeros((len(replay.centre), len(live))), jnp.zeros(len(live)))
-    w, score = lax.cond(live.any(), evaluate, nothing, lax.stop_gradient(jax.tree.map(stand_in, drawn)))
+    w, score = lax.cond(
+        live.any(), evaluate, nothing, lax.stop_gradient(jax.tree.map(stand_in, drawn))
+    )
     ratio = jnp.exp(jnp.where(live, score, 0.0))[None]
     w = jnp.where(live[None], w, 0.0) * ratio
     if drawn.log_q is None:
@@ -62,7 +69,8 @@ def _terms(replay: Replay, covariance: bool, chunk: Int[Array, ""]) -> tuple[Arr
         baseline = jnp.where(replay.n >= _BASELINE_FROM, replay.centre[:, None] * (ratio - 1), 0.0)
     else:
         log_q = jnp.where(jnp.isfinite(drawn.log_q), drawn.log_q, 0.0)
-        tilt, baseline = jnp.exp(with_derivative_of(jnp.zeros_like(log_q), -log_q))[None], 0.0
+        tilt = jnp.exp(with_derivative_of(jnp.zeros_like(log_q), -log_q))[None]
+        baseline = jnp.zeros(())
 
     outputs = len(replay.coefficients)
     residual = lambda a: a[:outputs] - matmul(replay.coefficients, a[outputs:])
@@ -109,15 +117,16 @@ def _differentiable_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple
 def attach_derivatives(
     summary: Summary,
     replay: Replay,
-    factor: Float[Array, ""],
-    normalised: bool,
+    factor: Float[Array, ""] | None,
     schedule: Schedule,
     devices: Devices,
 ) -> Summary:
-    """The same summary, differentiable. `factor` turns a column's mean into the integral."""
+    """The same summary, differentiable. `factor` turns a mean into an integral; None is a ratio."""
     covariance, outputs = summary.covariance is not None, len(summary.mean)
-    means, spread = _differentiable(replay, schedule=schedule, devices=devices, covariance=covariance)
-    if normalised:
+    means, spread = _differentiable(
+        replay, schedule=schedule, devices=devices, covariance=covariance
+    )
+    if factor is None:
         factor = divide(1.0, means[-1])
     growth = divide(factor, lax.stop_gradient(factor), 1.0)
     error = jnp.where(jnp.isfinite(summary.error), summary.error, 0.0)

@@ -15,8 +15,9 @@ from .estimate import Estimate, build, warn_if_unsound
 from .integrand import Integrand, require_function
 from .integrate import require_domain
 from .packing import Packing
+from .planning import Options, as_options
 from .problem import pose
-from .run import Options, as_options, run
+from .run import run
 from .status import Fault
 from .summary import sparse_faults
 
@@ -62,7 +63,17 @@ def _hit_or_miss(
 
     under_roof = Product(Uniform(domain), Uniform(Box(0, 1)))
     both, _ = run(pose(throw, under_roof), IID(), key, options)
-    rows = ("mean", "error", "rounding", "exponent", "magnitude", "ess", "dof", "tail_index", "largest")
+    rows = (
+        "mean",
+        "error",
+        "rounding",
+        "exponent",
+        "magnitude",
+        "ess",
+        "dof",
+        "tail_index",
+        "largest",
+    )
     hits = both._replace(**{row: getattr(both, row)[:1] for row in rows})
 
     roof, floor, sign = Scaled.product(height), domain.scale(), domain.stretch()

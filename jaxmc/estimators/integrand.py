@@ -92,7 +92,7 @@ def _trace(name: str, call: Callable, shape: tuple[int, ...]) -> tuple[Any, PyTr
         jax.errors.ConcretizationTypeError,
     ) as error:
         raise TypeError(
-            f"`{name}` passes a traced value to NumPy, `math` or Python. Write it with `jax.numpy`. "
+            f"`{name}` passes a traced value to NumPy, `math` or Python. Use `jax.numpy`. "
             "Numbers in `args` are traced too: close over any that set a shape or a loop's length."
         ) from error
     except (IndexError, ValueError, TypeError) as error:

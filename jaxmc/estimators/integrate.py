@@ -13,8 +13,9 @@ from ..samplers import IID, AbstractSampler, Stratified
 from .allocation import require_tiling
 from .controls import Control
 from .estimate import Estimate, build, warn_if_unsound
+from .planning import Options, as_options
 from .problem import Problem, pose
-from .run import Options, as_options, run
+from .run import run
 
 
 def integrate(

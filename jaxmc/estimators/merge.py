@@ -21,7 +21,9 @@ def merge(*estimates: Estimate) -> Estimate:
     missed the integrand's peaks, and bias the result. Every run must have had its own key.
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
-        raise TypeError("`estimates` must be one or more `Estimate`s: `merge(a, b)`, `merge(*runs)`.")
+        raise TypeError(
+            "`estimates` must be one or more `Estimate`s: `merge(a, b)`, `merge(*runs)`."
+        )
     if any(estimate._packing != estimates[0]._packing for estimate in estimates):
         raise ValueError("`estimates` must be of one integral, but their values differ in shape.")
     if any(estimate._summary.faults.ndim for estimate in estimates):
@@ -34,7 +36,7 @@ def merge(*estimates: Estimate) -> Estimate:
 def _merge(*estimates: Estimate) -> Estimate:
     parts = [estimate._summary for estimate in estimates]
     stack = lambda field: jnp.stack([getattr(part, field) for part in parts]).astype(real_dtype())
-    counts = jnp.stack([from_digits(part.count, real_dtype()) for part in parts])[:, None]
+    counts = jnp.stack([from_digits(part.digits, real_dtype()) for part in parts])[:, None]
     ess, exponents = stack("ess"), stack("exponent")
     seen = (ess > 0) | (stack("non_finite") > 0)[:, None]
     exponent = jnp.where(seen, exponents, NOTHING).max(axis=0)
@@ -65,7 +67,7 @@ def _merge(*estimates: Estimate) -> Estimate:
         tail_index=stack("tail_index").max(axis=0),
         largest=jnp.zeros((len(exponent), 1)),
         covariance=covariance,
-        count=add_digits([part.count for part in parts]),
+        digits=add_digits([part.digits for part in parts]),
         faults=faults & ~_OUTGROWN | sparse,
         non_finite=stack("non_finite").sum(),
         offender=jnp.stack(offenders)[jnp.argmax(stack("non_finite"))],

@@ -13,7 +13,7 @@ from .._numerics import real
 
 
 class Packing(NamedTuple):
-    """The tree, and each leaf's shape and kind. A complex leaf is its real, then imaginary parts."""
+    """The tree, and each leaf's shape and kind. A complex leaf has its real parts first."""
 
     tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]

@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, UInt32
 
 from .._checks import known_equal
 from .._numerics import Scaled, frozen, real, with_derivative_of
@@ -24,7 +23,7 @@ _LOG_NEGLIGIBLE = math.log(1e-15)
 Over = AbstractDomain | AbstractDistribution | Unnormalized
 
 
-class Problem(eqx.Module):
+class Problem(NamedTuple):
     """What the user asked for.
 
     Attributes:
@@ -41,11 +40,11 @@ class Problem(eqx.Module):
     proposal: AbstractDistribution | None
     args: tuple
     controls: tuple[Control, ...]
-    log: bool = eqx.field(static=True)
-    native: bool = eqx.field(static=True)
-    covered: bool = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-    forgiving: bool = eqx.field(static=True, default=False)
+    log: bool
+    native: bool
+    covered: bool
+    name: str
+    forgiving: bool = False
 
 
 def pose(
@@ -64,9 +63,9 @@ def pose(
     if isinstance(over, Unnormalized):
         if proposal is None:
             raise ValueError("An `Unnormalized` target cannot be sampled. Give a `proposal`.")
-    elif (shape := base_of(over).shape) != (shape if proposal is None else proposal.shape):
+    elif proposal is not None and (shape := base_of(over).shape) != proposal.shape:
         raise ValueError(
-            f"`proposal` has points of shape {proposal and proposal.shape}, but the integral is "
+            f"`proposal` has points of shape {proposal.shape}, but the integral is "
             f"over points of shape {shape}. Give its parameters or its box that shape."
         )
     controls = (controls,) if isinstance(controls, Control) else controls
@@ -78,7 +77,9 @@ def pose(
         and known_equal(proposal.base, base_of(over))
     )
     covered = native or _covers(proposal, over)  # type: ignore[arg-type]
-    return Problem(f, over, proposal, as_args(args), tuple(controls), bool(log), native, covered, name)
+    return Problem(
+        f, over, proposal, as_args(args), tuple(controls), bool(log), native, covered, name
+    )
 
 
 def _covers(proposal: AbstractDistribution, over: Over) -> bool:
@@ -87,7 +88,9 @@ def _covers(proposal: AbstractDistribution, over: Over) -> bool:
     if isinstance(over, AbstractDomain):
         return known_equal(proposal.support, over)
     # A density on all of R^d still misses atoms and surfaces.
-    return proposal.support is None and (isinstance(over, Unnormalized) or over._invertible and over.shape == over.uniform_shape and not isinstance(over, FromCDF))
+    if proposal.support is not None or isinstance(over, FromCDF):
+        return False
+    return isinstance(over, Unnormalized) or (over._invertible and over.shape == over.uniform_shape)
 
 
 class Drawn(NamedTuple):
@@ -95,6 +98,15 @@ class Drawn(NamedTuple):
 
     x: Float[Array, "*point n"]
     log_q: Float[Array, " n"] | None
+
+
+class Chunk(NamedTuple):
+    """Points, and for each position its index, whether it exists and its stratum's weight."""
+
+    drawn: Drawn
+    indices: UInt32[Array, " width"]
+    exists: Bool[Array, " width"] | None
+    stratum_weight: Float[Array, " width"] | None
 
 
 class Pipeline:
@@ -173,7 +185,7 @@ class Pipeline:
             values = jnp.where(overflowed & (log_weight < _LOG_NEGLIGIBLE)[None], zero, values)
         extra = [lax.stop_gradient(g(x)) for g in self.controls.functions]
         if self.normalised and extra:  # less its known mean, a control integrates to zero
-            extra = [jnp.concatenate(extra) - lax.stop_gradient(self.controls.integrals)[:, None]]
+            extra = [jnp.concatenate(extra) - self.controls.integrals[:, None]]
         extra += [ones] * self.normalised
         log_weights = None if log_weight is None else log_weight[None]
         if self.problem.log:

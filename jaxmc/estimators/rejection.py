@@ -95,10 +95,14 @@ def _rejection_sample(
         value, exists = lax.stop_gradient(density(x)[0]), index < max_draws
         ratio = value if isinstance(over, AbstractDomain) else jnp.exp(log_abs(value) - log_q)
         passed = (u[0] * bound < ratio) & (value > 0) & exists
-        rows = jnp.where(passed, count + jnp.cumsum(passed, dtype=jnp.int32) - 1, n)
+        rows = jnp.where(
+            passed, count + jnp.cumsum(passed.astype(jnp.int32), dtype=jnp.int32) - 1, n
+        )
         points = points.at[rows].set(jnp.moveaxis(x, -1, 0), mode="drop")
         above = (ratio > bound * (1 + 64 * epsilon())) | (value < 0)
-        faults |= Fault.low_envelope.when(above.any()) | Fault.non_finite.when(jnp.isnan(value).any())
+        faults |= Fault.low_envelope.when(above.any()) | Fault.non_finite.when(
+            jnp.isnan(value).any()
+        )
         draws, count = draws + exists.sum(dtype=jnp.int32), count + passed.sum(dtype=jnp.int32)
         return points, draws, count, jnp.fmax(largest, jnp.nanmax(ratio)), faults
 

@@ -1,4 +1,5 @@
 import enum
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -71,7 +72,7 @@ class Fault(enum.IntEnum):
 
 def status_of(faults: Int[Array, ""]) -> Status:
     """The gravest of the faults."""
-    status = Status.success
+    status: Any = Status.success
     for fault in reversed(Fault):
         status = Status.where(faults & fault.value != 0, getattr(Status, fault.name), status)
     return status
@@ -80,4 +81,4 @@ def status_of(faults: Int[Array, ""]) -> Status:
 def describe(faults: int) -> str:
     """The name and message of the gravest fault."""
     name = Fault(faults & -faults).name
-    return f"{name}: {Status[getattr(Status, name)]}"
+    return f"{name}: {Status[getattr(Status, name)]}"  # type: ignore[misc]

@@ -12,7 +12,9 @@ _MANY = 100.0  # degrees of freedom from which the expansion is good to 7 digits
 
 
 @jax.jit
-def two_sided_quantile(miss: Float[Array, ""], dof: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def two_sided_quantile(
+    miss: Float[Array, ""], dof: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
     """The t for which P(|T| > t) = miss."""
     z, dof = -normal_quantile(miss / 2), lax.stop_gradient(dof)
     # Fisher's expansion in 1/dof (Abramowitz and Stegun 26.7.5).

@@ -30,7 +30,7 @@ class Summary(NamedTuple):
     tail_index: Float[Array, " outputs"]
     largest: Float[Array, "outputs ranks"]  # distances from the mean, of rank 1, 2, 4 and so on
     covariance: Float[Array, "outputs outputs"] | None
-    count: Int[Array, " digits"]
+    digits: Int[Array, " digits"]  # of the number of evaluations
     faults: Int[Array, ""]
     non_finite: Float[Array, ""]
     offender: Float[Array, "*point"]
@@ -120,7 +120,7 @@ def _point_variance(moments: Moments, recipe: Recipe, b: Array, covariance: bool
             gained = matmul(b, gain.swapaxes(1, 2))
             matrix = matrix - (gained + gained.swapaxes(1, 2)) / 2
     positions = moments.positions.value
-    dof = positions - (recipe.layout.error_from != "pair differences")
+    dof = positions - (0 if recipe.layout.error_from == "pair differences" else 1)
     per_square = divide(1.0, positions * dof * recipe.layout.replicates**2)
     variance = jnp.where(dof > 0, scatter.sum(axis=0) * per_square, jnp.inf)
     return variance, None if matrix is None else matrix.sum(axis=0) * per_square, dof * len(b)
@@ -136,11 +136,14 @@ def _replicate_variance(moments: Moments, recipe: Recipe, residuals, covariance:
 
     spread = deviations(moments.mean)
     variance = (spread * spread).sum(axis=1)
-    if moments.head is not None:
-        # On a step, replicates can agree by chance. No scrambled net gains faster than n^(-3/2),
-        # so their spread over the first positions sets a floor.
-        early = (deviations(moments.head / recipe.head) ** 2).sum(axis=1)
-        variance = jnp.maximum(variance, early * (recipe.head / moments.positions.value) ** 3)
+    final = variance
+    for i, length in enumerate(recipe.heads):
+        # On a step, replicates can agree by chance. No scrambled net's variance falls faster than
+        # n^-3, so a far steeper fall since the first positions is luck: assume a step's n^-2.
+        early = (deviations(moments.heads[..., i] / length) ** 2).sum(axis=1)  # type: ignore[index]
+        share = length / moments.positions.value
+        lucky = 16 * final < early * share**3
+        variance = jnp.maximum(variance, jnp.where(lucky, early * share**2, 0.0))
     return variance, matmul(spread, spread.T) if covariance else None, real(count - 1)
 
 
@@ -184,8 +187,8 @@ def summarise(
     magnitude, seen = moments.magnitude[:outputs] / n, exponent > NOTHING
 
     # Logarithms of size L round to L epsilons, and a jump is placed to half an epsilon.
-    epsilons = 2 + jnp.abs(exponent) * LOG_2 / 2 * (form.epsilon == epsilon())
-    rounding = jnp.where(seen, form.epsilon * epsilons * magnitude + epsilon() / 4 * reach, 0.0)
+    relative = 2 * form.epsilon + epsilon() * LOG_2 / 2 * jnp.abs(exponent)
+    rounding = jnp.where(seen, relative * magnitude + epsilon() / 4 * reach, 0.0)
     error = jnp.sqrt(variance)
     # Where the integrand drops to zero, balanced points can all agree and still misplace the edge
     # by one point's worth. An indicator that was always true may have such an edge too.
@@ -195,10 +198,14 @@ def summarise(
         error = jnp.maximum(error, jnp.where(has_edge, jnp.maximum(high, -low)[:outputs] / n, 0.0))
 
     faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess, n)
-    faults = jnp.where(form.orientation == 0, 0, faults | Fault.non_finite.when(moments.non_finite > 0))
+    faults = jnp.where(
+        form.orientation == 0, 0, faults | Fault.non_finite.when(moments.non_finite > 0)
+    )
     summary = Summary(
-        mean=mean * factor * (1 if form.normalised else jnp.sign(form.orientation)),
-        error=jnp.where(factor == 0, 0.0, jnp.maximum(error, rounding) * jnp.maximum(factor, 1e-30)),
+        mean=jnp.where(form.orientation == 0, 0.0, mean * factor * form.orientation),
+        error=jnp.where(
+            factor == 0, 0.0, jnp.maximum(error, rounding) * jnp.maximum(factor, 1e-30)
+        ),
         rounding=rounding * factor,
         exponent=jnp.where(seen, exponent + shift, 0.0 if form.normalised else shift),
         magnitude=magnitude * factor,
@@ -207,7 +214,7 @@ def summarise(
         tail_index=index,
         largest=landmarks(largest[:outputs]) * factor,
         covariance=None if covariance is None else covariance * factor**2,
-        count=count,
+        digits=count,
         faults=faults,
         non_finite=moments.non_finite,
         offender=moments.offender,

@@ -14,7 +14,9 @@ MAX_DIM = 21201
 def direction_numbers(dim: int) -> np.ndarray:
     """The generating matrices, of shape (dim, BITS): column j as a BITS-bit integer."""
     # SciPy has no public call for the table. A test compares our points with its own.
-    with np.load(pathlib.Path(scipy.__file__).parent / "stats/_sobol_direction_numbers.npz") as file:
+    with np.load(
+        pathlib.Path(scipy.__file__).parent / "stats/_sobol_direction_numbers.npz"
+    ) as file:
         polynomial, initial = file["poly"][:dim].astype(np.int64), file["vinit"][:dim]
     degree, axes = np.frexp(polynomial)[1] - 1, np.arange(dim)
     m = np.zeros((dim, BITS), np.int64)

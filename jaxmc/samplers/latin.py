@@ -54,15 +54,17 @@ def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
 def shuffle(index: Array, size: int, keys: Array, shifts: Array) -> Array:
     """A keyed permutation of range(size) that needs no table.
 
-    Each round scrambles the largest power of two that fits, by one Feistel step in each
-    direction, and then rotates the whole range. The last rotation makes every cell equally likely.
+    The range is laid out in rows, as nearly square as can be. Each round scrambles the full rows by
+    a Feistel step in each direction, and then rotates the whole range, which brings in the last few
+    cells and makes every cell equally likely.
     """
-    bits = size.bit_length() - 1
-    low_mask = (1 << bits // 2) - 1
-    high_mask = (1 << bits) - 1 - low_mask
+    bits = size.bit_length() // 2
+    rows, last_column = size >> bits, (1 << bits) - 1
     for key, shift in zip(keys, shifts, strict=True):
-        mixed = index ^ (_mix((index & high_mask) + key) & low_mask)
-        mixed ^= _mix((mixed & low_mask) - key) & high_mask
-        index = jnp.where(index < (1 << bits), mixed, index) + shift % size
+        row = index >> bits
+        column = (index ^ _mix(row + key)) & last_column
+        moved = row + ((_mix(column + shift) >> 16) * rows >> 16)
+        moved = jnp.where(moved < rows, moved, moved - rows)
+        index = jnp.where(row < rows, moved << bits | column, index) + shift % size
         index = jnp.where(index < size, index, index - size)
     return index

@@ -34,8 +34,8 @@ class Sobol(AbstractSampler):
         return Layout(length, n // length, nested=True)
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
-        columns = _reorder(joe_kuo.direction_numbers(dim))[:, : layout.length.bit_length()]
-        columns, shift = _scramble(key, columns, layout.replicates)
+        plain = _reorder(joe_kuo.direction_numbers(dim))[:, : layout.length.bit_length()]
+        columns, shift = _scramble(key, plain, layout.replicates)
         # Indices come in aligned runs, and each run is the first run XOR one offset.
         run = min(width, 128)
         first_run = digits(columns[..., : run.bit_length()], jnp.arange(run, dtype=jnp.uint32))

@@ -42,10 +42,11 @@ class Stratified(AbstractSampler):
         if allocation not in ("proportional", "optimal"):
             raise ValueError(f'`allocation` must be "proportional" or "optimal": {allocation!r}.')
         self.grid, self.boxes, self.allocation, self.shares = None, None, allocation, None
-        if isinstance(strata, Sequence) and any(isinstance(box, Box) for box in strata):
-            self.boxes = _corners(strata)
-        elif isinstance(strata, Sequence) or np.ndim(strata) == 1:
-            self.grid = tuple(as_count("strata", cells) for cells in strata)  # type: ignore[union-attr]
+        if isinstance(strata, Sequence | np.ndarray):
+            if any(isinstance(box, Box) for box in strata):
+                self.boxes = _corners(strata)
+            else:
+                self.grid = tuple(as_count("strata", cells) for cells in strata)
         elif strata is not None:
             self.grid = as_count("strata", strata)
 
@@ -85,7 +86,9 @@ class Stratified(AbstractSampler):
         if self.boxes is None:
             return math.prod(self.cells_per_axis(dim, pairs))
         if self.boxes.shape[1] != dim:
-            raise ValueError(f"`strata` have {self.boxes.shape[1]} axes, but the points have {dim}.")
+            raise ValueError(
+                f"`strata` have {self.boxes.shape[1]} axes, but the points have {dim}."
+            )
         return self.boxes.shape[2]
 
     def cell_bounds(self, dim: int, pairs: int, cell: Int[Array, " n"]) -> tuple[Array, Array]:
@@ -93,7 +96,9 @@ class Stratified(AbstractSampler):
         if self.boxes is not None:
             low, high = lax.stop_gradient(self.boxes)
             origin, end = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
-            return ((low - origin) / (end - origin))[:, cell], ((high - low) / (end - origin))[:, cell]
+            return ((low - origin) / (end - origin))[:, cell], ((high - low) / (end - origin))[
+                :, cell
+            ]
         grid = np.array(self.cells_per_axis(dim, pairs), np.int32)[:, None]
         strides = (np.cumprod(grid)[:, None] // grid).astype(np.int32)
         # Cell numbers are exact as floats, and dividing those is far faster.
@@ -143,7 +148,9 @@ def _corners(boxes: Sequence) -> Float[Array, "2 dim strata"]:
     extent = high.max(axis=1, keepdims=True) - low.min(axis=1, keepdims=True)
     total = ((high - low) / extent).prod(axis=0).sum()
     shared = sum(
-        ((np.minimum(high, b[:, None]) - np.maximum(low, a[:, None])).clip(0) / extent).prod(0).sum()
+        ((np.minimum(high, b[:, None]) - np.maximum(low, a[:, None])).clip(0) / extent)
+        .prod(0)
+        .sum()
         for a, b in zip(low.T, high.T, strict=True)
     )
     if not (abs(total - 1) < 1e-5 and abs(shared - total) < 1e-5):

@@ -106,7 +106,9 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choi
     gaussian, splines = first_splines(explored, components, bins)
     replicates = min(_PILOT_REPLICATES, size // 2)
     each = size // replicates
-    stream = Sobol().stream(subkey(key, 3), Layout(len(_PILOTS) * each, replicates), base._dim, each)
+    stream = Sobol().stream(
+        subkey(key, 3), Layout(len(_PILOTS) * each, replicates), base._dim, each
+    )
 
     def candidate(family: Array, splines: Any) -> Adapted:
         spline = jax.tree.map(lambda a: a[_slot(family)], splines)
@@ -114,14 +116,19 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choi
 
     def run_pilot(splines: Spline, turn: Array, family: Array) -> tuple[Spline, Pilot]:
         index = (turn * each + jnp.arange(each, dtype=jnp.int32)).astype(jnp.uint32)
-        u, proposal = stream(jnp.uint32(0), index).reshape(base._dim, size), candidate(family, splines)
+        u, proposal = (
+            stream(jnp.uint32(0), index).reshape(base._dim, size),
+            candidate(family, splines),
+        )
         observed = observe(pipeline, Drawn(*proposal._draw_relative(u)))
 
         def improved() -> Spline:
             better = fit_spline.refit(proposal.spline, u, observed.sizes)
             return jax.tree.map(lambda both, one: both.at[_slot(family)].set(one), splines, better)
 
-        return lax.cond(proposal._uses_spline(), improved, lambda: splines), _report(observed, replicates)
+        return lax.cond(proposal._uses_spline(), improved, lambda: splines), _report(
+            observed, replicates
+        )
 
     def step(state: tuple[Spline, Pilot], plan: tuple[Array, Array]) -> tuple[tuple, Array]:
         (splines, last), (turn, family) = state, plan
@@ -145,8 +152,9 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choi
     # A pilot that saw next to nothing, or a NaN, wins only if all did.
     unfit = real(last.ess < min(LEAST_HITS, size / 4)) + real(last.ess == 0) + real(last.broken)
     family = jnp.argmin(jnp.where(unfit == unfit.min(), jnp.minimum(risks, 1e30), jnp.inf))
-    family = jnp.where(explored.found | (last.ess > 0).any(), family, Family.plain.value).astype(jnp.int32)
-    if DEBUG: jax.debug.print("{f} risk {r} qmc {q} iid {i}", f=family, r=risks, q=last.sobol_variance[:,0], i=last.variance[:,0])
+    family = jnp.where(explored.found | (last.ess > 0).any(), family, Family.plain.value).astype(
+        jnp.int32
+    )
 
     faults = Fault.no_hits.when(~explored.found & (last.ess == 0).all())
     faults |= Fault.few_hits.when(last.ess[family] < min(LEAST_HITS, size / 4))
@@ -155,8 +163,6 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choi
     offender = base._map_normal_chunk(explored.offender[:, None])[..., 0]
     proposal = candidate(family, splines)
     return Choice(proposal, history, faults, explored.broken, offender, _unresolved(base, explored))
-
-import os; DEBUG=os.environ.get("DBG")
 
 
 def _unresolved(base: AbstractDistribution, explored: Explored) -> Float[Array, ""]:

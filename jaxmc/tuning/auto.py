@@ -1,4 +1,3 @@
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,8 +13,9 @@ from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
 from ..estimators.controls import Control
 from ..estimators.estimate import Estimate, build, warn_if_unsound
+from ..estimators.planning import Options, as_options
 from ..estimators.problem import Problem, pose
-from ..estimators.run import Options, as_options, run
+from ..estimators.run import run
 from ..estimators.status import Fault
 from ..samplers import IID, Sobol
 from ..samplers.joe_kuo import MAX_DIM
@@ -64,9 +64,9 @@ def _auto_integrate(problem: Problem, key: PRNGKeyArray, options: Options) -> Es
     if budget < LEAST_BUDGET:
         return build(*run(problem, Sobol(), key, options))
 
-    problem = dataclasses.replace(problem, forgiving=True)
-    choice = frozen(choose(dataclasses.replace(problem, controls=()), key, budget, n - budget))
-    problem = dataclasses.replace(problem, proposal=choice.proposal)
+    problem = problem._replace(forgiving=True)
+    choice = frozen(choose(problem._replace(controls=()), key, budget, n - budget))
+    problem = problem._replace(proposal=choice.proposal)
     summary, packing = run(problem, Sobol(_REPLICATES), key, options, spent=budget)
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
     faults = Fault.non_finite.when((choice.broken > 0) & (summary.magnitude.max() != 0))

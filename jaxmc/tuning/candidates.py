@@ -23,7 +23,9 @@ def fit_components(explored: Explored) -> tuple[Gaussians, Float[Array, " k"]]:
     floor = real(jnp.where(role == 0, _DEFENSIVE_SHARE, _SPARE_SHARE / (len(role) - 1)))
 
     components = explored.components
-    claims = jax.nn.softmax(components.log_ratios(z, components.whiten(z)) + priority(len(role)), axis=0)
+    claims = jax.nn.softmax(
+        components.log_ratios(z, components.whiten(z)) + priority(len(role)), axis=0
+    )
     claims *= weights[None]
     moved = refit(components, z, jnp.where(role[:, None] == 1, weights[None], claims), 1.0, 0.0)
     masses = claims.sum(axis=1)
@@ -43,4 +45,6 @@ def first_splines(explored: Explored, components: Gaussians, bins: int) -> tuple
         factor, inverse = axes * wide[None], axes.T / wide[:, None]
     gaussian = Gaussians(span.mean, factor[None], inverse[None], jnp.log(wide).sum()[None])
     means = jnp.stack([span.mean[0], jnp.zeros_like(spreads)])
-    return gaussian, jax.vmap(normal_spline, (0, 0, None))(means, jnp.stack([marginal, spreads / wide]), bins)
+    return gaussian, jax.vmap(normal_spline, (0, 0, None))(
+        means, jnp.stack([marginal, spreads / wide]), bins
+    )

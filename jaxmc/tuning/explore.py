@@ -124,7 +124,11 @@ def explore(
         def seeding() -> tuple[Array, Array, Array]:
             seeds, nearest = _clusters(z, log_weights, count - 2, max(size // 12, 4))
             guess = spacing[jnp.pad(seeds, (2, 0), "edge")] ** 2
-            return jnp.pad(nearest, ((2, 0), (0, 0)), constant_values=1), overall * jnp.ones((count, 1)), guess
+            return (
+                jnp.pad(nearest, ((2, 0), (0, 0)), constant_values=1),
+                overall * jnp.ones((count, 1)),
+                guess,
+            )
 
         overall = _ceiling(log_weights[None], max(size // 12, 4))
         shares, ceiling, guess = lax.cond(found, climbing, seeding)
@@ -146,7 +150,9 @@ def explore(
         found |= observed.seen > 0
         sound = jnp.isfinite(moved.log_det) & jnp.isfinite(moved.mean).all(axis=1)
         # Narrower than this, a component could not be told from a point.
-        sound &= jnp.abs(moved.inverse).reshape(count, -1).max(axis=1) < 0.1 / jnp.finfo(z.dtype).eps
+        sound &= (
+            jnp.abs(moved.inverse).reshape(count, -1).max(axis=1) < 0.1 / jnp.finfo(z.dtype).eps
+        )
         components = select(found & sound & (role > 0), moved, components)
         latest = (z, log_weights, log_ratio)
         pool = jax.tree.map(lambda all, new: all.at[turn % kept].set(new), pool, latest)
@@ -156,7 +162,9 @@ def explore(
 
     pool = (jnp.zeros((kept, dim, size)), jnp.zeros((kept, size)), jnp.zeros((kept, size)))
     turns = jnp.arange(rounds, dtype=jnp.int32)
-    state, (history, broken, offenders) = lax.scan(one_round, (standard, jnp.array(False), pool), turns)
+    state, (history, broken, offenders) = lax.scan(
+        one_round, (standard, jnp.array(False), pool), turns
+    )
     components, found, (z, log_weights, log_ratio) = state
     return Explored(
         components,

@@ -54,16 +54,22 @@ def refit(
     mean = old.mean + times(old.factor, step[:, :, None])[:, :, 0]
     if products is None:
         root = jnp.sqrt(variances + momentum * step**2)
-        return Gaussians(mean, old.factor * root, old.inverse / root, old.log_det + jnp.log(root).sum(1))
+        return Gaussians(
+            mean, old.factor * root, old.inverse / root, old.log_det + jnp.log(root).sum(1)
+        )
 
     eye = jnp.eye(dim)[None]
     correlation = divide(products, spread[:, :, None] * spread[:, None]) * (1 - eye)
-    correlation = _shrunk(correlation, dim * (dim - 1) * chance) * (0.999 - doubt)[:, None, None].clip(0)
+    correlation = _shrunk(correlation, dim * (dim - 1) * chance) * (0.999 - doubt)[
+        :, None, None
+    ].clip(0)
     spread = jnp.sqrt(variances)
     covariance = (correlation + eye) * spread[:, :, None] * spread[:, None]
     root = jnp.linalg.cholesky(covariance + momentum * step[:, :, None] * step[:, None])
     log_det = old.log_det + jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-    return Gaussians(mean, matmul(old.factor, root), solve_triangular(root, old.inverse, lower=True), log_det)
+    return Gaussians(
+        mean, matmul(old.factor, root), solve_triangular(root, old.inverse, lower=True), log_det
+    )
 
 
 def principal_axes(one: Gaussians, chance: Float[Array, ""]) -> tuple[Array | None, Array]:

@@ -61,7 +61,9 @@ def _redistribute(spline: Spline, factors: Float[Array, "dim bins"]) -> Spline:
     """Scale each bin's mass, keep the density above its floor, and place the knots anew."""
     dim, edges = len(factors), real(levels(spline.bins))
     mass = factors * jnp.diff(edges)[None]
-    mass = jnp.maximum(mass / mass.sum(axis=1, keepdims=True), _SPARE / dim * jnp.diff(spline.knots))
+    mass = jnp.maximum(
+        mass / mass.sum(axis=1, keepdims=True), _SPARE / dim * jnp.diff(spline.knots)
+    )
     below = jnp.pad(lax.cummax(jnp.cumsum(mass, axis=1), axis=1), ((0, 0), (1, 0)))
     interpolate = lambda below: jnp.interp(edges[1:-1], below / below[-1], edges)
     inner, _ = spline.forward(jax.vmap(interpolate)(below))

@@ -63,10 +63,14 @@ def observe(
 
     values, log_unit, logs = normalise(signs, logs)
     if pipeline.normalised:  # what varies in a ratio is the integrand less its mean
-        centred = values[:-1] - devices.sum(values[:-1].sum(axis=1, keepdims=True)) / n * values[-1:]
+        centred = (
+            values[:-1] - devices.sum(values[:-1].sum(axis=1, keepdims=True)) / n * values[-1:]
+        )
         values, shift, logs = normalise(jnp.sign(centred), jnp.log(jnp.abs(centred)))
         log_unit = log_unit[:-1] + shift
-    return Observed(values, log_unit, logs[0] if len(logs) == 1 else logsumexp(logs, axis=0), broken)
+    return Observed(
+        values, log_unit, logs[0] if len(logs) == 1 else logsumexp(logs, axis=0), broken
+    )
 
 
 def _logarithms(pipeline: Pipeline, drawn: Drawn) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ from .._numerics import real, sum_axes
 # Each row is a mean and a standard deviation, shared by all axes of probit space.
 _SPOTS = np.array(
     [(0, scale) for scale in (0.7, 0.5, 0.33, 0.2, 0.1, 0.03, 0.003)]  # about the centre
-    + [(0, scale) for scale in (1.4, 1.4, 2, 2, 2.8, 2.8, 4, 4, 6)]  # toward faces, far in the tails
+    + [(0, scale) for scale in (1.4, 1.4, 2, 2, 2.8, 2.8, 4, 4, 6)]  # toward faces and far tails
     + [
         (side * mean, scale)  # toward the lowest and the highest corner
         for side in (-1, 1)

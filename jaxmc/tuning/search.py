@@ -1,7 +1,5 @@
 """Bringing a proposal that sees next to nothing within reach of gradient descent."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,7 +16,7 @@ from ..samplers import Layout, Sobol
 from . import fit_spline
 from .explore import Explored, explore, tamed_weights
 from .observe import observe
-from .trainable import default_optimizer
+from .trainable import default_optimizer, take_step
 
 _FIT_STEPS = 150
 _FIT_POINTS = 256
@@ -26,7 +24,7 @@ _VEGAS_ROUNDS = 8
 
 
 def _explore(problem: Problem, base: AbstractDistribution, key: PRNGKeyArray, n: int) -> Explored:
-    posed = dataclasses.replace(problem, proposal=base, native=False, covered=False)
+    posed = problem._replace(proposal=base, native=False, covered=False)
     pipeline = Pipeline(frozen(posed))
 
     def weigh(z: Array, log_ratio: Array):
@@ -52,7 +50,9 @@ def search(problem: Problem, params: PyTree, rest: PyTree, key: PRNGKeyArray, n:
         spline = fit_spline.normal_spline(mean, jnp.sqrt(variance) + 1e-6, proposal.bins)
         fitted = _with_spline(params, rest, spline)
     else:
-        picks = jnp.searchsorted(jnp.cumsum(weights), (real(jnp.arange(_FIT_POINTS)) + 0.5) / _FIT_POINTS)
+        picks = jnp.searchsorted(
+            jnp.cumsum(weights), (real(jnp.arange(_FIT_POINTS)) + 0.5) / _FIT_POINTS
+        )
         fitted = _maximise_likelihood(params, rest, base._map_normal_chunk(explored.z[:, picks]))
     usable = (weights.sum() > 0) & jnp.isfinite(optax.tree.sum(fitted))
     return jax.tree.map(lambda new, old: jnp.where(usable, new, old), fitted, params)
@@ -71,8 +71,7 @@ def _maximise_likelihood(params: PyTree, rest: PyTree, x: Array) -> PyTree:
         # Far from the points the slope is huge, and only its direction is of use.
         size = jnp.maximum(optax.tree.max(jax.tree.map(jnp.abs, gradient)), 1)
         gradient = jax.tree.map(lambda g: jnp.nan_to_num(g / size.astype(g.dtype)), gradient)
-        updates, optimizer_state = optimizer.update(gradient, optimizer_state, params)
-        return optax.apply_updates(params, updates), optimizer_state
+        return take_step(optimizer, optimizer_state, params, gradient)
 
     return lax.fori_loop(0, _FIT_STEPS, step, (params, optimizer.init(params)))[0]
 
@@ -83,7 +82,9 @@ def _with_spline(params: PyTree, rest: PyTree, spline) -> PyTree:
     return eqx.tree_at(lambda q: q.spline.widths.free, params, free)
 
 
-def iterate_vegas(pipeline: Pipeline, params: PyTree, rest: PyTree, key: PRNGKeyArray, n: int) -> PyTree:
+def iterate_vegas(
+    pipeline: Pipeline, params: PyTree, rest: PyTree, key: PRNGKeyArray, n: int
+) -> PyTree:
     """The classical iteration, which moves a `Vegas` map much further in a step than a gradient."""
     each, dim = floor_power_of_two(max(n // 2, 8)), pipeline.source._dim
     stream = Sobol().stream(key, Layout(_VEGAS_ROUNDS * each, 2), dim, each)

@@ -38,7 +38,17 @@ def split(proposal: PyTree) -> tuple[PyTree, PyTree]:
     return eqx.partition(proposal, jax.tree.map(_trainable, proposal, is_leaf=_is_special))
 
 
-def default_optimizer(params: PyTree, steps: int, boldness: float = 1.0) -> optax.GradientTransformation:
+def take_step(optimizer: Any, state: Any, params: PyTree, grad: PyTree, **loss: Any) -> tuple:
+    """The parameters and the optimiser's state after one update."""
+    with jax.numpy_dtype_promotion("standard"):  # Optax raises floats to integer powers
+        update = optax.with_extra_args_support(optimizer).update
+        updates, state = update(grad, state, params, grad=grad, **loss)
+        return optax.apply_updates(params, updates), state
+
+
+def default_optimizer(
+    params: PyTree, steps: int, boldness: float = 1.0
+) -> optax.GradientTransformation:
     """Adam with a cosine decay.
 
     Built-in parameters have natural units. Others may be the weights of a network, where many

@@ -20,12 +20,12 @@ from ..distributions.base import over_points, require_distribution
 from ..engine.devices import Devices
 from ..engine.progress import Bar
 from ..estimators.estimate import warn_if_unsound
-from ..estimators.problem import Over, Pipeline, Problem, pose
+from ..estimators.problem import Drawn, Over, Pipeline, Problem, pose
 from ..estimators.status import Fault, status_of
 from ..estimators.summary import LEAST_HITS
 from .observe import observe, relative_variance
 from .search import iterate_vegas, search
-from .trainable import default_optimizer, split
+from .trainable import default_optimizer, split, take_step
 from .tuned import Tuned
 
 _LONGEST_PATH = 1024
@@ -92,14 +92,15 @@ class _Step(NamedTuple):
 def _assess(pipeline: Pipeline, params: PyTree, rest: PyTree, words: tuple, settings: _Settings):
     """A sample's report, and the loss log(1 + relative variance) with its value and gradient."""
     n, devices = settings.n, settings.devices
-    share = -(-n // devices.count)
-    index = devices.index().astype(jnp.uint32) * share + jnp.arange(share, dtype=jnp.uint32)
+    share = -(-n // devices.size)
+    index = devices.rank().astype(jnp.uint32) * share + jnp.arange(share, dtype=jnp.uint32)
     u, exists = uniforms(words, (pipeline.source._dim,), index), index < n
 
-    def draw(params: PyTree) -> tuple[Array, Any]:
+    def draw(params: PyTree) -> tuple:
         drawn = pipeline.draw(u, eqx.combine(params, rest))
         return drawn.log_q, drawn
 
+    drawn: Drawn
     _, pull_back, drawn = jax.vjp(draw, params, has_aux=True)
     observed = observe(pipeline, drawn, exists, devices)
     total = devices.sum(observed.squares.sum())
@@ -125,7 +126,7 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     pipeline, (params, rest) = Pipeline(problem), split(problem.proposal)
     if not jax.tree.leaves(params):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
-    optimizer = optax.with_extra_args_support(optimizer or default_optimizer(params, steps))
+    optimizer = optimizer or default_optimizer(params, steps)
     words, enough = seed(subkey(key, 4)), min(LEAST_HITS, n / 4)
 
     start, _ = _assess(pipeline, params, rest, substream(words, steps), settings)
@@ -141,8 +142,7 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     def descend(state: tuple, step: Array) -> tuple[tuple, tuple]:
         params, last_good, optimizer_state, mean = state
         report, loss = _assess(pipeline, params, rest, substream(words, step), settings)
-        updates, moved_state = optimizer.update(loss["grad"], optimizer_state, params, **loss)
-        moved = optax.apply_updates(params, updates)
+        moved, moved_state = take_step(optimizer, optimizer_state, params, **loss)
         # A step that lost the integrand, or left a foreign distribution invalid, is taken back.
         good = (report.ess > 0) & jnp.isfinite(optax.tree.sum(moved))
         choose = lambda a, b: jax.tree.map(lambda a, b: jnp.where(good, a, b), a, b)
@@ -162,9 +162,13 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     faults = Fault.no_hits.when(ess == 0) | Fault.few_hits.when(ess < enough)
     faults |= Fault.non_finite.when(start.broken | reports.broken[-averaged:].any())
     path = None if path is None else eqx.combine(path, _stacked(rest, steps))
-    return Tuned(eqx.combine(params, rest), reports.relative_variance, status_of(faults), path), faults
+    return Tuned(
+        eqx.combine(params, rest), reports.relative_variance, status_of(faults), path
+    ), faults
 
 
 def _stacked(tree: PyTree, count: int) -> PyTree:
-    repeat = lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)) if eqx.is_array(leaf) else leaf
+    repeat = lambda leaf: (
+        jnp.broadcast_to(leaf, (count, *leaf.shape)) if eqx.is_array(leaf) else leaf
+    )
     return jax.tree.map(repeat, tree)

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import jaxmc as mc
 from jaxmc.tuning.trainable import split
-from tests.helpers import KEY
+from tests.helpers import KEY, approx
 
 INF = math.inf
 
@@ -31,12 +31,32 @@ def mixture(*parts):
 # On a line: a constructor, the support, and SciPy's version if it has one.
 LINE = {
     "uniform": (lambda: mc.Uniform(mc.Box(1, 3)), (1, 3), stats.uniform(1, 2)),
-    "truncated exponential": (lambda: mc.TruncatedExponential(3, mc.Box(1, 3)), (1, 3), stats.truncexpon(6, 1, 1 / 3)),
+    "truncated exponential": (
+        lambda: mc.TruncatedExponential(3, mc.Box(1, 3)),
+        (1, 3),
+        stats.truncexpon(6, 1, 1 / 3),
+    ),
     "rising exponential": (lambda: mc.TruncatedExponential(-4, mc.Box(0, 2)), (0, 2), None),
-    "flat exponential": (lambda: mc.TruncatedExponential(0, mc.Box(0, 2)), (0, 2), stats.uniform(0, 2)),
-    "truncated normal": (lambda: mc.TruncatedNormal(1, 2, mc.Box(0, 4)), (0, 4), stats.truncnorm(-0.5, 1.5, 1, 2)),
-    "half normal": (lambda: mc.TruncatedNormal(0, 2, mc.Box(0, INF)), (0, INF), stats.halfnorm(0, 2)),
-    "far normal tail": (lambda: mc.TruncatedNormal(-15, 1, mc.Box(0, 1)), (0, 1), stats.truncnorm(15, 16, -15)),
+    "flat exponential": (
+        lambda: mc.TruncatedExponential(0, mc.Box(0, 2)),
+        (0, 2),
+        stats.uniform(0, 2),
+    ),
+    "truncated normal": (
+        lambda: mc.TruncatedNormal(1, 2, mc.Box(0, 4)),
+        (0, 4),
+        stats.truncnorm(-0.5, 1.5, 1, 2),
+    ),
+    "half normal": (
+        lambda: mc.TruncatedNormal(0, 2, mc.Box(0, INF)),
+        (0, INF),
+        stats.halfnorm(0, 2),
+    ),
+    "far normal tail": (
+        lambda: mc.TruncatedNormal(-15, 1, mc.Box(0, 1)),
+        (0, 1),
+        stats.truncnorm(15, 16, -15),
+    ),
     "flat normal": (lambda: mc.TruncatedNormal(0, 1e6, mc.Box(0, 1)), (0, 1), stats.uniform()),
     "power law": (lambda: mc.PowerLaw(-0.5, mc.Box(0, 2)), (0, 2), stats.powerlaw(0.5, 0, 2)),
     "pareto": (lambda: mc.PowerLaw(-3, mc.Box(1, INF)), (1, INF), stats.pareto(2)),
@@ -46,11 +66,19 @@ LINE = {
     "gamma": (lambda: mc.Gamma(0.5, 2), (0, INF), stats.gamma(0.5, 0, 0.5)),
     "cauchy": (lambda: mc.Cauchy(1, 2), (-INF, INF), stats.cauchy(1, 2)),
     "rayleigh": (lambda: mc.Rayleigh(2), (0, INF), stats.rayleigh(0, 2)),
-    "from cdf": (lambda: mc.FromCDF(jax.nn.sigmoid, mc.Box(-INF, INF)), (-INF, INF), stats.logistic()),
-    "mixture": (lambda: mc.Mixture([mc.Normal(0, 1), mc.Normal(3, 2)], [1, 3]), (-INF, INF), mixture((0, 1), (3, 2))),
+    "from cdf": (
+        lambda: mc.FromCDF(jax.nn.sigmoid, mc.Box(-INF, INF)),
+        (-INF, INF),
+        stats.logistic(),
+    ),
+    "mixture": (
+        lambda: mc.Mixture([mc.Normal(0, 1), mc.Normal(3, 2)], [1, 3]),
+        (-INF, INF),
+        mixture((0, 1), (3, 2)),
+    ),
     "vegas": (lambda: nudged(mc.Vegas(mc.Box(0, 2), 8)), (0, 2), None),
     "vegas over a normal": (lambda: nudged(mc.Vegas(mc.Normal(0, 1), 8)), (-INF, INF), None),
-}  # fmt: skip
+}
 N = 20_000
 
 
@@ -75,7 +103,9 @@ def test_on_a_line(name, precision):
     x, log_q, log_off, gradient = jax.tree.map(np.asarray, examine(make(), u, off))
     assert x.dtype == precision and np.all((low < x) & (x < high))
     assert np.all(log_off == -INF)
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(eqx.filter(gradient, eqx.is_array)))
+    assert all(
+        np.isfinite(leaf).all() for leaf in jax.tree.leaves(eqx.filter(gradient, eqx.is_array))
+    )
 
     # The density integrates to one, and its integral matches the points' ranks: a Kolmogorov-
     # Smirnov distance with no sampling noise, so that the bound is the trapezoid rule's.
@@ -85,20 +115,34 @@ def test_on_a_line(name, precision):
     assert np.abs(cdf - np.arange(N - 2) / N).max() < 10 / N
     if reference is not None:
         tolerance = 1e-4 if precision == "float32" else 1e-9
-        np.testing.assert_allclose(log_q[20:-20], reference.logpdf(x[20:-20]), atol=tolerance, rtol=tolerance)
+        np.testing.assert_allclose(
+            log_q[20:-20], reference.logpdf(x[20:-20]), atol=tolerance, rtol=tolerance
+        )
 
 
 COV = np.array([[2, 0.6], [0.6, 1.0]])
 SQUARE = lambda: mc.Box([0, 1], [1, 3])
 # With vector points: a constructor, a finite region that holds the mass, and SciPy's log density.
 SPACE = {
-    "multivariate normal": (lambda: mc.MultivariateNormal([1, 0], COV), lambda: mc.Box(-8, 9, dim=2), stats.multivariate_normal([1, 0], COV).logpdf),
+    "multivariate normal": (
+        lambda: mc.MultivariateNormal([1, 0], COV),
+        lambda: mc.Box(-8, 9, dim=2),
+        stats.multivariate_normal([1, 0], COV).logpdf,
+    ),
     "a rate for each axis": (lambda: mc.TruncatedExponential([2, -1], SQUARE()), SQUARE, None),
     "a scale for each axis": (lambda: mc.TruncatedNormal(1, [1, 2], SQUARE()), SQUARE, None),
-    "cosine power": (lambda: mc.CosinePower(3), mc.Hemisphere, lambda x: np.log(4 * x[:, 2] ** 3 / (2 * math.pi))),
-    "product": (lambda: mc.Product(mc.Exponential(2), mc.Gamma(3, 2)), lambda: mc.Box(0, 12, dim=2), lambda x: stats.expon.logpdf(x[:, 0], 0, 0.5) + stats.gamma.logpdf(x[:, 1], 3, 0, 0.5)),
+    "cosine power": (
+        lambda: mc.CosinePower(3),
+        mc.Hemisphere,
+        lambda x: np.log(4 * x[:, 2] ** 3 / (2 * math.pi)),
+    ),
+    "product": (
+        lambda: mc.Product(mc.Exponential(2), mc.Gamma(3, 2)),
+        lambda: mc.Box(0, 12, dim=2),
+        lambda x: stats.expon.logpdf(x[:, 0], 0, 0.5) + stats.gamma.logpdf(x[:, 1], 3, 0, 0.5),
+    ),
     "vegas over a disc": (lambda: nudged(mc.Vegas(mc.Ball(2), 4)), lambda: mc.Ball(2), None),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", SPACE)
@@ -114,18 +158,22 @@ def test_in_space(name, precision):
         return x, q.log_prob(x), jax.vmap(region.domain.unmap)(x), density
 
     x, log_q, u, density = map(np.asarray, look(q, region))
-    assert density.mean() == pytest.approx(1, abs=1e-3)
+    assert density.mean() == approx(1, abs=1e-3)
     expected = density.reshape(16, 32, 16, 32).mean((1, 3)).ravel() * N / 256
     observed = np.histogram2d(*u.T, 16, [[0, 1]] * 2)[0].ravel()
     busy = expected > 10
-    assert stats.chi2.sf(((observed - expected)[busy] ** 2 / expected[busy]).sum(), busy.sum()) > 1e-5
+    assert (
+        stats.chi2.sf(((observed - expected)[busy] ** 2 / expected[busy]).sum(), busy.sum()) > 1e-5
+    )
     if reference is not None:
         np.testing.assert_allclose(log_q, reference(x.astype(float)), atol=1e-4)
 
 
 def test_no_step_makes_a_parameter_invalid():
     for name in ("power law", "pareto", "gamma", "mixture", "rayleigh"):
-        x, log_q, *_ = examine(nudged(LINE[name][0](), by=3), np.full(N, 0.5, "float32"), np.zeros(0, "float32"))
+        x, log_q, *_ = examine(
+            nudged(LINE[name][0](), by=3), np.full(N, 0.5, "float32"), np.zeros(0, "float32")
+        )
         assert np.isfinite(x).all() and np.isfinite(log_q).all()
 
 

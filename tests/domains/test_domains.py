@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.helpers import KEY, assert_sound
+from tests.helpers import KEY, approx, assert_sound
 
 PI, INF = math.pi, math.inf
 
@@ -35,7 +35,7 @@ def test_measure_and_uniform_invertible_map(name):
         return domain.volume, x, jax.vmap(domain.contains)(x), jax.vmap(domain.unmap)(x)
 
     volume, x, inside, back = jax.tree.map(np.asarray, there_and_back(u.astype("float32")))
-    assert volume == pytest.approx(measure, rel=1e-6)
+    assert volume == approx(measure, rel=1e-6)
     assert inside.all()
     assert np.abs(back - u).max() < 1e-3
     assert np.all(np.abs((x**2).mean(0) - second_moment) < 5 * (x**2).std(0) / math.sqrt(n))
@@ -64,4 +64,6 @@ def test_rounding_never_puts_a_point_on_a_face():
 def test_any_form_of_bounds():
     clean = jaxmc.Box(jnp.zeros(2), jnp.full(2, 2.0))
     for box in (jaxmc.Box(0, 2, dim=2), jaxmc.Box([0, 0], (2, 2)), jaxmc.Box(np.zeros(2, int), 2)):
-        assert jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype and (a == b).all(), box, clean))
+        assert jax.tree.all(
+            jax.tree.map(lambda a, b: a.dtype == b.dtype and (a == b).all(), box, clean)
+        )

@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxmc
-from tests.helpers import KEY
+from tests.helpers import KEY, approx
 
 CUBE = jaxmc.Box(0, 1, dim=3)
 
@@ -42,9 +42,9 @@ def test_devices_and_chunks_change_only_rounding(options, shape):
     run = lambda **more: jaxmc.integrate(peak, CUBE, key=KEY, n=50_003, **options, **more)
     alone, shared = run(), run(mesh=mesh_of(*shape, explicit=len(shape) > 1), chunk_size=700)
     assert alone.n == shared.n and shared.ok
-    assert shared.value == pytest.approx(alone.value, rel=2e-6)
-    assert shared.stderr == pytest.approx(alone.stderr, rel=5e-3)
-    assert shared.tail_index == pytest.approx(alone.tail_index, rel=1e-2)
+    assert shared.value == approx(alone.value, rel=2e-6)
+    assert shared.stderr == approx(alone.stderr, rel=5e-3)
+    assert shared.tail_index == approx(alone.tail_index, rel=1e-2)
 
 
 def test_gradient_and_tuning_on_a_mesh():
@@ -56,8 +56,8 @@ def test_gradient_and_tuning_on_a_mesh():
         start = jaxmc.TruncatedNormal(0.5, 0.5, CUBE)
         return jaxmc.tune(peak, CUBE, start, key=KEY, steps=20, n=1000, mesh=mesh).proposal.scale
 
-    assert slope(mesh_of(3, explicit=True)) == pytest.approx(slope(None), rel=1e-5)
-    assert scale(mesh_of(3)) == pytest.approx(scale(None), rel=1e-3)
+    assert slope(mesh_of(3, explicit=True)) == approx(slope(None), rel=1e-5)
+    assert scale(mesh_of(3)) == approx(scale(None), rel=1e-3)
 
 
 PROCESS = """
@@ -66,7 +66,8 @@ jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), cluster_detection_m
                            coordinator_bind_address=sys.argv[1])
 import jaxmc
 mesh = jax.make_mesh((2,), ("hosts",))
-estimate = jaxmc.integrate(lambda x: x * x, jaxmc.Box(0, 1), key=jax.random.key(0), n=99_999, mesh=mesh)
+key = jax.random.key(0)
+estimate = jaxmc.integrate(lambda x: x * x, jaxmc.Box(0, 1), key=key, n=99_999, mesh=mesh)
 print("result", float(estimate.value), estimate.n, bool(estimate.ok), estimate)
 """
 
@@ -78,12 +79,15 @@ def test_two_processes_on_loopback():
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "-c", PROCESS, address]
-    processes = [subprocess.Popen([*command, i], env=environment, stdout=subprocess.PIPE, text=True) for i in "01"]
+    processes = [
+        subprocess.Popen([*command, i], env=environment, stdout=subprocess.PIPE, text=True)
+        for i in "01"
+    ]
     try:
         alone = jaxmc.integrate(lambda x: x * x, jaxmc.Box(0, 1), key=KEY, n=99_999)
         for process in processes:
             value, n, ok = process.communicate(timeout=200)[0].split("result")[1].split()[:3]
-            assert (float(value), int(n), ok) == (pytest.approx(alone.value, rel=2e-6), 99_999, "True")
+            assert (float(value), int(n), ok) == (approx(alone.value, rel=2e-6), 99_999, "True")
     finally:
         for process in processes:
             process.kill()
@@ -96,7 +100,9 @@ def every_estimator(key):
     start = jaxmc.TruncatedExponential(1, CUBE)
     return (
         [jaxmc.integrate(peak, CUBE, key=key, n=10**5, sampler=s) for s in samplers],
-        jaxmc.integrate(peak, CUBE, key=key, n=5e9, controls=controls, covariance=True, rtol=1e-3).interval(),
+        jaxmc.integrate(
+            peak, CUBE, key=key, n=5e9, controls=controls, covariance=True, rtol=1e-3
+        ).interval(),
         jaxmc.expectation(peak, jaxmc.Unnormalized(peak), key=key, n=10**5, proposal=normal),
         jaxmc.hit_or_miss(peak, CUBE, height=1, key=key, n=10**5),
         jaxmc.rejection_sample(peak, CUBE, key=key, n=100),

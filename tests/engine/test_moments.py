@@ -4,7 +4,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,7 +12,7 @@ from jaxmc.engine.moments import Recipe, measure, merge
 from jaxmc.engine.schedule import plan
 from jaxmc.engine.weights import Weighted
 from jaxmc.estimators.summary import add_digits, from_digits, to_digits
-from tests.helpers import KEY, UNIT, assert_sound
+from tests.helpers import KEY, UNIT, approx, assert_sound
 
 LAYOUT = jaxmc.Layout(32, error_from="points")
 INDEX = np.arange(8, dtype="uint32")
@@ -23,7 +22,7 @@ join = jax.jit(lambda a, b: merge(a, b, LAYOUT))
 @jax.jit
 def moments_of(values, log_weights):
     weighted = Weighted(values[None], log_weights[None])
-    return measure(Recipe(LAYOUT, 0, 8, 0), weighted, values, INDEX, None)
+    return measure(Recipe(LAYOUT, 0, 8), weighted, values, INDEX, None)
 
 
 @given(st.integers(0, 2**32), st.permutations(range(4)), st.floats(-300, 300), st.floats(0, 30))
@@ -34,15 +33,16 @@ def test_moments_merge_in_any_order(seed, order, shift, spread):
     a, b, c, d = (moments_of(values[i], logs[i]) for i in order)
     for merged in (functools.reduce(join, (a, b, c, d)), join(join(a, b), join(c, d))):
         w = values * np.exp(logs.astype(float) - float(merged.exponent[0]) * math.log(2))
-        assert merged.mean.item() == pytest.approx(w.mean(), abs=1e-4 * np.abs(w).mean())
-        assert merged.scatter.value.item() == pytest.approx(32 * w.var(), rel=3e-4)
+        assert merged.mean.item() == approx(w.mean(), abs=1e-4 * np.abs(w).mean())
+        assert merged.scatter.value.item() == approx(32 * w.var(), rel=3e-4)
 
 
+@pytest.mark.optimised
 def test_a_long_float32_sum_neither_saturates_nor_cancels():
     estimate = jaxmc.integrate(lambda x: 1e4 + x, UNIT, key=KEY, n=2**24, chunk_size=128)
     assert abs(float(estimate.value) - 10000.5) <= 2**-10  # one unit in the last place
     small = jaxmc.integrate(lambda x: 1e4 + x, UNIT, key=KEY, n=300, chunk_size=16)
-    assert 300 * small.variance == pytest.approx(1 / 12, rel=0.26)  # 5 errors of a variance
+    assert 300 * small.variance == approx(1 / 12, rel=0.26)  # 5 errors of a variance
 
 
 @given(st.integers(1, 10**13), st.integers(1, 2**20), st.integers(1, 8), st.booleans())
@@ -70,7 +70,13 @@ def test_later_laps_draw_fresh_points(monkeypatch):
 
 def test_memory_is_flat_in_n_forward_and_in_reverse():
     def temporaries(n):
-        f = lambda a: jaxmc.integrate(lambda x: jnp.exp(-a * x @ x), jaxmc.Box(0, 1, dim=8), key=KEY, n=n).value
-        return jax.jit(jax.value_and_grad(f)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+        f = lambda a: (
+            jaxmc.integrate(
+                lambda x: jnp.exp(-a * x @ x), jaxmc.Box(0, 1, dim=8), key=KEY, n=n
+            ).value
+        )
+        return (
+            jax.jit(jax.value_and_grad(f)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+        )
 
     assert temporaries(10**10) < 1.1 * temporaries(10**7)

@@ -9,9 +9,10 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import Box, Sobol
-from tests.helpers import KEY, UNIT, in_ball
+from tests.helpers import KEY, UNIT, approx, in_ball
 
 
+@pytest.mark.optimised
 def test_slope_of_the_log_variance_of_an_indicator():
     cube = Box(0, 1, dim=20)
 
@@ -23,7 +24,7 @@ def test_slope_of_the_log_variance_of_an_indicator():
     slopes = jax.jit(jax.jacrev(log_variance))
     for rate, exact in [(3, -2.03), (4, -1.01), (5, -0.19), (6, 0.46), (7, 0.94), (8, 1.30)]:
         variance_slope, value_slope, _ = slopes(float(rate))
-        assert variance_slope == pytest.approx(exact, abs=0.08) and value_slope == 0
+        assert variance_slope == approx(exact, abs=0.08) and value_slope == 0
 
 
 def test_any_rate_is_safe():
@@ -31,14 +32,19 @@ def test_any_rate_is_safe():
         q = jaxmc.TruncatedExponential(rate, UNIT)
         return jaxmc.integrate(lambda x: 1 + x, UNIT, key=KEY, n=10**5, proposal=q).variance * 1e5
 
-    values, slopes = jax.vmap(jax.value_and_grad(variance))(jnp.array([0, 1e-30, -1e-3, -50, 1e4, -1e8]))
+    values, slopes = jax.vmap(jax.value_and_grad(variance))(
+        jnp.array([0, 1e-30, -1e-3, -50, 1e4, -1e8])
+    )
     assert np.isfinite(values).all() and np.isfinite(slopes).all()
-    assert slopes[0] == pytest.approx(1 / 4, abs=0.01)  # the integral of (1 + x)² (x - 1/2)
+    assert slopes[0] == approx(1 / 4, abs=0.01)  # the integral of (1 + x)² (x - 1/2)
 
 
 @pytest.mark.parametrize(
     "options",
-    [dict(sampler=Sobol(), rtol=1e-5), dict(sampler=jaxmc.Stratified(), proposal=jaxmc.Normal(1, 1))],
+    [
+        dict(sampler=Sobol(), rtol=1e-5),
+        dict(sampler=jaxmc.Stratified(), proposal=jaxmc.Normal(1, 1)),
+    ],
     ids=["tolerance", "proposal"],
 )
 def test_gradient_and_hessian_in_args_closures_and_bounds(options):
@@ -69,33 +75,41 @@ def test_gradient_in_a_module_and_a_radius_even_where_the_value_is_zero(precisio
     gradient = jax.jit(jax.grad(value))
     for slope in (3.0, 0.0):
         in_module, in_radius = gradient((Line(jnp.array(slope)), 2.0))
-        assert in_module.slope == pytest.approx(8 * math.pi, rel=1e-3)
-        assert in_radius == pytest.approx(16 * math.pi * slope, rel=1e-3)
+        assert in_module.slope == approx(8 * math.pi, rel=1e-3)
+        assert in_radius == approx(16 * math.pi * slope, rel=1e-3)
 
 
 @pytest.mark.parametrize("proposal", [None, jaxmc.Normal(3, 1)])
 def test_a_tail_probability_in_the_mean(proposal):
     def tail(mean):
         target = jaxmc.Normal(mean, 1)
-        return jaxmc.expectation(lambda x: x > 3, target, key=KEY, n=2**20, proposal=proposal, sampler=Sobol()).value
+        return jaxmc.expectation(
+            lambda x: x > 3, target, key=KEY, n=2**20, proposal=proposal, sampler=Sobol()
+        ).value
 
-    assert jax.jvp(tail, (0.5,), (1.0,))[1] == pytest.approx(stats.norm.pdf(2.5), rel=2e-3)
+    assert jax.jvp(tail, (0.5,), (1.0,))[1] == approx(stats.norm.pdf(2.5), rel=2e-3)
 
 
 def test_a_self_normalised_mean_whose_target_has_no_gradient_off_its_support():
     def mean(shape):
-        target = jaxmc.Unnormalized(lambda x: jnp.where(x > 0, (shape - 1) * jnp.log(x) - x, -jnp.inf))
-        return jaxmc.expectation(lambda x: x, target, key=KEY, n=2**16, proposal=jaxmc.Cauchy(2, 2), sampler=Sobol()).value
+        target = jaxmc.Unnormalized(
+            lambda x: jnp.where(x > 0, (shape - 1) * jnp.log(x) - x, -jnp.inf)
+        )
+        return jaxmc.expectation(
+            lambda x: x, target, key=KEY, n=2**16, proposal=jaxmc.Cauchy(2, 2), sampler=Sobol()
+        ).value
 
-    assert jax.grad(mean)(3.0) == pytest.approx(1, abs=0.01)
+    assert jax.grad(mean)(3.0) == approx(1, abs=0.01)
 
 
 def test_an_integrand_that_integrates():
     def value(a):
-        inner = lambda x: jaxmc.integrate(lambda y: a * y, Box(0, x), key=KEY, n=256, sampler=Sobol()).value
+        inner = lambda x: (
+            jaxmc.integrate(lambda y: a * y, Box(0, x), key=KEY, n=256, sampler=Sobol()).value
+        )
         return jaxmc.integrate(inner, UNIT, key=KEY, n=256, sampler=Sobol()).value
 
-    assert jax.value_and_grad(value)(3.0) == pytest.approx((1 / 2, 1 / 6), rel=0.01)
+    assert jax.value_and_grad(value)(3.0) == approx((1 / 2, 1 / 6), rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc
 from jaxmc import Box, Status
-from tests.helpers import KEY, UNIT, assert_sound, in_ball, keys, warns
+from tests.helpers import KEY, UNIT, approx, assert_sound, in_ball, keys, warns
 
 
 def test_plain_sampling_of_the_30_ball_sees_nothing():
@@ -38,9 +38,11 @@ def test_histogram_bins_do_not_disturb_the_total():
     binned = lambda x: (total(x), jnp.where(jnp.floor(80 * x**4) == jnp.arange(100.0), total(x), 0))
     alone, beside = (jaxmc.integrate(f, UNIT, key=KEY, n=10**4) for f in (total, binned))
     assert beside.ok
-    assert (beside.value[0], beside.stderr[0]) == pytest.approx((alone.value, alone.stderr), rel=1e-5)
+    assert beside.value[0] == approx(alone.value, rel=1e-5)
+    assert beside.stderr[0] == approx(alone.stderr, rel=1e-5)
 
 
+@pytest.mark.optimised
 def test_a_large_output():
     grid = np.linspace(1, 2, 250_000, dtype="float32").reshape(500, 500)
     f = lambda x: grid * x
@@ -50,8 +52,10 @@ def test_a_large_output():
 
 
 def test_a_logarithm_far_below_the_range_of_floats():
-    estimate = jaxmc.integrate(lambda x: -1000 - 50 * x**2, Box(-1, 1), key=KEY, n=2**16, log=True, sampler=jaxmc.Sobol())
-    assert estimate.ok and estimate.log_value == pytest.approx(-1001.3836, abs=3e-4)
+    estimate = jaxmc.integrate(
+        lambda x: -1000 - 50 * x**2, Box(-1, 1), key=KEY, n=2**16, log=True, sampler=jaxmc.Sobol()
+    )
+    assert estimate.ok and estimate.log_value == approx(-1001.3836, abs=3e-4)
     assert 1e-5 < estimate.rel_error < 1e-3  # float32 rounds 1000 to 3e-5
 
 
@@ -64,29 +68,40 @@ def test_tiny_n(n):
 
 def test_nan_is_counted_and_located():
     with warns("non_finite"):
-        estimate = jaxmc.integrate(lambda x: jnp.log(x - 0.5), UNIT, key=KEY, n=10_007, chunk_size=1024)
+        estimate = jaxmc.integrate(
+            lambda x: jnp.log(x - 0.5), UNIT, key=KEY, n=10_007, chunk_size=1024
+        )
     assert np.isnan(estimate.value) and 0 < estimate.non_finite_point <= 0.5
     assert abs(estimate.non_finite_count - 10_007 / 2) < 250
 
 
+@pytest.mark.optimised
 def test_heavy_tails_are_flagged_and_bounded_ones_are_not():
     def f(x, which):
         z = 0.4 * jax.scipy.special.ndtri(x)
         ratio = 0.4 * jnp.exp(z**2 * (1 / 0.16 - 1) / 2)  # of N(0, 1) over N(0, 0.4²)
-        return jnp.stack([x**-0.8, ratio, x**2, jnp.exp(-500 * x**2), jnp.floor(1 / (x + 0.01))])[which]
+        return jnp.stack([x**-0.8, ratio, x**2, jnp.exp(-500 * x**2), jnp.floor(1 / (x + 0.01))])[
+            which
+        ]
 
-    run = jax.jit(jax.vmap(lambda key, which: jaxmc.integrate(f, UNIT, key=key, n=10**5, args=(which,)), (0, None)))
+    run = jax.jit(
+        jax.vmap(
+            lambda key, which: jaxmc.integrate(f, UNIT, key=key, n=10**5, args=(which,)), (0, None)
+        )
+    )
     for which in range(5):
         estimates = run(keys(100), which)
         flagged = np.mean(estimates.status == Status.heavy_tail)
         assert flagged >= 0.9 if which < 2 else flagged <= 0.02
         if which == 0:
-            assert np.mean(estimates.tail_index) == pytest.approx(0.8, abs=0.1)
+            assert np.mean(estimates.tail_index) == approx(0.8, abs=0.1)
 
 
 def test_a_proposal_must_cover_the_integrand_but_not_the_domain():
     f = lambda x, end: jnp.where(x < end, 1 + x, 0)
-    run = lambda end, reach: jaxmc.integrate(f, Box(0, 2), key=KEY, n=10**5, args=(end,), proposal=jaxmc.Uniform(Box(0, reach)))
+    run = lambda end, reach: jaxmc.integrate(
+        f, Box(0, 2), key=KEY, n=10**5, args=(end,), proposal=jaxmc.Uniform(Box(0, reach))
+    )
     assert_sound(run(1.0, 1.0), 1.5, within=0.001)
     for reach in (1.0, 1.995):
         with warns("uncovered"):
@@ -95,7 +110,11 @@ def test_a_proposal_must_cover_the_integrand_but_not_the_domain():
 
 def test_sobol_never_claims_more_than_float32_or_its_grid_can_give():
     f = lambda x, step: jnp.exp(x) + jnp.where(x < step, 1, 0)
-    run = jax.vmap(lambda key, step: jaxmc.integrate(f, UNIT, key=key, n=2**16, args=(step,), sampler=jaxmc.Sobol()))
+    run = jax.vmap(
+        lambda key, step: jaxmc.integrate(
+            f, UNIT, key=key, n=2**16, args=(step,), sampler=jaxmc.Sobol()
+        )
+    )
     steps = np.random.default_rng(0).random(300).astype("float32") * (np.arange(300) > 50)
     estimates = run(keys(300), steps.astype("float32"))
     low, high = estimates.interval(0.999)
@@ -110,7 +129,9 @@ def branching(x):
 
 
 CUBE = Box(0, 1, dim=3)
-call = lambda f=jnp.sum, domain=CUBE, **options: jaxmc.integrate(f, domain, **{"key": KEY, "n": 100, **options})
+call = lambda f=jnp.sum, domain=CUBE, **options: jaxmc.integrate(
+    f, domain, **{"key": KEY, "n": 100, **options}
+)
 MISTAKES = [
     (lambda: call(n=0), "`n` must be a whole number, at least 1"),
     (lambda: call(n=2.5), "`n` must be a whole number"),

@@ -12,15 +12,28 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmc
-from tests.helpers import KEY, UNIT, Compilations, assert_sound, ball_share, in_ball, keys, warns
+from tests.helpers import (
+    KEY,
+    UNIT,
+    Compilations,
+    approx,
+    assert_sound,
+    ball_share,
+    in_ball,
+    keys,
+    warns,
+)
 
 SQUARE = jaxmc.Box(0, 2, dim=2)
 
 
+@pytest.mark.optimised
 def test_the_30_ball_and_nothing_recompiles(precision):
     cube = jaxmc.Box(0, 1, dim=30)
     inside = lambda x, radius: x @ x < radius**2
-    run = lambda key, q, radius: jaxmc.integrate(inside, cube, key=key, n=2**18, proposal=q, args=(radius,))
+    run = lambda key, q, radius: jaxmc.integrate(
+        inside, cube, key=key, n=2**18, proposal=q, args=(radius,)
+    )
     first, second = (jaxmc.TruncatedExponential(rate, cube) for rate in (6.5, 7))
     other_key = jax.random.key(1)
     with Compilations() as compiled:
@@ -35,26 +48,40 @@ def test_the_30_ball_and_nothing_recompiles(precision):
 
 def test_the_100_ball_is_below_float32s_range():
     cube = jaxmc.Box(0, 1, dim=100)
-    estimate = jaxmc.integrate(in_ball, cube, key=KEY, n=2**16, proposal=jaxmc.TruncatedNormal(0, 0.1, cube))
+    estimate = jaxmc.integrate(
+        in_ball, cube, key=KEY, n=2**16, proposal=jaxmc.TruncatedNormal(0, 0.1, cube)
+    )
     assert estimate.ok and 0.005 < estimate.rel_error < 0.02
     assert abs(estimate.log_value - math.log(ball_share(100))) < 5 * estimate.rel_error
     assert "e-70" in str(estimate)
 
 
-SAMPLERS = [jaxmc.IID(), jaxmc.Antithetic(), jaxmc.Stratified(), jaxmc.LatinHypercube(), jaxmc.Sobol()]
+SAMPLERS = [
+    jaxmc.IID(),
+    jaxmc.Antithetic(),
+    jaxmc.Stratified(),
+    jaxmc.LatinHypercube(),
+    jaxmc.Sobol(),
+]
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
 def test_every_sampler_with_proposals_and_controls(sampler):
     """A mixture's weights pick each proposal in turn, and a zero control switches itself off."""
     f = lambda x: jnp.exp(-x.sum())
-    parts = [jaxmc.Uniform(SQUARE), jaxmc.TruncatedExponential(0.5, SQUARE), jaxmc.Normal([1, 1], 1)]
+    parts = [
+        jaxmc.Uniform(SQUARE),
+        jaxmc.TruncatedExponential(0.5, SQUARE),
+        jaxmc.Normal([1, 1], 1),
+    ]
 
     @jax.jit
     def run(weights, on):
         control = jaxmc.Control(lambda x: on * x, on * 4)
         q = jaxmc.Mixture(parts, weights)
-        return jaxmc.integrate(f, SQUARE, key=KEY, n=20_011, proposal=q, sampler=sampler, controls=[control])
+        return jaxmc.integrate(
+            f, SQUARE, key=KEY, n=20_011, proposal=q, sampler=sampler, controls=[control]
+        )
 
     for weights in (*np.eye(3), np.ones(3)):
         for on in (0.0, 1.0):
@@ -62,13 +89,16 @@ def test_every_sampler_with_proposals_and_controls(sampler):
 
 
 def test_pytrees_complex_numbers_and_covariance(precision):
-    f = lambda x: {"wave": jnp.exp(jax.lax.complex(0.0 * x, x)), "powers": (x, jnp.array([x**2, x**3]))}
+    f = lambda x: {
+        "wave": jnp.exp(jax.lax.complex(0.0 * x, x)),
+        "powers": (x, jnp.array([x**2, x**3])),
+    }
     n = 50_000
-    estimate = jaxmc.integrate(f, UNIT, key=KEY, n=n, covariance=True)
+    estimate = jaxmc.integrate(f, jaxmc.Box(0, 1), key=KEY, n=n, covariance=True)
     wave, error = estimate.value["wave"].item(), estimate.stderr["wave"].item()
     assert abs(wave.real - math.sin(1)) < 5 * error.real < 0.004
     assert abs(wave.imag - (1 - math.cos(1))) < 5 * error.imag < 0.007
-    assert estimate.rel_error["wave"] == pytest.approx(abs(error) / abs(wave), rel=1e-4)
+    assert estimate.rel_error["wave"] == approx(abs(error) / abs(wave), rel=1e-4)
     powers = np.arange(1, 4)
     exact = 1 / (powers[:, None] + powers + 1) - 1 / np.outer(powers + 1, powers + 1)
     np.testing.assert_allclose(n * np.asarray(estimate.covariance)[:3, :3], exact, rtol=0.04)
@@ -91,8 +121,10 @@ def cubic(x, a, b):
 
 @given(st.floats(-100, 100), st.floats(-100, 100), st.integers(0, 1000))
 def test_linearity(a, b, seed):
-    one, other, both = jaxmc.integrate(cubic, UNIT, key=jax.random.key(seed), n=999, args=(a, b)).value
-    assert both == pytest.approx(a * one + b * other, abs=1e-6 * (abs(a) + abs(b)) + 1e-30)
+    one, other, both = jaxmc.integrate(
+        cubic, UNIT, key=jax.random.key(seed), n=999, args=(a, b)
+    ).value
+    assert both == approx(a * one + b * other, abs=1e-6 * (abs(a) + abs(b)) + 1e-30)
 
 
 def bump(x, start, width):
@@ -103,22 +135,26 @@ def bump(x, start, width):
 def test_affine_change_of_the_domain(start, width):
     run = lambda a, w: jaxmc.integrate(bump, jaxmc.Box(a, a + w), key=KEY, n=999, args=(a, w))
     moved, unit = run(start, width), run(0.0, 1.0)
-    assert moved.value == pytest.approx(width * unit.value, rel=1e-4)
-    assert moved.stderr == pytest.approx(width * unit.stderr, rel=1e-3)
+    assert moved.value == approx(width * unit.value, rel=1e-4)
+    assert moved.stderr == approx(width * unit.stderr, rel=1e-3)
 
 
 @given(st.sampled_from([7, 100, None]), st.integers(0, 1000))
 def test_independence_of_the_chunk_size(chunk_size, seed):
-    run = lambda size: jaxmc.integrate(bump, UNIT, key=jax.random.key(seed), n=999, args=(0.0, 1.0), chunk_size=size)
+    run = lambda size: jaxmc.integrate(
+        bump, UNIT, key=jax.random.key(seed), n=999, args=(0.0, 1.0), chunk_size=size
+    )
     chunked, whole = run(chunk_size), run(None)
-    assert chunked.value == pytest.approx(whole.value, rel=1e-6)
-    assert chunked.stderr == pytest.approx(whole.stderr, rel=1e-5)
+    assert chunked.value == approx(whole.value, rel=1e-6)
+    assert chunked.stderr == approx(whole.stderr, rel=1e-5)
 
 
 def test_expectation_with_a_proposal_reaches_the_known_error():
-    estimate = jaxmc.expectation(lambda z: z > 3, jaxmc.Normal(0, 1), key=KEY, n=1e6, proposal=jaxmc.Normal(4, 1))
+    estimate = jaxmc.expectation(
+        lambda z: z > 3, jaxmc.Normal(0, 1), key=KEY, n=1e6, proposal=jaxmc.Normal(4, 1)
+    )
     assert_sound(estimate, stats.norm.sf(3))
-    assert estimate.stderr == pytest.approx(3.09e-6, rel=0.02)
+    assert estimate.stderr == approx(3.09e-6, rel=0.02)
 
 
 def test_self_normalised_expectation_is_calibrated():
@@ -128,9 +164,17 @@ def test_self_normalised_expectation_is_calibrated():
     assert 0.93 < np.mean((low < 2) & (high > 2)) < 0.97
 
 
+@pytest.mark.optimised
 def test_tolerances_stop_early_and_stay_calibrated():
     f = lambda x, scale: scale * x**2
-    run = jax.jit(jax.vmap(lambda key, rtol, atol, scale: jaxmc.integrate(f, UNIT, key=key, n=2**16, rtol=rtol, atol=atol, args=(scale,)), (0, None, None, None)))
+    run = jax.jit(
+        jax.vmap(
+            lambda key, rtol, atol, scale: jaxmc.integrate(
+                f, UNIT, key=key, n=2**16, rtol=rtol, atol=atol, args=(scale,)
+            ),
+            (0, None, None, None),
+        )
+    )
     for rtol, atol in ((0.01, 0.0), (0.0, 0.01 / 3)):
         early = run(keys(2000), rtol, atol, 1.0)
         assert early.ok.all() and early.rel_error.max() < 0.0105
@@ -146,7 +190,7 @@ def test_hit_or_miss():
     f, exact, n = lambda x: jnp.sin(1 / (x * (2 - x))) ** 2, 1.451401485, 100_000
     estimate = jaxmc.hit_or_miss(f, jaxmc.Box(0, 2), height=1, key=KEY, n=n)
     assert_sound(estimate, exact)
-    assert estimate.stderr == pytest.approx(math.sqrt(exact * (2 - exact) / n), rel=0.01)
+    assert estimate.stderr == approx(math.sqrt(exact * (2 - exact) / n), rel=0.01)
     with warns("out_of_range"):
         jaxmc.hit_or_miss(f, jaxmc.Box(0, 2), height=0.9, key=KEY, n=n)
 
@@ -164,7 +208,7 @@ def test_rejection_from_a_region():
     square, inside = jaxmc.Box(-1, 1, dim=2), lambda x, r: x @ x < r
     draw = jax.jit(lambda r: jaxmc.rejection_sample(inside, square, key=KEY, n=5000, args=(r,)))
     disc = draw(1.0)
-    assert disc.ok and disc.acceptance_rate == pytest.approx(math.pi / 4, abs=0.025)
+    assert disc.ok and disc.acceptance_rate == approx(math.pi / 4, abs=0.025)
     assert stats.kstest((np.asarray(disc.points) ** 2).sum(1), "uniform").pvalue > 1e-5
     assert draw(0.0).status == jaxmc.Status.few_accepted and draw(0.0).count == 0
 
@@ -176,7 +220,7 @@ def test_rejection_under_an_envelope():
     assert normal.ok and stats.kstest(normal.points, "norm").pvalue > 1e-5
     with warns("low_envelope"):
         low = jaxmc.rejection_sample(f, cauchy, key=KEY, n=5000, bound=3.5)
-    assert low.largest_ratio == pytest.approx(least, rel=1e-3)
+    assert low.largest_ratio == approx(least, rel=1e-3)
 
 
 def test_merging_weights_by_n_and_outgrows_an_empty_run():
@@ -187,8 +231,8 @@ def test_merging_weights_by_n_and_outgrows_an_empty_run():
         empty = run(KEY, 0.0)
     merged = jaxmc.merge(jaxmc.merge(a, b), empty)
     assert merged.n == 3000 and merged.ok
-    assert merged.value == pytest.approx((a.value + b.value) / 3, rel=1e-6)
-    assert merged.variance == pytest.approx((a.variance + b.variance) / 9, rel=1e-5)
+    assert merged.value == approx((a.value + b.value) / 3, rel=1e-6)
+    assert merged.variance == approx((a.variance + b.variance) / 9, rel=1e-5)
 
 
 class Gaussian(eqx.Module):
@@ -201,12 +245,16 @@ class Gaussian(eqx.Module):
 def test_clean_under_leak_and_nan_checks():
     def value(width):
         f = lambda x: Gaussian(width)(x) - 2
-        return jaxmc.integrate(f, UNIT, key=KEY, n=20_000, proposal=jaxmc.Normal(0.5, 1), chunk_size=4096)
+        return jaxmc.integrate(
+            f, UNIT, key=KEY, n=20_000, proposal=jaxmc.Normal(0.5, 1), chunk_size=4096
+        )
 
     with jax.checking_leaks(), jax.debug_nans(True):
         estimate = jax.jit(value)(1.0)
         assert_sound(estimate, 0.746824133 - 2, within=0.02)
-        assert np.isfinite([estimate.log_value, estimate.rel_error, jax.grad(lambda w: value(w).value)(1.0)]).all()
+        assert np.isfinite(
+            [estimate.log_value, estimate.rel_error, jax.grad(lambda w: value(w).value)(1.0)]
+        ).all()
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

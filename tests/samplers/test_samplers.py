@@ -9,7 +9,7 @@ from scipy.stats import qmc
 import jaxmc
 from jaxmc.samplers import joe_kuo
 from jaxmc.samplers.sobol import digits
-from tests.helpers import KEY, UNIT, keys
+from tests.helpers import KEY, UNIT, approx, keys
 
 E = math.e
 VARIANCE = (E**2 - 1) / 2 - (E - 1) ** 2  # of exp(U)
@@ -29,15 +29,40 @@ def skewed(x):
 THEORY = {
     "iid": ({}, jnp.exp, E - 1, VARIANCE),
     "antithetic": (dict(sampler=jaxmc.Antithetic()), jnp.exp, E - 1, VARIANCE + E - (E - 1) ** 2),
-    "grid": (dict(sampler=jaxmc.Stratified(4)), jnp.exp, E - 1, np.mean([spread_of_exp(j / 4, j / 4 + 0.25) ** 2 for j in range(4)])),
-    "boxes": (dict(sampler=jaxmc.Stratified([jaxmc.Box(0, 0.3), jaxmc.Box(0.3, 1)])), jnp.exp, E - 1, 0.3 * spread_of_exp(0, 0.3) ** 2 + 0.7 * spread_of_exp(0.3, 1) ** 2),
+    "grid": (
+        dict(sampler=jaxmc.Stratified(4)),
+        jnp.exp,
+        E - 1,
+        np.mean([spread_of_exp(j / 4, j / 4 + 0.25) ** 2 for j in range(4)]),
+    ),
+    "boxes": (
+        dict(sampler=jaxmc.Stratified([jaxmc.Box(0, 0.3), jaxmc.Box(0.3, 1)])),
+        jnp.exp,
+        E - 1,
+        0.3 * spread_of_exp(0, 0.3) ** 2 + 0.7 * spread_of_exp(0.3, 1) ** 2,
+    ),
     # (Σ volume × σ)², and the pilot takes a sixteenth. Proportional allocation gives 41/48.
     "optimal": (dict(sampler=jaxmc.Stratified(HALVES, "optimal")), skewed, 3.5, 25 / 48 * 16 / 15),
     "latin": (dict(sampler=jaxmc.LatinHypercube()), jnp.exp, E - 1, (E**2 - 1) / 24 / 64**2),
-    "sobol": (dict(sampler=jaxmc.Sobol()), lambda x: 1.0 * jnp.where(x < 1 / 3, 1, 0), 1 / 3, 2 / 9 / 128),
-    "fitted control": (dict(controls=[jaxmc.Control(lambda x: x, 0.5)]), jnp.exp, E - 1, VARIANCE - 12 * (1 - (E - 1) / 2) ** 2),
-    "given control": (dict(controls=[jaxmc.Control(lambda x: x, 0.5, 1)]), jnp.exp, E - 1, VARIANCE + 1 / 12 - 2 * (1 - (E - 1) / 2)),
-}  # fmt: skip
+    "sobol": (
+        dict(sampler=jaxmc.Sobol()),
+        lambda x: 1.0 * jnp.where(x < 1 / 3, 1, 0),
+        1 / 3,
+        2 / 9 / 128,
+    ),
+    "fitted control": (
+        dict(controls=[jaxmc.Control(lambda x: x, 0.5)]),
+        jnp.exp,
+        E - 1,
+        VARIANCE - 12 * (1 - (E - 1) / 2) ** 2,
+    ),
+    "given control": (
+        dict(controls=[jaxmc.Control(lambda x: x, 0.5, 1)]),
+        jnp.exp,
+        E - 1,
+        VARIANCE + 1 / 12 - 2 * (1 - (E - 1) / 2),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", THEORY)
@@ -49,8 +74,8 @@ def test_variance_and_coverage_match_theory(name):
     assert np.all(estimates.n == n)
     assert abs(errors.mean()) < 5 * errors.std() / math.sqrt(runs) + 2e-7
     # The variance of 2000 near-normal values has a relative error of 3.2%.
-    assert n * errors.var() == pytest.approx(predicted, rel=0.16)
-    assert n * np.mean(estimates.variance) == pytest.approx(predicted, rel=0.16)
+    assert n * errors.var() == approx(predicted, rel=0.16)
+    assert n * np.mean(estimates.variance) == approx(predicted, rel=0.16)
     low, high = map(np.asarray, estimates.interval())
     covered = np.mean((low <= exact) & (exact <= high))
     assert 0.93 < covered < (1.01 if name == "sobol" else 0.97)  # ± 4 binomial errors
@@ -75,10 +100,14 @@ def test_unscrambled_sobol_points_are_scipys(dim, count):
 def test_late_direction_numbers_are_scipys():
     engine = qmc.Sobol(100, scramble=False).fast_forward(2**20 - 1)
     # In Gray-code order, point 2^k - 1 is column k - 1 alone.
-    np.testing.assert_array_equal(joe_kuo.direction_numbers(100)[:, 19] / 2**30, engine.random(1)[0])
+    np.testing.assert_array_equal(
+        joe_kuo.direction_numbers(100)[:, 19] / 2**30, engine.random(1)[0]
+    )
 
 
-@pytest.mark.parametrize("sampler, n", [(jaxmc.Sobol(), 8 * 256), (jaxmc.LatinHypercube(), 16 * 211)])
+@pytest.mark.parametrize(
+    "sampler, n", [(jaxmc.Sobol(), 8 * 256), (jaxmc.LatinHypercube(), 16 * 211)]
+)
 def test_every_slice_of_every_axis_gets_one_point(sampler, n, precision):
     layout = sampler.layout(n, 5, n)
     index = jnp.arange(layout.length, dtype="uint32")
@@ -92,13 +121,15 @@ def test_latin_hypercube_pairs_its_axes_at_random():
     f, square = lambda x: (x[0] - 0.5) * (x[1] - 0.5), jaxmc.Box(0, 1, dim=2)
     run = lambda key: jaxmc.integrate(f, square, key=key, n=1600, sampler=jaxmc.LatinHypercube())
     values = np.asarray(jax.vmap(run)(keys(2000)).value)
-    assert 1600 * np.mean(values**2) == pytest.approx(1 / 144, rel=0.16)
+    assert 1600 * np.mean(values**2) == approx(1 / 144, rel=0.16)
 
 
 def test_sobol_converges_at_order_three_halves(float64):
     def error(n):
         f = lambda x: jnp.exp(x[0] * x[1])
-        run = lambda key: jaxmc.integrate(f, jaxmc.Box(0, 1, dim=2), key=key, n=n, sampler=jaxmc.Sobol())
+        run = lambda key: jaxmc.integrate(
+            f, jaxmc.Box(0, 1, dim=2), key=key, n=n, sampler=jaxmc.Sobol()
+        )
         return np.median(np.abs(jax.vmap(run)(keys(64)).value - 1.3179021514544038))
 
     assert math.log2(error(2**8) / error(2**16)) / 8 > 1.3

@@ -3,15 +3,15 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy import special
 
 import jaxmc
 from experiments.more_problems import correlated
 from experiments.problems import ball, genz, peaks
-from tests.helpers import KEY, UNIT, assert_sound, keys, warns
+from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 
+@pytest.mark.optimised
 def test_each_family_wins_somewhere(float64, lenient):
     """One program serves every problem, with bounds a tenth of plain sampling's error or less."""
     problems = [
@@ -31,12 +31,21 @@ def test_each_family_wins_somewhere(float64, lenient):
 
 def test_hard_inputs_at_a_small_budget_under_vmap():
     def f(x, which):
-        return jnp.stack([0 * x, jnp.where(x < 1e-4, 1.0, 0), jnp.log(x - 0.5), 1 + 0 * x, x**2])[which]
+        return jnp.stack([0 * x, jnp.where(x < 1e-4, 1.0, 0), jnp.log(x - 0.5), 1 + 0 * x, x**2])[
+            which
+        ]
 
-    run = jax.jit(jax.vmap(lambda key, which: jaxmc.auto_integrate(f, UNIT, key=key, n=1000, args=(which,)), (0, None)))
+    run = jax.jit(
+        jax.vmap(
+            lambda key, which: jaxmc.auto_integrate(f, UNIT, key=key, n=1000, args=(which,)),
+            (0, None),
+        )
+    )
     zero, sliver, broken, constant, smooth = (run(keys(200), which) for which in range(5))
     assert (zero.status == jaxmc.Status.no_hits).all() and not np.any(zero.value)
-    assert (broken.status == jaxmc.Status.non_finite).all() and np.all(broken.non_finite_point <= 0.5)
+    assert (broken.status == jaxmc.Status.non_finite).all() and np.all(
+        broken.non_finite_point <= 0.5
+    )
     for estimates, exact in ((sliver, 1e-4), (constant, 1), (smooth, 1 / 3)):
         low, high = estimates.interval(0.999)
         assert np.mean(estimates.ok & ((exact < low) | (exact > high))) <= 0.02
@@ -53,7 +62,7 @@ def test_a_rare_event_in_100_dimensions_with_its_gradient():
     slope, estimate = jax.grad(log_probability, has_aux=True)(0.0)
     assert_sound(estimate, special.ndtr(-6), within=0.02)
     assert estimate.n < 2**18
-    assert slope == pytest.approx(10 * math.exp(-18) / math.sqrt(2 * math.pi) / special.ndtr(-6), rel=0.02)
+    assert slope == approx(10 * math.exp(-18) / math.sqrt(2 * math.pi) / special.ndtr(-6), rel=0.02)
 
 
 def test_adapt_returns_an_ordinary_distribution_for_a_vector_integrand(tmp_path):
@@ -64,7 +73,9 @@ def test_adapt_returns_an_ordinary_distribution_for_a_vector_integrand(tmp_path)
     jaxmc.save(tmp_path / "adapted", tuned)
     q = jaxmc.load(tmp_path / "adapted").proposal
     # Inside a mixture the weights come from `log_prob`, so this checks it against the map.
-    estimate = jaxmc.integrate(f, plane, key=keys(2)[1], n=2**15, proposal=jaxmc.Mixture([q]), args=(1.0,))
+    estimate = jaxmc.integrate(
+        f, plane, key=keys(2)[1], n=2**15, proposal=jaxmc.Mixture([q]), args=(1.0,)
+    )
     assert_sound(estimate, np.array([math.pi, 1e-20 * math.pi]), within=0.012)
     with warns("no_hits"):
         jaxmc.adapt(f, plane, key=KEY, n=2**15, args=(0.0,))

@@ -26,6 +26,7 @@ def exponential_variance(rates, d):
 
 
 @pytest.mark.parametrize("d, least", [(20, 20.01), (30, 57.71)])
+@pytest.mark.optimised
 def test_the_ball_from_any_start(d, least):
     cube = jaxmc.Box(0, 1, dim=d)
     starts = [jaxmc.TruncatedExponential(rate, cube) for rate in (1, 0.1, 30)]
@@ -37,15 +38,20 @@ def test_the_ball_from_any_start(d, least):
         assert 0.98 * least < exponential_variance(tuned.proposal.rate, d) < 1.1 * least
 
 
+@pytest.mark.optimised
 def test_a_rate_for_each_axis():
     cube = jaxmc.Box(0, 1, dim=20)
-    tuned = jaxmc.tune(in_ball, cube, jaxmc.TruncatedExponential(np.linspace(0.5, 9, 20), cube), key=KEY)
+    tuned = jaxmc.tune(
+        in_ball, cube, jaxmc.TruncatedExponential(np.linspace(0.5, 9, 20), cube), key=KEY
+    )
     assert exponential_variance(tuned.proposal.rate, 20) < 1.1 * 20.01
 
 
 def test_a_truncated_normal_that_starts_in_the_wrong_place_and_a_search_that_fails():
     cube, f = jaxmc.Box(0, 1, dim=10), lambda x, r: x @ x < r
-    run = lambda r: jaxmc.tune(f, cube, jaxmc.TruncatedNormal(0.9, 0.01, cube), key=KEY, n=4096, args=(r,))
+    run = lambda r: jaxmc.tune(
+        f, cube, jaxmc.TruncatedNormal(0.9, 0.01, cube), key=KEY, n=4096, args=(r,)
+    )
     assert np.mean(run(1.0).history[-40:]) < 1.1 * 1.897  # the best half-normal's
     with warns("no_hits"):
         assert run(-1.0).proposal.loc == np.float32(0.9)
@@ -54,7 +60,9 @@ def test_a_truncated_normal_that_starts_in_the_wrong_place_and_a_search_that_fai
 def test_the_mean_for_a_rare_event_under_vmap_with_another_optimiser(float64):
     def best_mean(key, start):
         q = jaxmc.Mixture([jaxmc.Normal(start, 1), jaxmc.Normal(-5, 1)])
-        tuned = jaxmc.tune(lambda z: z > 3, jaxmc.Normal(0, 1), q, key=key, n=2048, optimizer=optax.adamw(0.05))
+        tuned = jaxmc.tune(
+            lambda z: z > 3, jaxmc.Normal(0, 1), q, key=key, n=2048, optimizer=optax.adamw(0.05)
+        )
         return tuned.proposal.components[0].loc, tuned.proposal.weights[0]
 
     means, weights = jax.jit(jax.vmap(best_mean))(keys(2), jnp.array([0.0, 5.0]))
@@ -65,7 +73,9 @@ def test_vegas_adapts_to_hard_integrands_and_starves_nowhere():
     square = jaxmc.Box(0, 1, dim=2)
     f = lambda x, height, width: height * jnp.exp(-(((x - 0.3) / width) ** 2).sum())
     adapt = lambda *args: jaxmc.tune(f, square, jaxmc.Vegas(square), key=KEY, steps=20, args=args)
-    run = lambda q, *args: jaxmc.integrate(f, square, key=KEY, n=2**16, proposal=q, args=args, sampler=jaxmc.Sobol())
+    run = lambda q, *args: jaxmc.integrate(
+        f, square, key=KEY, n=2**16, proposal=q, args=args, sampler=jaxmc.Sobol()
+    )
     for height, width in [(1.0, 1e-3), (1e-25, 0.05)]:
         q = adapt(height, width).proposal
         assert_sound(run(q, height, width), height * np.pi * width**2, within=1e-3)

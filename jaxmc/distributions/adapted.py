@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from .._normal import normal_cdf, normal_quantile
 from .._numerics import fast_log, frozen, open_unit, real, sum_axes
 from .discrete import look_up
-from .gaussians import Gaussians
+from .gaussians import Gaussians, squared_lengths
 from .spline import Spline
 from .vegas import AbstractReweighted
 
@@ -75,7 +75,7 @@ class Adapted(AbstractReweighted):
 
     def _mixture_log_ratio(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
         mixture, shares = frozen((self.mixture, self.shares))
-        distances, widening = (mixture.whiten(z) ** 2).sum(axis=1), _widening(len(z))
+        distances, widening = squared_lengths(mixture.whiten(z)), _widening(len(z))
         log_peaks = (jnp.log(shares) - mixture.log_det)[:, None]
         narrow = log_peaks + math.log(_WIDTH_SHARES[0]) - distances / 2
         wide = log_peaks + math.log(_WIDTH_SHARES[1]) - len(z) * math.log(widening)

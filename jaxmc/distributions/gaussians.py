@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import matmul, real, sum_axes
@@ -19,6 +20,12 @@ def times(factor: Array, vectors: Float[Array, "#k dim n"]) -> Float[Array, "k d
             *factor.shape[:2], -1
         )
     return matmul(factor, vectors)
+
+
+def squared_lengths(vectors: Float[Array, "k dim n"]) -> Float[Array, "k n"]:
+    """As one product: XLA's fused reduction over a middle axis is ten times slower on a CPU."""
+    count, dim, n = vectors.shape
+    return matmul(real(np.repeat(np.eye(count), dim, axis=1)), (vectors * vectors).reshape(-1, n))
 
 
 class Gaussians(NamedTuple):
@@ -54,4 +61,4 @@ class Gaussians(NamedTuple):
 
     def log_ratios(self, z: Float[Array, "dim n"], noise: Array) -> Float[Array, "k n"]:
         """Each component's log density over the standard normal's, given `whiten(z)`."""
-        return (sum_axes(z * z)[None] - (noise * noise).sum(axis=1)) / 2 - self.log_det[:, None]
+        return (sum_axes(z * z)[None] - squared_lengths(noise)) / 2 - self.log_det[:, None]

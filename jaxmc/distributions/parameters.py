@@ -24,7 +24,7 @@ def _zero_with_derivative_of(coordinate: Array) -> Array:
 
 
 class Location(AbstractParameter):
-    """Any real number, moving in steps of `unit`."""
+    """Any real number, moving in steps of `unit` that lengthen as it gets far from its start."""
 
     free: Float[Array, "*axes"]
     anchor: Float[Array, "*axes"]
@@ -33,11 +33,12 @@ class Location(AbstractParameter):
     def __init__(self, value: Array, unit: Array):
         unit = jnp.broadcast_to(unit.min() if value.ndim < unit.ndim else unit, value.shape)
         self.anchor, self.unit = lax.stop_gradient((value, unit))
-        self.free = _zero_with_derivative_of(value / self.unit)
+        self.free = _zero_with_derivative_of(jnp.arcsinh((value - self.anchor) / self.unit))
 
     @property
     def value(self) -> Float[Array, "*axes"]:
-        return lax.stop_gradient(self.anchor) + lax.stop_gradient(self.unit) * self.free
+        anchor, unit = lax.stop_gradient((self.anchor, self.unit))
+        return anchor + unit * jnp.sinh(jnp.clip(self.free, -_REACH, _REACH))
 
 
 class Positive(AbstractParameter):

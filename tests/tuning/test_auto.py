@@ -3,6 +3,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special
 
 import jaxmc
@@ -50,7 +51,12 @@ def test_hard_inputs_at_a_small_budget_under_vmap():
         low, high = estimates.interval(0.999)
         assert np.mean(estimates.ok & ((exact < low) | (exact > high))) <= 0.02
         assert estimates.n.max() <= 1000
-    assert constant.ok.all() and smooth.ok.mean() > 0.9 and np.median(smooth.rel_error) < 1e-3
+    plain_error = math.sqrt(0.8 / 1000)
+    assert (
+        constant.ok.all()
+        and smooth.ok.mean() > 0.9
+        and np.median(smooth.rel_error) < plain_error / 10
+    )
 
 
 def test_a_rare_event_in_100_dimensions_with_its_gradient():

@@ -5,6 +5,7 @@ or device, and because JAX's version lowers to a loop on a CPU, which is several
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ._numerics import epsilon, real_dtype
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_GOLDEN = 0x9E3779B9
 
 
 def threefry(key: Words, counter: Words) -> Words:
@@ -30,23 +32,23 @@ def threefry(key: Words, counter: Words) -> Words:
     return a, b
 
 
+def _key_words(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
+    data = jax.random.key_data(key)
+    return data if len(data) == 2 else data[:2] + data[2:] * np.uint32(_GOLDEN)
+
+
 def seed(key: PRNGKeyArray) -> Words:
     """Two well-mixed words from a key of any kind."""
-    data = jax.random.key_data(key)
-    # The counter is one that `jax.random` never reaches, so these words are ours alone.
-    return threefry(
-        (data[0], data[1]), (data[-1] ^ data[1] ^ np.uint32(0xFFFFFFFF), data[-2] ^ data[0])
-    )
+    first, second = _key_words(key)
+    # `jax.random` never counts this high, so these words are ours alone.
+    return threefry((first, second), (jnp.uint32(0xFFFFFFFF), jnp.uint32(0)))
 
 
 def subkey(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
     """A key for `seed` alone, which mixes it. It costs less to compile than `jax.random.split`."""
-    data = jax.random.key_data(key)
-    offset = np.uint32(number * 0x9E3779B9 % 2**32)
-    return jax.random.wrap_key_data(
-        data[:2] + data[-2:] * np.uint32(len(data) > 2) + np.array([offset, ~offset]),
-        impl="threefry2x32",
-    )
+    offset = np.uint32(number * _GOLDEN % 2**32)
+    words = _key_words(key) + np.array([offset, ~offset])
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def substream(words: Words, number: UInt32[Array, ""] | int) -> Words:
@@ -86,7 +88,7 @@ def uniforms(words: Words, shape: tuple[int, ...], index: UInt32[Array, " width"
     return u.reshape(*shape, len(index))
 
 
-def _unfused(generate, index: UInt32[Array, " width"]) -> Array:
+def _unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Array:
     """Keep XLA's CPU compiler from fusing the generator into each of its consumers.
 
     That repeats the work and defeats vectorisation. A conditional is the one barrier it respects.

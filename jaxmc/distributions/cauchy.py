@@ -3,29 +3,15 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import as_positive, as_real, common_shape
 from .base import AbstractSeparable
-from .parameters import Location, Positive
+from .parameters import AbstractLocationScale
 
 
-class Cauchy(AbstractSeparable):
+class Cauchy(AbstractLocationScale, AbstractSeparable):
     """Independent Cauchy axes. Points are vectors if `loc` or `scale` is one."""
 
-    _loc: Location
-    _scale: Positive
-
     def __init__(self, loc: ArrayLike | list, scale: ArrayLike | list):
-        loc, scale = as_real("loc", loc), as_positive("scale", scale)
-        common_shape(loc=loc.shape, scale=scale.shape)
-        self._loc, self._scale = Location(loc, scale), Positive(scale)
-
-    @property
-    def loc(self) -> Float[Array, "..."]:
-        return self._loc.value
-
-    @property
-    def scale(self) -> Float[Array, "..."]:
-        return self._scale.value
+        self._place(loc, scale)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -6,11 +6,11 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import as_positive, as_real, common_shape, require
+from .._checks import as_real, require
 from .._normal import normal_cdf, normal_quantile
 from .._numerics import LOG_2PI, matmul, open_unit, real
 from .base import AbstractDistribution, as_columns
-from .parameters import Location, Positive
+from .parameters import AbstractLocationScale, Location, Positive
 
 
 class AbstractGaussian(AbstractDistribution):
@@ -34,24 +34,11 @@ class AbstractGaussian(AbstractDistribution):
         return open_unit(normal_cdf(self._unmap_normal(x)))
 
 
-class Normal(AbstractGaussian):
+class Normal(AbstractLocationScale, AbstractGaussian):
     """Independent normal axes. Points are vectors if `loc` or `scale` is one."""
 
-    _loc: Location
-    _scale: Positive
-
     def __init__(self, loc: ArrayLike | list, scale: ArrayLike | list):
-        loc, scale = as_real("loc", loc), as_positive("scale", scale)
-        common_shape(loc=loc.shape, scale=scale.shape)
-        self._loc, self._scale = Location(loc, scale), Positive(scale)
-
-    @property
-    def loc(self) -> Float[Array, "..."]:
-        return self._loc.value
-
-    @property
-    def scale(self) -> Float[Array, "..."]:
-        return self._scale.value
+        self._place(loc, scale)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -8,8 +8,9 @@ one learning rate suits a scale of 1e-13 and a rate of 1e4.
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from .._checks import as_positive, as_real, common_shape
 from .._numerics import with_derivative_of
 
 _REACH = 30.0  # exp(±30) leaves room in float32 for the anchor's own magnitude
@@ -82,3 +83,24 @@ class Rate(AbstractParameter):
         # The addition formula for sinh, arranged so that nothing cancels.
         excess = unit * (unit / (jnp.hypot(anchor, unit) + jnp.abs(anchor)))
         return anchor * jnp.exp(outward) + sign * excess * jnp.sinh(outward)
+
+
+class AbstractLocationScale(eqx.Module):
+    """The parameters of a distribution that is shifted by `loc` and stretched by `scale`."""
+
+    _loc: Location
+    _scale: Positive
+
+    @property
+    def loc(self) -> Float[Array, "..."]:
+        return self._loc.value
+
+    @property
+    def scale(self) -> Float[Array, "..."]:
+        return self._scale.value
+
+    def _place(self, loc: ArrayLike | list, scale: ArrayLike | list) -> None:
+        """Check and set both. For use in `__init__`."""
+        loc, scale = as_real("loc", loc), as_positive("scale", scale)
+        common_shape(loc=loc.shape, scale=scale.shape)
+        self._loc, self._scale = Location(loc, scale), Positive(scale)

@@ -5,18 +5,17 @@ from jax import lax
 from jax.scipy.special import erf, erfinv, log_ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import as_positive, as_real
 from .._normal import normal_cdf, normal_score
 from .._numerics import LOG_2PI, with_derivative_of
 from ..domains import Box
-from .parameters import Location, Positive
+from .parameters import AbstractLocationScale
 from .uniform import AbstractOnBox, require_box, require_fits
 
 _ROOT_2 = math.sqrt(2)
 _ENDLESS = 40.0  # standard deviations beyond which no mass is left in any precision
 
 
-class TruncatedNormal(AbstractOnBox):
+class TruncatedNormal(AbstractLocationScale, AbstractOnBox):
     """Independent normal axes, cut to a box. `loc` may lie outside it.
 
     Args:
@@ -25,23 +24,13 @@ class TruncatedNormal(AbstractOnBox):
         box: The support. Sides may be infinite.
     """
 
-    _loc: Location
-    _scale: Positive
     box: Box
 
     def __init__(self, loc: ArrayLike | list, scale: ArrayLike | list, box: Box):
         require_box(box)
-        loc, scale = as_real("loc", loc), as_positive("scale", scale)
-        require_fits(box, loc=loc, scale=scale)
-        self._loc, self._scale, self.box = Location(loc, scale), Positive(scale), box
-
-    @property
-    def loc(self) -> Float[Array, "..."]:
-        return self._loc.value
-
-    @property
-    def scale(self) -> Float[Array, "..."]:
-        return self._scale.value
+        self._place(loc, scale)
+        require_fits(box, loc=self._loc.free, scale=self._scale.free)
+        self.box = box
 
     def _interval(self) -> tuple[Array, Array, Array]:
         """The ends in standard units, mirrored (sign -1) if need be to lie mostly below zero."""

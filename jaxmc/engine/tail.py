@@ -4,6 +4,7 @@ Points are dealt into bins by their index, and each bin keeps its highest and lo
 largest few bins then stand in for the largest few points, at the cost of one comparison a point.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ class Extremes(NamedTuple):
         """From values of shape (columns, lanes, width), the first of which has index `first`."""
         columns, lanes, width = for_high.shape
 
-        def deal(values: Array, reduce, fill: float) -> Array:
+        def deal(values: Array, reduce: Callable, fill: float) -> Array:
             if width < bins:
                 start = (first % bins).astype(jnp.int32)
                 blank = jnp.full((columns, lanes, bins), fill, values.dtype)

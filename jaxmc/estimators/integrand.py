@@ -23,9 +23,9 @@ def as_args(args: Any) -> tuple:
     """Extra arguments, with Python numbers as arrays so that new values compile nothing."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple, such as `(a,)`, but got a {type(args).__name__}.")
-    as_array = lambda leaf: np.asarray(leaf) if type(leaf) in (float, complex) else leaf
+    as_array = lambda leaf: jnp.asarray(leaf) if type(leaf) in (float, complex) else leaf
     return tuple(
-        np.asarray(arg) if type(arg) is int else jax.tree.map(as_array, arg) for arg in args
+        jnp.asarray(arg) if type(arg) is int else jax.tree.map(as_array, arg) for arg in args
     )
 
 

@@ -1,6 +1,7 @@
 """An integrand's output as a flat row of real numbers, and back."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -42,7 +43,7 @@ class Packing(NamedTuple):
             parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex else [leaf]
         return jnp.concatenate([real(part).ravel() for part in parts])
 
-    def unpack(self, row: Float[Array, "*batch size"], join=lax.complex) -> PyTree:
+    def unpack(self, row: Float[Array, "*batch size"], join: Callable = lax.complex) -> PyTree:
         """The tree, with `join` applied to the two parts of each complex leaf."""
         leaves = []
         for start, size, shape, is_complex in self._leaves():

@@ -13,7 +13,7 @@ from .._numerics import Scaled, frozen, real, with_derivative_of
 from ..distributions import AbstractDistribution, AbstractReweighted, FromCDF, Unnormalized
 from ..distributions.base import over_points, require_distribution
 from ..distributions.vegas import base_of
-from ..domains import AbstractDomain, freeze_domains
+from ..domains import AbstractDomain, Hemisphere, Sphere, freeze_domains
 from ..engine.weights import Weighted
 from .controls import Control, Controls
 from .integrand import Integrand, as_args, require_function
@@ -68,6 +68,10 @@ def pose(
             f"`proposal` has points of shape {proposal.shape}, but the integral is "
             f"over points of shape {shape}. Give its parameters or its box that shape."
         )
+    on_surface = isinstance(over, Sphere | Hemisphere)
+    fills = proposal is not None and proposal._fills_support
+    if on_surface and fills and not isinstance(proposal.support, Sphere | Hemisphere):  # type: ignore[union-attr]
+        raise ValueError("`proposal` fills a volume, but the integral is over a surface.")
     controls = (controls,) if isinstance(controls, Control) else controls
     if not isinstance(controls, Sequence) or not all(isinstance(c, Control) for c in controls):
         raise TypeError(f"`controls` must be a list of `jaxmc.Control`, but got {controls!r}.")

@@ -1,5 +1,6 @@
 """From merged moments to a value, an error and a verdict for each column."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -126,7 +127,9 @@ def _point_variance(moments: Moments, recipe: Recipe, b: Array, covariance: bool
     return variance, None if matrix is None else matrix.sum(axis=0) * per_square, dof * len(b)
 
 
-def _replicate_variance(moments: Moments, recipe: Recipe, residuals, covariance: bool) -> tuple:
+def _replicate_variance(
+    moments: Moments, recipe: Recipe, residuals: Callable, covariance: bool
+) -> tuple:
     """The variance and covariance of the mean, from the spread of whole replicates."""
     count = recipe.layout.replicates
 

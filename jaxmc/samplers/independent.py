@@ -1,5 +1,5 @@
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._threefry import seed, substream, uniforms
 from .base import AbstractSampler, Layout, Stream
@@ -26,7 +26,7 @@ class Antithetic(AbstractSampler):
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
         words = seed(key)
 
-        def points(lap, index):
+        def points(lap: Array, index: Array) -> Array:
             u = uniforms(substream(words, lap), (dim, layout.replicates, 1), index)
             mirrored = jnp.array([False, True]).reshape(1, 1, 2, 1)
             return jnp.where(mirrored, 1 - u, u).reshape(dim, layout.lanes, width)

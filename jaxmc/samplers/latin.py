@@ -35,7 +35,7 @@ class LatinHypercube(AbstractSampler):
         rows = jnp.arange(dim * layout.lanes, dtype=jnp.uint32).reshape(1, *shape)
         rounds = jnp.arange(_ROUNDS, dtype=jnp.uint32).reshape(-1, 1, 1, 1)
 
-        def points(lap, index):
+        def points(lap: Array, index: Array) -> Array:
             keys = threefry(substream(words, 2 * lap), (rounds, rows))
             cell = shuffle(jnp.minimum(index, layout.lap - 1)[None, None], layout.lap, *keys)
             jitter = uniforms(substream(words, 2 * lap + 1), shape[:2], index)

@@ -61,7 +61,7 @@ class Stratified(AbstractSampler):
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
         words = seed(key)
 
-        def points(lap, index):
+        def points(lap: Array, index: Array) -> Array:
             low, size = self.cell_bounds(dim, layout.lap, self._assign(layout, dim, index)[0])
             u = uniforms(substream(words, lap), (dim, layout.lanes), index)
             return open_unit(low[:, None] + size[:, None] * u)

@@ -18,7 +18,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._normal import normal_quantile
-from .._numerics import floor_power_of_two, real
+from .._numerics import epsilon, floor_power_of_two, real
 from ..distributions.gaussians import Gaussians
 from ..samplers import Layout, Sobol
 from . import scatter
@@ -82,6 +82,22 @@ def _clusters(z: Array, log_weights: Array, count: int, best: int) -> tuple[Arra
     return seeds, real(distances == distances.min(axis=0, keepdims=True))
 
 
+def _restart(shares: Array, log_weights: Array, anywhere: Array) -> tuple[Array, Array, Array]:
+    """The component with the least claim to its own points, where to restart it, and whether."""
+    count, size = shares.shape
+    claim = jnp.diagonal(shares.reshape(count, count, -1).mean(axis=2))[2:]
+    outlying = (shares[2:].sum(axis=0) < 0.5) & (jnp.arange(size) < 2 * size // count)
+    leads = jnp.where(outlying | anywhere, log_weights, -jnp.inf)
+    return 2 + jnp.argmin(claim), jnp.argmax(leads), (claim.min() < 0.55) & (leads.max() > -jnp.inf)
+
+
+def _is_sound(components: Gaussians) -> Bool[Array, " k"]:
+    """Finite, and wide enough to be told from a point."""
+    sharpness = jnp.abs(components.inverse).reshape(len(components.mean), -1).max(axis=1)
+    finite = jnp.isfinite(components.log_det) & jnp.isfinite(components.mean).all(axis=1)
+    return finite & (sharpness < 0.1 / epsilon())
+
+
 def explore(
     observe: Callable[[Array, Array], Observed], dim: int, key: PRNGKeyArray, budget: int
 ) -> Explored:
@@ -124,11 +140,8 @@ def explore(
         def seeding() -> tuple[Array, Array, Array]:
             seeds, nearest = _clusters(z, log_weights, count - 2, max(size // 12, 4))
             guess = spacing[jnp.pad(seeds, (2, 0), "edge")] ** 2
-            return (
-                jnp.pad(nearest, ((2, 0), (0, 0)), constant_values=1),
-                overall * jnp.ones((count, 1)),
-                guess,
-            )
+            shares = jnp.pad(nearest, ((2, 0), (0, 0)), constant_values=1)
+            return shares, overall * jnp.ones((count, 1)), guess
 
         overall = _ceiling(log_weights[None], max(size // 12, 4))
         shares, ceiling, guess = lax.cond(found, climbing, seeding)
@@ -136,24 +149,14 @@ def explore(
         weights = shares * jnp.exp(jnp.minimum(log_weights[None] - ceiling, 0))
         moved = refit(components, z, weights, guess, real(found))
 
-        # Restart the component that has the least claim to its own points.
-        claim = jnp.diagonal(shares.reshape(count, count, each).mean(axis=2))
-        spare = jnp.argmin(jnp.where(role >= 2, claim, jnp.inf))
-        outlying = (shares[2:].sum(axis=0) < 0.5) & (number < 2 * each)
-        unclaimed = jnp.where(outlying | (turn % 4 == 3), log_weights, -jnp.inf)
-        lead = jnp.argmax(unclaimed)
-        restart = found & (claim[spare] < 0.55) & (unclaimed[lead] > -jnp.inf)
-        restart &= (turn % 2 == 1) & (turn < rounds - kept - 2)
+        spare, lead, is_duplicate = _restart(shares, log_weights, anywhere=turn % 4 == 3)
+        # A new component needs a round to prove itself, and time to settle before the last ones.
+        restart = found & is_duplicate & (turn % 2 == 1) & (turn < rounds - kept - 2)
         fresh = Gaussians.spherical(z[:, lead][None], spacing[lead][None])
         moved = select(restart & (role == spare), fresh, moved)
 
         found |= observed.seen > 0
-        sound = jnp.isfinite(moved.log_det) & jnp.isfinite(moved.mean).all(axis=1)
-        # Narrower than this, a component could not be told from a point.
-        sound &= (
-            jnp.abs(moved.inverse).reshape(count, -1).max(axis=1) < 0.1 / jnp.finfo(z.dtype).eps
-        )
-        components = select(found & sound & (role > 0), moved, components)
+        components = select(found & _is_sound(moved) & (role > 0), moved, components)
         latest = (z, log_weights, log_ratio)
         pool = jax.tree.map(lambda all, new: all.at[turn % kept].set(new), pool, latest)
         broken = observed.broken[:each]

@@ -10,12 +10,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._numerics import floor_power_of_two, frozen, real
 from ..distributions import AbstractDistribution, Unnormalized, Vegas
 from ..distributions.base import over_points
+from ..distributions.spline import Spline
 from ..distributions.vegas import base_of
 from ..estimators.problem import Drawn, Pipeline, Problem
 from ..samplers import Layout, Sobol
 from . import fit_spline
 from .explore import Explored, explore, tamed_weights
-from .observe import observe
+from .observe import Observed, observe
 from .trainable import default_optimizer, take_step
 
 _FIT_STEPS = 150
@@ -27,7 +28,7 @@ def _explore(problem: Problem, base: AbstractDistribution, key: PRNGKeyArray, n:
     posed = problem._replace(proposal=base, native=False, covered=False)
     pipeline = Pipeline(frozen(posed))
 
-    def weigh(z: Array, log_ratio: Array):
+    def weigh(z: Array, log_ratio: Array) -> Observed:
         x = base._map_normal_chunk(z)
         return observe(pipeline, Drawn(x, over_points(base._log_density_inside)(x) + log_ratio))
 
@@ -76,7 +77,7 @@ def _maximise_likelihood(params: PyTree, rest: PyTree, x: Array) -> PyTree:
     return lax.fori_loop(0, _FIT_STEPS, step, (params, optimizer.init(params)))[0]
 
 
-def _with_spline(params: PyTree, rest: PyTree, spline) -> PyTree:
+def _with_spline(params: PyTree, rest: PyTree, spline: Spline) -> PyTree:
     """The parameters of a `Vegas` that give it this spline."""
     free = jnp.log(spline.widths.value / rest.spline.widths.anchor)
     return eqx.tree_at(lambda q: q.spline.widths.free, params, free)

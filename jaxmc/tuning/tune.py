@@ -89,7 +89,9 @@ class _Step(NamedTuple):
     broken: Array
 
 
-def _assess(pipeline: Pipeline, params: PyTree, rest: PyTree, words: tuple, settings: _Settings):
+def _assess(
+    pipeline: Pipeline, params: PyTree, rest: PyTree, words: tuple, settings: _Settings
+) -> tuple[_Step, dict[str, Any]]:
     """A sample's report, and the loss log(1 + relative variance) with its value and gradient."""
     n, devices = settings.n, settings.devices
     share = -(-n // devices.size)

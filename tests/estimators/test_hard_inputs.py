@@ -143,6 +143,7 @@ MISTAKES = [
     (lambda: call(domain=(0, 1)), "`domain`.*Box"),
     (lambda: call(sampler=jaxmc.Sobol), "`sampler` must be an instance"),
     (lambda: call(proposal=jaxmc.Normal(0, 1)), r"`proposal`.*shape \(3,\)"),
+    (lambda: call(domain=jaxmc.Sphere(3), proposal=jaxmc.Uniform(CUBE)), "`proposal`.*surface"),
     (lambda: call(proposal=CUBE), "`proposal`.*Uniform"),
     (lambda: call(lambda x: np.exp(x)), "`f`.*jax.numpy"),
     (lambda: call(lambda x: math.exp(x), UNIT), "`f`.*jax.numpy"),

@@ -5,6 +5,7 @@ The part of the ball in the unit cube is estimated, and multiplied by 2^d.
 
 import itertools
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -58,9 +59,9 @@ def measure(key, used, rate):
     return jaxmc.integrate(inside, CUBE, key=key, n=N, proposal=proposal, args=(used,))
 
 
-def tuned(key, d):
-    start = Exponential(jaxmc.TruncatedExponential(1.0, jaxmc.Box(0, 1)), axes(d))
-    return jaxmc.tune(inside, CUBE, start, key=key, steps=60, n=2**11, args=(axes(d),))
+def tuned(key, d, rate=1.0):
+    start = Exponential(jaxmc.TruncatedExponential(rate, jaxmc.Box(0, 1)), axes(d))
+    return jaxmc.tune(inside, CUBE, start, key=key, steps=40, n=2**12, args=(axes(d),))
 
 
 def cells(estimate, d):
@@ -78,17 +79,20 @@ def draw_dimensions(results):
         errors = [float(runs[i].rel_error) for _, runs in results.values()]
         ax.semilogy(DIMS, errors, "o-", markersize=4, label=name)
     blind = min(d for d, (_, runs) in results.items() if runs[0].value == 0)
-    ax.axvline(blind, color="C0", linestyle=":", label="plain sampling sees nothing")
+    ax.axvline(blind, color="C0", linestyle=":", label="plain sampling goes blind")
     ax.set(xlabel="dimension", ylabel="relative standard error", title=f"The unit ball, n = {N:,}")
-    ax.legend()
+    ax.legend(loc="lower right")
     save(figure, "hypersphere_dimensions")
 
 
-def draw_descent(key, descent, d):
+def draw_descent(key, d):
+    # From a start that sees nothing, the search lands so near the best rate that no path shows.
+    descent = tuned(key, d, rate=9.0)
     figure, ax = plt.subplots(layout="constrained")
     rates = np.linspace(2, 10, 17)
     ax.semilogy(rates, [N * measure(key, axes(d), rate).rel_error ** 2 for rate in rates], "k")
     steps = np.arange(len(descent.history))
+    ax.plot(descent.path.shared.rate, descent.history, color="0.7", linewidth=0.8)
     path = ax.scatter(descent.path.shared.rate, descent.history, c=steps, s=14, zorder=2)
     ax.axvline(descent.proposal.shared.rate, linestyle=":", label="tuned λ")
     ax.set(xlabel="λ", ylabel="relative variance of one point", title=f"Descent in d = {d}")
@@ -98,11 +102,12 @@ def draw_descent(key, descent, d):
 
 
 def draw_convergence(key, rate, d):
-    cube, sizes = jaxmc.Box(0, 1, dim=d), 2 ** np.arange(12, 23)
+    cube, sizes = jaxmc.Box(0, 1, dim=d), 2 ** np.arange(14, 23)
     proposal, f = jaxmc.TruncatedExponential(rate, cube), lambda x: x @ x < 1
     run = lambda key: jaxmc.integrate(f, cube, key=key, n=sizes[0], proposal=proposal)
     runs = map(run, jax.random.split(key, sizes[-1] // sizes[0]))
-    estimates = [total for total in itertools.accumulate(runs, jaxmc.merge) if total.n in sizes]
+    with warnings.catch_warnings(action="ignore"):  # a short run may doubt its own tail
+        estimates = [total for total in itertools.accumulate(runs, jaxmc.merge) if total.n in sizes]
     ax = jaxmc.plot.convergence(estimates, exact=volume(d) / 2**d)
     ax.set_title(f"The ball's share of the cube in d = {d}, tuned λ")
     save(ax.figure, "hypersphere_convergence")
@@ -124,7 +129,7 @@ def main():
         row(d, f"{volume(d):.5g}", *estimates, f"{descent.proposal.shared.rate:.2f}")
     print()
     draw_dimensions(results)
-    draw_descent(jax.random.key(0), results[20][0], 20)
+    draw_descent(jax.random.key(0), 20)
     draw_convergence(jax.random.key(1), float(results[20][0].proposal.shared.rate), 20)
 
 

@@ -87,7 +87,7 @@ def tail(weights: Estimate | ArrayLike, ax: Any = None) -> Any:
         ranks, count = np.arange(1.0, len(sizes) // 8 + 1), len(sizes)
     sizes, shares = sizes[: len(ranks)][sizes[: len(ranks)] > 0], ranks / count
     if len(sizes) < 2:
-        raise ValueError("`weights` has no tail to draw: too few of its values differ.")
+        raise ValueError("`weights` has no tail to draw: its values are alike, or it was merged.")
     ax, shares = _axes(ax), shares[: len(sizes)]
     ax.loglog(sizes, shares, "o", markersize=4, label="largest values")
     ax.loglog(

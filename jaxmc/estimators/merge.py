@@ -8,10 +8,10 @@ from .._numerics import divide, log_abs, power_of_two, real_dtype
 from ..engine.weights import NOTHING
 from .estimate import Estimate, build, warn_if_unsound
 from .status import Fault
-from .summary import Summary, add_digits, from_digits, sparse_faults
+from .summary import MANY_CARRIERS, Summary, add_digits, from_digits, sparse_faults
 
 # These depend on the amount of data, so they are judged afresh. Other faults are inherited.
-_OUTGROWN = Fault.no_hits | Fault.few_hits | Fault.not_converged
+_OUTGROWN = Fault.no_hits | Fault.few_hits | Fault.heavy_tail | Fault.not_converged
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -54,6 +54,10 @@ def _merge(*estimates: Estimate) -> Estimate:
         covariance = (weights[:, :, None] * stack("covariance") * weights[:, None, :]).sum(axis=0)
 
     faults: Array = functools.reduce(jnp.bitwise_or, [part.faults for part in parts])
+    reaches = jnp.stack([part.largest[:, 0] for part in parts]).astype(real_dtype())
+    reach = (reaches * power_of_two(exponents - exponent[None])).max(axis=0)
+    dominated = (variance * counts.sum() ** 2 < MANY_CARRIERS * reach**2).any()
+    heavy = Fault.heavy_tail.when(dominated & (faults & Fault.heavy_tail.value != 0))
     sparse = jnp.where(faults & _OUTGROWN != 0, sparse_faults(ess, counts.sum()), 0)
     offenders = [part.offender for part in parts if part.offender.shape == parts[0].offender.shape]
     summary = Summary(
@@ -65,10 +69,10 @@ def _merge(*estimates: Estimate) -> Estimate:
         ess=ess,
         dof=jnp.maximum(1 / (shares**2 / stack("dof")).sum(axis=0), 1),  # Welch and Satterthwaite
         tail_index=stack("tail_index").max(axis=0),
-        largest=jnp.zeros((len(exponent), 1)),
+        largest=reach[:, None],
         covariance=covariance,
         digits=add_digits([part.digits for part in parts]),
-        faults=faults & ~_OUTGROWN | sparse,
+        faults=faults & ~_OUTGROWN | sparse | heavy,
         non_finite=stack("non_finite").sum(),
         offender=jnp.stack(offenders)[jnp.argmax(stack("non_finite"))],
     )

@@ -15,6 +15,7 @@ from .controls import Controls, cross_fit
 from .status import Fault
 
 LEAST_HITS = 10
+MANY_CARRIERS = 50  # if this many points share the variance, its tail does not matter
 _DIGIT = 2**30  # counts are kept in digits, because `n` may not fit in 32 bits
 
 
@@ -177,7 +178,7 @@ def summarise(
         carriers = jnp.maximum(divide(moments.scatter.value.sum(axis=1), reach**2, jnp.inf), 1)
     index, doubt = tail_index(largest)
     noticeable = reach > 64 * form.epsilon * jnp.abs(centre)
-    heavy = (index > 0.5 + doubt) & (carriers < 50) & noticeable
+    heavy = (index > 0.5 + doubt) & (carriers < MANY_CARRIERS) & noticeable
 
     mean, exponent = residuals(moments.mean).mean(axis=1), moments.exponent[:outputs]
     factor, shift = form.scale.mantissa * jnp.abs(form.orientation), form.scale.exponent

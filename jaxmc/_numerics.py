@@ -1,6 +1,7 @@
 """Floating-point helpers that every stage shares."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -47,6 +48,23 @@ def matmul(a: Array, b: Array) -> Array:
 def sum_axes(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:
     """The sum of the rows. As a product, it keeps a long formula in one loop on a CPU."""
     return matmul(jnp.ones(len(terms), terms.dtype), terms)
+
+
+def running_sum(x: Array) -> Array:
+    """`cumsum` over the last axis. JAX's own brings 64-bit counters into a GPU's program."""
+    return _running(x, np.zeros((), x.dtype), lax.add)
+
+
+def running_max(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return _running(x, np.array(-np.inf, x.dtype), lax.max)
+
+
+def _running(x: Array, start: np.ndarray, combine: Callable) -> Array:
+    if x.size == 0:
+        return x
+    lead, length = x.ndim - 1, x.shape[-1]
+    padding = [(0, 0)] * lead + [(length - 1, 0)]
+    return lax.reduce_window(x, start, combine, (1,) * lead + (length,), (1,) * x.ndim, padding)
 
 
 def divide(a: Any, b: Array, otherwise: Any = 0.0) -> Array:
@@ -136,7 +154,8 @@ class Scaled(NamedTuple):
 @jax.custom_jvp
 def with_derivative_of(value: Array, surrogate: Array) -> Array:
     """`value`, differentiated as if it were `surrogate`, which costs nothing otherwise."""
-    return value
+    # XLA folds this away. It makes `vmap` batch the value whenever it would batch the derivative.
+    return jnp.where(False, surrogate, value)
 
 
 @with_derivative_of.defjvp

@@ -3,7 +3,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._checks import as_real, require
-from .._numerics import divide, log_abs, open_unit, real, with_derivative_of
+from .._numerics import (
+    divide,
+    log_abs,
+    open_unit,
+    real,
+    running_sum,
+    with_derivative_of,
+)
 from .base import AbstractDistribution
 from .parameters import Positive
 
@@ -19,7 +26,7 @@ def as_shares(name: str, shares: ArrayLike | list | None, count: int) -> Positiv
 
 def look_up(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array, ""], Array]:
     """The table method: the entry that u falls in, and where in it, which is uniform again."""
-    ends = jnp.cumsum(probs)
+    ends = running_sum(probs)
     ends = ends / ends[-1]
     method = "compare_all" if len(probs) <= 32 else "scan"
     last = len(probs) - 1 - lax.argmax(probs[::-1] > 0, 0, jnp.int32)

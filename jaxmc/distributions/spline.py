@@ -7,7 +7,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics import fast_log, open_unit, real, sum_axes, tiny, with_derivative_of
+from .._numerics import (
+    fast_log,
+    open_unit,
+    real,
+    running_max,
+    running_sum,
+    sum_axes,
+    tiny,
+    with_derivative_of,
+)
 from .parameters import Positive
 
 
@@ -52,10 +61,10 @@ class Spline(eqx.Module):
 
     @property
     def knots(self) -> Float[Array, "dim bins+1"]:
-        ends = jnp.cumsum(self.widths.value, axis=1)
+        ends = running_sum(self.widths.value)
         ends = (ends / ends[:, -1:]).at[:, -1].set(1.0)
         # A parallel cumulative sum can dip by a rounding error.
-        ends += lax.stop_gradient(lax.cummax(lax.stop_gradient(ends), axis=1) - ends)
+        ends += lax.stop_gradient(running_max(lax.stop_gradient(ends)) - ends)
         return jnp.pad(ends, ((0, 0), (1, 0)))
 
     def _pieces(self, index: Array) -> list[Array]:

@@ -5,20 +5,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._checks import as_count
-from .._numerics import Scaled, divide, epsilon, none_positive, open_unit, real
+from .._numerics import (
+    Scaled,
+    divide,
+    epsilon,
+    none_positive,
+    open_unit,
+    real,
+    running_sum,
+)
 from .base import AbstractDomain
 
 
 def break_stick(u: Float[Array, " k"], shapes: Float[Array, " k"]) -> Float[Array, " k+1"]:
     """Pieces of a unit stick. Each break takes a Beta(1, shape) share of what is left."""
     log_kept = jnp.log1p(-u) / shapes
-    left = jnp.exp(jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_kept)]))
+    left = jnp.exp(jnp.concatenate([jnp.zeros(1), running_sum(log_kept)]))
     return left * jnp.concatenate([-jnp.expm1(log_kept), jnp.ones(1)])
 
 
 def join_stick(pieces: Float[Array, " k+1"], shapes: Float[Array, " k"]) -> Float[Array, " k"]:
     """The inverse of `break_stick`."""
-    left = jnp.cumsum(pieces[::-1])[::-1]
+    left = running_sum(pieces[::-1])[::-1]
     share = jnp.clip(divide(pieces, left)[:-1], 0, 1)
     return open_unit(-jnp.expm1(shapes * jnp.log1p(-share)))
 

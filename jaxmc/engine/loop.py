@@ -65,14 +65,27 @@ def accumulate(
     return pool(local), stages - 1
 
 
+@jax.custom_batching.custom_vmap
+def _largest_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
+    """Under `vmap`, one value for the whole batch, so that a branch on it stays a branch."""
+    return count
+
+
+@_largest_in_batch.def_vmap
+def _largest_rule(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return _largest_in_batch(counts.max()), False
+
+
 def differentiable_sum(
     terms: Callable[[Int[Array, ""]], PyTree], most: int, used: Int[Array, ""], devices: Devices
 ) -> PyTree:
     """The sum of `terms` over the first `used` of `most` chunks, with flat memory in reverse mode.
 
+    Under `vmap` later chunks may be visited too, so `terms` must return zero for them.
     Each chunk is recomputed when its gradient is needed, and a plain sum has no state to keep. The
     loop has two levels, so that its counters are short and rounding errors do not pile up.
     """
+    used = _largest_in_batch(used) if most > 1 else jnp.ones((), jnp.int32)
     turns = -(-most // devices.size)
     inner = math.isqrt(turns - 1) + 1
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, used))

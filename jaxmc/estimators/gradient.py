@@ -16,9 +16,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import divide, matmul, with_derivative_of
+from .._numerics import divide, frozen, matmul, with_derivative_of
 from ..engine.devices import Devices
 from ..engine.loop import differentiable_sum
 from ..engine.schedule import Schedule
@@ -39,28 +39,38 @@ class Replay(NamedTuple):
     n: Float[Array, ""]
     chunks: Int[Array, ""]
 
+    def residual(self, columns: Array) -> Array:
+        """The integrand's columns, less their multiples of the auxiliary ones."""
+        outputs = len(self.coefficients)
+        return columns[:outputs] - matmul(self.coefficients, columns[outputs:])
+
+
+def _weigh_live(replay: Replay, drawn: Drawn, live: Bool[Array, " n"]) -> tuple[Array, Array]:
+    """Weighted values and scores. The integrand may have no derivative where it has no weight, so
+    a live point stands in for the others, and if there is none, no derivative passes at all."""
+
+    def stand_in(a: Array) -> Array:
+        return jnp.where(
+            live.reshape((1,) * (a.ndim - 1) + (-1,)), a, a[..., jnp.argmax(live), None]
+        )
+
+    def gate(leaf: Any) -> Any:
+        return jnp.where(live.any(), leaf, frozen(leaf)) if eqx.is_inexact_array(leaf) else leaf
+
+    weighted, score = jax.tree.map(gate, replay.weigh)(frozen(jax.tree.map(stand_in, drawn)))
+    return weighted.in_units_of(replay.exponent), score
+
 
 def _terms(replay: Replay, covariance: bool, number: Int[Array, ""]) -> tuple[Array, Array]:
     """One chunk's sums of the columns and of the residuals' products."""
     drawn, index, exists, stratum_weight = replay.draw(number)
     lanes = drawn.x.shape[-1] // len(index)
     exists = jnp.tile(jnp.ones(len(index), bool) if exists is None else exists, lanes)
+    exists &= number < replay.chunks
     stratum_weight = 1.0 if stratum_weight is None else jnp.tile(stratum_weight, lanes)
     log_weights = lax.stop_gradient(replay.weigh(drawn)[0].log_weights)
     live = exists if log_weights is None else exists & (log_weights > -jnp.inf).any(axis=0)
-    # The integrand may have no derivative where it has no weight, so a live point stands in.
-    stand_in = lambda a: jnp.where(
-        live.reshape((1,) * (a.ndim - 1) + (-1,)), a, a[..., jnp.argmax(live), None]
-    )
-
-    def evaluate(drawn: Drawn) -> tuple[Array, Array]:
-        weighted, score = replay.weigh(drawn)
-        return weighted.in_units_of(replay.exponent), score
-
-    nothing = lambda _: (jnp.zeros((len(replay.centre), len(live))), jnp.zeros(len(live)))
-    w, score = lax.cond(
-        live.any(), evaluate, nothing, lax.stop_gradient(jax.tree.map(stand_in, drawn))
-    )
+    w, score = _weigh_live(replay, drawn, live)
     ratio = jnp.exp(jnp.where(live, score, 0.0))[None]
     w = jnp.where(live[None], w, 0.0) * ratio
     if drawn.log_q is None:
@@ -72,9 +82,7 @@ def _terms(replay: Replay, covariance: bool, number: Int[Array, ""]) -> tuple[Ar
         tilt = jnp.exp(with_derivative_of(jnp.zeros_like(log_q), -log_q))[None]
         baseline = jnp.zeros(())
 
-    outputs = len(replay.coefficients)
-    residual = lambda a: a[:outputs] - matmul(replay.coefficients, a[outputs:])
-    e, mean = residual(w), residual(replay.centre[:, None])
+    e, mean = replay.residual(w), replay.residual(replay.centre[:, None])
     share = jnp.where(exists, stratum_weight, 0.0)[None] / replay.n
 
     def products(a: Array, factor: Array) -> Array:
@@ -87,31 +95,35 @@ def _terms(replay: Replay, covariance: bool, number: Int[Array, ""]) -> tuple[Ar
 
 
 def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covariance: bool) -> tuple:
-    """Each column's mean, and the variance of one point, over its present value."""
+    """Each column's mean, and the residuals' second moment about the first pass's mean."""
     terms = functools.partial(_terms, replay, covariance)
-    means, second = differentiable_sum(terms, schedule.stops[-1], replay.chunks, devices)
-    outputs, moved = len(replay.coefficients), means - replay.centre
-    moved = moved[:outputs] - matmul(replay.coefficients, moved[outputs:])
-    if not covariance:
-        second -= moved * moved
-        return means, divide(second, lax.stop_gradient(second))
-    second -= jnp.outer(moved, moved)
-    spread = lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diag(second))))
-    return means, divide(second, jnp.outer(spread, spread))
+    return differentiable_sum(terms, schedule.stops[-1], replay.chunks, devices)
 
 
 @eqx.filter_custom_jvp
 def _differentiable(replay: Replay, *, covariance: bool, **_: Any) -> tuple[Array, Array]:
-    """Placeholders that cost nothing, and have the derivatives of `_second_pass`."""
-    return replay.centre, jnp.ones((len(replay.coefficients),) * (1 + covariance))
+    """Each column's mean, and one point's variance over its present value. Both are known."""
+    ones = jnp.ones((len(replay.coefficients),) * (1 + covariance))
+    return replay.centre, with_derivative_of(ones, ones * replay.centre[0])  # batched alike
 
 
 @_differentiable.def_jvp
 def _differentiable_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
-    _, derivatives = eqx.filter_jvp(functools.partial(_second_pass, **static), primals, tangents)
-    values = _differentiable(*primals, **static)
-    pairs = zip(values, derivatives, strict=True)
-    return values, tuple(jnp.zeros_like(v) if d is None else d for v, d in pairs)
+    (replay,), second_pass = primals, functools.partial(_second_pass, **static)
+    values = _differentiable(replay, **static)
+    pairs = zip(values, eqx.filter_jvp(second_pass, primals, tangents)[1], strict=True)
+    d_means, d_second = (jnp.zeros_like(value) if d is None else d for value, d in pairs)
+    # The mean has not moved yet, but a second derivative sees it move.
+    moved, d_moved = (replay.residual(a) for a in (values[0] - replay.centre, d_means))
+    # A pass of its own keeps what follows linear in the tangents. It is dropped if unused.
+    _, second = second_pass(frozen(replay))
+    if static["covariance"]:
+        spread = jnp.sqrt(jnp.abs(jnp.diag(second)))
+        second = jnp.outer(spread, spread)
+        d_second -= jnp.outer(moved, d_moved) + jnp.outer(d_moved, moved)
+    else:
+        d_second -= 2 * moved * d_moved
+    return values, (d_means, d_second * divide(1.0, second))
 
 
 def attach_derivatives(

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._checks import as_count, as_key, as_positive, require
 from .._compile import run_compiled
-from .._numerics import epsilon, frozen, log_abs, real
+from .._numerics import epsilon, frozen, log_abs, real, running_sum
 from .._threefry import seed, uniforms
 from ..distributions import AbstractDistribution
 from ..distributions.vegas import base_of
@@ -95,9 +95,7 @@ def _rejection_sample(
         value, exists = lax.stop_gradient(density(x)[0]), index < max_draws
         ratio = value if isinstance(over, AbstractDomain) else jnp.exp(log_abs(value) - log_q)
         passed = (u[0] * bound < ratio) & (value > 0) & exists
-        rows = jnp.where(
-            passed, count + jnp.cumsum(passed.astype(jnp.int32), dtype=jnp.int32) - 1, n
-        )
+        rows = jnp.where(passed, count + running_sum(passed.astype(jnp.int32)) - 1, n)
         points = points.at[rows].set(jnp.moveaxis(x, -1, 0), mode="drop")
         above = (ratio > bound * (1 + 64 * epsilon())) | (value < 0)
         faults |= Fault.low_envelope.when(above.any()) | Fault.non_finite.when(

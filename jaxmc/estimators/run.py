@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from .._numerics import LOG_2, frozen, log_abs, real
 from ..engine.loop import accumulate
 from ..engine.moments import Moments, Recipe, measure
+from ..engine.traced import trace
 from ..engine.weights import NOTHING, Weighted
 from ..samplers import AbstractSampler
 from .coverage import misses_mass
@@ -91,10 +91,8 @@ def _stages(pipeline: Pipeline, plan: Plan, key: PRNGKeyArray) -> tuple[Callable
         drawn = pipeline.draw(stream(lap, index).reshape(dim, -1))
         return Chunk(drawn, index, exists, plan.sampler._weights(layout, dim, index))
 
-    first = jnp.zeros((), jnp.int32)
-    traced = eqx.filter_closure_convert(draw, first)
-    points = eqx.filter_eval_shape(traced, first).drawn
-    return traced, eqx.filter_closure_convert(pipeline.weigh, points)
+    traced, chunk = trace(draw, jnp.zeros((), jnp.int32))
+    return traced, trace(pipeline.weigh, chunk.drawn)[0]
 
 
 def _measure_chunk(

@@ -171,6 +171,11 @@ def summarise(
     centre = moments.mean.mean(axis=1)
     largest = largest_of(moments.extremes.distances(centre))
     reach = largest[:, 0]
+    if layout.error_from == "replicates" and largest.shape[1] > 2 * layout.replicates:
+        # Near a singularity a few replicates are skewed, and usually lack the outlier that would
+        # show it. How far the largest value stands out from the next few measures that.
+        next_few = largest[:outputs, 2 * layout.replicates]
+        variance += ((reach[:outputs] - next_few) / n) ** 2
     ess = divide(moments.magnitude**2, moments.square)
     # About how many points carry the variance.
     carriers = jnp.maximum(divide(moments.square - n * centre**2, reach**2, jnp.inf), 1)
@@ -214,7 +219,7 @@ def summarise(
         exponent=jnp.where(seen, exponent + shift, 0.0 if form.normalised else shift),
         magnitude=magnitude * factor,
         ess=ess,
-        dof=jnp.clip(4 * carriers[:outputs], 1, jnp.maximum(dof, 1)),
+        dof=jnp.maximum(jnp.fmin(4 * carriers[:outputs], dof), 1),
         tail_index=index,
         largest=landmarks(largest[:outputs]) * factor,
         covariance=None if covariance is None else covariance * factor**2,

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._checks import as_count, known
-from .._numerics import open_unit, real
+from .._numerics import open_unit, real, running_max, running_sum
 from .._threefry import seed, substream, uniforms
 from ..domains import Box
 from .base import AbstractSampler, Layout, Stream, whole_laps
@@ -118,7 +118,7 @@ class Stratified(AbstractSampler):
         volumes = self.cell_bounds(dim, layout.lap, every)[1].prod(axis=0)
         shares = volumes if self.shares is None else self.shares
         # Every stratum gets one pair, and the rest go where that falls short of its share.
-        owed = lax.cummax(jnp.cumsum(jnp.maximum(shares / shares.sum() * layout.lap - 1, 1e-9)))
+        owed = running_max(running_sum(jnp.maximum(shares / shares.sum() * layout.lap - 1, 1e-9)))
         ends = jnp.round(owed / owed[-1] * (layout.lap - cells)).astype(jnp.int32)
         ends = jnp.minimum(ends, layout.lap - cells).at[-1].set(layout.lap - cells) + every + 1
         cell = jnp.searchsorted(ends, index, side="right").astype(jnp.int32)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.special
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._normal import normal_cdf
-from .._numerics import divide, matmul, real
+from .._numerics import divide, matmul, real, running_max, running_sum
 from ..distributions.spline import Spline, levels, locate
 
 _SPARE = 0.02  # all axes together keep about this share of the points for unseen regions
@@ -64,7 +63,7 @@ def _redistribute(spline: Spline, factors: Float[Array, "dim bins"]) -> Spline:
     mass = jnp.maximum(
         mass / mass.sum(axis=1, keepdims=True), _SPARE / dim * jnp.diff(spline.knots)
     )
-    below = jnp.pad(lax.cummax(jnp.cumsum(mass, axis=1), axis=1), ((0, 0), (1, 0)))
+    below = jnp.pad(running_max(running_sum(mass)), ((0, 0), (1, 0)))
     interpolate = lambda below: jnp.interp(edges[1:-1], below / below[-1], edges)
     inner, _ = spline.forward(jax.vmap(interpolate)(below))
     return Spline.through(inner)

@@ -7,7 +7,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._numerics import floor_power_of_two, frozen, real
+from .._numerics import floor_power_of_two, frozen, real, running_sum
 from ..distributions import AbstractDistribution, Unnormalized, Vegas
 from ..distributions.base import over_points
 from ..distributions.spline import Spline
@@ -52,7 +52,7 @@ def search(problem: Problem, params: PyTree, rest: PyTree, key: PRNGKeyArray, n:
         fitted = _with_spline(params, rest, spline)
     else:
         picks = jnp.searchsorted(
-            jnp.cumsum(weights), (real(jnp.arange(_FIT_POINTS)) + 0.5) / _FIT_POINTS
+            running_sum(weights), (real(jnp.arange(_FIT_POINTS)) + 0.5) / _FIT_POINTS
         )
         fitted = _maximise_likelihood(params, rest, base._map_normal_chunk(explored.z[:, picks]))
     usable = (weights.sum() > 0) & jnp.isfinite(optax.tree.sum(fitted))

@@ -102,6 +102,16 @@ def test_a_self_normalised_mean_whose_target_has_no_gradient_off_its_support():
     assert jax.grad(mean)(3.0) == approx(1, abs=0.01)
 
 
+def test_gradient_of_a_batch_whose_runs_stop_at_different_times():
+    def one(a, rtol):
+        f, q = lambda x: a * jnp.sqrt(x), jaxmc.Normal(0.5, 1)
+        return jaxmc.integrate(f, UNIT, key=KEY, n=2**15, rtol=rtol, proposal=q).value
+
+    batch = jax.jit(jax.vmap(one, (None, 0)))
+    total, slope = jax.value_and_grad(lambda a: batch(a, jnp.array([0.1, 0.01])).sum())(2.0)
+    assert slope == approx(total / 2, rel=1e-5)  # linear in a, so exact for the same points
+
+
 def test_an_integrand_that_integrates():
     def value(a):
         inner = lambda x: (

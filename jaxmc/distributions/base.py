@@ -167,8 +167,7 @@ class AbstractSeparable(AbstractDistribution):
 class Unnormalized(eqx.Module):
     """A target for `expectation` that is known up to a constant factor. It needs a proposal.
 
-    Args:
-        log_density: Takes one point and returns a scalar.
+    `log_density` takes one point and returns a scalar.
     """
 
     log_density: Callable[[Array], Array]

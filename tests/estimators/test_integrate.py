@@ -1,3 +1,4 @@
+import gc
 import math
 import subprocess
 import sys
@@ -249,12 +250,14 @@ def test_clean_under_leak_and_nan_checks():
             f, UNIT, key=KEY, n=20_000, proposal=jaxmc.Normal(0.5, 1), chunk_size=4096
         )
 
-    with jax.checking_leaks(), jax.debug_nans(True):
-        estimate = jax.jit(value)(1.0)
+    gc.freeze()  # the check collects garbage after every trace, which is slow on a large heap
+    with jax.checking_leaks():
+        jax.eval_shape(jax.grad(lambda width: value(width).value), 1.0)
+    gc.unfreeze()
+    with jax.debug_nans(True):
+        estimate, slope = jax.jit(value)(1.0), jax.grad(lambda width: value(width).value)(1.0)
         assert_sound(estimate, 0.746824133 - 2, within=0.02)
-        assert np.isfinite(
-            [estimate.log_value, estimate.rel_error, jax.grad(lambda w: value(w).value)(1.0)]
-        ).all()
+        assert np.isfinite([estimate.log_value, estimate.rel_error, slope]).all()
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

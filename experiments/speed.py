@@ -147,8 +147,10 @@ start = time.perf_counter()
 jaxmc.integrate(lambda x: jax.numpy.exp(-(x * x).sum()), jaxmc.Box(0, 1, dim=20),
                 key=jax.random.key(0), n=int(sys.argv[1])).value.block_until_ready()
 on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
-unit = 1 if sys.platform == "darwin" else 1024
-on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+try:  # on Linux, `getrusage` would report the parent's peak
+    on_host = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+except OSError:
+    on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 print(on_device or on_host, time.perf_counter() - start)
 """
 

@@ -29,8 +29,8 @@ def run_compiled(function: Callable[..., Result], *inputs: Any, mesh: Mesh | Non
     A program is dropped with the user's function, which may close over tracers or large data.
     """
     leaves, structure = jax.tree.flatten(inputs)
-    arrays = [leaf for leaf in leaves if _is_array(leaf)]
     statics = tuple(None if _is_array(leaf) else _hold(leaf) for leaf in leaves)
+    arrays = [leaf for leaf, held in zip(leaves, statics, strict=True) if held is None]
     mesh = None if mesh is None else _usable(mesh, arrays)
     outermost = get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS
     signature = (function, structure, statics, mesh, outermost)

@@ -82,14 +82,14 @@ def uniforms(words: Words, shape: tuple[int, ...], index: UInt32[Array, " width"
         # Packing both words in one array gets them from one pass of the generator.
         return to_unit(a) if rows == 1 else lax.complex(to_unit(a), to_unit(b))
 
-    u = _unfused(generate, index)
+    u = unfused(generate, index)
     if jnp.iscomplexobj(u):
         u = jnp.concatenate([u.real, u.imag])[:rows]
     return u.reshape(*shape, len(index))
 
 
-def _unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Array:
-    """Keep XLA's CPU compiler from fusing the generator into each of its consumers.
+def unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Array:
+    """Keep XLA's CPU compiler from fusing `generate` into each of its consumers.
 
     That repeats the work and defeats vectorisation. A conditional is the one barrier it respects.
     """

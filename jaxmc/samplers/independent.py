@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._threefry import seed, substream, uniforms
+from .._threefry import seed, substream, unfused, uniforms
 from .base import AbstractSampler, Layout, Stream
 
 
@@ -29,6 +29,7 @@ class Antithetic(AbstractSampler):
         def points(lap: Array, index: Array) -> Array:
             u = uniforms(substream(words, lap), (dim, layout.replicates, 1), index)
             mirrored = jnp.array([False, True]).reshape(1, 1, 2, 1)
-            return jnp.where(mirrored, 1 - u, u).reshape(dim, layout.lanes, width)
+            pairs = unfused(lambda: jnp.where(mirrored, 1 - u, u), index)
+            return pairs.reshape(dim, layout.lanes, width)
 
         return points

@@ -6,7 +6,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt
 
 from .._checks import as_count
 from .._numerics import floor_power_of_two
-from .._threefry import seed, threefry, to_unit, word_dtype
+from .._threefry import seed, threefry, to_unit, unfused, word_dtype
 from . import joe_kuo
 from .base import LONGEST_LAP, AbstractSampler, Layout, Stream
 
@@ -42,7 +42,8 @@ class Sobol(AbstractSampler):
 
         def points(lap: Array, index: Array) -> Array:
             offsets = digits(columns, index[::run]) ^ shift
-            return to_unit(first_run[:, :, None] ^ offsets[..., None]).reshape(dim, -1, width)
+            combine = lambda: to_unit(first_run[:, :, None] ^ offsets[..., None])
+            return unfused(combine, index).reshape(dim, -1, width)
 
         return points
 

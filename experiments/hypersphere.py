@@ -87,7 +87,7 @@ def draw_dimensions(results):
 
 def draw_descent(key, d):
     # From a start that sees nothing, the search lands so near the best rate that no path shows.
-    descent = tuned(key, d, rate=9.0)
+    descent = tuned(key, d, rate=7.5)
     figure, ax = plt.subplots(layout="constrained")
     rates = np.linspace(2, 10, 17)
     ax.semilogy(rates, [N * measure(key, axes(d), rate).rel_error ** 2 for rate in rates], "k")

@@ -171,17 +171,17 @@ def summarise(
     centre = moments.mean.mean(axis=1)
     largest = largest_of(moments.extremes.distances(centre))
     reach = largest[:, 0]
+    index, doubt = tail_index(largest)
     if layout.error_from == "replicates" and largest.shape[1] > 2 * layout.replicates:
         # Near a singularity a few replicates are skewed, and usually lack the outlier that would
         # show it. How far the largest value stands out from the next few measures that.
         next_few = largest[:outputs, 2 * layout.replicates]
-        variance += ((reach[:outputs] - next_few) / n) ** 2
+        variance += jnp.where(index[:outputs] > 0, (reach[:outputs] - next_few) / n, 0.0) ** 2
     ess = divide(moments.magnitude**2, moments.square)
     # About how many points carry the variance.
     carriers = jnp.maximum(divide(moments.square - n * centre**2, reach**2, jnp.inf), 1)
     if layout.error_from == "points":
         carriers = jnp.maximum(divide(moments.scatter.value.sum(axis=1), reach**2, jnp.inf), 1)
-    index, doubt = tail_index(largest)
     noticeable = reach > 64 * form.epsilon * jnp.abs(centre)
     heavy = (index > 0.5 + doubt) & (carriers < MANY_CARRIERS) & noticeable
 

@@ -109,7 +109,8 @@ def _differentiable(replay: Replay, *, covariance: bool, **_: Any) -> tuple[Arra
 
 @_differentiable.def_jvp
 def _differentiable_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
-    (replay,), second_pass = primals, functools.partial(_second_pass, **static)
+    (replay,) = primals
+    second_pass = lambda replay: _second_pass(replay, **static)
     values = _differentiable(replay, **static)
     pairs = zip(values, eqx.filter_jvp(second_pass, primals, tangents)[1], strict=True)
     d_means, d_second = (jnp.zeros_like(value) if d is None else d for value, d in pairs)

@@ -1,6 +1,8 @@
 """Monte Carlo integration in JAX."""
 
 from . import plot
+from .adaptive.adapt import adapt
+from .adaptive.auto import auto_integrate
 from .distributions import (
     AbstractDistribution,
     Cauchy,
@@ -24,20 +26,19 @@ from .distributions import (
     box_muller,
 )
 from .domains import Ball, Box, Hemisphere, Simplex, Sphere
-from .estimators.controls import Control
 from .estimators.ecdf import empirical_cdf
-from .estimators.estimate import Estimate
+from .estimators.expectation import expectation
 from .estimators.hit_or_miss import hit_or_miss
-from .estimators.integrate import expectation, integrate
-from .estimators.merge import merge
+from .estimators.integrate import integrate
 from .estimators.rejection import Accepted, rejection_sample
-from .estimators.status import EstimateWarning, Status
+from .problem.controls import Control
+from .report.estimate import Estimate
+from .report.merge import merge
+from .report.status import EstimateWarning, Status
+from .report.tuned import Tuned
 from .samplers import IID, AbstractSampler, Antithetic, LatinHypercube, Layout, Sobol, Stratified
 from .storage import load, save
-from .tuning.adapt import adapt
-from .tuning.auto import auto_integrate
 from .tuning.tune import tune
-from .tuning.tuned import Tuned
 
 __all__ = [
     "IID",

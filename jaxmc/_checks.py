@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ._arrays import is_traced, to_host, xp
 from ._numerics import real_dtype
 
 
 def known(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None while JAX is tracing it."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return None
-    return np.asarray(value)
+    return None if is_traced(value) else np.asarray(to_host(value))
 
 
 def known_equal(a: Any, b: Any) -> bool:
@@ -39,7 +38,7 @@ def require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> Non
 
 
 def as_real(name: str, value: Any, *, infinite: bool = False) -> Float[Array, "..."]:
-    """Numbers in any container as an array of the working precision."""
+    """Numbers in any container as an array of the working precision: NumPy's, unless traced."""
     try:
         concrete = known(value)
         array = jnp.asarray(value) if concrete is None else concrete
@@ -52,16 +51,14 @@ def as_real(name: str, value: Any, *, infinite: bool = False) -> Float[Array, ".
     require(array, lambda v: ~np.isnan(v), f"`{name}` must not be NaN")
     if not infinite:
         require(array, np.isfinite, f"`{name}` must be finite in {real_dtype()}")
-    # A constant stays concrete under `jit`, so that later checks can still read it.
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(array)
+    return array  # type: ignore[return-value]
 
 
 def as_positive(name: str, value: Any) -> Float[Array, "..."]:
     array = as_real(name, value)
     require(array, lambda v: v > 0, f"`{name}` must be positive")
     # A traced value cannot raise; NaN makes the estimate's status report it.
-    return array if known(array) is not None else jnp.where(array > 0, array, jnp.nan)
+    return xp.where(array > 0, array, np.nan)
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:

@@ -1,4 +1,8 @@
-"""The one place where jaxmc calls `jit` on a user's problem."""
+"""The one place where jaxmc calls `jit` on a user's problem.
+
+Outside a transformation an estimator is Python and NumPy that calls a few compiled kernels. Under
+one, the same code is traced whole, and its kernels are part of it.
+"""
 
 import functools
 import types
@@ -9,37 +13,65 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, PartitionSpec
+
+from ._arrays import eager
 
 Result = TypeVar("Result")
 
 # XLA prefers 256-bit vectors even where 512-bit ones are faster. Only an outermost `jit` may ask.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
-_programs: dict[tuple, Callable] = {}
-
-with jax.core.eval_context():
-    _OUTSIDE_TRANSFORMATIONS = get_opaque_trace_state()
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_cache: dict[tuple, Any] = {}
 
 
-def run_compiled(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
+def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
+    """Run the body of a public function: in Python if that can be done, or else as one program."""
+    if not eager():
+        return compiled(function, *inputs, mesh=mesh)
+    with np.errstate(all="ignore"):  # as in JAX, infinities and NaN are values like any other
+        return function(*inputs)
+
+
+def kernel(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
+    """Run work that is done for each point: compiled, or as part of the program being traced."""
+    return compiled(function, *inputs, mesh=mesh) if eager() else function(*inputs)
+
+
+def compiled(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
     """`function(*inputs)`, compiled once for each combination of shapes and non-array inputs.
 
     With a mesh, every device runs the function and all must return the same result.
-    A program is dropped with the user's function, which may close over tracers or large data.
     """
+    arrays, call = _split(function, inputs)
+    mesh, outermost = None if mesh is None else _usable(mesh, arrays), eager()
+    program = _remember(call, (mesh, outermost), lambda: _build(call, mesh, outermost))
+    result, static = program(arrays)
+    return result if static.value is None else eqx.combine(result, static.value)
+
+
+def memoised(function: Callable[..., Result], *inputs: Any) -> Result:
+    """`function(*inputs)`, for a result that depends on the types of arrays and not on values."""
+    arrays, call = _split(function, inputs)
+    kinds = (jax.config.jax_enable_x64, *map(jax.typeof, arrays))  # type: ignore[attr-defined]
+    return _remember(call, kinds, lambda: function(*inputs))
+
+
+def _split(function: Callable, inputs: tuple) -> tuple[list, tuple]:
+    """The arrays, and a key for everything else."""
     leaves, structure = jax.tree.flatten(inputs)
     statics = tuple(None if _is_array(leaf) else _hold(leaf) for leaf in leaves)
     arrays = [leaf for leaf, held in zip(leaves, statics, strict=True) if held is None]
-    mesh = None if mesh is None else _usable(mesh, arrays)
-    outermost = get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS
-    signature = (function, structure, statics, mesh, outermost)
-    if signature not in _programs:
-        _programs[signature] = _build(*signature)
-        for leaf in filter(_is_function, leaves):
-            weakref.finalize(leaf, _programs.pop, signature, None)
-    result, static = _programs[signature](arrays)
-    return result if static.value is None else eqx.combine(result, static.value)
+    return arrays, (function, structure, statics)
+
+
+def _remember(call: tuple, context: tuple, make: Callable) -> Any:
+    """An entry is dropped with the user's function, which may close over tracers or large data."""
+    if (entry := _cache.get(key := (call, context))) is None:
+        entry = _cache[key] = make()
+        for held in call[2]:
+            if isinstance(held, weakref.ref):
+                weakref.finalize(held(), _cache.pop, key, None)
+    return entry
 
 
 @jax.tree_util.register_static
@@ -78,12 +110,8 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array)
 
 
-def _is_function(leaf: Any) -> bool:
-    return isinstance(leaf, types.FunctionType | functools.partial)
-
-
 def _hold(leaf: Any) -> Any:
-    if _is_function(leaf):
+    if isinstance(leaf, types.FunctionType | functools.partial):
         return weakref.ref(leaf)
     try:
         hash(leaf)
@@ -92,16 +120,18 @@ def _hold(leaf: Any) -> Any:
     return (type(leaf), leaf)
 
 
-def _build(
-    function: Callable, structure: Any, statics: tuple, mesh: Mesh | None, outermost: bool
-) -> Callable:
+def _build(call: tuple, mesh: Mesh | None, outermost: bool) -> Callable:
+    function, structure, statics = call
+
     def program(arrays: list) -> tuple[Any, _Static]:
         remaining = iter(arrays)
         leaves = [
             next(remaining) if held is None else held[1] if isinstance(held, tuple) else held()
             for held in statics
         ]
-        result, static = eqx.partition(function(*structure.unflatten(leaves)), eqx.is_array)
+        with np.errstate(all="ignore"):
+            output = function(*structure.unflatten(leaves))
+        result, static = eqx.partition(output, eqx.is_array)
         return result, _Static(static)
 
     program.__name__ = function.__name__.strip("_")

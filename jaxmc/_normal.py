@@ -7,10 +7,10 @@ spend most of their time in scalar logarithms and in branches that are all evalu
 import math
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import scipy.special
 from jaxtyping import Array, Float
 
+from ._arrays import in_jax, special, xp
 from ._numerics import LOG_2PI, fast_log, polynomial, tiny
 
 # Wichura's algorithm AS 241 (1988): numerator and denominator, highest power first.
@@ -42,37 +42,41 @@ _FAR_TAIL = (
 # fmt: on
 
 
-@jax.custom_jvp
 def normal_quantile(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return _quantile(p) if in_jax(p) else scipy.special.ndtri(xp.maximum(p, tiny()))
+
+
+@jax.custom_jvp
+def _quantile(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     offset = p - 0.5
-    depth = jnp.sqrt(-fast_log(jnp.maximum(jnp.minimum(p, 1 - p), tiny())))
-    central, far = jnp.abs(offset) <= 0.425, depth > 5
+    depth = xp.sqrt(-fast_log(xp.maximum(xp.minimum(p, 1 - p), tiny())))
+    central, far = xp.abs(offset) <= 0.425, depth > 5
 
     def piece(part: int) -> Array:
         tail = polynomial(_TAIL[part], depth - 1.6)
-        tail = jnp.where(far, polynomial(_FAR_TAIL[part], depth - 5), tail)
-        return jnp.where(central, polynomial(_CENTRE[part], 0.180625 - offset * offset), tail)
+        tail = xp.where(far, polynomial(_FAR_TAIL[part], depth - 5), tail)
+        return xp.where(central, polynomial(_CENTRE[part], 0.180625 - offset * offset), tail)
 
-    return jnp.where(central, offset, jnp.sign(offset)) * piece(0) / piece(1)
+    return xp.where(central, offset, xp.sign(offset)) * piece(0) / piece(1)
 
 
-@normal_quantile.defjvp
+@_quantile.defjvp
 def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    z = normal_quantile(*primals)
-    return z, tangents[0] * jnp.exp((z * z + LOG_2PI) / 2)
+    z = _quantile(*primals)
+    return z, tangents[0] * xp.exp((z * z + LOG_2PI) / 2)
 
 
 def normal_cdf(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return lax.erfc(-z / math.sqrt(2)) / 2
+    return special.erfc(-z / math.sqrt(2)) / 2
 
 
 def normal_tails(z: Float[Array, "*shape"]) -> tuple[Array, Array]:
     """The probabilities below and above z, each positive and to full relative precision."""
-    smaller = jnp.maximum(normal_cdf(-jnp.abs(z)), tiny())
-    return jnp.where(z < 0, smaller, 1 - smaller), jnp.where(z < 0, 1 - smaller, smaller)
+    smaller = xp.maximum(normal_cdf(-xp.abs(z)), tiny())
+    return xp.where(z < 0, smaller, 1 - smaller), xp.where(z < 0, 1 - smaller, smaller)
 
 
 def normal_score(below: Array, above: Array) -> Array:
     """The inverse of `normal_tails`."""
-    z = normal_quantile(jnp.minimum(below, above))
-    return jnp.where(below < above, z, -z)
+    z = normal_quantile(xp.minimum(below, above))
+    return xp.where(below < above, z, -z)

@@ -10,13 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ._arrays import in_jax, is_traced, xp
+
 LOG_2 = math.log(2)
 LOG_2PI = math.log(2 * math.pi)
 
 
 def real_dtype() -> np.dtype:
     """float32, or float64 when JAX's x64 mode is on."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
+    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
 
 
 def epsilon() -> float:
@@ -32,31 +34,37 @@ def floor_power_of_two(n: int) -> int:
 
 
 def real(x: Any) -> Float[Array, "..."]:
-    return jnp.asarray(x, real_dtype())
+    return xp.asarray(x, real_dtype())
+
+
+def clip(x: Any, low: Any, high: Any) -> Array:
+    """`clip`, without the checks that make NumPy's slow on small arrays."""
+    return xp.minimum(xp.maximum(x, low), high)
 
 
 def open_unit(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Keep rounding from landing on 0 or 1, where maps to the real line are infinite."""
-    return jnp.clip(u, tiny(), 1 - epsilon() / 2)
+    return clip(u, tiny(), 1 - epsilon() / 2)
 
 
 def matmul(a: Array, b: Array) -> Array:
     """A product in full precision: accelerators default to fewer bits."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST) if in_jax(a, b) else a @ b
 
 
 def sum_axes(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:
     """The sum of the rows. As a product, it keeps a long formula in one loop on a CPU."""
-    return matmul(jnp.ones(len(terms), terms.dtype), terms)
+    return matmul(np.ones(len(terms), terms.dtype), terms)
 
 
 def running_sum(x: Array) -> Array:
     """`cumsum` over the last axis. JAX's own brings 64-bit counters into a GPU's program."""
-    return _running(x, np.zeros((), x.dtype), lax.add)
+    return _running(x, np.zeros((), x.dtype), lax.add) if in_jax(x) else xp.cumsum(x, -1, x.dtype)
 
 
 def running_max(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    return _running(x, np.array(-np.inf, x.dtype), lax.max)
+    start = np.array(-np.inf, x.dtype)
+    return _running(x, start, lax.max) if in_jax(x) else np.maximum.accumulate(x, -1)  # type: ignore[return-value]
 
 
 def _running(x: Array, start: np.ndarray, combine: Callable) -> Array:
@@ -69,32 +77,38 @@ def _running(x: Array, start: np.ndarray, combine: Callable) -> Array:
 
 def divide(a: Any, b: Array, otherwise: Any = 0.0) -> Array:
     """a / b, with no NaN in value or gradient where b is zero."""
-    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1.0, b))
+    return xp.where(b == 0, otherwise, a / xp.where(b == 0, 1.0, b))
 
 
 def log_abs(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log |x|, with no NaN in the gradient at zero."""
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.abs(jnp.where(x == 0, 1.0, x))))
+    return xp.where(x == 0, -np.inf, xp.log(xp.abs(xp.where(x == 0, 1.0, x))))
+
+
+def log_sum_exp(logs: Float[Array, "k n"]) -> Float[Array, " n"]:
+    """Over the first axis. The libraries' own also handle signs, at several times the cost."""
+    top = frozen(xp.maximum(logs.max(axis=0), -1e30))
+    return top + xp.log(sum_axes(xp.exp(logs - top[None])))
 
 
 def power_of_two(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Exactly 2**exponent for a whole exponent, zero below the range of floats."""
     info = np.finfo(real_dtype())
     bias = info.maxexp - 1
-    field = (jnp.clip(exponent, -bias, bias) + bias).astype(f"int{info.bits}")
-    return lax.bitcast_convert_type(field << info.nmant, real_dtype())
+    field = (clip(exponent, -bias, bias) + bias).astype(f"int{info.bits}")
+    return (field << info.nmant).view(real_dtype())
 
 
 def exponent_of(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """floor(log2 |x|), read from the bits, and such that 2**-result is a normal float."""
     info = np.finfo(real_dtype())
-    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(x)), f"int{info.bits}")
-    return jnp.minimum(real(bits >> info.nmant) - (info.maxexp - 1), info.maxexp - 2)
+    bits = xp.abs(real(frozen(x))).view(f"int{info.bits}")
+    return xp.minimum(real(bits >> info.nmant) - (info.maxexp - 1), info.maxexp - 2)
 
 
 def times_power_of_two(x: Array, exponent: Array) -> Array:
     """x * 2**exponent, in two steps so that only the result can leave the range of floats."""
-    half = jnp.floor(exponent / 2)
+    half = xp.floor(exponent / 2)
     return x * power_of_two(half) * power_of_two(exponent - half)
 
 
@@ -107,14 +121,14 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 def _log_near_one(excess: Array) -> Array:
     """log(1 + excess) between 1/√2 and √2, by the series of artanh."""
-    s, last = excess / (2 + excess), 9 if excess.dtype == jnp.float32 else 21
+    s, last = excess / (2 + excess), 9 if excess.dtype == np.float32 else 21
     return s * polynomial(tuple(2 / k for k in range(last, 0, -2)), s * s)
 
 
 def fast_log(x: Array) -> Array:
     """The logarithm of a positive normal float. XLA's own is not always vectorised in float64."""
-    if x.dtype == jnp.float32:
-        return jnp.log(x)
+    if x.dtype == np.float32 or not in_jax(x):
+        return xp.log(x)
     exponent = exponent_of(x * math.sqrt(2))
     return exponent * LOG_2 + _log_near_one(x * power_of_two(-exponent) - 1)
 
@@ -128,7 +142,7 @@ def fast_log1p(x: Array) -> Array:
 
 def none_positive(excess: Array) -> Array:
     """`(excess <= 0).all()`. On a CPU a reduction of floats is vectorised, and one of bools not."""
-    return lax.stop_gradient(excess).max() <= 0
+    return frozen(excess).max() <= 0
 
 
 class Scaled(NamedTuple):
@@ -143,29 +157,34 @@ class Scaled(NamedTuple):
         factors = real(factors)
         exponents = exponent_of(factors * math.sqrt(2))
         whole = round(log_constant / LOG_2)
-        rest = jnp.log(factors * power_of_two(-exponents)).sum() + (log_constant - whole * LOG_2)
-        carry = lax.stop_gradient(jnp.round(rest / LOG_2))
-        return Scaled(jnp.exp(rest - carry * LOG_2), exponents.sum() + carry + whole)
+        rest = xp.log(factors * power_of_two(-exponents)).sum() + (log_constant - whole * LOG_2)
+        carry = frozen(xp.round(rest / LOG_2))
+        return Scaled(xp.exp(rest - carry * LOG_2), exponents.sum() + carry + whole)
 
     def log(self) -> Float[Array, ""]:
-        return jnp.log(self.mantissa) + self.exponent * LOG_2
+        return xp.log(self.mantissa) + self.exponent * LOG_2
+
+
+def with_derivative_of(value: Array, surrogate: Array) -> Array:
+    """`value`, differentiated as if it were `surrogate`, which costs nothing otherwise."""
+    return _surrogate(value, surrogate) if is_traced((value, surrogate)) else value
 
 
 @jax.custom_jvp
-def with_derivative_of(value: Array, surrogate: Array) -> Array:
-    """`value`, differentiated as if it were `surrogate`, which costs nothing otherwise."""
+def _surrogate(value: Array, surrogate: Array) -> Array:
     # XLA folds this away. It makes `vmap` batch the value whenever it would batch the derivative.
     return jnp.where(False, surrogate, value)
 
 
-@with_derivative_of.defjvp
+@_surrogate.defjvp
 def _surrogate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return with_derivative_of(*primals), tangents[1]
+    return _surrogate(*primals), tangents[1]
 
 
 def frozen(tree: PyTree) -> PyTree:
     """`stop_gradient` for trees that also hold functions and Python values."""
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+    freeze = lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+    return jax.tree.map(freeze, tree)
 
 
 def refuse_zero_derivative(output: Array, inputs: list[Array], message: str) -> Array:

@@ -4,7 +4,6 @@ It is written out here because each number must depend on a point's index alone,
 or device, and because JAX's version lowers to a loop on a CPU, which is several times slower.
 """
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from ._arrays import as_complex, in_jax, to_host, xp
 from ._numerics import epsilon, real_dtype
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
@@ -32,28 +32,25 @@ def threefry(key: Words, counter: Words) -> Words:
     return a, b
 
 
-def _key_words(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
-    data = jax.random.key_data(key)
-    return data if len(data) == 2 else data[:2] + data[2:] * np.uint32(_GOLDEN)
-
-
-def seed(key: PRNGKeyArray) -> Words:
-    """Two well-mixed words from a key of any kind."""
-    first, second = _key_words(key)
+def seed(key: PRNGKeyArray, purpose: int = 0) -> Words:
+    """Two well-mixed words from a key of any kind, independent for each purpose."""
+    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    data = to_host(jax.random.key_data(key) if typed else key)
+    if len(data) > 2:
+        data = data[:2] + data[2:] * np.uint32(_GOLDEN)
     # `jax.random` never counts this high, so these words are ours alone.
-    return threefry((first, second), (jnp.uint32(0xFFFFFFFF), jnp.uint32(0)))
-
-
-def subkey(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
-    """A key for `seed` alone, which mixes it. It costs less to compile than `jax.random.split`."""
-    offset = np.uint32(number * _GOLDEN % 2**32)
-    words = _key_words(key) + np.array([offset, ~offset])
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    with np.errstate(over="ignore"):
+        return threefry((data[0], data[1]), (np.uint32(0xFFFFFFFF), np.uint32(purpose)))
 
 
 def substream(words: Words, number: UInt32[Array, ""] | int) -> Words:
     """An independent seed: Threefry is designed for keys that count."""
-    return words[0] + jnp.asarray(number, jnp.uint32), words[1]
+    return words[0] + xp.asarray(number, np.uint32), words[1]
+
+
+def replicated(words: Words, count: int) -> Words:
+    """Independent seeds, each word of shape (count,)."""
+    return xp.broadcast_to(words[0], (count,)), words[1] + np.arange(count, dtype=np.uint32)
 
 
 def word_dtype() -> np.dtype:
@@ -66,26 +63,24 @@ def to_unit(bits: Array) -> Float[Array, "..."]:
     info = np.finfo(real_dtype())
     one = np.ones((), info.dtype).view(word_dtype())
     from_one_to_two = (bits >> word_dtype().type(info.bits - info.nmant)) | one
-    return lax.bitcast_convert_type(from_one_to_two, info.dtype) - (1 - epsilon() / 2)
+    return from_one_to_two.view(info.dtype) - (1 - epsilon() / 2)
 
 
-def uniforms(words: Words, shape: tuple[int, ...], index: UInt32[Array, " width"]) -> Array:
-    """Independent uniform numbers, of shape `(*shape, width)`, for each index."""
-    rows = math.prod(shape)
-    single = real_dtype() == np.float32
+def uniforms(words: Words, rows: int, index: UInt32[Array, " width"]) -> Array:
+    """Independent uniform numbers for each seed and index, of shape `(rows, *seeds, width)`."""
+    single, seeds = real_dtype() == np.float32, (None,) * np.ndim(words[0])
+    key = words[0][None, ..., None], words[1][None, ..., None]
 
     def generate() -> Array:
-        count = -(-rows // 2) if single else rows
-        a, b = threefry(words, (index[None, :], jnp.arange(count, dtype=jnp.uint32)[:, None]))
+        row = np.arange(-(-rows // 2) if single else rows, dtype=np.uint32)
+        a, b = threefry(key, (index[None, *seeds], row[:, None, *seeds]))
         if not single:
-            return to_unit((a.astype(jnp.uint64) << np.uint64(32)) | b.astype(jnp.uint64))
+            return to_unit((a.astype(np.uint64) << np.uint64(32)) | b.astype(np.uint64))
         # Packing both words in one array gets them from one pass of the generator.
-        return to_unit(a) if rows == 1 else lax.complex(to_unit(a), to_unit(b))
+        return to_unit(a) if rows == 1 else as_complex(to_unit(a), to_unit(b))
 
     u = unfused(generate, index)
-    if jnp.iscomplexobj(u):
-        u = jnp.concatenate([u.real, u.imag])[:rows]
-    return u.reshape(*shape, len(index))
+    return xp.concatenate([u.real, u.imag])[:rows] if u.dtype.kind == "c" else u
 
 
 def unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Array:
@@ -98,4 +93,6 @@ def unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Ar
         unused = lambda: jnp.zeros_like(jax.eval_shape(generate))
         return lax.cond(index[0] != np.uint32(0xFFFFFFFF), generate, unused)
 
+    if not in_jax(index):
+        return generate()
     return lax.platform_dependent(cpu=behind_conditional, default=generate)

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .estimators.estimate import Estimate
-from .tuning.tuned import Tuned
+from .report.estimate import Estimate
+from .report.tuned import Tuned
 
 __all__ = ["convergence", "history", "tail"]
 

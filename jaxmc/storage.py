@@ -14,30 +14,30 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from . import distributions, domains
+from ._arrays import to_device
 from ._numerics import real_dtype
-from .distributions.adapted import Adapted
-from .distributions.gaussians import Gaussians
+from .adaptive.adapted import Adapted
+from .adaptive.gaussians import Gaussians
+from .adaptive.methods import METHODS
 from .distributions.parameters import Location, Positive, Rate
 from .distributions.spline import Spline
-from .estimators.estimate import Estimate, build
-from .estimators.packing import Packing
-from .estimators.status import Fault, Status
-from .estimators.summary import Summary
-from .tuning.tuned import Tuned
+from .problem.packing import Packing
+from .report.estimate import Estimate, build
+from .report.status import STATUSES, Status, nth_status
+from .report.summary import Summary
+from .report.tuned import Tuned
 
-VERSION = 1
+VERSION = 2
 
 _PUBLIC = [
     getattr(package, name) for package in (distributions, domains) for name in package.__all__
 ]
-_RECORDS = [Adapted, Gaussians, Location, Positive, Rate, Spline, Summary, Tuned]
+_RECORDS = [Adapted, *METHODS, Gaussians, Location, Positive, Rate, Spline, Summary, Tuned]
 _CLASSES = {cls.__name__: cls for cls in _PUBLIC + _RECORDS if isinstance(cls, type)}
 _CONTAINERS = {"tuple": tuple, "list": list}
-_STATUSES = ["success", *Fault.__members__]
 
 
 def save(path: str | os.PathLike, value: Any) -> None:
@@ -70,12 +70,12 @@ def load(path: str | os.PathLike, like: Any = None) -> Any:
             version, tree = header["jaxmc"], header["value"]
         except _UNREADABLE as error:
             raise ValueError(f"{path} is not a file from `jaxmc.save`, or is damaged.") from error
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise ValueError(
-            f"{path} has format {version}, and this jaxmc reads {VERSION}. Upgrade it."
+            f"{path} has format {version}, and this jaxmc reads up to {VERSION}. Upgrade it."
         )
     try:
-        value = _decode(tree, arrays, like)
+        value = to_device(_decode(_from_format_1(tree) if version == 1 else tree, arrays, like))
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         problem = "is damaged" if like is None else "does not fit `like`"
         raise ValueError(f"{path} {problem}: {error!r}.") from error
@@ -90,6 +90,26 @@ _UNREADABLE = (
     ValueError, KeyError, TypeError, AttributeError, EOFError, OSError, RuntimeError,
     zipfile.BadZipFile, zlib.error,
 )  # fmt: skip
+
+
+def _from_format_1(node: Any) -> Any:
+    """Format 1's `Adapted` held the parts of its four methods side by side."""
+    if isinstance(node, list):
+        return [_from_format_1(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _from_format_1(item) for key, item in node.items()}
+    if node.get("kind") != "Adapted":
+        return node
+    old, record = node["fields"], lambda kind, **fields: {"kind": kind, "fields": fields}
+    methods = [
+        record("Plain"),
+        record("Separable", spline=old["spline"]),
+        record("Correlated", spline=old["spline"], gaussian=old["gaussian"]),
+        record("GaussianMixture", components=old["mixture"], shares=old["shares"]),
+    ]
+    listed = {"kind": "tuple", "items": methods}
+    return record("Adapted", base=old["base"], methods=listed, chosen=old["family"])
 
 
 def _shapes(value: Any) -> list:
@@ -133,7 +153,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _status_code(status: Status) -> np.ndarray:
-    return np.argmax([np.asarray(status == getattr(Status, name)) for name in _STATUSES], axis=0)
+    code = lambda status: np.asarray(jax.tree.leaves(status)[0])
+    return np.argmax([code(status) == code(getattr(Status, name)) for name in STATUSES], axis=0)
 
 
 def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any) -> Any:
@@ -143,15 +164,14 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any) -> Any:
     inside = lambda key: None if like is None else like[key]
     if kind == "array":
         array = arrays[node["entry"]]
-        return jnp.asarray(array, real_dtype() if array.dtype.kind == "f" else None)
+        return array.astype(real_dtype()) if array.dtype.kind == "f" else array
     if kind == "status":
-        code = child(node["code"])
-        choices = [getattr(Status, name) for name in _STATUSES]
-        return jax.tree.map(lambda *values: jnp.stack(values)[code], *choices)
+        return nth_status(child(node["code"]))
     if kind == "Estimate":
         summary, outline, shapes, is_complex = node["items"]
         tree = jax.tree.structure(child(outline, None if like is None else _outline(like)))
-        return build(child(summary), Packing(tree, child(shapes), child(is_complex)))
+        with np.errstate(all="ignore"):
+            return build(child(summary), Packing(tree, child(shapes), child(is_complex)))
     if kind in _CONTAINERS:
         return _CONTAINERS[kind](child(item, inside(i)) for i, item in enumerate(node["items"]))
     if kind == "dict":

@@ -7,7 +7,7 @@ from scipy import special, stats
 from jaxmc._normal import normal_quantile
 from jaxmc._numerics import fast_log, fast_log1p
 from jaxmc._threefry import seed, threefry, to_unit, uniforms, word_dtype
-from jaxmc.estimators.student import two_sided_quantile
+from jaxmc.report.student import two_sided_quantile
 from tests.helpers import KEY
 
 
@@ -28,7 +28,7 @@ def test_uniforms_are_uniform_independent_and_never_0_or_1(precision):
     ends = to_unit(np.array([0, np.iinfo(word_dtype()).max], word_dtype()))
     assert 0 < ends[0] and ends[1] < 1 and ends[0] == 1 - ends[1]
     n = 2**16
-    u = np.asarray(jax.jit(lambda: uniforms(seed(KEY), (5,), jnp.arange(n, dtype="uint32")))())
+    u = np.asarray(jax.jit(lambda: uniforms(seed(KEY), 5, jnp.arange(n, dtype="uint32")))())
     assert u.dtype == precision
     assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-5
     rows = np.concatenate([u[:, 1:], u[:, :-1]])

@@ -1,17 +1,18 @@
 import abc
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_key
+from .._compile import compiled, kernel
 from .._normal import normal_cdf, normal_quantile, normal_tails
-from .._numerics import open_unit, real
-from .._threefry import seed, uniforms
+from .._numerics import frozen, open_unit, real
+from .._threefry import Words, seed, uniforms
 from ..domains import AbstractDomain
 
 
@@ -26,6 +27,20 @@ def as_columns(tree: PyTree) -> PyTree:
     `vmap` would move the points' axis first to broadcast them, which halves a CPU's speed.
     """
     return jax.tree.map(lambda leaf: leaf[:, None] if leaf.ndim else leaf, tree)
+
+
+class Traits(NamedTuple):
+    """What is known about a distribution at trace time.
+
+    Attributes:
+        mapped: False if `map` only seeds another library's sampler, which wastes balanced points.
+        invertible: Whether it has `unmap_point`.
+        fills_support: Whether the density is positive on all of `support`, or everywhere if none.
+    """
+
+    mapped: bool = True
+    invertible: bool = False
+    fills_support: bool = False
 
 
 class AbstractDistribution(eqx.Module):
@@ -64,74 +79,60 @@ class AbstractDistribution(eqx.Module):
         shape = tuple(as_count("shape", size, least=0) for size in sizes)
         if 0 in shape:
             return jnp.zeros(shape + self.shape)
-        return _sample(self, as_key(key), shape)
+        return compiled(_sample, self, seed(as_key(key)), shape)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         """The log density of a point or a batch of points, and -inf off the support."""
-        return _batched(self.log_density, "x", real(x), self.shape)
+        return kernel(_batched, self.log_density, "x", real(x), self.shape)
 
     def from_uniform(self, u: ArrayLike) -> Float[Array, "..."]:
         """The map from the unit cube, for a point or a batch of points."""
-        self._require_map()
-        return _batched(self.map, "u", real(u), self.uniform_shape)
+        require_map(self)
+        return kernel(_batched, self.map, "u", real(u), self.uniform_shape)
 
-    # What follows has defaults that suit any distribution. Built-in ones refine them.
-
-    @property
-    def _dim(self) -> int:
-        return math.prod(self.uniform_shape)
+    # The estimators use only what is above and these five, whose defaults suit any distribution.
 
     @property
-    def _invertible(self) -> bool:
-        return False
+    def traits(self) -> Traits:
+        """What the estimators may assume."""
+        return Traits()
 
-    @property
-    def _fills_support(self) -> bool:
-        """Whether the density is surely positive on all of `support`, or everywhere if none."""
-        return False
+    def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
+        """`map` for points in columns, from uniform numbers or from standard `normal` ones.
 
-    @property
-    def _has_map(self) -> bool:
-        """False if `map` only seeds a foreign sampler, so that balanced points would be wasted."""
-        return True
+        Normal numbers resolve both tails, so an override can reach further into the upper one.
+        """
+        u = open_unit(normal_cdf(u)) if normal else u
+        return over_points(self.map)(u.reshape(*self.uniform_shape, -1))
 
-    def _require_map(self) -> None:
-        if not self._has_map:
-            raise ValueError(
-                "This `External` distribution offers no inverse CDF or bijection, so it has no "
-                "`from_uniform`. Use it with `sampler=IID()`, or as a target with a `proposal`."
-            )
+    def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
+        """`map_chunk`, and log densities that are differentiated with the points held fixed."""
+        x = frozen(self.map_chunk(u, normal))
+        return x, over_points(self._log_density_inside)(x)
 
-    def _unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*uniform"]:
+    def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
+        """The uniform or `normal` numbers that give one point, if `traits.invertible`."""
         raise NotImplementedError
 
-    def _map_normal(self, z: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
-        """`map` from standard normal numbers. Refinements reach further into the upper tail."""
-        return self.map(open_unit(normal_cdf(z)))
-
-    def _unmap_normal(self, x: Float[Array, "*point"]) -> Float[Array, "*uniform"]:
-        return normal_quantile(self._unmap(x))
-
-    def _carry(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+    def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         """`x`, moving with the support when differentiated, and the Jacobian of that motion."""
         if self.support is None:
             return x, real(1.0)
         return self.support.carry(x), jnp.abs(self.support.stretch())
 
-    def _map_chunk(self, u: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
-        return over_points(self.map)(u.reshape(*self.uniform_shape, -1))
-
-    def _map_normal_chunk(self, z: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
-        return over_points(self._map_normal)(z.reshape(*self.uniform_shape, -1))
-
-    def _draw(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        """Points and their log densities, which are differentiated with the points held fixed."""
-        x = lax.stop_gradient(self._map_chunk(u))
-        return x, over_points(self._log_density_inside)(x)
-
     def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         """`log_density` at a point known to be in the support."""
         return self.log_density(x)
+
+
+def uniform_dim(distribution: AbstractDistribution) -> int:
+    """How many uniform numbers make one point."""
+    return math.prod(distribution.uniform_shape)
+
+
+def as_input(u: Array, normal: bool) -> Array:
+    """Uniform numbers as they are, or as the standard normal ones that stand for them."""
+    return normal_quantile(open_unit(u)) if normal else open_unit(u)
 
 
 class AbstractSeparable(AbstractDistribution):
@@ -147,21 +148,18 @@ class AbstractSeparable(AbstractDistribution):
     def map(self, u: Float[Array, "*point"]) -> Float[Array, "*point"]:
         return self._quantile(u, 1 - u)
 
-    def _map_normal(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]:
-        return self._quantile(*normal_tails(z))
-
-    def _map_chunk(self, u: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
-        return as_columns(self).map(u) if self.shape else jax.vmap(self.map)(u[0])
-
-    def _map_normal_chunk(self, z: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
-        return as_columns(self)._map_normal(z) if self.shape else jax.vmap(self._map_normal)(z[0])
-
     @property
-    def _invertible(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(invertible=True)
 
-    def _unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
-        return open_unit(self._cdf(x))
+    def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
+        tails = normal_tails(u) if normal else (u, 1 - u)
+        if self.shape:
+            return as_columns(self)._quantile(*tails)
+        return jax.vmap(self._quantile)(tails[0][0], tails[1][0])
+
+    def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
+        return as_input(self._cdf(x), normal)
 
 
 class Unnormalized(eqx.Module):
@@ -191,11 +189,18 @@ def require_distribution(name: str, value: object) -> None:
         )
 
 
-@eqx.filter_jit
-def _sample(distribution: AbstractDistribution, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+def require_map(distribution: AbstractDistribution) -> None:
+    if not distribution.traits.mapped:
+        raise ValueError(
+            "This `External` distribution offers no inverse CDF or bijection, so it has no "
+            "`from_uniform`. Use it with `sampler=IID()`, or as a target with a `proposal`."
+        )
+
+
+def _sample(distribution: AbstractDistribution, words: Words, shape: tuple[int, ...]) -> Array:
     index = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    u = uniforms(seed(key), distribution.uniform_shape, index)
-    return jax.vmap(distribution.map, in_axes=-1)(u).reshape(shape + distribution.shape)
+    x = distribution.map_chunk(uniforms(words, uniform_dim(distribution), index))
+    return jnp.moveaxis(x, -1, 0).reshape(shape + distribution.shape)
 
 
 def _batched(function: Callable, name: str, points: Array, shape: tuple[int, ...]) -> Array:
@@ -204,4 +209,4 @@ def _batched(function: Callable, name: str, points: Array, shape: tuple[int, ...
         raise ValueError(f"`{name}` must end in axes of shape {shape}, but is {points.shape}.")
     for _ in range(batch_axes):
         function = jax.vmap(function)
-    return function(points)
+    return function(jnp.asarray(points))

@@ -3,7 +3,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .base import AbstractSeparable
+from .base import AbstractSeparable, Traits
 from .parameters import AbstractLocationScale
 
 
@@ -18,8 +18,8 @@ class Cauchy(AbstractLocationScale, AbstractSeparable):
         return self._loc.free.shape or self._scale.free.shape
 
     @property
-    def _fills_support(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(invertible=True, fills_support=True)
 
     def _quantile(self, below: Array, above: Array) -> Array:
         distance = self.scale / jnp.tan(math.pi * jnp.minimum(below, above))

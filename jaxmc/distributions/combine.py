@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import on_host
 from .._numerics import log_abs, real, refuse_zero_derivative
-from .base import AbstractDistribution, require_distribution
+from .base import AbstractDistribution, Traits, require_distribution, uniform_dim
 from .discrete import Discrete, as_shares, look_up
 from .parameters import Positive
 
@@ -40,7 +41,7 @@ class Product(AbstractDistribution):
 
     @property
     def uniform_shape(self) -> tuple[int, ...]:
-        return (sum(part._dim for part in self.parts),)
+        return (sum(uniform_dim(part) for part in self.parts),)
 
     def _each(self, method: Callable, flat: Array, *, uniform: bool) -> list:
         shapes = [part.uniform_shape if uniform else part.shape for part in self.parts]
@@ -57,24 +58,20 @@ class Product(AbstractDistribution):
         return jnp.where((terms == -jnp.inf).any(), -jnp.inf, terms.sum())
 
     @property
-    def _invertible(self) -> bool:
-        return all(part._invertible for part in self.parts)
+    def traits(self) -> Traits:
+        mapped, invertible, _ = map(all, zip(*(part.traits for part in self.parts), strict=True))
+        return Traits(mapped, invertible)
 
-    @property
-    def _has_map(self) -> bool:
-        return all(part._has_map for part in self.parts)
+    def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
+        pieces = _split(u, [(uniform_dim(part),) for part in self.parts])
+        points = [part.map_chunk(v, normal) for part, v in zip(self.parts, pieces, strict=True)]
+        return jnp.concatenate([x.reshape(-1, u.shape[1]) for x in points])
 
-    def _unmap(self, x: Float[Array, " dim"]) -> Float[Array, " uniform"]:
-        return self._join(lambda part, x: part._unmap(x), x, uniform=False)
+    def unmap_point(self, x: Float[Array, " dim"], normal: bool = False) -> Array:
+        return self._join(lambda part, x: part.unmap_point(x, normal), x, uniform=False)
 
-    def _map_normal(self, z: Float[Array, " uniform"]) -> Float[Array, " dim"]:
-        return self._join(lambda part, z: part._map_normal(z), z, uniform=True)
-
-    def _unmap_normal(self, x: Float[Array, " dim"]) -> Float[Array, " uniform"]:
-        return self._join(lambda part, x: part._unmap_normal(x), x, uniform=False)
-
-    def _carry(self, x: Float[Array, " dim"]) -> tuple[Array, Float[Array, ""]]:
-        moved = self._each(lambda part, x: part._carry(x), x, uniform=False)
+    def follow_support(self, x: Float[Array, " dim"]) -> tuple[Array, Float[Array, ""]]:
+        moved = self._each(lambda part, x: part.follow_support(x), x, uniform=False)
         stretch = jnp.stack([stretch for _, stretch in moved]).prod()
         return jnp.concatenate([x.ravel() for x, _ in moved]), stretch
 
@@ -108,6 +105,7 @@ class Mixture(AbstractDistribution):
         self._weights = as_shares("weights", weights, len(components))
 
     @property
+    @on_host
     def weights(self) -> Float[Array, " k"]:
         return self._weights.value / self._weights.value.sum()
 
@@ -117,13 +115,13 @@ class Mixture(AbstractDistribution):
 
     @property
     def uniform_shape(self) -> tuple[int, ...]:
-        return max(self.components, key=lambda component: component._dim).uniform_shape
+        return max(self.components, key=uniform_dim).uniform_shape
 
     def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
         # The first number picks the component, and what is left of it is used again.
         entry, rest = look_up(self.weights, u.ravel()[0])
         u = jnp.concatenate([rest[None], u.ravel()[1:]])
-        points = [c.map(u[: c._dim].reshape(c.uniform_shape)) for c in self.components]
+        points = [c.map(u[: uniform_dim(c)].reshape(c.uniform_shape)) for c in self.components]
         return lax.select_n(entry.astype(jnp.int32), *points)
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
@@ -134,11 +132,11 @@ class Mixture(AbstractDistribution):
         return top + jnp.log(jnp.exp(shifted).sum())
 
     @property
-    def _has_map(self) -> bool:
-        return all(component._has_map for component in self.components)
+    def traits(self) -> Traits:
+        return Traits(mapped=all(component.traits.mapped for component in self.components))
 
-    def _carry(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
-        motions = jax.tree.leaves([c._carry(lax.stop_gradient(x)) for c in self.components])
+    def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+        motions = jax.tree.leaves([c.follow_support(lax.stop_gradient(x)) for c in self.components])
         message = (
             "An expectation cannot be differentiated in the bounds of a mixture's components. "
             "Take an expectation under each component, and add them with the weights."

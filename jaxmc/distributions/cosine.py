@@ -3,10 +3,11 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import on_host
 from .._checks import as_real, require
 from .._numerics import open_unit, tiny
 from ..domains import Hemisphere
-from .base import AbstractDistribution
+from .base import AbstractDistribution, Traits, as_input
 from .parameters import Positive
 
 
@@ -26,6 +27,7 @@ class CosinePower(AbstractDistribution):
         self._order = Positive(exponent + 1)
 
     @property
+    @on_host
     def exponent(self) -> Float[Array, ""]:
         return self._order.value - 1
 
@@ -46,9 +48,9 @@ class CosinePower(AbstractDistribution):
         return jnp.where(Hemisphere().contains(x), inside, -jnp.inf)
 
     @property
-    def _invertible(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(invertible=True)
 
-    def _unmap(self, x: Float[Array, "3"]) -> Float[Array, "2"]:
+    def unmap_point(self, x: Float[Array, "3"], normal: bool = False) -> Float[Array, "2"]:
         cosine, turn = Hemisphere().unmap(x)
-        return open_unit(jnp.stack([cosine**self._order.value, turn]))
+        return as_input(jnp.stack([cosine**self._order.value, turn]), normal)

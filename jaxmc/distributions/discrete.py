@@ -1,16 +1,11 @@
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._arrays import on_host, take, to_device, xp
 from .._checks import as_real, require
-from .._numerics import (
-    divide,
-    log_abs,
-    open_unit,
-    real,
-    running_sum,
-    with_derivative_of,
-)
+from .._numerics import divide, log_abs, open_unit, real, running_sum, with_derivative_of
 from .base import AbstractDistribution
 from .parameters import Positive
 
@@ -28,11 +23,14 @@ def look_up(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array, 
     """The table method: the entry that u falls in, and where in it, which is uniform again."""
     ends = running_sum(probs)
     ends = ends / ends[-1]
-    method = "compare_all" if len(probs) <= 32 else "scan"
-    last = len(probs) - 1 - lax.argmax(probs[::-1] > 0, 0, jnp.int32)
-    entry = jnp.minimum(jnp.searchsorted(ends, u, side="right", method=method), last)
-    start = jnp.concatenate([jnp.zeros(1), ends])[entry]
-    return entry, open_unit(divide(u - start, ends[entry] - start))
+    last = (np.arange(len(probs), dtype=np.int32) * (probs > 0).astype(np.int32)).max()
+    if len(probs) > 32:
+        entry = xp.searchsorted(ends, u, side="right").astype(np.int32)
+    else:
+        entry = sum((ends[i] <= u).astype(np.int32) for i in range(len(probs)))
+    entry = xp.minimum(entry, last)
+    start = take(xp.pad(ends, (1, 0)), entry)
+    return entry, open_unit(divide(u - start, take(ends, entry) - start))
 
 
 class Discrete(AbstractDistribution):
@@ -49,12 +47,13 @@ class Discrete(AbstractDistribution):
     _probs: Positive
 
     def __init__(self, values: ArrayLike | list, probs: ArrayLike | list):
-        self.values = as_real("values", values)
+        self.values = to_device(as_real("values", values))
         if self.values.ndim == 0 or len(self.values) == 0:
             raise ValueError(f"`values` must list at least one value, but got {values!r}.")
         self._probs = as_shares("probs", probs, len(self.values))
 
     @property
+    @on_host
     def probs(self) -> Float[Array, " k"]:
         return self._probs.value / self._probs.value.sum()
 
@@ -76,7 +75,7 @@ class Discrete(AbstractDistribution):
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         return log_abs(self._masses_at(x).sum())
 
-    def _carry(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+    def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         masses = lax.stop_gradient(self._masses_at(x))
         shares = divide(masses, masses.sum()).reshape(-1, *(1,) * len(self.shape))
         return with_derivative_of(x, (shares * self.values).sum(axis=0)), real(1.0)

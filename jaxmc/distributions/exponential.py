@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import on_host, to_host, xp
 from .._checks import as_positive, as_real, common_shape, require
 from .._numerics import fast_log1p, log_abs, none_positive, tiny
 from ..domains import Box
@@ -52,8 +53,10 @@ def _decays_at_infinity(rate: np.ndarray, low: np.ndarray, high: np.ndarray) -> 
     return (np.isfinite(high) | (rate > 0)) & (np.isfinite(low) | (rate < 0))
 
 
-def _rate_parameter(rate: Array, low: Array, high: Array) -> Rate:
-    """A rate that keeps its sign wherever a side is infinite."""
+def _rate_parameter(rate: Array, low: Array, high: Array, message: str) -> Rate:
+    """A rate that decays, and keeps its sign, wherever a side is infinite."""
+    sides = [xp.broadcast_to(rate, low.shape), low, high]
+    require(sides, lambda v: _decays_at_infinity(*v), message)
     return Rate(rate, 1 / (high - low))
 
 
@@ -73,12 +76,9 @@ class TruncatedExponential(AbstractOnBox):
         require_box(box)
         rate = as_real("rate", rate)
         require_fits(box, rate=rate)
-        require(
-            [jnp.broadcast_to(rate, box.shape), box.low, box.high],
-            lambda v: _decays_at_infinity(*v),
-            "`rate` must make the density decay on each infinite side of `box`",
-        )
-        self._rate, self.box = _rate_parameter(rate, box.low, box.high), box
+        message = "`rate` must make the density decay on each infinite side of `box`"
+        self._rate = _rate_parameter(rate, to_host(box).low, to_host(box).high, message)
+        self.box = box
 
     @property
     def rate(self) -> Float[Array, "..."]:
@@ -111,18 +111,16 @@ class PowerLaw(AbstractOnBox):
 
     def __init__(self, exponent: ArrayLike | list, box: Box):
         require_box(box)
-        require(box.low, lambda low: low >= 0, "A power law needs a `box` with no negative side")
+        low, high = to_host(box).low, to_host(box).high
+        require(low, lambda low: low >= 0, "A power law needs a `box` with no negative side")
         exponent = as_real("exponent", exponent)
         require_fits(box, exponent=exponent)
-        low, high = log_abs(box.low), log_abs(box.high)
-        require(
-            [jnp.broadcast_to(exponent, box.shape), low, high],
-            lambda v: _decays_at_infinity(-1 - v[0], v[1], v[2]),
-            "`exponent` must be above -1 if `box` starts at 0, and below -1 if it has no end",
-        )
-        self._rate, self.box = _rate_parameter(-1 - exponent, low, high), box
+        message = "`exponent` must be above -1 if `box` starts at 0, and below -1 if it has no end"
+        self._rate = _rate_parameter(-1 - exponent, log_abs(low), log_abs(high), message)
+        self.box = box
 
     @property
+    @on_host
     def exponent(self) -> Float[Array, "..."]:
         return -1 - self._rate.value
 

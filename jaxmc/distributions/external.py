@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._normal import normal_quantile
-from .._numerics import matmul, real
+from .._normal import normal_cdf, normal_quantile
+from .._numerics import matmul, open_unit, real
 from ..domains import Box
-from .base import AbstractDistribution
+from .base import AbstractDistribution, Traits
 
 _SEED_NUMBERS = 4  # uniform numbers per point that seed a library's own sampler, 16 bits each
 
@@ -61,7 +61,7 @@ class External(AbstractDistribution):
 
     @property
     def uniform_shape(self) -> tuple[int, ...]:
-        return self._shape if self._has_map else (_SEED_NUMBERS,)
+        return self._shape if self._mapped else (_SEED_NUMBERS,)
 
     @property
     def support(self) -> Box | None:
@@ -74,7 +74,7 @@ class External(AbstractDistribution):
         return Box(low, high, *self._shape[:1])
 
     def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
-        if self._has_map:
+        if self._mapped:
             return real(_transport(self.distribution, u))
         halves = (u * 65536).astype(jnp.uint32)
         key = jax.random.wrap_key_data((halves[:2] << 16) | halves[2:], impl="threefry2x32")
@@ -95,10 +95,11 @@ class External(AbstractDistribution):
         return jnp.where(inside, real(self.distribution.log_prob(x)).sum(), -jnp.inf)
 
     @property
-    def _has_map(self) -> bool:
-        return self._mapped
+    def traits(self) -> Traits:
+        return Traits(mapped=self._mapped)
 
-    def _draw(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
+    def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
+        u = open_unit(normal_cdf(u)) if normal else u
         # Neural networks run faster with points in rows.
         x = lax.stop_gradient(jax.vmap(self.map)(u.T.reshape(-1, *self.uniform_shape)))
         return jnp.moveaxis(x, 0, -1), jax.vmap(self.log_density)(x)

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._checks import require
+from .._compile import kernel
 from .._numerics import divide, epsilon, log_abs, real, real_dtype, tiny, with_derivative_of
 from ..domains import Box
 from .base import AbstractSeparable
@@ -38,7 +39,11 @@ class FromCDF(AbstractSeparable):
                 "`box` must be an interval such as `Box(0, 1)`. Join axes by `Product`."
             )
         self.cdf, self.box = cdf, box
-        require(self._range()[1], lambda mass: mass > 0, "`cdf` must increase across `box`")
+        require(
+            kernel(FromCDF._range, self)[1],
+            lambda mass: mass > 0,
+            "`cdf` must increase across `box`",
+        )
 
     @property
     def support(self) -> Box:
@@ -60,7 +65,7 @@ class FromCDF(AbstractSeparable):
         return jnp.where(jnp.isfinite(limit), limit, (1 + side) / 2)
 
     def _raw(self, x: Array) -> Array:
-        return real(self.cdf(x))
+        return real(self.cdf(jnp.asarray(x)))
 
     def _cdf(self, x: Array) -> Array:
         start, mass = self._range()

@@ -1,37 +1,43 @@
+import abc
 import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import linalg, on_host, xp
 from .._checks import as_real, require
 from .._normal import normal_cdf, normal_quantile
 from .._numerics import LOG_2PI, matmul, open_unit, real
-from .base import AbstractDistribution, as_columns
+from .base import AbstractDistribution, Traits, as_columns, over_points
 from .parameters import AbstractLocationScale, Location, Positive
 
 
 class AbstractGaussian(AbstractDistribution):
     """An affine image of standard normal numbers."""
 
+    @abc.abstractmethod
+    def _colour(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]: ...
+
+    @abc.abstractmethod
+    def _whiten(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]: ...
+
     def map(self, u: Float[Array, "*point"]) -> Float[Array, "*point"]:
-        return self._map_normal(normal_quantile(u))
-
-    def _map_chunk(self, u: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
-        return self._map_normal_chunk(normal_quantile(u))
+        return self._colour(normal_quantile(u))
 
     @property
-    def _invertible(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(invertible=True, fills_support=True)
 
-    @property
-    def _fills_support(self) -> bool:
-        return True
+    def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
+        z = u if normal else normal_quantile(u)
+        if isinstance(self, Normal):
+            return as_columns(self)._colour(z).reshape(*self.shape, -1)
+        return over_points(self._colour)(z)
 
-    def _unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
-        return open_unit(normal_cdf(self._unmap_normal(x)))
+    def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
+        return self._whiten(x) if normal else open_unit(normal_cdf(self._whiten(x)))
 
 
 class Normal(AbstractLocationScale, AbstractGaussian):
@@ -46,15 +52,12 @@ class Normal(AbstractLocationScale, AbstractGaussian):
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         log_norm = jnp.broadcast_to(jnp.log(self.scale) + LOG_2PI / 2, self.shape).sum()
-        return -(self._unmap_normal(x) ** 2).sum() / 2 - log_norm
+        return -(self._whiten(x) ** 2).sum() / 2 - log_norm
 
-    def _map_normal(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]:
+    def _colour(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]:
         return self.loc + self.scale * z
 
-    def _map_normal_chunk(self, z: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
-        return as_columns(self)._map_normal(z).reshape(*self.shape, -1)
-
-    def _unmap_normal(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
+    def _whiten(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         return (x - self.loc) / self.scale
 
 
@@ -73,16 +76,17 @@ class MultivariateNormal(AbstractGaussian):
                 f"{cov.shape}."
             )
         require(cov, _is_covariance, "`cov` must be symmetric and positive definite")
-        factor, spread = jnp.linalg.cholesky(cov), jnp.sqrt(jnp.diag(cov))
-        self._mean = Location(jnp.broadcast_to(mean, spread.shape), spread)
-        self._diagonal = Positive(jnp.diag(factor))
-        self._shear = Location(jnp.tril(factor, -1), spread[:, None] / math.sqrt(len(spread)))
+        factor, spread = linalg.cholesky(cov), xp.sqrt(xp.diag(cov))
+        self._mean = Location(xp.broadcast_to(mean, spread.shape), spread)
+        self._diagonal = Positive(xp.diag(factor))
+        self._shear = Location(xp.tril(factor, -1), spread[:, None] / math.sqrt(len(spread)))
 
     @property
     def mean(self) -> Float[Array, " dim"]:
         return self._mean.value
 
     @property
+    @on_host
     def cov(self) -> Float[Array, "dim dim"]:
         return matmul(self._factor(), self._factor().T)
 
@@ -91,16 +95,16 @@ class MultivariateNormal(AbstractGaussian):
         return self._mean.free.shape
 
     def _factor(self) -> Float[Array, "dim dim"]:
-        return jnp.tril(self._shear.value, -1) + jnp.diag(self._diagonal.value)
+        return xp.tril(self._shear.value, -1) + xp.diag(self._diagonal.value)
 
     def log_density(self, x: Float[Array, " dim"]) -> Float[Array, ""]:
         log_norm = (jnp.log(self._diagonal.value) + LOG_2PI / 2).sum()
-        return -(self._unmap_normal(x) ** 2).sum() / 2 - log_norm
+        return -(self._whiten(x) ** 2).sum() / 2 - log_norm
 
-    def _map_normal(self, z: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    def _colour(self, z: Float[Array, " dim"]) -> Float[Array, " dim"]:
         return self.mean + matmul(self._factor(), z)
 
-    def _unmap_normal(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    def _whiten(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
         # One inverse for the whole chunk is far faster than a solve for each point.
         inverse = solve_triangular(self._factor(), jnp.eye(len(x)), lower=True)
         return matmul(inverse, x - self.mean)
@@ -115,6 +119,7 @@ def _is_covariance(cov: np.ndarray) -> bool:
     return symmetric and np.linalg.eigvalsh(correlation).min() > 0
 
 
+@on_host
 def box_muller(u: ArrayLike) -> Float[Array, "... even"]:
     """Independent standard normal numbers from as many uniform ones in (0, 1).
 
@@ -123,5 +128,5 @@ def box_muller(u: ArrayLike) -> Float[Array, "... even"]:
     u = real(u)
     if u.ndim == 0 or u.shape[-1] % 2:
         raise ValueError(f"The last axis of `u` must have an even length, but it is {u.shape}.")
-    radius, angle = jnp.sqrt(-2 * lax.log(open_unit(u[..., ::2]))), 2 * math.pi * u[..., 1::2]
-    return jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle)], axis=-1).reshape(u.shape)
+    radius, angle = xp.sqrt(-2 * xp.log(open_unit(u[..., ::2]))), 2 * math.pi * u[..., 1::2]
+    return xp.stack([radius * xp.cos(angle), radius * xp.sin(angle)], axis=-1).reshape(u.shape)

@@ -5,13 +5,14 @@ and may take any value. A change of 1 in `free` is a large but sensible move wha
 one learning rate suits a scale of 1e-13 and a rate of 1e4.
 """
 
+import abc
+
 import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import in_jax, on_host, to_device, xp
 from .._checks import as_positive, as_real, common_shape
-from .._numerics import with_derivative_of
+from .._numerics import frozen, real, with_derivative_of
 
 _REACH = 30.0  # exp(±30) leaves room in float32 for the anchor's own magnitude
 
@@ -19,9 +20,22 @@ _REACH = 30.0  # exp(±30) leaves room in float32 for the anchor's own magnitude
 class AbstractParameter(eqx.Module):
     free: eqx.AbstractVar[Array]
 
+    @abc.abstractmethod
+    def _value(self) -> Float[Array, "*axes"]: ...
+
+    @property
+    def value(self) -> Float[Array, "*axes"]:
+        return on_host(type(self)._value)(self) if in_jax(self.free) else self._value()
+
 
 def _zero_with_derivative_of(coordinate: Array) -> Array:
-    return with_derivative_of(jnp.zeros_like(coordinate), coordinate)
+    return to_device(with_derivative_of(xp.zeros_like(coordinate), coordinate))
+
+
+def _anchor_and_unit(value: Array, unit: Array) -> tuple[Array, Array]:
+    return frozen(
+        (value, xp.broadcast_to(unit.min() if value.ndim < unit.ndim else unit, value.shape))
+    )
 
 
 class Location(AbstractParameter):
@@ -32,14 +46,13 @@ class Location(AbstractParameter):
     unit: Float[Array, "*axes"]
 
     def __init__(self, value: Array, unit: Array):
-        unit = jnp.broadcast_to(unit.min() if value.ndim < unit.ndim else unit, value.shape)
-        self.anchor, self.unit = lax.stop_gradient((value, unit))
-        self.free = _zero_with_derivative_of(jnp.arcsinh((value - self.anchor) / self.unit))
+        anchor, unit = _anchor_and_unit(value, unit)
+        self.anchor, self.unit = to_device((anchor, unit))
+        self.free = _zero_with_derivative_of(xp.arcsinh((value - anchor) / unit))
 
-    @property
-    def value(self) -> Float[Array, "*axes"]:
-        anchor, unit = lax.stop_gradient((self.anchor, self.unit))
-        return anchor + unit * jnp.sinh(jnp.clip(self.free, -_REACH, _REACH))
+    def _value(self) -> Float[Array, "*axes"]:
+        anchor, unit = frozen((self.anchor, self.unit))
+        return anchor + unit * xp.sinh(xp.clip(self.free, -_REACH, _REACH))
 
 
 class Positive(AbstractParameter):
@@ -49,12 +62,11 @@ class Positive(AbstractParameter):
     anchor: Float[Array, "*axes"]
 
     def __init__(self, value: Array):
-        self.anchor = lax.stop_gradient(value)
-        self.free = _zero_with_derivative_of(jnp.log(jnp.where(value > 0, value, 1.0)))
+        self.anchor = to_device(frozen(value))
+        self.free = _zero_with_derivative_of(xp.log(xp.where(value > 0, value, 1.0)))
 
-    @property
-    def value(self) -> Float[Array, "*axes"]:
-        return lax.stop_gradient(self.anchor) * jnp.exp(jnp.clip(self.free, -_REACH, _REACH))
+    def _value(self) -> Float[Array, "*axes"]:
+        return frozen(self.anchor) * xp.exp(xp.clip(self.free, -_REACH, _REACH))
 
 
 class Rate(AbstractParameter):
@@ -68,21 +80,19 @@ class Rate(AbstractParameter):
     unit: Float[Array, "*axes"]
 
     def __init__(self, value: Array, unit: Array):
-        unit = jnp.broadcast_to(unit.min() if value.ndim < unit.ndim else unit, value.shape)
-        self.anchor, self.unit = lax.stop_gradient((value, unit))
-        sign = jnp.where(self.anchor < 0, -1.0, 1.0).astype(value.dtype)
-        size = jnp.hypot(self.anchor, self.unit)
-        value, unit = sign * value / size, self.unit / size
-        self.free = _zero_with_derivative_of(sign * jnp.log(value + jnp.sqrt(value**2 + unit**2)))
+        anchor, unit = _anchor_and_unit(value, unit)
+        self.anchor, self.unit = to_device((anchor, unit))
+        sign, size = real(xp.where(anchor < 0, -1.0, 1.0)), xp.hypot(anchor, unit)
+        value, unit = sign * value / size, unit / size
+        self.free = _zero_with_derivative_of(sign * xp.log(value + xp.sqrt(value**2 + unit**2)))
 
-    @property
-    def value(self) -> Float[Array, "*axes"]:
-        anchor, unit = lax.stop_gradient((self.anchor, self.unit))
-        sign = jnp.where(anchor < 0, -1.0, 1.0).astype(anchor.dtype)
-        outward = jnp.clip(sign * self.free, -_REACH, _REACH)
+    def _value(self) -> Float[Array, "*axes"]:
+        anchor, unit = frozen((self.anchor, self.unit))
+        sign = xp.where(anchor < 0, -1.0, 1.0).astype(anchor.dtype)
+        outward = xp.clip(sign * self.free, -_REACH, _REACH)
         # The addition formula for sinh, arranged so that nothing cancels.
-        excess = unit * (unit / (jnp.hypot(anchor, unit) + jnp.abs(anchor)))
-        return anchor * jnp.exp(outward) + sign * excess * jnp.sinh(outward)
+        excess = unit * (unit / (xp.hypot(anchor, unit) + xp.abs(anchor)))
+        return anchor * xp.exp(outward) + sign * excess * xp.sinh(outward)
 
 
 class AbstractLocationScale(eqx.Module):

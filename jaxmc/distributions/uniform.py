@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from .._checks import require
 from ..domains import AbstractDomain, Box
-from .base import AbstractDistribution, AbstractSeparable, as_columns
+from .base import AbstractDistribution, AbstractSeparable, Traits, as_columns, as_input, over_points
 
 
 def require_box(box: object, *, finite: bool = False) -> None:
@@ -41,8 +41,8 @@ class AbstractOnBox(AbstractSeparable):
         return self.box
 
     @property
-    def _fills_support(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(invertible=True, fills_support=True)
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         return jnp.where(self.box.contains(x), self._log_density_inside(x), -jnp.inf)
@@ -76,26 +76,17 @@ class AbstractOnDomain(AbstractDistribution):
         return -self.domain.scale().log() - (0.0 if distortion is None else distortion)
 
     @property
-    def _fills_support(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(invertible=True, fills_support=True)
 
-    @property
-    def _invertible(self) -> bool:
-        return True
-
-    def _unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*uniform"]:
-        return self.domain.unmap(x)
-
-    def _map_normal(self, z: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
-        return self.domain.map_normal(z)
-
-    def _map_chunk(self, u: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
+    def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         by_axis = isinstance(self.domain, Box) and self.shape
-        return as_columns(self).map(u) if by_axis else super()._map_chunk(u)
+        domain = as_columns(self.domain) if by_axis else self.domain
+        place = domain.map_normal if normal else domain.map
+        return place(u) if by_axis else over_points(place)(u.reshape(*self.uniform_shape, -1))
 
-    def _map_normal_chunk(self, z: Float[Array, "dim n"]) -> Float[Array, "*point n"]:
-        by_axis = isinstance(self.domain, Box) and self.shape
-        return as_columns(self)._map_normal(z) if by_axis else super()._map_normal_chunk(z)
+    def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
+        return as_input(self.domain.unmap(x), normal)
 
 
 class Reference(AbstractOnDomain):

@@ -1,13 +1,15 @@
 import abc
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import to_host
 from .._checks import as_count
-from .._numerics import frozen
+from .._normal import normal_cdf
+from .._numerics import frozen, open_unit
 from ..domains import AbstractDomain
-from .base import AbstractDistribution, over_points
+from .base import AbstractDistribution, Traits, as_input, over_points, require_map, uniform_dim
 from .spline import Spline
 from .uniform import Reference
 
@@ -31,11 +33,11 @@ class AbstractReweighted(AbstractDistribution):
     base: AbstractDistribution
 
     @abc.abstractmethod
-    def _draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
+    def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         """Points, and the log of their density over the base's, which needs no inverse."""
 
     @abc.abstractmethod
-    def _log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+    def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         """The log of the density over the base's, at any point."""
 
     @property
@@ -51,26 +53,33 @@ class AbstractReweighted(AbstractDistribution):
         return self.base.support
 
     def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
-        return self._draw_relative(u.reshape(-1, 1))[0][..., 0]
+        return self.draw_relative(u.reshape(-1, 1))[0][..., 0]
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        if not self.base._invertible:
+        if not self.base.traits.invertible:
             raise ValueError(
                 f"A map over a {type(self.base).__name__} has no `log_prob`, because many inputs "
                 "give one point. It still works as a `proposal` on its own."
             )
         log_base = frozen(self.base).log_density(x)
         generic = frozen(self.base).map(jnp.full(self.uniform_shape, 0.4))
-        return log_base + self._log_ratio(jnp.where(log_base > -jnp.inf, x, generic))
+        return log_base + self.log_ratio(jnp.where(log_base > -jnp.inf, x, generic))
 
     @property
-    def _fills_support(self) -> bool:
-        return self.base._fills_support
+    def traits(self) -> Traits:
+        return Traits(fills_support=self.base.traits.fills_support)
 
-    def _draw(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        x, log_ratio = self._draw_relative(u)
-        x = lax.stop_gradient(x)
-        return x, over_points(frozen(self.base)._log_density_inside)(x) + log_ratio
+    def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
+        return self.draw_relative(open_unit(normal_cdf(u)) if normal else u)[0]
+
+    def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
+        x, log_ratio = self.draw_relative(open_unit(normal_cdf(u)) if normal else u)
+        return frozen(x), over_points(frozen(self.base)._log_density_inside)(frozen(x)) + log_ratio
+
+    def fixed(self) -> "AbstractReweighted":
+        """A copy that only draws, with what every chunk would work out anew done once."""
+        tabulate = lambda node: node.pieces() if isinstance(node, Spline) else node
+        return jax.tree.map(tabulate, to_host(self), is_leaf=lambda node: isinstance(node, Spline))
 
 
 class Vegas(AbstractReweighted):
@@ -87,25 +96,25 @@ class Vegas(AbstractReweighted):
 
     def __init__(self, over: AbstractDomain | AbstractDistribution, bins: int = 64):
         self.base = base_of(over)
-        self.base._require_map()
+        require_map(self.base)
         bins = as_count("bins", bins)
-        self.spline = Spline.identity(self.base._dim, bins + bins % 2)
+        self.spline = Spline.identity(uniform_dim(self.base), bins + bins % 2)
 
     @property
     def bins(self) -> int:
         return self.spline.bins
 
-    def _draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
+    def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         v, log_ratio = self.spline.draw(u)
-        return frozen(self.base)._map_chunk(v), log_ratio
+        return frozen(self.base).map_chunk(v), log_ratio
 
-    def _log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        return self.spline.inverse(frozen(self.base)._unmap(x).reshape(-1, 1))[1][0]
+    def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        return self.spline.inverse(frozen(self.base).unmap_point(x).reshape(-1, 1))[1][0]
 
     @property
-    def _invertible(self) -> bool:
-        return self.base._invertible
+    def traits(self) -> Traits:
+        return self.base.traits
 
-    def _unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*uniform"]:
-        u, _ = self.spline.inverse(self.base._unmap(x).reshape(-1, 1))
-        return u.reshape(self.uniform_shape)
+    def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
+        u, _ = self.spline.inverse(self.base.unmap_point(x).reshape(-1, 1))
+        return as_input(u.reshape(self.uniform_shape), normal)

@@ -2,9 +2,9 @@ import abc
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._arrays import on_host, xp
 from .._normal import normal_cdf
 from .._numerics import Scaled, frozen, open_unit, real, times_power_of_two
 
@@ -56,14 +56,16 @@ class AbstractDomain(eqx.Module):
         return real(1.0)
 
     @property
+    @on_host
     def volume(self) -> Float[Array, ""]:
         """The length, area or volume."""
-        return times_power_of_two(*self.scale()) * jnp.abs(frozen(self).stretch())
+        return times_power_of_two(*self.scale()) * xp.abs(frozen(self).stretch())
 
     @property
+    @on_host
     def log_volume(self) -> Float[Array, ""]:
         """The logarithm of `volume`, which stays in range in many dimensions."""
-        return self.scale().log() + jnp.log(jnp.abs(frozen(self).stretch()))
+        return self.scale().log() + xp.log(xp.abs(frozen(self).stretch()))
 
 
 def freeze_domains(tree: PyTree) -> PyTree:

@@ -1,13 +1,11 @@
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._arrays import on_host, to_device, xp
 from .._checks import as_count, as_real, common_shape, known
 from .._normal import normal_tails
-from .._numerics import Scaled, epsilon, none_positive, open_unit, tiny, with_derivative_of
+from .._numerics import Scaled, epsilon, frozen, none_positive, open_unit, tiny, with_derivative_of
 from .base import AbstractDomain
 
 
@@ -33,10 +31,9 @@ class Box(AbstractDomain):
         upper = as_real("upper", upper, infinite=True)
         axes = {} if dim is None else {"dim": (as_count("dim", dim),)}
         shape = common_shape(lower=lower.shape, upper=upper.shape, **axes)
-        with jax.ensure_compile_time_eval():
-            self.lower, self.upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
-        bounds = known([self.lower, self.upper])
-        self.bounded = bounds is not None and bool(np.isfinite(bounds).all())
+        bounds = [xp.broadcast_to(lower, shape), xp.broadcast_to(upper, shape)]
+        self.lower, self.upper = to_device(bounds)
+        self.bounded = known(bounds) is not None and bool(np.isfinite(bounds).all())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,30 +41,30 @@ class Box(AbstractDomain):
 
     @property
     def low(self) -> Float[Array, "*point"]:
-        return jnp.where(self.lower > self.upper, self.upper, self.lower)
+        return xp.where(self.lower > self.upper, self.upper, self.lower)
 
     @property
     def high(self) -> Float[Array, "*point"]:
-        return jnp.where(self.lower > self.upper, self.lower, self.upper)
+        return xp.where(self.lower > self.upper, self.lower, self.upper)
 
     def sides(self) -> tuple[Array, Array, Array, Array]:
         """Whether each axis has a finite low end and high end, and those ends (0 if not)."""
-        has_low, has_high = ~jnp.isinf(self.low), ~jnp.isinf(self.high)
-        return has_low, has_high, jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+        has_low, has_high = ~xp.isinf(self.low), ~xp.isinf(self.high)
+        return has_low, has_high, xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0)
 
     def width(self) -> Float[Array, "*point"]:
         """Each axis's length, or 1 where that is zero or infinite."""
         has_low, has_high, low, high = self.sides()
-        return jnp.where(has_low & has_high & (low != high), high - low, 1.0)
+        return xp.where(has_low & has_high & (low != high), high - low, 1.0)
 
     def inside(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         """Move a point that rounding put on a face, where integrands are often singular."""
-        _, _, low, high = lax.stop_gradient(self.sides())
-        step_in = lambda end: jnp.minimum(
-            jnp.abs(end) * (0.6 * epsilon()) + tiny(), (self.high - self.low) / 2
+        _, _, low, high = frozen(self.sides())
+        step_in = lambda end: xp.minimum(
+            xp.abs(end) * (0.6 * epsilon()) + tiny(), (self.high - self.low) / 2
         )
         least, most = self.low + step_in(low), self.high - step_in(high)
-        return with_derivative_of(jnp.clip(x, least, most), x)
+        return with_derivative_of(xp.clip(x, least, most), x)
 
     def map(self, u: Float[Array, "*point"]) -> Float[Array, "*point"]:
         if self.bounded:
@@ -79,57 +76,59 @@ class Box(AbstractDomain):
 
     def _quantile(self, below: Array, above: Array) -> Array:
         has_low, has_high, low, high = self.sides()
-        x = jnp.where(below < 0.5, low + self.width() * below, high - self.width() * above)
+        x = xp.where(below < 0.5, low + self.width() * below, high - self.width() * above)
         if not self.bounded:
             right, left = below / above, above / below
-            from_low = jnp.where(has_high, x, low + right)
-            x = jnp.where(has_low, from_low, jnp.where(has_high, high - left, (right - left) / 2))
+            from_low = xp.where(has_high, x, low + right)
+            x = xp.where(has_low, from_low, xp.where(has_high, high - left, (right - left) / 2))
         return self.inside(x)
 
     def unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         has_low, has_high, low, high = self.sides()
         u = (x - low) / self.width()
         if not self.bounded:
-            right, left = jnp.abs(x - low), jnp.abs(high - x)
-            tail = 1 / (1 + jnp.abs(x) + jnp.hypot(1.0, x))
-            no_low = jnp.where(has_high, 1 / (1 + left), jnp.where(x < 0, tail, 1 - tail))
-            u = jnp.where(has_low, jnp.where(has_high, u, right / (1 + right)), no_low)
+            right, left = xp.abs(x - low), xp.abs(high - x)
+            tail = 1 / (1 + xp.abs(x) + xp.hypot(1.0, x))
+            no_low = xp.where(has_high, 1 / (1 + left), xp.where(x < 0, tail, 1 - tail))
+            u = xp.where(has_low, xp.where(has_high, u, right / (1 + right)), no_low)
         return open_unit(u)
 
     def log_distortion(self, x: Float[Array, "*point"]) -> Float[Array, ""] | None:
         if self.bounded:
             return None
         has_low, has_high, low, high = self.sides()
-        one_sided = 1 + jnp.abs(x - low - high)
+        one_sided = 1 + xp.abs(x - low - high)
         # dx/du = (1/u² + 1/(1 - u)²) / 2 on the whole line; this is its square root.
-        far = 1 + jnp.abs(x) + jnp.hypot(1.0, x)
-        two_sided = far * jnp.sqrt((1 + (far - 1) ** -2) / 2)
-        root = jnp.where(has_low | has_high, one_sided, two_sided)
-        return 2 * jnp.log(jnp.where(has_low & has_high, 1.0, root)).sum()
+        far = 1 + xp.abs(x) + xp.hypot(1.0, x)
+        two_sided = far * xp.sqrt((1 + (far - 1) ** -2) / 2)
+        root = xp.where(has_low | has_high, one_sided, two_sided)
+        return 2 * xp.log(xp.where(has_low & has_high, 1.0, root)).sum()
 
     def contains(self, x: Float[Array, "*point"]) -> Bool[Array, ""]:
-        return none_positive(jnp.maximum(self.low - x, x - self.high))
+        return none_positive(xp.maximum(self.low - x, x - self.high))
 
     def scale(self) -> Scaled:
         return Scaled.product(self.width())
 
     def carry(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         has_low, has_high, low, high = self.sides()
-        share = jnp.where(low == high, 0.5, (x - low) / self.width())
-        share = lax.stop_gradient(jnp.where(has_low & has_high, share, jnp.where(has_low, 0, 1)))
+        share = xp.where(low == high, 0.5, (x - low) / self.width())
+        share = frozen(xp.where(has_low & has_high, share, xp.where(has_low, 0, 1)))
         return with_derivative_of(x, x + low * (1 - share) + high * share)
 
     def stretch(self) -> Float[Array, ""]:
         has_low, has_high, low, high = self.sides()
-        ratio = jnp.where(has_low & has_high, (high - low) / lax.stop_gradient(self.width()), 1.0)
-        sign = jnp.where(self.lower > self.upper, -1.0, 1.0)
-        orientation = jnp.where(self.lower == self.upper, 0.0, sign).astype(ratio.dtype)
+        ratio = xp.where(has_low & has_high, (high - low) / frozen(self.width()), 1.0)
+        sign = xp.where(self.lower > self.upper, -1.0, 1.0).astype(ratio.dtype)
+        orientation = xp.where(self.lower == self.upper, 0.0, sign).astype(ratio.dtype)
         return with_derivative_of(orientation, sign * ratio).prod()
 
     @property
+    @on_host
     def volume(self) -> Float[Array, ""]:
-        return jnp.prod(self.high - self.low)
+        return xp.prod(self.high - self.low)
 
     @property
+    @on_host
     def log_volume(self) -> Float[Array, ""]:
-        return jnp.log(self.high - self.low).sum()
+        return xp.log(self.high - self.low).sum()

@@ -3,19 +3,18 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._arrays import to_device, xp
 from .._checks import as_count, as_positive, as_real, common_shape
-from .._numerics import Scaled, divide, epsilon, open_unit, real, with_derivative_of
+from .._numerics import Scaled, divide, epsilon, frozen, open_unit, real, with_derivative_of
 from .base import AbstractDomain
 from .simplex import break_stick, join_stick
 
 
 def _stick_shapes(dim: int) -> Float[Array, " breaks"]:
-    return dim / 2 - 1 - real(jnp.arange(dim // 2 - 1))
+    return dim / 2 - 1 - real(range(dim // 2 - 1))
 
 
 def direction(u: Float[Array, " dim-1"], dim: int) -> Float[Array, " dim"]:
@@ -122,13 +121,12 @@ class Ball(AbstractDomain):
     center: Float[Array, " dim"]
 
     def __init__(self, dim: int, radius: ArrayLike = 1, center: ArrayLike | list = 0):
-        self.radius = as_positive("radius", radius)
+        self.radius = to_device(as_positive("radius", radius))
         if self.radius.ndim:
             raise ValueError(f"`radius` must be a scalar, but has shape {self.radius.shape}.")
         center = as_real("center", center)
         shape = common_shape(center=center.shape, dim=(as_count("dim", dim),))
-        with jax.ensure_compile_time_eval():
-            self.center = jnp.broadcast_to(center, shape)
+        self.center = to_device(xp.broadcast_to(center, shape))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -152,12 +150,12 @@ class Ball(AbstractDomain):
 
     def scale(self) -> Scaled:
         (dim,) = self.shape
-        return Scaled.product(jnp.full(dim, self.radius), _log_area(dim) - math.log(dim))
+        return Scaled.product(xp.broadcast_to(self.radius, (dim,)), _log_area(dim) - math.log(dim))
 
     def carry(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        unit = lax.stop_gradient((x - self.center) / self.radius)
+        unit = frozen((x - self.center) / self.radius)
         return with_derivative_of(x, x + self.center + self.radius * unit)
 
     def stretch(self) -> Float[Array, ""]:
-        ratio = self.radius / lax.stop_gradient(self.radius)
+        ratio = self.radius / frozen(self.radius)
         return with_derivative_of(real(1.0), ratio) ** self.shape[0]

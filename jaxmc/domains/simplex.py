@@ -47,11 +47,11 @@ class Simplex(AbstractDomain):
         return (self.dim,)
 
     def map(self, u: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        return break_stick(u, real(jnp.arange(self.dim, 0, -1)))[:-1]
+        return break_stick(u, real(range(self.dim, 0, -1)))[:-1]
 
     def unmap(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
         pieces = jnp.append(x, jnp.maximum(1 - x.sum(), 0))
-        return join_stick(pieces, real(jnp.arange(self.dim, 0, -1)))
+        return join_stick(pieces, real(range(self.dim, 0, -1)))
 
     def contains(self, x: Float[Array, " dim"]) -> Bool[Array, ""]:
         return none_positive(-x) & (x.sum() <= 1 + 4 * epsilon())

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
@@ -12,28 +12,29 @@ from jaxtyping import Array, Int, PyTree
 class Devices(NamedTuple):
     """All the axes of a mesh, taken as one. With no mesh, a single device."""
 
-    axes: tuple[str, ...] = ()
-    size: int = 1
+    mesh: Mesh | None = None
 
     @staticmethod
     def of(mesh: Mesh | None) -> "Devices":
-        if mesh is None:
-            return Devices()
-        if not isinstance(mesh, Mesh):
+        if not isinstance(mesh, Mesh | None):
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, but got {mesh!r}.")
-        return Devices(tuple(mesh.axis_names), mesh.size)
+        return Devices(mesh)
+
+    @property
+    def size(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
 
     def rank(self) -> Int[Array, ""]:
-        return lax.axis_index(self.axes) if self.axes else jnp.zeros((), jnp.int32)
+        return np.int32(0) if self.mesh is None else lax.axis_index(self.mesh.axis_names)
 
     def gather(self, tree: PyTree) -> PyTree:
         """Every device's tree, stacked."""
-        if not self.axes:
+        if self.mesh is None:
             return jax.tree.map(lambda leaf: leaf[None], tree)
-        return lax.all_gather(tree, self.axes)
+        return lax.all_gather(tree, self.mesh.axis_names)
 
     def sum(self, tree: PyTree) -> PyTree:
-        return lax.psum(tree, self.axes) if self.axes else tree
+        return tree if self.mesh is None else lax.psum(tree, self.mesh.axis_names)
 
     def max(self, tree: PyTree) -> PyTree:
-        return lax.pmax(tree, self.axes) if self.axes else tree
+        return tree if self.mesh is None else lax.pmax(tree, self.mesh.axis_names)

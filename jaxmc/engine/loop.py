@@ -1,105 +1,184 @@
-"""The chunk loop that every estimator goes through."""
+"""The chunk loop that every estimator goes through.
 
-import math
-from collections.abc import Callable
+One kernel, `_sweep`, measures a few hundred chunks and logs the moments of each. It is told where
+they are at run time, so it does not depend on `n`. Pooling the log is done once for each sweep.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._arrays import eager, repeat, take, to_host, while_loop, xp
+from .._compile import kernel
+from .._numerics import real, real_dtype
 from .devices import Devices
-from .moments import Moments, empty_like, merge
+from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
+from .moments import PLAIN_FIELDS, Moments, measure, pool
 from .progress import Bar
 from .schedule import Schedule
+from .weights import NOTHING, Weighted
 
-# Takes a chunk's number, and whether it is wanted (None if that is certain).
-ChunkFunction = Callable[[Int[Array, ""], Bool[Array, ""] | None], PyTree]
+_LONGEST_SWEEP = 256
+
+
+class Job(NamedTuple):
+    """What to measure. One job covers all the replicates, or each has its own.
+
+    Attributes:
+        draw: From a chunk's place to its `Chunk`.
+        weigh: From what was drawn to `Weighted` columns and a score.
+        partners: The products of every column with this many last columns are kept.
+        prefixes: The means of these numbers of first positions are kept too.
+    """
+
+    draw: Callable
+    weigh: Callable
+    columns: int
+    shape: tuple[int, ...]
+    partners: int
+    prefixes: UInt32[Array, " prefixes"]
+
+
+class Tally(NamedTuple):
+    """Everything that a run keeps of its points."""
+
+    moments: Moments
+    extremes: Extremes  # in the moments' units
+    non_finite: Float[Array, ""]
+    offender: Float[Array, "*point"]
+
+
+class _Log(NamedTuple):
+    tables: Float[Array, "turns fields columns replicates"]
+    exponent: Float[Array, " columns"]  # the largest so far, and the unit of the extremes
+    extremes: Extremes
+    offenders: tuple[Float[Array, ""], Float[Array, "*point"]] | None  # their number, and one
 
 
 def accumulate(
-    measure: ChunkFunction,
+    jobs: Sequence[Job],
     schedule: Schedule,
     devices: Devices,
-    converged: Callable[[Moments], Bool[Array, ""]] | None = None,
+    converged: Callable[[Tally], Bool[Array, ""]] | None = None,
     progress: bool = False,
-) -> tuple[Moments, Int[Array, ""]]:
-    """Merge the moments of all chunks, stage by stage. Returns them and the last stage run."""
-    first = jnp.zeros((), jnp.int32)
-    if schedule.stops == (1,) and devices.size == 1 and not progress:
-        return measure(first, None), first
-    measure = jax.jit(measure)  # traced once, for its shapes and for the loop
-    join = lambda a, b: merge(a, b, schedule.layout)
-    empty = empty_like(measure.eval_shape(first, None if devices.size == 1 else first == 0))
+) -> tuple[Tally, Int[Array, ""]]:
+    """Measure all chunks, stage by stage. Returns the tally and the last stage run."""
+    layout, job = schedule.layout, jobs[0]
+    stratified, fields = layout.error_from == "pair differences", _fields(job)
+    bins, grid = bins_per_lane(layout, job.columns), (job.columns, layout.replicates)
+    each = layout.replicates // len(jobs)
+    turns = min(max(2**20 // (fields * job.columns * each), 1), _LONGEST_SWEEP)
+    if eager():  # one shape for every n
+        blank = _blank(
+            job, turns, each, layout.members, most_bins(each * layout.members, job.columns)
+        )
+    else:
+        turns = min(turns, -(-schedule.stops[-1] // devices.size))
+        blank = _blank(job, turns, each, layout.members, bins)
+    ahead = np.arange(turns * devices.size, dtype=np.int32).reshape(turns, devices.size)
 
-    def advance(local: Moments, start: Array | int, stop: Array | int) -> Moments:
-        def step(turn: Array, local: Moments) -> Moments:
-            chunk = start + turn.astype(jnp.int32) * devices.size + devices.rank()
-            return join(local, measure(chunk, None if devices.size == 1 else chunk < stop))
+    def sweep(tally: Tally, start: Array, stop: Array) -> Tally:
+        places, used = schedule.place(start + ahead, stop), -((start - stop) // devices.size)
+        used = xp.minimum(used, turns).astype(np.int32)
 
-        return lax.fori_loop(0, -((start - stop) // devices.size), step, local)
+        def run(log: _Log) -> list[_Log]:
+            inputs = (log, places, used, stratified, devices)
+            return to_host([kernel(_sweep, job, *inputs, mesh=devices.mesh) for job in jobs])
 
-    def pool(local: Moments) -> Moments:
-        if devices.size == 1:
-            return local
-        return lax.scan(lambda a, b: (join(a, b), None), empty, devices.gather(local))[0]
+        # Looking for offenders is only compiled, outside a transformation, once there are some.
+        logs = run(blank._replace(offenders=None)) if eager() and not tally.non_finite else None
+        if logs is None or not all(np.isfinite(log.tables).all() for log in logs):
+            logs = run(blank)
+        return _absorb(tally, logs, used if eager() else turns, stratified)
 
-    if len(schedule.stops) == 1 and not progress:
-        return pool(advance(empty, 0, schedule.stops[0])), first
-
-    edges = jnp.asarray(np.array((0, *schedule.stops), np.int32))
+    edges = np.array((0, *schedule.stops), np.int32)
     bar = Bar([schedule.evaluations(stop) for stop in schedule.stops], " evaluations", devices)
 
     def run_stage(state: tuple) -> tuple:
-        stage, local, _ = state
-        local = advance(local, edges[stage], edges[stage + 1])
+        stage, tally, _ = state
+        start, stop = take(edges, stage), take(edges, stage + 1)
+        step = lambda i, tally: sweep(tally, start + i * ahead.size, stop)
+        tally = repeat(-((start - stop) // ahead.size), step, tally)
         done = stage == len(schedule.stops) - 1
         if converged is not None:
-            done |= converged(pool(local))
+            done |= converged(tally)
         if progress:
             bar.report(stage, done)
-        return stage + 1, local, done
+        return stage + 1, tally, done
 
-    stages, local, _ = lax.while_loop(lambda s: ~s[2], run_stage, (first, empty, first != 0))
-    return pool(local), stages - 1
-
-
-@jax.custom_batching.custom_vmap
-def _largest_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
-    """Under `vmap`, one value for the whole batch, so that a branch on it stays a branch."""
-    return count
-
-
-@_largest_in_batch.def_vmap
-def _largest_rule(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
-    return _largest_in_batch(counts.max()), False
+    nothing = Moments.from_tables(np.zeros((1, fields, *grid), real_dtype()), len(job.prefixes))
+    extremes = np.full((2, *grid, layout.members, bins), -np.inf, real_dtype())
+    empty = Tally(jax.tree.map(lambda a: a[0], nothing), extremes, *blank.offenders)  # type: ignore[misc]
+    state = (np.int32(0), empty, np.False_)
+    if len(schedule.stops) == 1:
+        return run_stage(state)[1], state[0]
+    stages, tally, _ = while_loop(lambda state: ~state[2], run_stage, state)
+    return tally, stages - 1
 
 
-def differentiable_sum(
-    terms: Callable[[Int[Array, ""]], PyTree], most: int, used: Int[Array, ""], devices: Devices
-) -> PyTree:
-    """The sum of `terms` over the first `used` of `most` chunks, with flat memory in reverse mode.
+def _fields(job: Job) -> int:
+    return PLAIN_FIELDS + len(job.prefixes) + job.partners
 
-    Under `vmap` later chunks may be visited too, so `terms` must return zero for them.
-    Each chunk is recomputed when its gradient is needed, and a plain sum has no state to keep. The
-    loop has two levels, so that its counters are short and rounding errors do not pile up.
-    """
-    used = _largest_in_batch(used) if most > 1 else jnp.ones((), jnp.int32)
-    turns = -(-most // devices.size)
-    inner = math.isqrt(turns - 1) + 1
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, used))
 
-    def total(term: Callable, count: int, first_chunk: Callable) -> PyTree:
-        @jax.checkpoint
-        def if_used(i: Array) -> PyTree:
-            return lax.cond(first_chunk(i) < used, term, lambda _: zero, first_chunk(i))
+def _blank(job: Job, turns: int, replicates: int, members: int, bins: int) -> _Log:
+    full = lambda value, *shape: np.broadcast_to(real(value), shape)
+    return _Log(
+        full(0, turns, _fields(job), job.columns, replicates),
+        full(NOTHING, job.columns),
+        full(-np.inf, 2, job.columns, replicates, members, bins),
+        (full(0), full(0, *job.shape)),
+    )
 
-        add = lambda total, i: (jax.tree.map(jnp.add, total, if_used(i)), None)
-        return lax.scan(add, zero, jnp.arange(count, dtype=jnp.int32))[0]
 
-    def group(start: Array) -> PyTree:
-        return total(terms, inner, lambda i: start + i * devices.size)
+def _sweep(
+    job: Job, log: _Log, places: Array, turns: Array, stratified: bool, devices: Devices
+) -> _Log:
+    """Every device's log of its own chunks, stacked."""
+    places = jnp.asarray(places)[:, devices.rank()]
 
-    stride = inner * devices.size
-    return devices.sum(total(group, -(-turns // inner), lambda i: i * stride + devices.rank()))
+    def step(turn: Array, log: _Log) -> _Log:
+        place = lax.dynamic_index_in_dim(places, turn, keepdims=False, allow_negative_indices=False)
+        drawn, index, exists, stratum_weight = job.draw(place)
+        shape = (job.columns, *log.extremes.shape[2:4], len(index))
+        weighted: Weighted = job.weigh(drawn)[0].only(jnp.tile(exists, shape[1] * shape[2]))
+        exponent = jnp.maximum(weighted.exponent(), log.exponent)
+        w = weighted.in_units_of(exponent).reshape(shape)
+        if stratum_weight is not None:
+            w *= stratum_weight[None, None, None]
+        in_prefix = index[None] < job.prefixes[:, None]
+        moments = measure(w, exponent, exists, real(place[2]), in_prefix, job.partners, stratified)
+        extremes = rescaled(log.extremes, (log.exponent - exponent)[:, None])
+        offenders = log.offenders
+        if offenders is not None:
+            bad = real(~jnp.isfinite(w)).max(axis=0).ravel()
+            found = drawn.x[..., jnp.argmax(bad)]
+            is_first = (offenders[0] == 0) & (bad.max() > 0)
+            offenders = offenders[0] + bad.sum(), jnp.where(is_first, found, offenders[1])
+        tables = lax.dynamic_update_index_in_dim(
+            log.tables, moments.table(), turn, 0, allow_negative_indices=False
+        )
+        return _Log(tables, exponent, deal(extremes, w, exists, place[1]), offenders)
+
+    return devices.gather(repeat(turns, step, jax.tree.map(jnp.asarray, log)))
+
+
+def _absorb(tally: Tally, logs: list[_Log], turns: Array | int, stratified: bool) -> Tally:
+    """Add the logs of one sweep, which hold different replicates."""
+    tables = xp.concatenate([log.tables[:, :turns] for log in logs], axis=-1)
+    tables = xp.concatenate([tally.moments.table()[None], tables.reshape(-1, *tables.shape[2:])])
+    moments = pool(Moments.from_tables(tables, len(tally.moments.early)), stratified)
+
+    unit, bins = moments.exponent[:, :1], tally.extremes.shape[-1]
+    new = [rescaled(fold(log.extremes, bins), log.exponent[..., None] - unit[None]) for log in logs]
+    held = rescaled(tally.extremes, xp.minimum(tally.moments.exponent[:, :1] - unit, 0))
+    extremes = xp.maximum(held, xp.concatenate(new, axis=3).max(axis=0))
+
+    found = [log.offenders for log in logs if log.offenders is not None]
+    found.insert(0, (tally.non_finite[None], tally.offender[None]))
+    counts, points = (xp.concatenate(parts) for parts in zip(*found, strict=True))
+    return Tally(moments, extremes, counts.sum(), points[xp.argmax(counts > 0)])

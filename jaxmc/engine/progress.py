@@ -1,13 +1,13 @@
 import jax
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .._arrays import eager
 from .devices import Devices
 
 
 class Bar:
-    """A tqdm bar that a compiled loop advances. It opens anew each time the program runs.
+    """A tqdm bar that a loop advances, even a compiled one. It opens anew each time the program runs.
 
     Args:
         marks: How much is done at the end of each stage.
@@ -18,10 +18,12 @@ class Bar:
         self.bar = None
 
     def report(self, stage: Int[Array, ""], last: Bool[Array, ""]) -> None:
+        if eager():
+            return self._show(stage, last)
         show = lambda: jax.debug.callback(self._show, stage, last)
         lax.cond(self.devices.rank() == 0, show, lambda: None)
 
-    def _show(self, stage: np.ndarray, last: np.ndarray) -> None:
+    def _show(self, stage: Array, last: Array) -> None:
         from tqdm.auto import tqdm
 
         bar = self.bar

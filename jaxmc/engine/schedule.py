@@ -4,11 +4,15 @@ import dataclasses
 import math
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, UInt32
+import numpy as np
+from jaxtyping import Array, Int, UInt32
 
+from .._arrays import eager, xp
 from .._numerics import floor_power_of_two, real_dtype
 from ..samplers import Layout
+from ..samplers.base import LONGEST_LAP
+
+_WIDEST_ON_CPU = 2**14  # XLA hands wider reductions to a thread pool, at a loss
 
 
 def _on_cpu() -> bool:
@@ -19,13 +23,26 @@ def default_chunk_size(dim: int, columns: int) -> int:
     """On a CPU, points that fit in cache. On an accelerator, enough to keep it busy."""
     floats = (dim + 4 * columns) * real_dtype().itemsize // 4
     if _on_cpu():
-        return max(2**18 // floats, min(256, 2**22 // floats), 1)
+        return min(max(2**18 // floats, min(256, 2**22 // floats), 1), _WIDEST_ON_CPU)
     return max(2**25 // floats, 1)
 
 
 def first_block(n: int) -> int:
     """The evaluations before a tolerance is first checked: enough to trust a variance."""
     return min(n, max(512, min(floor_power_of_two(n // 16), 2**12 if _on_cpu() else 2**17)))
+
+
+def chunk_width(length: int, widest: int) -> int:
+    """A width that cuts `length` positions with little to spare, since spare points cost too.
+
+    Each width is compiled, so outside a transformation there are only a few to choose from.
+    """
+    if length <= widest and not eager():
+        return length
+    width, (step, spare) = floor_power_of_two(widest), (8, 4) if eager() else (2, 16)
+    while -length % width > length // spare:
+        width = max(width // step, 1)
+    return width
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,40 +65,36 @@ class Schedule:
         laps, rest = divmod(chunks, self.chunks_per_lap)
         return min(laps * self.lap + rest * self.width, self.layout.length) * self.layout.lanes
 
-    def place(
-        self, chunk: Int[Array, ""]
-    ) -> tuple[UInt32[Array, ""], UInt32[Array, " width"], Bool[Array, " width"] | None]:
-        """A chunk's lap, its indices, and which of those exist (None if always all)."""
+    def place(self, chunk: Int[Array, "*shape"], stop: Array | int) -> UInt32[Array, "*shape 3"]:
+        """Each chunk's lap, its first index, and how many positions it has: none from `stop` on."""
         laps, rest = divmod(self.layout.length, self.lap)
-        chunk = chunk.astype(jnp.uint32)
-        lap = chunk // self.chunks_per_lap if self.layout.length > self.lap else chunk * 0
+        lap = chunk // self.chunks_per_lap
         first = (chunk - lap * self.chunks_per_lap) * self.width
-        index = first + jnp.arange(self.width, dtype=jnp.uint32)
-        if self.lap % self.width == 0 and rest % self.width == 0:
-            return lap, index, None
-        return lap, index, index < jnp.where(lap < laps, self.lap, rest).astype(jnp.uint32)
+        left = xp.where(lap < laps, np.int32(self.lap), np.int32(rest)) - first
+        count = xp.where(chunk < stop, xp.minimum(left, self.width), 0)
+        return xp.stack([lap, first, count], axis=-1).astype(np.uint32)
 
 
-def plan(layout: Layout, chunk_size: int, devices: int, block: int | None, pauses: int) -> Schedule:
+def plan(layout: Layout, widest: int, devices: int, block: int | None, pauses: int) -> Schedule:
     """Cut up a layout.
 
     Args:
+        widest: The most positions in a chunk.
         block: With a tolerance, the evaluations before the first check.
         pauses: Otherwise, the number of equal stages.
     """
     lap = min(layout.lap, layout.length)
     # A tolerance is checked after whole laps if they are short, or else after a power of two.
     stride = lap
-    if block is not None and (layout.nested or layout.lap >= 2**30):
-        stride = min(lap, floor_power_of_two(block // layout.lanes))
-    width = min(max(chunk_size // layout.lanes, 1), stride, -(-layout.length // devices))
-    if width < lap:
-        width = floor_power_of_two(width)
-        while -lap % width > lap // 16:  # the last chunk's spare points still cost evaluations
-            width //= 2
+    if block is not None and (layout.nested or layout.lap >= LONGEST_LAP):
+        stride = min(lap, floor_power_of_two(block // floor_power_of_two(layout.lanes)))
+    widest = max(widest if stride == lap else min(widest, stride), 1)
+    while widest > max(layout.length // devices, 1) and devices > 1:
+        widest = floor_power_of_two(widest // (8 if eager() else 2))
+    width = chunk_width(lap, widest)
     laps, rest = divmod(layout.length, lap)
     chunks = laps * -(-lap // width) + -(-rest // width)
-    if chunks >= 2**31:
+    if chunks >= 2**31 - 2**20:
         raise ValueError(f"`n` needs {chunks} chunks, and 2^31 is the most. Raise `chunk_size`.")
     if block is None:
         stops = {-(-chunks * (i + 1) // pauses) for i in range(pauses)}

@@ -1,16 +1,32 @@
-"""Weighted values, in units that keep them within the range of floats."""
+"""Points and their weighted values, in units that keep them within the range of floats."""
 
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, UInt32
 
-from .._numerics import LOG_2, exponent_of, log_abs, power_of_two, times_power_of_two
+from .._arrays import xp
+from .._numerics import LOG_2, exponent_of, frozen, log_abs, power_of_two, times_power_of_two
 
 NOTHING = -1e30  # the exponent of a column that has held only zeros
 _LOG2_E = 1 / math.log(2)
+
+
+class Drawn(NamedTuple):
+    """Points, which carry no gradient, and the proposal's log density or its ratio to the base's."""
+
+    x: Float[Array, "*point n"]
+    log_q: Float[Array, " n"] | None
+
+
+class Chunk(NamedTuple):
+    """Points, and for each position its index, whether it exists and its stratum's weight."""
+
+    drawn: Drawn
+    indices: UInt32[Array, " width"]
+    exists: Bool[Array, " width"]
+    stratum_weight: Float[Array, " width"] | None
 
 
 class Weighted(NamedTuple):
@@ -22,23 +38,28 @@ class Weighted(NamedTuple):
     values: Float[Array, "columns n"]
     log_weights: Float[Array, "#columns n"] | None
 
+    def only(self, kept: Bool[Array, " n"]) -> "Weighted":
+        """With the other points' products zero."""
+        keep = lambda rows: None if rows is None else xp.where(kept[None], rows, 0.0)
+        return Weighted(keep(self.values), keep(self.log_weights))
+
     def _parts(self) -> tuple[Array, Array]:
         """A mantissa near 1 and a base-2 logarithm, which is finite unless the weight is +inf."""
         assert self.log_weights is not None
-        dead = self.log_weights == -jnp.inf
-        values = jnp.where(dead, 0.0, self.values)
-        exponent = jnp.where(values == 0, 0.0, exponent_of(values))
-        log_weights = jnp.where(dead, 0.0, self.log_weights)
+        dead = self.log_weights == -np.inf
+        values = xp.where(dead, 0.0, self.values)
+        exponent = xp.where(values == 0, 0.0, exponent_of(values))
+        log_weights = xp.where(dead, 0.0, self.log_weights)
         return values * power_of_two(-exponent), log_weights * _LOG2_E + exponent
 
     def exponent(self) -> Float[Array, " columns"]:
         """For each column, a power of two near its largest finite magnitude."""
         if self.log_weights is None:
-            largest = jnp.abs(self.values).max(axis=1)
-            return jnp.where(largest == 0, NOTHING, exponent_of(largest))
+            largest = xp.abs(self.values).max(axis=1)
+            return xp.where(largest == 0, NOTHING, exponent_of(largest))
         mantissa, log2 = self._parts()
-        counts = (mantissa != 0) & (log2 < jnp.inf)
-        return jnp.ceil(jnp.where(counts, log2, NOTHING).max(axis=1))
+        counts = (mantissa != 0) & (log2 < np.inf)
+        return xp.ceil(xp.where(counts, log2, NOTHING).max(axis=1))
 
     def in_units_of(self, exponent: Float[Array, " columns"]) -> Float[Array, "columns n"]:
         """The products over 2**exponent."""
@@ -47,19 +68,19 @@ class Weighted(NamedTuple):
             return times_power_of_two(self.values, -exponent)
         mantissa, log2 = self._parts()
         # Only zeros can exceed the cap, and their product must stay zero.
-        excess = jnp.where(log2 < jnp.inf, jnp.minimum(log2 - exponent, 60.0), log2)
-        return mantissa * jnp.exp(excess * LOG_2)
+        excess = xp.where(log2 < np.inf, xp.minimum(log2 - exponent, 60.0), log2)
+        return mantissa * xp.exp(excess * LOG_2)
 
     def broken(self) -> Bool[Array, " n"]:
         """Which points have a product that is NaN or infinite."""
         if self.log_weights is None:
-            return ~jnp.isfinite(self.values).all(axis=0)
+            return ~xp.isfinite(self.values).all(axis=0)
         mantissa, log2 = self._parts()
-        return ~jnp.isfinite(mantissa + log2).all(axis=0)
+        return ~xp.isfinite(mantissa + log2).all(axis=0)
 
     def logarithm(self) -> tuple[Float[Array, "columns n"], Float[Array, "columns n"]]:
         """Signs and log magnitudes, with no gradient. What is not finite counts as zero."""
         log = log_abs(self.values) + (0.0 if self.log_weights is None else self.log_weights)
-        finite = jnp.isfinite(log)
-        signs = jnp.where(finite, jnp.sign(self.values), 0.0)
-        return lax.stop_gradient((signs, jnp.where(finite, log, -jnp.inf)))
+        finite = xp.isfinite(log)
+        signs = xp.where(finite, xp.sign(self.values), 0.0)
+        return frozen((signs, xp.where(finite, log, -np.inf)))

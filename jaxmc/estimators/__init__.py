@@ -1,1 +1,1 @@
-"""What users call, and the results they get."""
+"""The public verbs, one a file, and the run that they share."""

@@ -1,22 +1,15 @@
-import math
-
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import xp
 from .._checks import as_real
-from .._compile import run_compiled
-from .._numerics import Scaled, epsilon, real
-from ..engine.devices import Devices
-from ..engine.loop import accumulate
-from ..engine.moments import Moments, Recipe, measure
-from ..engine.schedule import default_chunk_size, plan
-from ..engine.weights import Weighted
-from ..samplers import Layout
-from .estimate import Estimate, build, warn_if_unsound
-from .packing import Packing
-from .status import Fault
-from .summary import Form, summarise, to_digits
+from .._compile import orchestrate
+from .._numerics import divide, epsilon, frozen, real
+from ..problem.packing import Packing
+from ..report import floors
+from ..report.estimate import Estimate, build, warn_if_unsound
+from ..report.status import Fault
+from ..report.summary import Summary, sparse_faults, to_digits
 
 
 def empirical_cdf(samples: ArrayLike | list, at: ArrayLike | list) -> Estimate:
@@ -35,29 +28,33 @@ def empirical_cdf(samples: ArrayLike | list, at: ArrayLike | list) -> Estimate:
             f"`samples` must be a vector and `at` not empty, but have shapes {samples.shape} and "
             f"{at.shape}."
         )
-    estimate = run_compiled(_empirical_cdf, samples, at)
+    estimate = orchestrate(_empirical_cdf, *frozen((samples, at)))
     warn_if_unsound(estimate._summary.faults, estimate)
     return estimate
 
 
 def _empirical_cdf(samples: Float[Array, " n"], at: Float[Array, "..."]) -> Estimate:
-    n, columns = len(samples), math.prod(at.shape)
-    layout = Layout(n, error_from="points")
-    schedule = plan(layout, default_chunk_size(1, columns), 1, None, 1)
-    recipe = Recipe(layout, partners=0, bins=1)
-
-    def measure_chunk(chunk: Array, _: Array | None) -> Moments:
-        _, index, exists = schedule.place(chunk)
-        x = samples[jnp.minimum(index, n - 1)]
-        below = jnp.where(jnp.isnan(x)[None], jnp.nan, real(x[None] <= at.reshape(-1, 1)))
-        return measure(recipe, Weighted(below, None), x, index, exists)
-
-    moments, _ = accumulate(measure_chunk, schedule, Devices())
-    form = Form(np.ones(columns, bool), None, False, False, Scaled.product(), real(1), epsilon())
-    summary, _ = summarise(moments, recipe, form, jnp.asarray(to_digits([n])[0]))
-    # A share of zero is, like a share of one, known to about one sample.
-    summary = summary._replace(
-        error=jnp.where(summary.ess == 0, 1 / n, summary.error),
-        faults=summary.faults & ~Fault.heavy_tail.value,
+    n, broken = len(samples), real(xp.isnan(samples).sum())
+    hits = real(xp.searchsorted(xp.sort(samples), at.ravel(), side="right"))
+    share, zero = xp.where(broken > 0, np.nan, hits / n), xp.zeros_like(hits)
+    variance = divide(share * (1 - share), real(n - 1), np.inf)
+    reach = xp.where((0 < hits) & (hits < n), xp.maximum(share, 1 - share), 0.0)
+    rounding = floors.rounding(share, reach, zero, epsilon())
+    summary = Summary(
+        mean=share,
+        # A share of zero or one is still only known to about one sample.
+        error=xp.maximum(xp.maximum(xp.sqrt(variance), rounding), 1 / n),
+        rounding=rounding,
+        exponent=zero,
+        magnitude=share,
+        ess=hits,
+        dof=xp.maximum(xp.fmin(4.0 * n * n * divide(variance, reach**2, np.inf), n - 1), 1),
+        tail_index=zero - np.inf,
+        largest=reach[:, None],
+        covariance=None,
+        digits=to_digits([n])[0],
+        faults=sparse_faults(hits, real(n)) | Fault.non_finite.when(broken > 0),
+        non_finite=broken,
+        offender=xp.where(broken > 0, np.nan, 0.0),
     )
     return build(summary, Packing.of(at))

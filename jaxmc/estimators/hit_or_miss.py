@@ -1,25 +1,37 @@
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from .._arrays import to_host, xp
 from .._checks import as_key, as_positive, require
-from .._compile import run_compiled
+from .._compile import orchestrate
 from .._numerics import Scaled, real
-from ..distributions import Product, Uniform
+from ..distributions import Product, Reference
 from ..domains import AbstractDomain, Box
+from ..problem.integrand import Integrand
+from ..problem.packing import Packing
+from ..problem.pose import pose, require_domain
+from ..report.estimate import Estimate, build, warn_if_unsound
+from ..report.status import Fault
+from ..report.summary import sparse_faults
 from ..samplers import IID
-from .estimate import Estimate, build, warn_if_unsound
-from .integrand import Integrand, require_function
-from .integrate import require_domain
-from .packing import Packing
-from .planning import Options, as_options
-from .problem import pose
+from .options import Options, as_options
 from .run import run
-from .status import Fault
-from .summary import sparse_faults
+
+_ROWS = (
+    "mean",
+    "error",
+    "rounding",
+    "exponent",
+    "magnitude",
+    "ess",
+    "dof",
+    "tail_index",
+    "largest",
+)
 
 
 def hit_or_miss(
@@ -37,57 +49,47 @@ def hit_or_miss(
         key: A JAX random key.
         n: The number of points.
     """
-    require_function("f", f)
     require_domain(domain)
     if isinstance(domain, Box):
         require([domain.lower, domain.upper], np.isfinite, "`domain` must be finite")
     height = as_positive("height", height)
     if height.ndim:
         raise ValueError(f"`height` must be a scalar, but has shape {height.shape}.")
-    estimate = run_compiled(_hit_or_miss, f, domain, height, as_key(key), as_options(n))
+    integrand = Integrand.of("f", f, (), domain.shape)
+    if integrand.size != 1:
+        raise ValueError("`f` must return one real number for `hit_or_miss`. Use `integrate`.")
+    estimate = orchestrate(_hit_or_miss, integrand, domain, height, as_key(key), as_options(n))
     warn_if_unsound(estimate._summary.faults, estimate)
     return estimate
 
 
+def _throw(f: Integrand, shape: tuple[int, ...], height: Array, point: Array) -> Array:
+    """Whether a point is under the graph, and whether the graph is out of range there."""
+    (value,) = f.at(point[:-1].reshape(shape))
+    outcome = real(jnp.stack([point[-1] * height < value, (value < 0) | (value > height)]))
+    return jnp.where(jnp.isnan(value), jnp.nan, outcome)
+
+
 def _hit_or_miss(
-    f: Callable, domain: AbstractDomain, height: Array, key: PRNGKeyArray, options: Options
+    f: Integrand, domain: AbstractDomain, height: Array, key: PRNGKeyArray, options: Options
 ) -> Estimate:
-    integrand = Integrand("f", f, (), domain.shape)
-    if integrand.packing.size != 1:
-        raise ValueError("`f` must return one real number for `hit_or_miss`. Use `integrate`.")
+    under_roof = Product(Reference(domain), Reference(Box(0, 1)))
+    both = run(pose(Partial(_throw, f, domain.shape, height), under_roof), IID(), key, options)
+    hits = both._replace(**{row: getattr(both, row)[:1] for row in _ROWS})
 
-    def throw(point: Array) -> Array:
-        value = integrand.packing.pack(integrand.call(point[:-1].reshape(domain.shape)))[0]
-        outcome = real(jnp.stack([point[-1] * height < value, (value < 0) | (value > height)]))
-        return jnp.where(jnp.isnan(value), jnp.nan, outcome)
-
-    under_roof = Product(Uniform(domain), Uniform(Box(0, 1)))
-    both, _ = run(pose(throw, under_roof), IID(), key, options)
-    rows = (
-        "mean",
-        "error",
-        "rounding",
-        "exponent",
-        "magnitude",
-        "ess",
-        "dof",
-        "tail_index",
-        "largest",
-    )
-    hits = both._replace(**{row: getattr(both, row)[:1] for row in rows})
-
+    domain = to_host(domain)
     roof, floor, sign = Scaled.product(height), domain.scale(), domain.stretch()
-    size = roof.mantissa * floor.mantissa * jnp.abs(sign)
+    size = roof.mantissa * floor.mantissa * xp.abs(sign)
     # With no miss, the share is still only known to about one point.
-    error = jnp.maximum(hits.error, hits.magnitude / options.n)
+    error = xp.maximum(hits.error, hits.magnitude / options.n)
     faults = sparse_faults(hits.ess, real(options.n)) | Fault.out_of_range.when(both.ess[1] > 0)
     summary = hits._replace(
-        mean=hits.mean * size * jnp.sign(sign),
-        error=jnp.where(sign == 0, 0.0, error * size),
+        mean=hits.mean * size * xp.sign(sign),
+        error=xp.where(sign == 0, 0.0, error * size),
         rounding=hits.rounding * size,
         magnitude=hits.magnitude * size,
         exponent=hits.exponent + roof.exponent + floor.exponent,
-        faults=jnp.where(sign == 0, 0, faults | both.faults & Fault.non_finite.value),
+        faults=xp.where(sign == 0, 0, faults | both.faults & Fault.non_finite.value),
         offender=hits.offender[:-1].reshape(domain.shape),
     )
-    return build(summary, Packing.of(jax.ShapeDtypeStruct((), size.dtype)))
+    return build(summary, Packing.of(real(0)))

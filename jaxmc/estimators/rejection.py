@@ -8,16 +8,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._checks import as_count, as_key, as_positive, require
-from .._compile import run_compiled
+from .._compile import compiled
 from .._numerics import epsilon, frozen, log_abs, real, running_sum
-from .._threefry import seed, uniforms
+from .._threefry import Words, seed, uniforms
 from ..distributions import AbstractDistribution
+from ..distributions.base import uniform_dim
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box
 from ..engine.schedule import default_chunk_size
-from .estimate import warn_if_unsound
-from .integrand import Integrand, as_args, require_function
-from .status import Fault, Status, status_of
+from ..problem.integrand import Integrand, as_args
+from ..report.estimate import warn_if_unsound
+from ..report.status import Fault, Status, status_of, succeeded
 
 _MOST_DRAWS = 2**30
 
@@ -41,7 +42,7 @@ class Accepted(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        return self.status == Status.success
+        return succeeded(self.status)
 
 
 def rejection_sample(
@@ -66,32 +67,30 @@ def rejection_sample(
         args: Further arguments of `f`.
         max_draws: When to give up. By default, after 1000 draws a point and at least a million.
     """
-    require_function("f", f)
-    base_of(over)
+    density = Integrand.of("f", f, as_args(args), base_of(over).shape)
+    if density.size != 1:
+        raise ValueError("`f` must return one real number for `rejection_sample`.")
     if isinstance(over, Box):
         require([over.lower, over.upper], np.isfinite, "A constant envelope needs a finite `over`")
     n = as_count("n", n)
     max_draws = max(1000 * n, 10**6) if max_draws is None else as_count("max_draws", max_draws)
-    inputs = (f, over, as_positive("bound", bound), as_args(args), as_key(key))
-    accepted, faults = run_compiled(_rejection_sample, *inputs, n, min(max_draws, _MOST_DRAWS))
+    inputs = (density, over, as_positive("bound", bound), seed(as_key(key)))
+    accepted, faults = compiled(_rejection_sample, *inputs, n, min(max_draws, _MOST_DRAWS))
     warn_if_unsound(faults)
     return accepted
 
 
 def _rejection_sample(
-    f: Callable, over: Any, bound: Array, args: tuple, key: PRNGKeyArray, n: int, max_draws: int
+    density: Integrand, over: Any, bound: Array, words: Words, n: int, max_draws: int
 ) -> tuple[Accepted, Int[Array, ""]]:
-    source, words = frozen(base_of(over)), seed(key)
-    density = Integrand("f", f, args, source.shape)
-    if density.packing.size != 1:
-        raise ValueError("`f` must return one real number for `rejection_sample`.")
-    width = min(default_chunk_size(source._dim, 1), max(n, 1024), max_draws)
+    source = frozen(base_of(over))
+    width = min(default_chunk_size(uniform_dim(source), 1), max(n, 1024), max_draws)
 
     def attempt(state: tuple) -> tuple:
         points, draws, count, largest, faults = state
         index = draws + jnp.arange(width, dtype=jnp.int32)
-        u = uniforms(words, (source._dim + 1,), index.astype(jnp.uint32))
-        x, log_q = source._draw(u[1:])
+        u = uniforms(words, uniform_dim(source) + 1, index.astype(jnp.uint32))
+        x, log_q = source.draw_chunk(u[1:])
         value, exists = lax.stop_gradient(density(x)[0]), index < max_draws
         ratio = value if isinstance(over, AbstractDomain) else jnp.exp(log_abs(value) - log_q)
         passed = (u[0] * bound < ratio) & (value > 0) & exists

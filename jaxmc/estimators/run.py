@@ -1,108 +1,188 @@
 """The pipeline: sampler, proposal, integrand, moments, summary."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
+from .._arrays import eager, take
+from .._checks import as_key
+from .._compile import orchestrate
 from .._numerics import LOG_2, frozen, log_abs, real
-from ..engine.loop import accumulate
-from ..engine.moments import Moments, Recipe, measure
+from .._threefry import seed
+from ..distributions import AbstractReweighted
+from ..distributions.base import require_map
+from ..engine.gradient import Replay
+from ..engine.loop import Job, Tally, accumulate
+from ..engine.schedule import Schedule, default_chunk_size, first_block, plan
 from ..engine.traced import trace
-from ..engine.weights import NOTHING, Weighted
-from ..samplers import AbstractSampler
-from .coverage import misses_mass
-from .gradient import Replay, attach_derivatives
-from .packing import Packing
-from .planning import Options, Plan, prepare
-from .problem import Chunk, Pipeline, Problem
-from .status import Fault
-from .summary import LEAST_HITS, Form, Summary, summarise, to_digits, within_tolerance
+from ..engine.weights import NOTHING, Chunk
+from ..problem.allocation import allocate, require_tiling
+from ..problem.problem import Problem
+from ..report.coverage import misses_mass
+from ..report.derivatives import attach_derivatives
+from ..report.estimate import Estimate, build
+from ..report.status import Fault
+from ..report.summary import LEAST_HITS, Summary, summarise, to_digits, within_tolerance
+from ..samplers import IID, AbstractSampler, AbstractStream, Layout, Stratified
+from .options import Options
 
 _HITS_TO_STOP = 5 * LEAST_HITS  # stopping on fewer would favour runs whose variance came out low
+_LARGEST_COVARIANCE = 2048
+_PROGRESS_STEPS = 100
+
+
+def estimate(problem: Problem, sampler: AbstractSampler, key: Any, options: Options) -> Estimate:
+    if not isinstance(sampler, AbstractSampler):
+        raise TypeError(f"`sampler` must be an instance such as `jaxmc.Sobol()`, not {sampler!r}.")
+    if isinstance(sampler, Stratified):
+        require_tiling(sampler, problem.over)
+    return orchestrate(_estimate, problem, sampler, as_key(key), options, mesh=options.devices.mesh)
+
+
+def _estimate(problem: Problem, *how: Any) -> Estimate:
+    return build(run(problem, *how), problem.f.output.packing)
 
 
 def run(
     problem: Problem, sampler: AbstractSampler, key: PRNGKeyArray, options: Options, spent: int = 0
-) -> tuple[Summary, Packing]:
+) -> Summary:
     """Estimate the problem's integral, having `spent` some of `options.n` already."""
-    pipeline = Pipeline(problem)
-    plan = prepare(pipeline, sampler, key, options, spent)
-    schedule, packing, form = plan.schedule, pipeline.f.packing, _form(pipeline, options)
-    draw, weigh = _stages(pipeline, plan, key)
-    counts = jnp.asarray(to_digits([plan.spent + schedule.evaluations(s) for s in schedule.stops]))
-    tolerance = frozen(options.tolerance)
+    _require_feasible(problem, sampler, options)
+    chunk_size = options.chunk_size or default_chunk_size(problem.dim, problem.columns)
+    n = options.n - spent
+    block = None if options.tolerance is None else first_block(n)
+    if isinstance(sampler, Stratified) and sampler.allocation == "optimal":
+        sampler, pilot = allocate(sampler, problem, seed(key, 1), n, block or n, chunk_size)
+        n, spent = n - pilot, spent + pilot
+    layout = _arrange(problem, sampler, n, block or n)
+    jobs, schedule = _jobs(problem, sampler, key, layout, options, chunk_size, block)
 
-    def converged(moments: Moments) -> Bool[Array, ""]:
-        summary, _ = summarise(moments, plan.recipe, form, counts[0])
-        met, ess = within_tolerance(summary, packing.partners(), *tolerance)
-        pointless = (summary.non_finite > 0) | (form.orientation == 0)
+    counts = to_digits([spent + schedule.evaluations(stop) for stop in schedule.stops])
+    sum_up = lambda tally, stage: summarise(
+        tally, problem, layout, jobs[0].prefixes, options.covariance, take(counts, stage)
+    )
+    tolerance, partners = frozen(options.tolerance), problem.f.output.packing.partners()
+
+    def converged(tally: Tally) -> Bool[Array, ""]:
+        met, ess = within_tolerance(sum_up(tally, 0)[0], partners, *tolerance)
+        pointless = (tally.non_finite > 0) | (problem.stretch() == 0)
         return (met & (ess >= _HITS_TO_STOP)).all() | pointless
 
-    measure_chunk = functools.partial(_measure_chunk, plan.recipe, *frozen((draw, weigh)))
-    stop_early = None if tolerance is None else converged
-    moments, stage = accumulate(
-        measure_chunk, schedule, options.devices, stop_early, options.progress
+    tally, stage = accumulate(
+        jobs if eager() else frozen(jobs),
+        schedule,
+        options.devices,
+        None if tolerance is None else converged,
+        options.progress,
     )
-    summary, coefficients = summarise(moments, plan.recipe, form, counts[stage])
+    summary, coefficients = sum_up(tally, stage)
 
-    faults, centre = summary.faults, moments.mean.mean(axis=1)
-    unit = moments.exponent[-1] if form.normalised else real(0)
+    faults, moments = summary.faults, tally.moments
+    centre, exponent = moments.mean.mean(axis=1), moments.exponent[:, 0]
+    unit = exponent[-1] if problem.normalised else real(0)
     if tolerance is not None:
-        met, _ = within_tolerance(summary, packing.partners(), *tolerance)
-        faults |= Fault.not_converged.when(~met.all())
+        faults = faults | Fault.not_converged.when(
+            ~within_tolerance(summary, partners, *tolerance)[0].all()
+        )
     if not problem.covered:
-        log_norm = log_abs(centre[-1]) + unit * LOG_2 if form.normalised else real(0)
-        missed = misses_mass(pipeline, key, summary, log_norm, options.n, plan.chunk_size)
-        faults |= Fault.uncovered.when(missed & (form.orientation != 0))
+        log_norm = log_abs(centre[-1]) + unit * LOG_2 if problem.normalised else real(0)
+        missed = misses_mass(problem, seed(key, 7), summary, log_norm, options.n, chunk_size)
+        faults = faults | Fault.uncovered.when(missed & (problem.stretch() != 0))
+    summary = summary._replace(faults=faults)
+    if eager():
+        return summary
 
     # A column of zeros has no scale of its own, but may well have a derivative.
-    exponent = jnp.where(moments.exponent > NOTHING, moments.exponent, unit)
-    n, chunks = (
-        moments.positions.value * schedule.layout.lanes,
-        jnp.asarray(schedule.stops, jnp.int32),
+    exponent = jnp.where(exponent > NOTHING, exponent, unit)
+    chunks, n = (
+        take(np.array(schedule.stops, np.int32), stage),
+        moments.positions[0, 0] * layout.lanes,
     )
-    replay = Replay(draw, weigh, exponent, centre, coefficients, n, chunks[stage])
-    factor = None if form.normalised else form.scale.mantissa * pipeline.stretch()
-    summary = summary._replace(faults=faults)
-    return attach_derivatives(summary, replay, factor, schedule, options.devices), packing
+    replay = Replay(jobs[0].draw, jobs[0].weigh, exponent, centre, coefficients, n, chunks)
+    factor = None if problem.normalised else problem.scale().mantissa * problem.stretch()
+    return attach_derivatives(summary, replay, factor, schedule, options.devices)
 
 
-def _form(pipeline: Pipeline, options: Options) -> Form:
-    return Form(
-        is_indicator=pipeline.f.is_indicator,
-        controls=pipeline.controls,
-        normalised=pipeline.normalised,
-        covariance=options.covariance,
-        scale=pipeline.scale(),
-        orientation=frozen(pipeline.stretch()),
-        epsilon=pipeline.f.epsilon,
-    )
+def _require_feasible(problem: Problem, sampler: AbstractSampler, options: Options) -> None:
+    if options.covariance and problem.outputs > _LARGEST_COVARIANCE:
+        raise ValueError(
+            f"`covariance=True` would need a {problem.outputs} × {problem.outputs} matrix for "
+            f"outputs of shape {', '.join(map(str, problem.f.output.packing.shapes))}. At most "
+            f"{_LARGEST_COVARIANCE} components fit: return fewer, or use `stderr` alone."
+        )
+    if not isinstance(sampler, IID):
+        require_map(problem.source)
 
 
-def _stages(pipeline: Pipeline, plan: Plan, key: PRNGKeyArray) -> tuple[Callable, Callable]:
-    """Drawing a chunk and weighing its points, traced once for the estimate and its gradient."""
-    layout, dim = plan.schedule.layout, pipeline.source._dim
-    stream = plan.sampler.stream(key, layout, dim, plan.schedule.width)
+def _arrange(problem: Problem, sampler: AbstractSampler, n: int, block: int) -> Layout:
+    """The sampler's layout, in independent folds if coefficients are to be fitted."""
+    dim = problem.dim
+    layout = sampler.layout(n, dim, block)
+    if not 0 < layout.n <= n or (layout.error_from == "replicates" and layout.replicates < 2):
+        raise ValueError(
+            f"`sampler` must lay out 1 to {n} points, in 2 or more replicates: {layout}"
+        )
+    if layout.error_from == "replicates" or not len(problem.controls.fitted):
+        return layout
+    # Folds coarsen strata, so those get two. Otherwise take the number that wastes least.
+    least = sampler.count(dim, 1) if isinstance(sampler, Stratified) else 2
+    most = min(layout.length // least, 2 if isinstance(sampler, Stratified) else 8)
+    folds = max(range(1, most + 1), key=lambda k: (k > 1, -(layout.length % k), k), default=1)
+    layout = sampler.layout(n // folds, dim, max(block // folds, 1))
+    return dataclasses.replace(layout, replicates=folds)
 
-    def draw(number: Int[Array, ""]) -> Chunk:
-        lap, index, exists = plan.schedule.place(number)
-        drawn = pipeline.draw(stream(lap, index).reshape(dim, -1))
-        return Chunk(drawn, index, exists, plan.sampler._weights(layout, dim, index))
 
-    traced, chunk = trace(draw, jnp.zeros((), jnp.int32))
-    return traced, trace(pipeline.weigh, chunk.drawn)[0]
+def _jobs(
+    problem: Problem,
+    sampler: AbstractSampler,
+    key: PRNGKeyArray,
+    layout: Layout,
+    options: Options,
+    chunk_size: int,
+    block: int | None,
+) -> tuple[list[Job], Schedule]:
+    """What the engine is to measure, and in which chunks."""
+    pauses = _PROGRESS_STEPS if options.progress else 1
+    cut = lambda lanes: plan(layout, chunk_size // lanes, options.devices.size, block, pauses)
+    schedule = cut(layout.lanes)
+    streams: list[Any] = [sampler.stream(key, layout, problem.dim, schedule.width)]
+    if not isinstance(streams[0], AbstractStream):  # a closure, so it is made inside the kernel
+        streams = [Partial(_own_points, sampler, key, layout, problem.dim)]
+    elif eager() and 1 < layout.replicates <= 32:  # their number changes with n
+        schedule = cut(layout.members)
+        streams = [streams[0].replicate(number) for number in range(layout.replicates)]
+    if eager() and problem.relative and isinstance(problem.proposal, AbstractReweighted):
+        problem = problem._replace(proposal=problem.proposal.fixed())
+
+    draws = [Partial(_draw, problem, stream, schedule.width) for stream in streams]
+    weigh: Any = Partial(Problem.weigh, problem)
+    if not eager():  # traced once, for the estimate and its gradient
+        draws[0], chunk = trace(draws[0], np.zeros(3, np.uint32))
+        weigh, _ = trace(functools.partial(problem.weigh, guard=True), chunk.drawn)
+
+    needs_all = options.covariance and layout.error_from != "replicates"
+    partners = problem.columns - (0 if needs_all else problem.outputs)
+    shortest = (schedule.evaluations(schedule.stops[0]) if block else layout.n) // layout.lanes
+    prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
+    what = (problem.columns, problem.source.shape, partners, prefixes)
+    return [Job(draw, weigh, *what) for draw in draws], schedule
 
 
-def _measure_chunk(
-    recipe: Recipe, draw: Callable, weigh: Callable, number: Array, wanted: Array | None
-) -> Moments:
-    drawn, index, exists, stratum_weight = draw(number)
-    values, log_weights = weigh(drawn)[0]
-    if stratum_weight is not None:
-        log_weight = jnp.tile(jnp.log(stratum_weight), recipe.layout.lanes)[None]
-        log_weights = log_weight if log_weights is None else log_weights + log_weight
-    if wanted is not None:
-        exists = jnp.broadcast_to(wanted, index.shape) if exists is None else exists & wanted
-    return measure(recipe, Weighted(values, log_weights), drawn.x, index, exists)
+def _own_points(
+    sampler: AbstractSampler, key: PRNGKeyArray, layout: Layout, dim: int, lap: Array, index: Array
+) -> Array:
+    return sampler.stream(key, layout, dim, len(index))(lap, index)
+
+
+def _draw(problem: Problem, stream: Any, width: int, place: UInt32[Array, "3"]) -> Chunk:
+    lap, first, count = place
+    offset = jnp.arange(width, dtype=jnp.uint32)
+    index = first + offset
+    weights = stream.weights(index) if isinstance(stream, AbstractStream) else None
+    drawn = problem.draw(stream(lap, index).reshape(problem.dim, -1))
+    return Chunk(drawn, index, offset < count, weights)

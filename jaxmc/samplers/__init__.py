@@ -1,6 +1,6 @@
 """Points in the unit cube. Each is a function of its index, so chunks and devices agree."""
 
-from .base import AbstractSampler, Layout
+from .base import AbstractSampler, AbstractStream, Layout
 from .independent import IID, Antithetic
 from .latin import LatinHypercube
 from .sobol import Sobol
@@ -9,6 +9,7 @@ from .stratified import Stratified
 __all__ = [
     "IID",
     "AbstractSampler",
+    "AbstractStream",
     "Antithetic",
     "LatinHypercube",
     "Layout",

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Literal
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 LONGEST_LAP = 2**30  # keeps every index within 32 bits
 
@@ -59,14 +60,27 @@ class AbstractSampler(eqx.Module):
         Indices may run past the end of the layout; those points are ignored.
         """
 
-    def _weights(self, layout: Layout, dim: int, index: Array) -> Float[Array, " width"] | None:
-        """The weight of each position, where they are not spread uniformly."""
-        return None
-
     def _require_at_least(self, least: int, n: int, cure: str = "") -> None:
         if n < least:
             name = type(self).__name__
             raise ValueError(f"This `{name}` needs `n` of at least {least}, but has {n}. {cure}")
+
+
+class AbstractStream(eqx.Module):
+    """A stream whose seeds and sizes are arrays, so that one program serves every key and `n`."""
+
+    seeds: PyTree  # each leaf has one row for each replicate
+
+    @abc.abstractmethod
+    def __call__(self, lap: Array, index: Array) -> Float[Array, "dim lanes width"]: ...
+
+    def weights(self, index: Array) -> Float[Array, " width"] | None:
+        """The weight of each position, where they are not spread uniformly."""
+        return None
+
+    def replicate(self, number: int) -> "AbstractStream":
+        seeds = jax.tree.map(lambda rows: rows[number : number + 1], self.seeds)
+        return dataclasses.replace(self, seeds=seeds)
 
 
 def whole_laps(positions: int, longest: int) -> tuple[int, int]:

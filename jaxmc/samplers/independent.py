@@ -1,8 +1,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._threefry import seed, substream, unfused, uniforms
-from .base import AbstractSampler, Layout, Stream
+from .._threefry import replicated, seed, substream, unfused, uniforms
+from .base import AbstractSampler, AbstractStream, Layout, Stream
 
 
 class IID(AbstractSampler):
@@ -12,8 +12,7 @@ class IID(AbstractSampler):
         return Layout(n, error_from="points")
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
-        words = seed(key)
-        return lambda lap, index: uniforms(substream(words, lap), (dim, layout.lanes), index)
+        return _Independent(replicated(seed(key), layout.lanes), dim, mirrored=False)
 
 
 class Antithetic(AbstractSampler):
@@ -24,12 +23,16 @@ class Antithetic(AbstractSampler):
         return Layout(n // 2, error_from="pair means")
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
-        words = seed(key)
+        return _Independent(replicated(seed(key), layout.replicates), dim, mirrored=True)
 
-        def points(lap: Array, index: Array) -> Array:
-            u = uniforms(substream(words, lap), (dim, layout.replicates, 1), index)
-            mirrored = jnp.array([False, True]).reshape(1, 1, 2, 1)
-            pairs = unfused(lambda: jnp.where(mirrored, 1 - u, u), index)
-            return pairs.reshape(dim, layout.lanes, width)
 
-        return points
+class _Independent(AbstractStream):
+    dim: int
+    mirrored: bool
+
+    def __call__(self, lap: Array, index: Array) -> Array:
+        u = uniforms(substream(self.seeds, lap), self.dim, index)
+        if not self.mirrored:
+            return u
+        pairs = unfused(lambda: jnp.stack([u, 1 - u], axis=2), index)
+        return pairs.reshape(self.dim, -1, len(index))

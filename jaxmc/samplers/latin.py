@@ -5,8 +5,8 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from .._checks import as_count
 from .._numerics import open_unit, real
-from .._threefry import seed, substream, threefry, uniforms
-from .base import AbstractSampler, Layout, Stream, whole_laps
+from .._threefry import replicated, seed, substream, threefry, uniforms
+from .base import AbstractSampler, AbstractStream, Layout, Stream, whole_laps
 
 _ROUNDS = 3
 _MOST_CELLS = 2**20  # finer cells gain nothing, and float32 could not tell them apart
@@ -31,17 +31,22 @@ class LatinHypercube(AbstractSampler):
         return Layout(length, self.replicates, lap=lap)
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
-        words, shape = seed(key), (dim, layout.lanes, 1)
-        rows = jnp.arange(dim * layout.lanes, dtype=jnp.uint32).reshape(1, *shape)
-        rounds = jnp.arange(_ROUNDS, dtype=jnp.uint32).reshape(-1, 1, 1, 1)
+        sizes = np.array([layout.lap, layout.lap.bit_length() // 2], np.uint32)
+        return _Hypercubes(replicated(seed(key), layout.replicates), sizes, dim)
 
-        def points(lap: Array, index: Array) -> Array:
-            keys = threefry(substream(words, 2 * lap), (rounds, rows))
-            cell = shuffle(jnp.minimum(index, layout.lap - 1)[None, None], layout.lap, *keys)
-            jitter = uniforms(substream(words, 2 * lap + 1), shape[:2], index)
-            return open_unit((real(cell.astype(jnp.int32)) + jitter) / layout.lap)
 
-        return points
+class _Hypercubes(AbstractStream):
+    sizes: UInt32[Array, "2"]  # the cells on an axis, and half as many bits as number them
+    dim: int
+
+    def __call__(self, lap: Array, index: Array) -> Array:
+        cells, bits = self.sizes
+        rounds, axes = np.indices((_ROUNDS, self.dim, 1, 1), np.uint32, sparse=True)[:2]
+        words = [word.reshape(1, 1, -1, 1) for word in substream(self.seeds, 2 * lap)]
+        keys = threefry((words[0], words[1]), (rounds, axes))
+        cell = shuffle(jnp.minimum(index, cells - 1)[None, None], cells, bits, *keys)
+        jitter = uniforms(substream(self.seeds, 2 * lap + 1), self.dim, index)
+        return open_unit((real(cell.astype(jnp.int32)) + jitter) / real(cells))
 
 
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
@@ -51,15 +56,14 @@ def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     return x ^ (x >> 16)
 
 
-def shuffle(index: Array, size: int, keys: Array, shifts: Array) -> Array:
+def shuffle(index: Array, size: Array, bits: Array, keys: Array, shifts: Array) -> Array:
     """A keyed permutation of range(size) that needs no table.
 
     The range is laid out in rows, as nearly square as can be. Each round scrambles the full rows by
     a Feistel step in each direction, and then rotates the whole range, which brings in the last few
     cells and makes every cell equally likely.
     """
-    bits = size.bit_length() // 2
-    rows, last_column = size >> bits, (1 << bits) - 1
+    rows, last_column = size >> bits, (np.uint32(1) << bits) - 1
     for key, shift in zip(keys, shifts, strict=True):
         row = index >> bits
         column = (index ^ _mix(row + key)) & last_column

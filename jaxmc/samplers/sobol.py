@@ -1,14 +1,18 @@
+import functools
+
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, UInt
+from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
+from .._arrays import in_jax, xp
 from .._checks import as_count
 from .._numerics import floor_power_of_two
-from .._threefry import seed, threefry, to_unit, unfused, word_dtype
+from .._threefry import Words, seed, threefry, to_unit, unfused, word_dtype
 from . import joe_kuo
-from .base import LONGEST_LAP, AbstractSampler, Layout, Stream
+from .base import LONGEST_LAP, AbstractSampler, AbstractStream, Layout, Stream
+
+_RUN = 128
 
 
 class Sobol(AbstractSampler):
@@ -34,36 +38,55 @@ class Sobol(AbstractSampler):
         return Layout(length, n // length, nested=True)
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
-        plain = _reorder(joe_kuo.direction_numbers(dim))[:, : layout.length.bit_length()]
-        columns, shift = _scramble(key, plain, layout.replicates)
-        # Indices come in aligned runs, and each run is the first run XOR one offset.
-        run = min(width, 128)
-        first_run = digits(columns[..., : run.bit_length()], jnp.arange(run, dtype=jnp.uint32))
-
-        def points(lap: Array, index: Array) -> Array:
-            offsets = digits(columns, index[::run]) ^ shift
-            combine = lambda: to_unit(first_run[:, :, None] ^ offsets[..., None])
-            return unfused(combine, index).reshape(dim, -1, width)
-
-        return points
+        return scrambled_nets(seed(key), dim, layout.length, layout.replicates, width)
 
 
-def digits(columns: UInt[Array, "dim lanes bits"], index: Array) -> UInt[Array, "dim lanes width"]:
+class Nets(AbstractStream):
+    """Indices come in aligned runs, and each run is the first run XOR one offset.
+
+    The seeds are the generating columns, and the first run with its digital shift.
+    """
+
+    def __call__(self, lap: Array, index: Array) -> Array:
+        columns, first_run = (table.swapaxes(0, 1) for table in self.seeds)
+        run = min(len(index), first_run.shape[2])
+        offsets = digits(columns, index[::run])
+        combine = lambda: to_unit(first_run[:, :, None, :run] ^ offsets[..., None])
+        return unfused(combine, index).reshape(len(columns), -1, len(index))
+
+    def block(self, number: Array, width: int) -> Float[Array, "dim points"]:
+        """One of the consecutive blocks of `width` positions, for all replicates."""
+        index = xp.asarray(number, np.uint32) * width + np.arange(width, dtype=np.uint32)
+        return (u := self(index[0], index)).reshape(len(u), -1)
+
+
+def scrambled_nets(words: Words, dim: int, length: int, replicates: int, width: int) -> Nets:
+    columns, shift = _scramble(words, _reordered(dim)[:, : (length - 1).bit_length()], replicates)
+    columns = xp.pad(columns, ((0, 0), (0, 0), (0, joe_kuo.BITS - columns.shape[2])))
+    run = np.arange(_RUN if dim <= _RUN else min(width, _RUN), dtype=np.uint32)
+    return Nets((columns, digits(columns[..., : len(run).bit_length() - 1], run) ^ shift))
+
+
+def digits(columns: UInt[Array, "a b bits"], index: Array) -> UInt[Array, "a b width"]:
     """The XOR of the columns that each index's bits select."""
-    chosen = (index[:, None] >> jnp.arange(columns.shape[-1], dtype=jnp.uint32)[None]) & 1 == 1
-    return _xor(jnp.where(chosen[None, None], columns[:, :, None], 0))
+    chosen = (index[None] >> np.arange(columns.shape[-1], dtype=np.uint32)[:, None]) & 1
+    return _xor(chosen[None, None].astype(columns.dtype) * columns[..., None])
 
 
-def _xor(terms: Array) -> Array:
-    return lax.reduce(terms, terms.dtype.type(0), lax.bitwise_xor, (terms.ndim - 1,))
+def _xor(terms: UInt[Array, "a b terms c"]) -> UInt[Array, "a b c"]:
+    if not in_jax(terms):
+        return np.bitwise_xor.reduce(terms, axis=2)
+    return lax.reduce(terms, terms.dtype.type(0), lax.bitwise_xor, (2,))
 
 
-def _reorder(columns: np.ndarray) -> np.ndarray:
+@functools.lru_cache(maxsize=8)
+def _reordered(dim: int) -> np.ndarray:
     """Mix earlier columns into later ones, which reorders the points within each power of two.
 
     Otherwise an index's last bits would fix the first coordinate's leading digits, and the tail
     diagnostic, which sorts points into bins by those bits, would find every extreme in one bin.
     """
+    columns = joe_kuo.direction_numbers(dim)
     mixed = columns.copy()
     for later, earlier in np.argwhere(np.tri(joe_kuo.BITS, k=-1)):
         if (0x9E3779B97F4A7C15 * int(32 * later + earlier) ** 2) >> 40 & 1:
@@ -71,16 +94,18 @@ def _reorder(columns: np.ndarray) -> np.ndarray:
     return mixed
 
 
-def _scramble(key: PRNGKeyArray, columns: np.ndarray, replicates: int) -> tuple[Array, Array]:
+def _scramble(words: Words, columns: np.ndarray, replicates: int) -> tuple[Array, Array]:
     """Matoušek's linear scrambling and a digital shift, which together have Owen's variance."""
     word, (dim, count) = word_dtype(), columns.shape
-    streams = jnp.arange(dim * replicates, dtype=jnp.uint32).reshape(dim, replicates, 1)
-    a, b = threefry(seed(key), (streams, jnp.arange(count + 1, dtype=jnp.uint32)[None, None]))
+    streams = np.arange(dim * replicates, dtype=np.uint32).reshape(dim, replicates, 1)
+    a, b = threefry(
+        words, (streams.swapaxes(0, 1), np.arange(count + 1, dtype=np.uint32)[None, None])
+    )
     noise = a if word == np.uint32 else (a.astype(word) << 32) | b.astype(word)
     # Digit k of a column flips digit k of the result and a random set of the digits after it.
     # Column j has no digit past the j-th.
     places = np.arange(count)
     own = (word.type(1) << (8 * word.itemsize - 1 - places).astype(word))[None, None]
     flips = own | (noise[..., 1:] & (own - word.type(1)))
-    has_digit = (columns[:, None, :, None] >> np.maximum(joe_kuo.BITS - 1 - places, 0)) & 1 == 1
-    return _xor(jnp.where(has_digit, flips[:, :, None, :], 0)), noise[..., :1]
+    has_digit = (columns[:, None] >> np.maximum(joe_kuo.BITS - 1 - places, 0)[:, None]) & 1
+    return _xor(has_digit[None].astype(word) * flips[..., None]), noise[..., :1]

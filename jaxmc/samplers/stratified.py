@@ -1,6 +1,6 @@
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,11 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._arrays import put, to_host, xp
 from .._checks import as_count, known
-from .._numerics import open_unit, real, running_max, running_sum
-from .._threefry import seed, substream, uniforms
+from .._numerics import frozen, open_unit, real, running_max, running_sum
+from .._threefry import replicated, seed, substream, uniforms
 from ..domains import Box
-from .base import AbstractSampler, Layout, Stream, whole_laps
+from .base import AbstractSampler, AbstractStream, Layout, Stream, whole_laps
 
 _MOST_PAIRS = 2**24  # in one lap, so that float32 can share them out exactly
 _MOST_CELLS = 2**20
@@ -59,20 +60,12 @@ class Stratified(AbstractSampler):
         return Layout(length, error_from="pair differences", lap=lap)
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
-        words = seed(key)
-
-        def points(lap: Array, index: Array) -> Array:
-            low, size = self.cell_bounds(dim, layout.lap, self._assign(layout, dim, index)[0])
-            u = uniforms(substream(words, lap), (dim, layout.lanes), index)
-            return open_unit(low[:, None] + size[:, None] * u)
-
-        return points
-
-    def _weights(self, layout: Layout, dim: int, index: Array) -> Float[Array, " width"] | None:
-        cell, pairs = self._assign(layout, dim, index)
-        if pairs is None:
-            return None
-        return self.cell_bounds(dim, layout.lap, cell)[1].prod(axis=0) * layout.lap / real(pairs)
+        cells, ends = self.cells(dim, layout.lap), None
+        if self.boxes is not None or self.shares is not None:
+            shares = cells.volumes() if self.shares is None else self.shares
+            ends = _share_out(shares, layout.lap)
+        counts = np.array([layout.lap, self.count(dim, layout.lap)], np.int32)
+        return _Pairs(replicated(seed(key), layout.replicates), cells, counts, ends)
 
     def cells_per_axis(self, dim: int, pairs: int) -> tuple[int, ...]:
         grid = _default_grid(dim, pairs) if self.grid is None else self.grid
@@ -91,38 +84,73 @@ class Stratified(AbstractSampler):
             )
         return self.boxes.shape[2]
 
-    def cell_bounds(self, dim: int, pairs: int, cell: Int[Array, " n"]) -> tuple[Array, Array]:
-        """The low corner and the sides of each cell in the unit cube, of shape (dim, n)."""
-        if self.boxes is not None:
-            low, high = lax.stop_gradient(self.boxes)
-            origin, end = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
-            return ((low - origin) / (end - origin))[:, cell], ((high - low) / (end - origin))[
-                :, cell
-            ]
-        grid = np.array(self.cells_per_axis(dim, pairs), np.int32)[:, None]
-        strides = (np.cumprod(grid)[:, None] // grid).astype(np.int32)
-        # Cell numbers are exact as floats, and dividing those is far faster.
-        quotient = lambda by: jnp.floor((real(cell)[None] + 0.5) / real(by))
-        place = quotient(strides) - real(grid) * quotient(strides * grid)
-        return place / real(grid), jnp.broadcast_to(1 / real(grid), place.shape)
+    def cells(self, dim: int, pairs: int) -> "Cells":
+        if self.boxes is None:
+            grid = np.array(self.cells_per_axis(dim, pairs))[:, None]
+            return Cells(real([grid, np.cumprod(grid)[:, None] // grid]), None)
+        low, high = frozen(to_host(self.boxes))
+        origin, end = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
+        return Cells(None, real(xp.stack([low - origin, high - low]) / (end - origin)[None]))
 
-    def _assign(self, layout: Layout, dim: int, index: Array) -> tuple[Array, Array | None]:
-        """Each position's stratum, and that stratum's number of pairs unless all are alike."""
-        cells = self.count(dim, layout.lap)
-        index = jnp.minimum(index, layout.lap - 1).astype(jnp.int32)
-        if self.boxes is None and self.shares is None:
-            each, spare = divmod(layout.lap, cells)
-            cell = lax.rem(index, np.int32(cells))
-            return cell, jnp.where(cell < spare, each + 1, each) if spare else None
-        every = jnp.arange(cells, dtype=jnp.int32)
-        volumes = self.cell_bounds(dim, layout.lap, every)[1].prod(axis=0)
-        shares = volumes if self.shares is None else self.shares
-        # Every stratum gets one pair, and the rest go where that falls short of its share.
-        owed = running_max(running_sum(jnp.maximum(shares / shares.sum() * layout.lap - 1, 1e-9)))
-        ends = jnp.round(owed / owed[-1] * (layout.lap - cells)).astype(jnp.int32)
-        ends = jnp.minimum(ends, layout.lap - cells).at[-1].set(layout.lap - cells) + every + 1
-        cell = jnp.searchsorted(ends, index, side="right").astype(jnp.int32)
-        return cell, jnp.diff(ends, prepend=np.int32(0))[cell]
+
+class Cells(NamedTuple):
+    """Strata in the unit cube: a grid's sizes and strides, or each box's low corner and sides."""
+
+    grid: Float[Array, "2 dim 1"] | None
+    boxes: Float[Array, "2 dim strata"] | None
+
+    def bounds(
+        self, cell: Int[Array, " n"]
+    ) -> tuple[Float[Array, "dim n"], Float[Array, "dim #n"]]:
+        if self.grid is None:
+            low, size = xp.take(self.boxes, cell, 2)
+            return low, size
+        grid, strides = self.grid
+        # Cell numbers are exact as floats, and dividing those is far faster.
+        quotient = lambda by: xp.floor((real(cell)[None] + 0.5) / by)
+        return (quotient(strides) - grid * quotient(strides * grid)) / grid, 1 / grid
+
+    def volumes(self) -> Float[Array, " strata"]:
+        if self.boxes is not None:
+            return self.boxes[1].prod(axis=0)
+        count = math.prod(map(int, self.grid[0].ravel()))  # type: ignore[index]
+        return real(np.full(count, 1 / count))
+
+
+class _Pairs(AbstractStream):
+    cells: Cells
+    counts: Int[Array, "2"]  # of the pairs in a lap, and of the strata
+    ends: Int[Array, " strata"] | None  # of each stratum's positions. If None, strata take turns
+
+    def __call__(self, lap: Array, index: Array) -> Array:
+        low, size = self.cells.bounds(self._assign(index)[0])
+        u = uniforms(substream(self.seeds, lap), 2 * len(low), index)
+        u = u.reshape(len(low), 2, -1, len(index)).swapaxes(1, 2).reshape(len(low), -1, len(index))
+        return open_unit(low[:, None] + size[:, None] * u)
+
+    def weights(self, index: Array) -> Float[Array, " width"]:
+        (cell, pairs), (lap, strata) = self._assign(index), real(self.counts)
+        if self.cells.boxes is None:
+            return lap / (strata * real(pairs))
+        return self.cells.bounds(cell)[1].prod(axis=0) * lap / real(pairs)
+
+    def _assign(self, index: Array) -> tuple[Array, Array]:
+        """Each position's stratum, and that stratum's number of pairs."""
+        lap, strata = jnp.asarray(self.counts)
+        index = jnp.minimum(index.astype(jnp.int32), lap - 1)
+        if self.ends is None:
+            cell = lax.rem(index, strata)
+            return cell, lax.div(lap, strata) + (cell < lax.rem(lap, strata)).astype(jnp.int32)
+        cell = jnp.searchsorted(self.ends, index, side="right").astype(jnp.int32)
+        return cell, jnp.diff(self.ends, prepend=np.int32(0))[cell]
+
+
+def _share_out(shares: Float[Array, " strata"], pairs: int) -> Int[Array, " strata"]:
+    """Every stratum gets one pair, and the rest go where that falls short of its share."""
+    spare = pairs - len(shares)
+    owed = running_max(running_sum(xp.maximum(shares / shares.sum() * pairs - 1, 1e-9)))
+    ends = xp.minimum(xp.round(owed / owed[-1] * spare).astype(np.int32), spare)
+    return put(ends, -1, spare) + np.arange(1, len(shares) + 1, dtype=np.int32)
 
 
 def _default_grid(dim: int, pairs: int) -> tuple[int, ...]:

@@ -1,1 +1,1 @@
-"""Fitting proposals to an integrand."""
+"""`tune`: gradient descent within one family of proposals."""

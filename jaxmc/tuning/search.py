@@ -3,20 +3,24 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
+from .._arrays import repeat, to_host, xp
+from .._compile import kernel
 from .._numerics import floor_power_of_two, frozen, real, running_sum
-from ..distributions import AbstractDistribution, Unnormalized, Vegas
+from .._threefry import Words
+from ..adaptive import fit_spline
+from ..adaptive.explore import explore
+from ..distributions import Unnormalized, Vegas
 from ..distributions.base import over_points
 from ..distributions.spline import Spline
 from ..distributions.vegas import base_of
-from ..estimators.problem import Drawn, Pipeline, Problem
-from ..samplers import Layout, Sobol
-from . import fit_spline
-from .explore import Explored, explore, tamed_weights
-from .observe import Observed, observe
+from ..problem.observe import observe
+from ..problem.problem import Problem
+from ..samplers.sobol import scrambled_nets
 from .trainable import default_optimizer, take_step
 
 _FIT_STEPS = 150
@@ -24,39 +28,32 @@ _FIT_POINTS = 256
 _VEGAS_ROUNDS = 8
 
 
-def _explore(problem: Problem, base: AbstractDistribution, key: PRNGKeyArray, n: int) -> Explored:
-    posed = problem._replace(proposal=base, native=False, covered=False)
-    pipeline = Pipeline(frozen(posed))
-
-    def weigh(z: Array, log_ratio: Array) -> Observed:
-        x = base._map_normal_chunk(z)
-        return observe(pipeline, Drawn(x, over_points(base._log_density_inside)(x) + log_ratio))
-
-    return explore(weigh, base._dim, key, min(max(floor_power_of_two(8 * n), 2**14), 2**17))
-
-
-def search(problem: Problem, params: PyTree, rest: PyTree, key: PRNGKeyArray, n: int) -> PyTree:
+def search(problem: Problem, params: PyTree, rest: PyTree, words: Words, n: int) -> PyTree:
     """Explore the whole space, and fit the parameters to what was found by maximum likelihood."""
     proposal = eqx.combine(params, rest)
     base = frozen(proposal if isinstance(problem.over, Unnormalized) else base_of(problem.over))
     if isinstance(proposal, Vegas):
         base = frozen(proposal.base)
-    if not base._has_map:
+    if not base.traits.mapped:
         return params
-    explored = _explore(problem, base, key, n)
-    weights = tamed_weights(explored)
+    posed = problem._replace(proposal=base, relative=False, covered=False)
+    explored = explore(posed, words, min(max(floor_power_of_two(8 * n), 2**14), 2**17))
+    (z, x, *_), weights = explored.points, explored.weights
     if isinstance(proposal, Vegas):
-        mean = (explored.z * weights[None]).sum(axis=1)
-        variance = ((explored.z - mean[:, None]) ** 2 * weights[None]).sum(axis=1)
-        spline = fit_spline.normal_spline(mean, jnp.sqrt(variance) + 1e-6, proposal.bins)
+        mean = (z * weights[None]).sum(axis=1)
+        variance = ((z - mean[:, None]) ** 2 * weights[None]).sum(axis=1)
+        spline = fit_spline.normal_spline(mean, xp.sqrt(variance) + 1e-6, proposal.bins)
         fitted = _with_spline(params, rest, spline)
     else:
-        picks = jnp.searchsorted(
-            running_sum(weights), (real(jnp.arange(_FIT_POINTS)) + 0.5) / _FIT_POINTS
+        picks = xp.searchsorted(
+            running_sum(weights), real(np.arange(0.5, _FIT_POINTS) / _FIT_POINTS)
         )
-        fitted = _maximise_likelihood(params, rest, base._map_normal_chunk(explored.z[:, picks]))
-    usable = (weights.sum() > 0) & jnp.isfinite(optax.tree.sum(fitted))
-    return jax.tree.map(lambda new, old: jnp.where(usable, new, old), fitted, params)
+        x = x[..., xp.minimum(picks, len(weights) - 1)]
+        fitted = to_host(kernel(_maximise_likelihood, params, rest, x))
+    usable = weights.sum() > 0
+    for leaf in jax.tree.leaves(fitted):
+        usable &= xp.isfinite(leaf).all()
+    return jax.tree.map(lambda new, old: xp.where(usable, new, old), fitted, params)
 
 
 def _maximise_likelihood(params: PyTree, rest: PyTree, x: Array) -> PyTree:
@@ -79,22 +76,18 @@ def _maximise_likelihood(params: PyTree, rest: PyTree, x: Array) -> PyTree:
 
 def _with_spline(params: PyTree, rest: PyTree, spline: Spline) -> PyTree:
     """The parameters of a `Vegas` that give it this spline."""
-    free = jnp.log(spline.widths.value / rest.spline.widths.anchor)
+    free = xp.log(spline.widths.value / rest.spline.widths.anchor)
     return eqx.tree_at(lambda q: q.spline.widths.free, params, free)
 
 
-def iterate_vegas(
-    pipeline: Pipeline, params: PyTree, rest: PyTree, key: PRNGKeyArray, n: int
-) -> PyTree:
+def iterate_vegas(problem: Problem, params: PyTree, rest: PyTree, words: Words, n: int) -> PyTree:
     """The classical iteration, which moves a `Vegas` map much further in a step than a gradient."""
-    each, dim = floor_power_of_two(max(n // 2, 8)), pipeline.source._dim
-    stream = Sobol().stream(key, Layout(_VEGAS_ROUNDS * each, 2), dim, each)
+    each = floor_power_of_two(max(n // 2, 8))
+    nets = scrambled_nets(words, problem.dim, _VEGAS_ROUNDS * each, 2, each)
 
     def one_round(turn: Array, params: PyTree) -> PyTree:
-        proposal = eqx.combine(params, rest)
-        index = turn.astype(jnp.uint32) * each + jnp.arange(each, dtype=jnp.uint32)
-        u = stream(jnp.uint32(0), index).reshape(dim, -1)
-        sizes = observe(pipeline, pipeline.draw(u, proposal)).sizes
+        proposal, u = eqx.combine(params, rest), nets.block(turn, each)
+        sizes = observe(problem._replace(proposal=proposal.fixed()), Problem.draw, u).sizes
         return _with_spline(params, rest, fit_spline.refit(proposal.spline, u, sizes))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_VEGAS_ROUNDS), one_round, params)
+    return repeat(_VEGAS_ROUNDS, one_round, params)

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from ..distributions import AbstractReweighted, Discrete
 from ..distributions.parameters import AbstractParameter
+from ..distributions.spline import Spline
 from ..domains import AbstractDomain
 
 _LEARNING_RATE = 0.1
@@ -30,7 +31,10 @@ def _trainable(node: Any) -> PyTree:
         return eqx.tree_at(lambda parameter: parameter.free, nothing, True)
     if isinstance(node, Discrete):
         return eqx.tree_at(lambda table: table._probs.free, nothing, True)
-    return eqx.tree_at(lambda map: map.spline.widths.free, nothing, True)
+    is_spline = lambda part: isinstance(part, Spline)
+    splines = lambda part: jax.tree.map(_trainable, part, is_leaf=_is_special)
+    marked = jax.tree.map(lambda p: splines(p) if is_spline(p) else False, node, is_leaf=is_spline)
+    return eqx.tree_at(lambda map: map.base, marked, nothing.base)
 
 
 def split(proposal: PyTree) -> tuple[PyTree, PyTree]:

@@ -6,27 +6,30 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._arrays import cond, put, repeat, to_device, to_host, xp
 from .._checks import as_count, as_key
-from .._compile import run_compiled
+from .._compile import kernel, orchestrate
 from .._numerics import divide, frozen, real
-from .._threefry import seed, subkey, substream, uniforms
+from .._threefry import Words, seed, substream, uniforms
 from ..distributions import AbstractDistribution, Vegas
 from ..distributions.base import over_points, require_distribution
 from ..engine.devices import Devices
 from ..engine.progress import Bar
-from ..estimators.estimate import warn_if_unsound
-from ..estimators.problem import Drawn, Over, Pipeline, Problem, pose
-from ..estimators.status import Fault, status_of
-from ..estimators.summary import LEAST_HITS
-from .observe import observe, relative_variance
+from ..engine.weights import Drawn
+from ..problem.observe import observe, relative_variance
+from ..problem.pose import pose
+from ..problem.problem import Over, Problem
+from ..report.estimate import warn_if_unsound
+from ..report.status import Fault, status_of
+from ..report.summary import LEAST_HITS
+from ..report.tuned import Tuned
 from .search import iterate_vegas, search
 from .trainable import default_optimizer, split, take_step
-from .tuned import Tuned
 
 _LONGEST_PATH = 1024
 
@@ -69,7 +72,7 @@ def tune(
         raise TypeError(f"`optimizer` must be like `optax.adam(0.1)`, but got {optimizer!r}.")
     problem = pose(f, over, proposal, args, log=log)
     settings = _Settings(as_count("steps", steps), as_count("n", n, 2), Devices.of(mesh), progress)
-    tuned, faults = run_compiled(_tune, problem, as_key(key), optimizer, settings, mesh=mesh)
+    tuned, faults = orchestrate(_tune, problem, as_key(key), optimizer, settings, mesh=mesh)
     warn_if_unsound(faults)
     return tuned
 
@@ -79,6 +82,10 @@ class _Settings(NamedTuple):
     n: int
     devices: Devices
     progress: bool
+
+    @property
+    def averaged(self) -> int:
+        return -(-self.steps // 4)
 
 
 class _Step(NamedTuple):
@@ -90,21 +97,21 @@ class _Step(NamedTuple):
 
 
 def _assess(
-    pipeline: Pipeline, params: PyTree, rest: PyTree, words: tuple, settings: _Settings
+    problem: Problem, params: PyTree, rest: PyTree, words: Words, settings: _Settings
 ) -> tuple[_Step, dict[str, Any]]:
     """A sample's report, and the loss log(1 + relative variance) with its value and gradient."""
     n, devices = settings.n, settings.devices
     share = -(-n // devices.size)
-    index = devices.rank().astype(jnp.uint32) * share + jnp.arange(share, dtype=jnp.uint32)
-    u, exists = uniforms(words, (pipeline.source._dim,), index), index < n
+    index = devices.rank().astype(np.uint32) * share + jnp.arange(share, dtype=jnp.uint32)
+    u, exists = uniforms(words, problem.dim, index), index < n
 
     def draw(params: PyTree) -> tuple:
-        drawn = pipeline.draw(u, eqx.combine(params, rest))
+        drawn = problem._replace(proposal=eqx.combine(params, rest)).draw(u)
         return drawn.log_q, drawn
 
     drawn: Drawn
     _, pull_back, drawn = jax.vjp(draw, params, has_aux=True)
-    observed = observe(pipeline, drawn, exists, devices)
+    observed = observe(problem, lambda _, drawn: drawn, drawn, exists, devices)
     total = devices.sum(observed.squares.sum())
     # The score has a mean of zero, so a baseline leaves the gradient and removes most of its noise.
     baseline = jnp.where(exists, observed.seen, 0.0)
@@ -123,54 +130,68 @@ def _assess(
 
 
 def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settings) -> tuple:
-    steps, n = settings.steps, settings.n
+    steps, n, mesh = settings.steps, settings.n, settings.devices.mesh
     problem = frozen(problem)
-    pipeline, (params, rest) = Pipeline(problem), split(problem.proposal)
+    params, rest = split(to_host(problem.proposal))
     if not jax.tree.leaves(params):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
-    optimizer = optimizer or default_optimizer(params, steps)
-    words, enough = seed(subkey(key, 4)), min(LEAST_HITS, n / 4)
 
-    start, _ = _assess(pipeline, params, rest, substream(words, steps), settings)
-    searched = lambda: search(problem, params, rest, subkey(key, 5), n)
-    params = lax.cond(start.ess < 2 * enough, searched, lambda: params)
+    def descend(params: PyTree, words: Words, count: int) -> tuple[PyTree, _Step, PyTree]:
+        inputs = (problem, params, rest, optimizer, words, np.int32(count), settings)
+        return to_host(kernel(_descend, *inputs, mesh=mesh))
+
+    enough, (_, start, _) = min(LEAST_HITS, n / 4), descend(params, seed(key, 8), 1)
+    searched = lambda: search(problem, params, rest, seed(key, 5), n)
+    params = cond(start.ess[0] < 2 * enough, searched, lambda: params)
     if isinstance(problem.proposal, Vegas):
-        params = iterate_vegas(pipeline, params, rest, subkey(key, 6), n)
+        params = iterate_vegas(problem, params, rest, seed(key, 6), n)
+    params, reports, path = descend(params, seed(key, 4), steps)
 
-    averaged = -(-steps // 4)
+    ess = reports.ess[-settings.averaged :].mean()
+    faults = Fault.no_hits.when(ess == 0) | Fault.few_hits.when(ess < enough)
+    faults |= Fault.non_finite.when(start.broken[0] | reports.broken[-settings.averaged :].any())
+    path = None if path is None else eqx.combine(path, _stacked(rest, steps))
+    tuned = Tuned(eqx.combine(params, rest), reports.relative_variance, status_of(faults), path)
+    return to_device(tuned), faults
+
+
+def _descend(
+    problem: Problem,
+    params: PyTree,
+    rest: PyTree,
+    optimizer: Any,
+    words: Words,
+    count: Array,
+    settings: _Settings,
+) -> tuple[PyTree, _Step, PyTree]:
+    """Take the first `count` steps. Returns the mean of the last ones, and what each one saw."""
+    steps, params = settings.steps, jax.tree.map(jnp.asarray, params)
+    optimizer = optimizer or default_optimizer(params, steps)
     keep_path = sum(leaf.size for leaf in jax.tree.leaves(params)) <= _LONGEST_PATH
     bar = Bar(list(range(1, steps + 1)), " steps", settings.devices)
 
-    def descend(state: tuple, step: Array) -> tuple[tuple, tuple]:
-        params, last_good, optimizer_state, mean = state
-        report, loss = _assess(pipeline, params, rest, substream(words, step), settings)
+    def step(turn: Array, state: tuple) -> tuple:
+        params, last_good, optimizer_state, mean, record = state
+        report, loss = _assess(problem, params, rest, substream(words, turn), settings)
         moved, moved_state = take_step(optimizer, optimizer_state, params, **loss)
         # A step that lost the integrand, or left a foreign distribution invalid, is taken back.
         good = (report.ess > 0) & jnp.isfinite(optax.tree.sum(moved))
         choose = lambda a, b: jax.tree.map(lambda a, b: jnp.where(good, a, b), a, b)
         last_good = choose(params, last_good)
         moved = choose(moved, last_good)
-        rate = 1 / real(jnp.maximum(step - (steps - averaged) + 1, 1))
+        rate = 1 / real(jnp.maximum(turn - (steps - settings.averaged) + 1, 1))
         mean = jax.tree.map(lambda m, p: m + rate.astype(m.dtype) * (p - m), mean, moved)
         if settings.progress:
-            bar.report(step, step == steps - 1)
-        state = (moved, last_good, choose(moved_state, optimizer_state), mean)
-        return state, (report, params if keep_path else None)
+            cond(count == steps, lambda: bar.report(turn, turn == steps - 1), lambda: None)
+        latest = (report, params if keep_path else None)
+        record = jax.tree.map(lambda all, new: put(all, turn, new), record, latest)
+        return moved, last_good, choose(moved_state, optimizer_state), mean, record
 
-    state = (params, params, optimizer.init(params), params)
-    (*_, params), (reports, path) = lax.scan(descend, state, jnp.arange(steps, dtype=jnp.int32))
-
-    ess = reports.ess[-averaged:].mean()
-    faults = Fault.no_hits.when(ess == 0) | Fault.few_hits.when(ess < enough)
-    faults |= Fault.non_finite.when(start.broken | reports.broken[-averaged:].any())
-    path = None if path is None else eqx.combine(path, _stacked(rest, steps))
-    return Tuned(
-        eqx.combine(params, rest), reports.relative_variance, status_of(faults), path
-    ), faults
+    record = _stacked((_Step(real(0), real(0), np.False_), params if keep_path else None), steps)
+    *_, mean, record = repeat(count, step, (params, params, optimizer.init(params), params, record))
+    return mean, *record
 
 
 def _stacked(tree: PyTree, count: int) -> PyTree:
-    repeat = lambda leaf: (
-        jnp.broadcast_to(leaf, (count, *leaf.shape)) if eqx.is_array(leaf) else leaf
-    )
-    return jax.tree.map(repeat, tree)
+    stack = lambda leaf: xp.broadcast_to(leaf, (count, *leaf.shape)) if eqx.is_array(leaf) else leaf
+    return jax.tree.map(stack, tree)

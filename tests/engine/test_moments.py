@@ -9,21 +9,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.engine.moments import Recipe, measure, merge
+from jaxmc.engine.moments import Moments, measure, pool
 from jaxmc.engine.schedule import plan
 from jaxmc.engine.weights import Weighted
-from jaxmc.estimators.summary import add_digits, from_digits, to_digits
+from jaxmc.report.summary import add_digits, from_digits, to_digits
 from tests.helpers import KEY, UNIT, approx, assert_sound
 
-LAYOUT = jaxmc.Layout(32, error_from="points")
-INDEX = np.arange(8, dtype="uint32")
-join = jax.jit(lambda a, b: merge(a, b, LAYOUT))
+
+def join(*parts):
+    return pool(Moments.from_tables(np.stack([part.table() for part in parts]), 0), False)
 
 
 @jax.jit
 def moments_of(values, log_weights):
     weighted = Weighted(values[None], log_weights[None])
-    return measure(Recipe(LAYOUT, 0, 8), weighted, values, INDEX, None)
+    exponent = weighted.exponent()
+    w = weighted.in_units_of(exponent).reshape(1, 1, 1, 8)
+    return measure(w, exponent, np.ones(8, bool), 8.0, np.ones((0, 8), bool), 0, False)
 
 
 @given(st.integers(0, 2**32), st.permutations(range(4)), st.floats(-300, 300), st.floats(0, 30))
@@ -33,9 +35,9 @@ def test_moments_merge_in_any_order(seed, order, shift, spread):
     logs = (shift + spread * rng.standard_normal((4, 1)) + rng.random((4, 8))).astype("float32")
     a, b, c, d = (moments_of(values[i], logs[i]) for i in order)
     for merged in (functools.reduce(join, (a, b, c, d)), join(join(a, b), join(c, d))):
-        w = values * np.exp(logs.astype(float) - float(merged.exponent[0]) * math.log(2))
+        w = values * np.exp(logs.astype(float) - merged.exponent.item() * math.log(2))
         assert merged.mean.item() == approx(w.mean(), abs=1e-4 * np.abs(w).mean())
-        assert merged.scatter.value.item() == approx(32 * w.var(), rel=3e-4)
+        assert merged.variance.item() == approx(w.var(), rel=3e-4)
 
 
 @pytest.mark.optimised
@@ -53,8 +55,7 @@ def test_a_schedule_visits_each_point_once(n, chunk_size, devices, tolerance):
     schedule = plan(layout, chunk_size, devices, max(n // 2**20, 4096) if tolerance else None, 1)
     counts = [schedule.evaluations(stop) for stop in schedule.stops]
     assert counts == sorted(set(counts)) and counts[-1] == n
-    _, index, exists = schedule.place(np.int32(schedule.stops[-1] - 1))
-    in_last = len(index) if exists is None else int(np.sum(exists))
+    in_last = int(schedule.place(np.int32(schedule.stops[-1] - 1), schedule.stops[-1])[2])
     assert schedule.evaluations(schedule.stops[-1] - 1) + in_last == n
 
 

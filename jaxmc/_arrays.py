@@ -1,0 +1,177 @@
+"""One spelling for work that runs in NumPy when it can, and in JAX when it is traced.
+
+Eager JAX compiles every small operation, so outside a transformation the work that is done once
+stays in NumPy. `xp.where` is `jnp.where` if any argument is a JAX array, and `np.where` otherwise.
+Choosing for each call lets one formula mix NumPy constants with tracers, which array-api-compat
+refuses.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import PyTree
+
+with jax.core.eval_context():
+    _OUTSIDE_TRANSFORMATIONS = get_opaque_trace_state()
+_PLAIN = {np.ndarray, np.float32, np.float64, np.bool_, bool, int, float}
+
+
+def eager() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is tracing."""
+    return get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS
+
+
+def in_jax(*values: Any) -> bool:
+    for value in values:
+        if type(value) not in _PLAIN and (
+            in_jax(*value) if isinstance(value, list | tuple) else isinstance(value, jax.Array)
+        ):
+            return True
+    return False
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class _Namespace:
+    def __init__(self, numpy: Any, jax_numpy: Any):
+        self._modules = numpy, jax_numpy
+
+    def __getattr__(self, name: str) -> Any:
+        functions = [getattr(module, name) for module in self._modules]
+        call = lambda *args, **options: functions[in_jax(*args)](*args, **options)
+        setattr(self, name, call)
+        return call
+
+
+xp = _Namespace(np, jnp)
+linalg = _Namespace(np.linalg, jnp.linalg)
+special = _Namespace(scipy.special, jax.scipy.special)
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """Every concrete JAX array as a NumPy array. This waits for the device."""
+
+    def fetch(leaf: Any) -> Any:
+        concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        is_key = concrete and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return np.asarray(leaf) if concrete and not is_key else leaf
+
+    return jax.tree.map(fetch, tree)
+
+
+def to_device(tree: PyTree) -> PyTree:
+    """Every NumPy array as a JAX array, which stays concrete under `jit` and compiles nothing."""
+    send = lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+    with jax.core.eval_context():
+        return jax.tree.map(send, tree)
+
+
+def on_host(function: Callable) -> Callable:
+    """Make a function written with `xp` take and return JAX arrays, with NumPy in between."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return to_device(function(*to_host(args), **to_host(options)))
+
+    return wrapped
+
+
+def put(array: Any, index: Any, value: Any) -> Any:
+    """A copy of `array` with `value` at `index`."""
+    if in_jax(array, index, value):
+        return jnp.asarray(array).at[index].set(value)
+    array = array.copy()
+    array[index] = value
+    return array
+
+
+def take(table: Any, index: Any) -> Any:
+    """`table[index]`, where a NumPy table may meet a traced index."""
+    return (jnp.asarray(table) if in_jax(index) else table)[index]
+
+
+def by_row(function: Callable, *arrays: Any) -> Any:
+    """`vmap`, for a function that returns one array."""
+    if in_jax(arrays):
+        return jax.vmap(function)(*arrays)
+    return np.stack([function(*rows) for rows in zip(*arrays, strict=True)])
+
+
+def as_complex(real: Any, imaginary: Any) -> Any:
+    """`real + 1j * imaginary`, where an infinite part would spoil the other."""
+    if in_jax(real, imaginary):
+        return lax.complex(real, imaginary)
+    return np.stack([real, imaginary], -1).view(np.result_type(real, 1j))[..., 0]
+
+
+def cholesky(matrices: Any) -> Any:
+    """NaN for a matrix that has no factor, as in JAX."""
+    try:
+        return linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return by_row(cholesky, matrices) if matrices.ndim > 2 else matrices * np.nan
+
+
+def solve_lower(triangles: Any, matrices: Any) -> Any:
+    if in_jax(triangles, matrices):
+        return lax.linalg.triangular_solve(triangles, matrices, left_side=True, lower=True)
+    try:
+        return np.linalg.solve(triangles, matrices)
+    except np.linalg.LinAlgError:
+        return matrices * np.nan
+
+
+def sum_by_bin(bins: Any, values: Any, count: int) -> Any:
+    if in_jax(bins, values):
+        return jnp.zeros(count, values.dtype).at[bins].add(values)
+    return np.bincount(bins, values, count).astype(values.dtype)
+
+
+def top_k(rows: Any, count: int) -> tuple[Any, Any]:
+    """The largest values along the last axis in falling order, and their places."""
+    if in_jax(rows):  # the CPU has a fast selection for float32 only, and a few digits are plenty
+        values, places = lax.top_k(rows.astype(jnp.float32), count)
+        return values.astype(rows.dtype), places
+    places = np.argpartition(-rows, count - 1)[..., :count]
+    places = np.take_along_axis(places, np.argsort(-np.take_along_axis(rows, places, -1)), -1)
+    return np.take_along_axis(rows, places, -1), places
+
+
+def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
+    if len(branches) == 1:
+        return branches[0]()
+    return lax.switch(index, branches) if in_jax(index) else branches[int(index)]()
+
+
+def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    if in_jax(condition):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def repeat(count: Any, step: Callable[[Any, PyTree], PyTree], state: PyTree) -> PyTree:
+    """`state = step(turn, state)` for each of `count` turns."""
+    if in_jax(count) or (count > 1 and not eager()):
+        return lax.fori_loop(0, count, lambda turn, state: step(jnp.int32(turn), state), state)
+    for turn in range(count):
+        state = step(np.int32(turn), state)
+    return state
+
+
+def while_loop(condition: Callable, step: Callable, state: PyTree) -> PyTree:
+    if not eager():
+        return lax.while_loop(condition, step, state)
+    while condition(state):
+        state = step(state)
+    return state

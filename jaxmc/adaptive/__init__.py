@@ -1,0 +1,1 @@
+"""`adapt` and `auto_integrate`: explore, fit each method, and choose one."""

@@ -1,0 +1,87 @@
+"""Choosing a proposal: explore, fit each method, and compare them in pilot runs."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, PRNGKeyArray
+
+from .._arrays import to_device, xp
+from .._checks import as_count, as_key
+from .._compile import orchestrate
+from .._numerics import floor_power_of_two, frozen
+from .._threefry import seed
+from ..distributions import AbstractDistribution
+from ..distributions.base import require_map
+from ..distributions.vegas import base_of
+from ..domains import AbstractDomain
+from ..problem.pose import pose
+from ..problem.problem import Problem
+from ..report.estimate import warn_if_unsound
+from ..report.status import Fault, status_of
+from ..report.tuned import Tuned
+from .adapted import Adapted
+from .explore import Explored, explore
+from .methods import METHODS
+from .pilots import PILOTS, run_pilots, winner
+
+LEAST_BUDGET = 256
+LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
+
+
+def adapt(
+    f: Callable,
+    over: AbstractDomain | AbstractDistribution,
+    *,
+    key: PRNGKeyArray,
+    n: int | float,
+    args: Sequence[Any] = (),
+    log: bool = False,
+) -> Tuned:
+    """Find where `f` lives and fit a proposal to it, choosing the method as well.
+
+    The candidates are no map at all, a separable map, a correlated Gaussian and a mixture. They
+    are compared with Sobol points, which is how the result is best used.
+
+    Args:
+        f: As for `integrate`.
+        over: A domain for an integral, or a distribution for an expectation.
+        key: A JAX random key. Use another one to integrate.
+        n: The most evaluations to use: at least 256. It is rounded down to a power of two.
+        args: Further arguments of `f`.
+        log: Whether `f` returns a logarithm.
+    """
+    require_map(base_of(over))
+    budget = min(floor_power_of_two(as_count("n", n, LEAST_BUDGET)), LARGEST_BUDGET)
+    tuned, faults = orchestrate(_adapt, pose(f, over, args=args, log=log), as_key(key), budget)
+    warn_if_unsound(faults)
+    return tuned
+
+
+def _adapt(problem: Problem, key: PRNGKeyArray, budget: int) -> tuple[Tuned, Array]:
+    proposal, history, faults, _ = choose(problem, key, budget, 4 * budget)
+    return to_device(Tuned(proposal, history, status_of(faults))), faults
+
+
+class Choice(NamedTuple):
+    proposal: Adapted
+    history: Array
+    faults: Array
+    explored: Explored
+
+
+def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choice:
+    """Spend exactly `budget` evaluations on the proposal for a run of `final` points."""
+    problem, size = frozen(problem), budget // 2 // PILOTS
+    explored = explore(problem, seed(key, 2), budget // 2)
+
+    bins = min(max(floor_power_of_two(math.isqrt(size) // 2), 4), 64)
+    methods = tuple(method.fit(explored, bins) for method in METHODS)
+    methods, pilots, history = run_pilots(problem, methods, seed(key, 3), size)
+    chosen = winner(methods, pilots, explored, size, final)
+
+    faults = Fault.no_hits.when(~explored.found & (pilots.ess == 0).all())
+    faults |= Fault.few_hits.when(pilots.saw_little(size)[chosen])
+    faults |= Fault.non_finite.when(explored.broken > 0)
+    proposal = Adapted(problem.source, methods, chosen)
+    return Choice(proposal, xp.concatenate([explored.history, history]), faults, explored)

@@ -1,0 +1,68 @@
+"""Several normal distributions, as reweightings of the standard one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import xp
+from .._numerics import matmul, real, sum_axes
+
+MOST_CORRELATED = 64  # above this dimension factors are diagonal, and the cost linear in it
+
+
+def times(factor: Array, vectors: Float[Array, "#k dim n"]) -> Float[Array, "k dim n"]:
+    """Apply k matrices, or k diagonals."""
+    if factor.ndim == 2:
+        return factor[:, :, None] * vectors
+    if len(vectors) == 1:  # one large product is several times faster than a batch of thin ones
+        return matmul(factor.reshape(-1, factor.shape[2]), vectors[0]).reshape(
+            *factor.shape[:2], -1
+        )
+    return matmul(factor, vectors)
+
+
+def squared_lengths(vectors: Float[Array, "k dim n"]) -> Float[Array, "k n"]:
+    """As one product: XLA's fused reduction over a middle axis is ten times slower on a CPU."""
+    count, dim, n = vectors.shape
+    return matmul(real(np.repeat(np.eye(count), dim, axis=1)), (vectors * vectors).reshape(-1, n))
+
+
+class Gaussians(NamedTuple):
+    """Component i is `mean[i] + factor[i] @ noise`, for standard normal noise."""
+
+    mean: Float[Array, "k dim"]
+    factor: Float[Array, "k dim *dim"]
+    inverse: Float[Array, "k dim *dim"]
+    log_det: Float[Array, " k"]
+
+    @staticmethod
+    def spherical(mean: Float[Array, "k dim"], scale: Float[Array, " k"]) -> "Gaussians":
+        dim = mean.shape[1]
+        unit = real(np.eye(dim) if dim <= MOST_CORRELATED else np.ones(dim))[None]
+        scales = scale.reshape(-1, *(1,) * (unit.ndim - 1))
+        factor, inverse = unit * scales, unit / scales
+        return Gaussians(mean, factor, inverse, dim * xp.log(scale))
+
+    def where(self, mask: Bool[Array, " k"], others: "Gaussians") -> "Gaussians":
+        """These components where `mask` holds, and elsewhere the others."""
+        pick = lambda a, b: xp.where(mask.reshape(-1, *(1,) * (a.ndim - 1)), a, b)
+        return Gaussians(*map(pick, self, others))
+
+    def colour(self, noise: Float[Array, "#k dim n"]) -> Float[Array, "k dim n"]:
+        return self.mean[:, :, None] + times(self.factor, noise)
+
+    def colour_chosen(self, chosen: Bool[Array, "k n"], noise: Array) -> Float[Array, "dim n"]:
+        """`colour`, with one component for each point. Products select faster than gathers."""
+        mean = matmul(self.mean.T, real(chosen))
+        if self.factor.ndim == 2:
+            return mean + matmul(self.factor.T, real(chosen)) * noise
+        spread = xp.where(chosen[:, None], noise[None], 0.0).reshape(-1, noise.shape[1])
+        return mean + matmul(self.factor.swapaxes(0, 1).reshape(len(noise), -1), spread)
+
+    def whiten(self, z: Float[Array, "dim n"]) -> Float[Array, "k dim n"]:
+        return times(self.inverse, z[None]) - times(self.inverse, self.mean[:, :, None])
+
+    def log_ratios(self, z: Float[Array, "dim n"], noise: Array) -> Float[Array, "k n"]:
+        """Each component's log density over the standard normal's, given `whiten(z)`."""
+        return (sum_axes(z * z)[None] - squared_lengths(noise)) / 2 - self.log_det[:, None]

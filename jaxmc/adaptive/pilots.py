@@ -1,0 +1,134 @@
+"""Short runs of each method, which refine it and pick the winner."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import put, repeat, switch, take, xp
+from .._normal import normal_quantile
+from .._numerics import divide, real
+from .._threefry import Words
+from ..problem.observe import Observed, columns, observe_in_probit, relative_variance
+from ..problem.problem import Problem
+from ..report.summary import LEAST_HITS
+from ..samplers.sobol import scrambled_nets
+from .adapted import with_method
+from .explore import Explored
+from .methods import METHODS, AbstractMethod
+
+Methods = tuple[AbstractMethod, ...]
+
+_OWN = [index for index, method in enumerate(METHODS) for _ in range(method.pilots)]
+PILOTS = 1 << len(_OWN).bit_length()  # the rest go to whichever method is ahead
+_REPLICATES = 16
+
+
+class Pilot(NamedTuple):
+    """One pilot run. Variances are of one point, in squares of each column's unit."""
+
+    log_unit: Float[Array, " columns"]
+    sobol_variance: Float[Array, " columns"]
+    variance: Float[Array, " columns"]
+    log_largest: Float[Array, ""]
+    ess: Float[Array, ""]
+    broken: Bool[Array, ""]
+
+    def saw_little(self, size: int) -> Bool[Array, ""]:
+        return self.ess < min(LEAST_HITS, size / 4)
+
+
+def run_pilots(
+    problem: Problem, methods: Methods, words: Words, size: int
+) -> tuple[Methods, Pilot, Float[Array, " pilots"]]:
+    """The refined methods, each one's last pilot, and every pilot's relative variance."""
+    replicates = min(_REPLICATES, size // 2)
+    each = size // replicates
+    nets = scrambled_nets(words, problem.dim, PILOTS * each, replicates, each)
+    own = np.array(_OWN + [-1] * (PILOTS - len(_OWN)), np.int32)
+    handicaps = real([method.handicap or np.inf for method in methods])
+
+    def step(turn: Array, state: tuple) -> tuple:
+        methods, last, history = state
+        risks = xp.clip(xp.nan_to_num(_risks(last, size), nan=1e30), 1e-30, 1e30)
+        ahead = xp.argmin(risks * handicaps).astype(np.int32)
+        index = xp.where(turn < len(_OWN), take(own, turn), ahead)
+        u = nets.block(turn, each)
+        points, log_ratio = with_method(methods, index, lambda method: _draw_in_probit(method, u))
+        observed = observe_in_probit(problem, points, log_ratio)
+
+        def refine(i: int) -> Methods:
+            return (*methods[:i], methods[i].refined(u, observed.sizes), *methods[i + 1 :])
+
+        return (
+            switch(index, [functools.partial(refine, i) for i in range(len(methods))]),
+            jax.tree.map(
+                lambda all, new: put(all, index, new), last, _report(observed, replicates)
+            ),
+            put(history, turn, relative_variance(observed, size)),
+        )
+
+    row, number = real(np.zeros((len(methods), columns(problem)))), real(np.zeros(len(methods)))
+    blank = Pilot(row - np.inf, row, row, number, number, number > 0)
+    return repeat(PILOTS, step, (methods, blank, real(np.zeros(PILOTS))))
+
+
+def winner(
+    methods: Methods, pilots: Pilot, explored: Explored, size: int, final: int
+) -> Int[Array, ""]:
+    """The method with the least risk in a run of `final` points."""
+    overlooked = [
+        _overlooked(method, explored, pilots.log_largest[i], final)
+        for i, method in enumerate(methods)
+    ]
+    risks = _risks(pilots, size) + xp.stack(overlooked)
+    # A pilot that saw next to nothing, or a NaN, wins only if all did.
+    unfit = real(pilots.saw_little(size)) + real(pilots.ess == 0) + real(pilots.broken)
+    best = xp.argmin(xp.where(unfit == unfit.min(), xp.fmin(risks, 1e30), np.inf))
+    return xp.where(explored.found | (pilots.ess > 0).any(), best, 0).astype(np.int32)
+
+
+def _draw_in_probit(method: AbstractMethod, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
+    """All pilots share one compiled integrand, which takes points of probit space."""
+    points, log_ratio = method.draw(u)
+    return points if method.in_probit else normal_quantile(points), log_ratio
+
+
+def _report(observed: Observed, replicates: int) -> Pilot:
+    size = len(observed.log_size)
+    means = observed.values.reshape(-1, replicates, size // replicates).mean(axis=2)
+    return Pilot(
+        log_unit=observed.log_unit,
+        sobol_variance=means.var(axis=1, ddof=1) * (size // replicates),
+        variance=observed.values.var(axis=1),
+        log_largest=observed.log_size.max(),
+        ess=divide(size * observed.seen, observed.squares.mean()),
+        broken=observed.broken.any(),
+    )
+
+
+def _risks(pilots: Pilot, size: int) -> Float[Array, " methods"]:
+    """Each method's squared error times its number of points, relative to the integral."""
+    top = pilots.log_unit.max(axis=0, keepdims=True)
+    unit = xp.exp(pilots.log_unit - xp.where(top > -np.inf, top, 0.0))
+    # A method whose estimate is surely below another's has missed something.
+    margin = 4 * unit * xp.sqrt(pilots.variance / size)
+    shortfall = xp.maximum((unit - margin).max(axis=0, keepdims=True) - (unit + margin), 0)
+    # A few replicates measure a variance roughly, so the plain variance has a say too.
+    variance = pilots.sobol_variance**0.75 * pilots.variance**0.25
+    return (variance + size * shortfall**2).sum(axis=1)
+
+
+def _overlooked(
+    method: AbstractMethod, explored: Explored, log_largest: Array, final: int
+) -> Array:
+    """The risk from explored points that would outweigh everything in the method's pilot."""
+    every = max(len(explored.weights) // 8192, 1)
+    z, _, log_weights, log_ratio = (a[..., ::every] for a in explored.points)
+    log_theirs = log_weights + log_ratio - method.log_ratio(z)
+    mass = xp.where(log_theirs > log_largest + 1, xp.exp(log_weights), 0.0) / len(log_weights)
+    # Where the final run will never go, the loss is the mass itself and no more.
+    return (mass * xp.exp(xp.minimum(log_theirs, math.log(final) + xp.log(mass.sum())))).sum()

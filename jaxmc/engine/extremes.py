@@ -1,0 +1,53 @@
+"""The most extreme weighted values, from a fixed amount of memory.
+
+Points are dealt into bins by their index, and each bin keeps its highest value and its highest
+negated value. The largest few bins then stand in for the largest few points, at the cost of one
+comparison a point.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, UInt32
+
+from .._arrays import xp
+from .._numerics import floor_power_of_two, power_of_two, tiny
+from ..samplers import Layout
+
+Extremes = Float[Array, "*parts 2 columns replicates members bins"]
+
+
+def most_bins(lanes: int, columns: int) -> int:
+    return floor_power_of_two(min(2048, 2**21 // columns) // floor_power_of_two(lanes))
+
+
+def bins_per_lane(layout: Layout, columns: int) -> int:
+    wanted = min(2048, max(layout.n // 4, 64), 2**21 // columns) // layout.lanes
+    return floor_power_of_two(min(wanted, layout.lap, layout.length))
+
+
+def deal(
+    held: Extremes,
+    w: Float[Array, "columns replicates members width"],
+    exists: Bool[Array, " width"],
+    first: UInt32[Array, ""],
+) -> Extremes:
+    """Add a chunk, whose first position has index `first`."""
+    bins, width = held.shape[-1], len(exists)
+    signs = jnp.array([1, -1], w.dtype).reshape(2, 1, 1, 1, 1)
+    both = jnp.where(exists.reshape(1, 1, 1, 1, -1), signs * w[None], -jnp.inf)
+    if width >= bins:
+        both = jnp.pad(both, [(0, 0)] * 4 + [(0, -width % bins)], constant_values=-jnp.inf)
+        return jnp.maximum(held, fold(both, bins))
+    start = (first % bins).astype(jnp.int32)
+    both = jnp.maximum(both, lax.dynamic_slice_in_dim(held, start, width, axis=4))
+    return lax.dynamic_update_slice_in_dim(held, both, start, axis=4)
+
+
+def fold(extremes: Extremes, bins: int) -> Extremes:
+    """What fewer bins would have held."""
+    return extremes.reshape(*extremes.shape[:-1], -1, bins).max(axis=-2)
+
+
+def rescaled(extremes: Extremes, shift: Float[Array, "*parts columns #replicates"]) -> Extremes:
+    power = xp.maximum(power_of_two(shift), tiny())  # an empty bin must stay infinite
+    return extremes * power[..., None, :, :, None, None]

@@ -1,0 +1,46 @@
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from ..distributions import AbstractDistribution, Unnormalized
+from ..distributions.base import require_distribution
+from ..problem.controls import Control
+from ..problem.pose import pose
+from ..report.estimate import Estimate, warn_if_unsound
+from ..samplers import IID, AbstractSampler
+from .options import as_options
+from .run import estimate
+
+
+def expectation(
+    h: Callable,
+    distribution: AbstractDistribution | Unnormalized,
+    *,
+    key: PRNGKeyArray,
+    n: int | float,
+    proposal: AbstractDistribution | None = None,
+    sampler: AbstractSampler = IID(),
+    args: Sequence[Any] = (),
+    controls: Sequence[Control] = (),
+    log: bool = False,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    covariance: bool = False,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the mean of `h` under a distribution. The keywords are those of `integrate`.
+
+    Points come from `distribution` itself unless there is a `proposal`. For an `Unnormalized`
+    target the weights are divided by their sum, which adds a bias of order 1/n.
+    """
+    if not isinstance(distribution, Unnormalized):
+        require_distribution("distribution", distribution)
+    problem = pose(h, distribution, proposal, args, controls, log, name="h")
+    options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
+    result = estimate(problem, sampler, key, options)
+    warn_if_unsound(result._summary.faults, result)
+    return result

@@ -1,0 +1,1 @@
+"""Posing: an integrand, a domain, a proposal and controls become one weight function."""

@@ -1,0 +1,113 @@
+"""What tuning sees of an integrand: weighted values in logarithms, with no gradient."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._arrays import eager, xp
+from .._numerics import divide, frozen, log_sum_exp, real
+from ..engine.batches import in_batches
+from ..engine.devices import Devices
+from ..engine.weights import Drawn, Weighted
+from .problem import Problem
+
+BATCH = 2048  # one width of kernel serves every sample of this size or more
+_MOST_COLUMNS = 256  # beyond this, the columns are added up and treated as one
+
+
+class Observed(NamedTuple):
+    """A sample of weighted values, with each column in units of its own mean magnitude.
+
+    So every component of a vector integrand counts alike, whatever its scale.
+    """
+
+    x: Float[Array, "*point n"]
+    values: Float[Array, "columns n"]
+    log_unit: Float[Array, " columns"]  # -inf where the column saw nothing
+    log_size: Float[Array, " n"]  # of each point's values together, with no underflow
+    broken: Bool[Array, " n"]  # NaN or infinite, and counted as zero
+
+    @property
+    def seen(self) -> Float[Array, ""]:
+        return real((self.log_unit > -np.inf).sum())
+
+    @property
+    def sizes(self) -> Float[Array, " n"]:
+        return xp.exp(self.log_size)
+
+    @property
+    def squares(self) -> Float[Array, " n"]:
+        return (self.values**2).sum(axis=0)
+
+
+def columns(problem: Problem) -> int:
+    """The number of columns that `observe` returns."""
+    return 1 if problem.outputs > _MOST_COLUMNS else problem.outputs
+
+
+def observe(
+    problem: Problem,
+    draw: Callable,
+    points: PyTree,
+    exists: Array | None = None,
+    devices: Devices = Devices(),
+) -> Observed:
+    """Evaluate at `draw(problem, points)`. With several devices, each holds a part of a sample."""
+    widest = max(2**22 // problem.columns, 1)
+    x, weighted = in_batches(
+        _weigh, (problem, draw), points, min(widest, BATCH) if eager() else widest
+    )
+    (signs, logs), broken = weighted.logarithm(), weighted.broken()
+    n = real(logs.shape[1] if exists is None else devices.sum(exists.sum()))
+    if exists is not None:
+        logs, broken = xp.where(exists[None], logs, -np.inf), broken & exists
+
+    def normalise(signs: Array, logs: Array) -> tuple[Array, Array, Array]:
+        top = devices.max(logs.max(axis=1, keepdims=True))
+        logs = logs - xp.where(top > -np.inf, top, 0.0)
+        sizes = xp.exp(logs)
+        mean = devices.sum(sizes.sum(axis=1, keepdims=True)) / n
+        log_mean = xp.log(xp.where(mean > 0, mean, 1.0))
+        return signs * divide(sizes, mean), (top + log_mean)[:, 0], logs - log_mean
+
+    values, log_unit, logs = normalise(signs, logs)
+    if problem.normalised:  # what varies in a ratio is the integrand less its mean
+        centred = (
+            values[:-1] - devices.sum(values[:-1].sum(axis=1, keepdims=True)) / n * values[-1:]
+        )
+        values, shift, logs = normalise(xp.sign(centred), xp.log(xp.abs(centred)))
+        log_unit = log_unit[:-1] + shift
+    return Observed(x, values, log_unit, logs[0] if len(logs) == 1 else log_sum_exp(logs), broken)
+
+
+def observe_in_probit(problem: Problem, z: Array, log_ratio: Array) -> Observed:
+    """Evaluate at points of the source's probit space, given their log density over its own."""
+    return observe(problem, _from_probit, (real(z), real(log_ratio)))
+
+
+def _from_probit(problem: Problem, points: tuple[Array, Array]) -> Drawn:
+    z, log_ratio = points
+    if problem.relative:
+        return Drawn(problem.source.map_chunk(z, normal=True), log_ratio)
+    x, log_base = problem.source.draw_chunk(z, normal=True)
+    return Drawn(x, log_base + log_ratio)
+
+
+def _weigh(how: tuple[Problem, Callable], points: PyTree) -> tuple[Array, Weighted]:
+    problem, draw = how
+    drawn = draw(problem, points)
+    weighted = frozen(problem.weigh(drawn)[0])
+    if problem.outputs <= _MOST_COLUMNS:
+        return drawn.x, weighted
+    _, logs = weighted.logarithm()
+    logs = xp.concatenate([log_sum_exp(logs[: problem.outputs])[None], logs[problem.outputs :]])
+    logs = xp.where(weighted.broken()[None], np.nan, logs)
+    return drawn.x, Weighted(xp.ones_like(logs), logs)
+
+
+def relative_variance(observed: Observed, n: int, devices: Devices = Devices()) -> Float[Array, ""]:
+    """One point's variance over the squared integral, or infinity if nothing was seen."""
+    squares, totals = devices.sum((observed.squares.sum(), observed.values.sum(axis=1)))
+    return xp.maximum(divide(squares * n, (totals**2).sum(), np.inf) - 1, 0)

@@ -1,0 +1,80 @@
+"""Checking the parts of a problem against one another."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._checks import known_equal
+from ..distributions import AbstractDistribution, AbstractReweighted, FromCDF, Unnormalized
+from ..distributions.base import require_distribution
+from ..distributions.vegas import base_of
+from ..domains import AbstractDomain, Hemisphere, Sphere
+from .controls import Control, Controls
+from .integrand import Integrand, as_args, require_function
+from .problem import Over, Problem
+
+
+def pose(
+    f: Callable,
+    over: Over,
+    proposal: AbstractDistribution | None = None,
+    args: Any = (),
+    controls: Sequence[Control] = (),
+    log: bool = False,
+    name: str = "f",
+) -> Problem:
+    require_function(name, f)
+    if proposal is not None:
+        require_distribution("proposal", proposal)
+    if isinstance(over, Unnormalized):
+        if proposal is None:
+            raise ValueError("An `Unnormalized` target cannot be sampled. Give a `proposal`.")
+    elif proposal is not None and (shape := base_of(over).shape) != proposal.shape:
+        raise ValueError(
+            f"`proposal` has points of shape {proposal.shape}, but the integral is "
+            f"over points of shape {shape}. Give its parameters or its box that shape."
+        )
+    on_surface = isinstance(over, Sphere | Hemisphere)
+    fills = proposal is not None and proposal.traits.fills_support
+    if on_surface and fills and not isinstance(proposal.support, Sphere | Hemisphere):  # type: ignore[union-attr]
+        raise ValueError("`proposal` fills a volume, but the integral is over a surface.")
+    controls = (controls,) if isinstance(controls, Control) else controls
+    if not isinstance(controls, Sequence) or not all(isinstance(c, Control) for c in controls):
+        raise TypeError(f"`controls` must be a list of `jaxmc.Control`, but got {controls!r}.")
+    relative = proposal is None or (
+        isinstance(proposal, AbstractReweighted)
+        and not isinstance(over, Unnormalized)
+        and known_equal(proposal.base, base_of(over))
+    )
+    covered = relative or _covers(proposal, over)  # type: ignore[arg-type]
+
+    args, shape = as_args(args), (base_of(over) if proposal is None else proposal).shape  # type: ignore[arg-type]
+    integrand, target = Integrand.of(name, f, args, shape), None
+    if log and any(integrand.output.packing.complex + integrand.output.booleans):
+        raise TypeError(f"With `log=True`, `{name}` must return real logarithms.")
+    if isinstance(over, Unnormalized):
+        target = Integrand.of("log_density", over.log_density, (), shape)
+        if target.size != 1:
+            raise ValueError("`log_density` must return one real number for one point.")
+    columns = Controls.of(controls, args, shape, integrand.size)
+    return Problem(integrand, over, proposal, columns, target, bool(log), relative, covered)
+
+
+def _covers(proposal: AbstractDistribution, over: Over) -> bool:
+    if not proposal.traits.fills_support:
+        return False
+    if isinstance(over, AbstractDomain):
+        return known_equal(proposal.support, over)
+    # A density on all of R^d still misses atoms and surfaces.
+    if proposal.support is not None or isinstance(over, FromCDF):
+        return False
+    return isinstance(over, Unnormalized) or (
+        over.traits.invertible and over.shape == over.uniform_shape
+    )
+
+
+def require_domain(domain: object) -> None:
+    if not isinstance(domain, AbstractDomain):
+        raise TypeError(
+            f"`domain` must be a domain such as `jaxmc.Box(0, 1)`, but got a "
+            f"{type(domain).__name__}. For a mean under a distribution, use `expectation`."
+        )

@@ -1,0 +1,135 @@
+"""An integral or an expectation, as a way to draw points and a way to weigh them."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arrays import to_host
+from .._numerics import Scaled, frozen, real, with_derivative_of
+from ..distributions import AbstractDistribution, AbstractReweighted, Unnormalized
+from ..distributions.base import over_points
+from ..distributions.vegas import base_of
+from ..domains import AbstractDomain, freeze_domains
+from ..engine.weights import Drawn, Weighted
+from .controls import Controls
+from .integrand import Integrand
+
+_LOG_NEGLIGIBLE = math.log(1e-15)
+
+Over = AbstractDomain | AbstractDistribution | Unnormalized
+
+
+class Problem(NamedTuple):
+    """Its columns are the integrand's, the controls', and for an unnormalised target the weight.
+
+    The measure's constant factor is left out of the weights, and applied once at the end.
+
+    Attributes:
+        target: The log density of an `Unnormalized` target.
+        relative: The proposal is `over`'s own distribution or a reweighting of it, so that it
+            covers the integrand and the base density cancels from every weight.
+        covered: The proposal is known to reach all of `over`, and no point outside a domain.
+        drops_overflow: An infinite value counts as zero at a point that `over` would itself all
+            but never produce. An adapted proposal goes so near a singularity that formulas round
+            to it.
+    """
+
+    f: Integrand
+    over: Over
+    proposal: AbstractDistribution | None
+    controls: Controls
+    target: Integrand | None
+    log: bool
+    relative: bool
+    covered: bool
+    drops_overflow: bool = False
+
+    @property
+    def source(self) -> AbstractDistribution:
+        """What the points are drawn from."""
+        return frozen(base_of(self.over)) if self.proposal is None else self.proposal  # type: ignore[arg-type]
+
+    @property
+    def dim(self) -> int:
+        """The uniform numbers in a point."""
+        return math.prod((self.over if self.proposal is None else self.proposal).uniform_shape)  # type: ignore[union-attr]
+
+    @property
+    def outputs(self) -> int:
+        return self.f.size
+
+    @property
+    def normalised(self) -> bool:
+        return self.target is not None
+
+    @property
+    def columns(self) -> int:
+        return self.outputs + self.controls.size + self.normalised
+
+    def scale(self) -> Scaled:
+        if isinstance(self.over, AbstractDomain) and self.relative:
+            return frozen(to_host(self.over)).scale()
+        return Scaled(real(1.0), real(0.0))
+
+    def stretch(self) -> Float[Array, ""]:
+        return to_host(self.over).stretch() if isinstance(self.over, AbstractDomain) else real(1.0)
+
+    def draw(self, u: Float[Array, "dim n"]) -> Drawn:
+        source = freeze_domains(self.source)
+        if not self.relative:
+            return Drawn(*source.draw_chunk(u))
+        if self.proposal is None:
+            return Drawn(frozen(source.map_chunk(u)), None)
+        assert isinstance(source, AbstractReweighted)
+        x, log_ratio = source.draw_relative(u)
+        return Drawn(frozen(x), log_ratio)
+
+    def weigh(self, drawn: Drawn, guard: bool = False) -> tuple[Weighted, Float[Array, " n"]]:
+        """The weighted columns, and a log weight of zero whose derivative is the target's score.
+
+        With `guard`, differentiating a step function is an error.
+        """
+        x, log_measure, score = self._measure(drawn.x)
+        log_weight = log_measure
+        if drawn.log_q is not None:
+            log_weight = -lax.stop_gradient(drawn.log_q)
+            if log_measure is not None:
+                outside = log_measure == -jnp.inf
+                log_weight = jnp.where(outside, -jnp.inf, log_measure + log_weight)
+        return self._columns((self.f.guarded if guard else self.f)(x), x, log_weight), score
+
+    def _measure(self, x: Array) -> tuple[Array, Array | None, Array]:
+        """The points as they move with the bounds, the log density to weigh by, and the score."""
+        over, relative, no_score = self.over, self.relative, jnp.zeros(x.shape[-1])
+        if isinstance(over, Unnormalized):
+            return x, self.target(x)[0], no_score  # type: ignore[misc]
+        if isinstance(over, AbstractDomain):
+            fixed = frozen(over)
+            log_measure = over_points(fixed.log_distortion)(x) if relative else None
+            if not self.covered:
+                log_measure = real(jnp.where(over_points(fixed.contains)(x), 0.0, -jnp.inf))
+            return over_points(over.carry)(x), log_measure, no_score
+        x, stretch = over_points(over.follow_support)(x)
+        log_p = over_points(over.log_density)(x) + jnp.log(stretch)
+        return (x, None, with_derivative_of(no_score, log_p)) if relative else (x, log_p, no_score)
+
+    def _columns(self, values: Array, x: Array, log_weight: Array | None) -> Weighted:
+        ones = jnp.ones((1, x.shape[-1]))
+        if self.drops_overflow and log_weight is not None:
+            overflowed = (values == jnp.inf) if self.log else jnp.isinf(values)
+            zero = -jnp.inf if self.log else 0.0
+            values = jnp.where(overflowed & (log_weight < _LOG_NEGLIGIBLE)[None], zero, values)
+        extra = [lax.stop_gradient(g(x)) for g in self.controls.functions]
+        if self.normalised and extra:  # less its known mean, a control integrates to zero
+            extra = [jnp.concatenate(extra) - self.controls.integrals[:, None]]
+        extra += [ones] * self.normalised
+        log_weights = None if log_weight is None else log_weight[None]
+        if self.log:
+            logs = jnp.pad(values, ((0, self.columns - self.outputs), (0, 0)))
+            if log_weights is not None:
+                logs = jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights)
+            values, log_weights = jnp.ones_like(values), logs
+        return Weighted(jnp.concatenate([values, *extra]), log_weights)

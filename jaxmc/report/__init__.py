@@ -1,0 +1,1 @@
+"""Reporting: moments become an `Estimate`, with its error floors, tail and status."""

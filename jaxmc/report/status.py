@@ -1,0 +1,98 @@
+import enum
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .._arrays import on_host, take, xp
+
+
+class Status(eqx.Enumeration):
+    """What only the samples could reveal. `Status[status]` is the message."""
+
+    success = "Nothing suggests that the result is unsound."
+    non_finite = (
+        "The integrand or its weight was NaN or infinite at some points. See `non_finite_count` "
+        "and `non_finite_point`. Mend the function there, or leave those points out of the domain."
+    )
+    uncovered = (
+        "The proposal is zero where the integrand is not, so part of the integral is missing. "
+        "Widen it, or put it in a `Mixture` with a distribution that covers the whole domain."
+    )
+    out_of_range = (
+        "The function left the range from 0 to `height`, so part of it was cut off. Raise "
+        "`height`, or use `integrate`, which needs no bound and is more accurate."
+    )
+    low_envelope = (
+        "The function was above the envelope or below zero, so the points do not follow it. "
+        "Raise `bound` above `largest_ratio`, or use an envelope with heavier tails."
+    )
+    no_hits = (
+        "Saw nothing: the integrand was zero at every point, so this is no evidence that the "
+        "integral is zero. Try `auto_integrate`, or a proposal that starts nearer the integrand."
+    )
+    few_hits = (
+        "Too few points carry the estimate for its error bar to mean anything. Raise `n` (at least "
+        "10 points must contribute), or try `auto_integrate` or a better proposal."
+    )
+    heavy_tail = (
+        "The weighted values have a heavy tail (see `tail_index`), so the variance may be infinite "
+        "and the error bar too small. Try `auto_integrate`, or a proposal with heavier tails or "
+        "more mass where the integrand is large."
+    )
+    not_converged = (
+        "The cap `n` was reached before the tolerance. The error bar is sound but larger than "
+        "asked for. Raise `n`, loosen `rtol` or `atol`, or try `auto_integrate`."
+    )
+    few_accepted = (
+        "Fewer than `n` points were accepted within `max_draws`. Only the first `count` are valid. "
+        "Raise `max_draws`, or use a tighter envelope."
+    )
+
+
+class EstimateWarning(UserWarning):
+    """Emitted outside JAX transformations when a result's `ok` is false."""
+
+
+class Fault(enum.IntEnum):
+    """Bits for everything that went wrong, gravest first. Saved files hold these numbers."""
+
+    non_finite = 1
+    uncovered = 2
+    out_of_range = 4
+    low_envelope = 8
+    no_hits = 16
+    few_hits = 32
+    heavy_tail = 64
+    not_converged = 128
+    few_accepted = 256
+
+    def when(self, condition: Bool[Array, ""] | bool) -> Int[Array, ""]:
+        return xp.where(condition, np.int32(self.value), np.int32(0))
+
+
+STATUSES = ["success", *Fault.__members__]
+# A status is a pytree of one integer, and picking it directly compiles nothing.
+_CODES = np.array([jax.tree.leaves(getattr(Status, name))[0] for name in STATUSES])
+
+
+def nth_status(number: Int[Array, "*batch"]) -> Status:
+    return jax.tree.map(lambda _: xp.asarray(take(_CODES, number)), Status.success)
+
+
+def status_of(faults: Int[Array, "*batch"]) -> Status:
+    """The gravest of the faults."""
+    bits = np.array([0, *Fault], np.int32).reshape(-1, *(1,) * faults.ndim)
+    return nth_status(xp.argmax(faults[None] & bits != 0, axis=0))
+
+
+@on_host
+def succeeded(status: Status) -> Bool[Array, "*batch"]:
+    return jax.tree.leaves(status)[0] == _CODES[0]
+
+
+def describe(faults: int) -> str:
+    """The name and message of the gravest fault."""
+    name = Fault(faults & -faults).name
+    return f"{name}: {Status[getattr(Status, name)]}"  # type: ignore[misc]

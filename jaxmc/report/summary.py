@@ -1,0 +1,154 @@
+"""From pooled moments to a value, an error and a verdict for each column."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import xp
+from .._numerics import LOG_2, divide, frozen, power_of_two, real
+from ..engine.loop import Tally
+from ..engine.weights import NOTHING
+from ..problem.problem import Problem
+from ..samplers import Layout
+from . import floors
+from .regression import coefficients
+from .status import Fault
+from .tail import examine, landmarks
+from .variance import from_positions, from_replicates
+
+LEAST_HITS = 10
+_DIGIT = 2**30  # counts are kept in digits, because `n` may not fit in 32 bits
+
+
+class Summary(NamedTuple):
+    """An estimate as flat rows. `mean`, the errors and `magnitude` are in units of 2**exponent."""
+
+    mean: Float[Array, " outputs"]
+    error: Float[Array, " outputs"]
+    rounding: Float[Array, " outputs"]  # the part of the error that more points cannot remove
+    exponent: Float[Array, " outputs"]
+    magnitude: Float[Array, " outputs"]  # the integral of the absolute value
+    ess: Float[Array, " outputs"]
+    dof: Float[Array, " outputs"]
+    tail_index: Float[Array, " outputs"]
+    largest: Float[Array, "outputs ranks"]  # distances from the mean, of rank 1, 2, 4 and so on
+    covariance: Float[Array, "outputs outputs"] | None
+    digits: Int[Array, " digits"]  # of the number of evaluations
+    faults: Int[Array, ""]
+    non_finite: Float[Array, ""]
+    offender: Float[Array, "*point"]
+
+
+def to_digits(counts: list[int]) -> np.ndarray:
+    places = 1 if max(counts) < _DIGIT else 2
+    return np.array([divmod(count, _DIGIT)[::-1][:places] for count in counts], np.int32)
+
+
+def from_digits(digits: np.ndarray | Array, dtype: np.dtype) -> np.ndarray | Array:
+    low = digits[..., 0].astype(dtype)
+    return low if digits.shape[-1] == 1 else low + _DIGIT * digits[..., 1].astype(dtype)
+
+
+def add_digits(counts: list[Int[Array, " digits"]]) -> Int[Array, " 2"]:
+    total = np.zeros(2, np.int32)
+    for count in counts:
+        total = total + xp.pad(count, (0, 2 - len(count)))
+        total = total + total[0] // _DIGIT * np.array([-_DIGIT, 1], np.int32)
+    return total
+
+
+def sparse_faults(ess: Float[Array, " outputs"], n: Float[Array, ""]) -> Int[Array, ""]:
+    """Whether even the best-seen component was missed, or nearly so."""
+    few = (ess.max() < xp.minimum(LEAST_HITS - 1e-3, n / 4)) | (n < LEAST_HITS)
+    return Fault.no_hits.when(ess.max() == 0) | Fault.few_hits.when(few & (ess.max() > 0))
+
+
+def summarise(
+    tally: Tally,
+    problem: Problem,
+    layout: Layout,
+    prefixes: np.ndarray,
+    covariance: bool,
+    count: Array,
+) -> tuple[Summary, Float[Array, "outputs auxiliary"]]:
+    """The summary, and the mean coefficient of each auxiliary column."""
+    moments, outputs, output = tally.moments, problem.outputs, problem.f.output
+    scale, orientation = problem.scale(), frozen(problem.stretch())
+    n, centre = moments.positions[0, 0] * layout.lanes, moments.mean.mean(axis=1)
+    b, known = coefficients(moments, problem, scale, orientation)
+
+    def residuals(means: Array) -> Array:
+        excess = (means[outputs:] - known[:, None]).T
+        return means[:outputs] - (b * excess[:, None, :]).sum(axis=2).T
+
+    tail = examine(tally, layout, output.epsilon)
+    if layout.error_from == "replicates":
+        variance, matrix, dof = from_replicates(moments, prefixes, residuals, covariance)
+        variance += floors.missing_outlier(tail, layout.replicates, n)[:outputs]
+    else:
+        variance, matrix, dof = from_positions(moments, layout, b, covariance)
+
+    magnitude = moments.magnitude.mean(axis=1)
+    ess = n * divide(magnitude**2, moments.square.mean(axis=1))
+    mean, exponent = residuals(moments.mean).mean(axis=1), moments.exponent[:outputs, 0]
+    factor, shift = scale.mantissa * xp.abs(orientation), scale.exponent
+    largest, pareto_k, carriers, heavy = tail
+    if problem.normalised:  # a ratio is no better than its denominator
+        factor, shift = divide(1.0, centre[-1]), -moments.exponent[-1, 0]
+        mean += b[0, :, -1] * centre[-1]
+        ess, pareto_k = xp.minimum(ess, ess[-1]), xp.maximum(pareto_k, pareto_k[-1])
+        carriers, heavy = xp.minimum(carriers, 4 * ess[-1] + 1), heavy | heavy[-1]
+    ess, magnitude, largest, seen = (
+        ess[:outputs],
+        magnitude[:outputs],
+        largest[:outputs],
+        exponent > NOTHING,
+    )
+
+    rounding = xp.where(
+        seen, floors.rounding(magnitude, largest[:, 0], exponent, output.epsilon), 0.0
+    )
+    error = xp.maximum(xp.sqrt(variance), rounding)
+    if not problem.controls.size:  # a control variate may well cancel the edge
+        error = xp.maximum(error, floors.misplaced_edge(tally.extremes, output.is_indicator, n))
+
+    faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess, n)
+    faults |= Fault.non_finite.when(tally.non_finite > 0)
+    summary = Summary(
+        mean=xp.where(orientation == 0, 0.0, mean * factor * orientation),
+        error=xp.where(factor == 0, 0.0, error * xp.maximum(factor, 1e-30)),
+        rounding=rounding * factor,
+        exponent=xp.where(seen, exponent + shift, 0.0 if problem.normalised else shift),
+        magnitude=magnitude * factor,
+        ess=ess,
+        dof=xp.maximum(xp.fmin(4 * carriers[:outputs], dof), 1),
+        tail_index=pareto_k[:outputs],
+        largest=landmarks(largest) * factor,
+        covariance=None if matrix is None else matrix * factor**2,
+        digits=count,
+        faults=xp.where(orientation == 0, 0, faults),
+        non_finite=tally.non_finite,
+        offender=tally.offender,
+    )
+    return summary, b.mean(axis=0)
+
+
+def within_tolerance(
+    summary: Summary, partners: np.ndarray, rtol: Array, atol: Array
+) -> tuple[Bool[Array, " outputs"], Float[Array, " outputs"]]:
+    """Whether each component's standard error is small enough, and its effective sample size.
+
+    The two parts of a complex number are judged together.
+    """
+    exponent = xp.where(summary.ess > 0, summary.exponent, NOTHING)
+    common = xp.maximum(exponent, exponent[partners])
+    other_part = real(partners != np.arange(len(partners)))
+
+    def modulus(row: Array) -> Array:
+        row = row * power_of_two(exponent - common)
+        return xp.hypot(row, xp.where(other_part > 0, row[partners], 0.0))
+
+    log_atol = xp.log(atol) - common * LOG_2
+    allowed = xp.maximum(rtol * modulus(summary.mean), xp.exp(log_atol))
+    return modulus(summary.error) <= allowed, xp.maximum(summary.ess, summary.ess[partners])

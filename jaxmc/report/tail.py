@@ -1,0 +1,63 @@
+"""The tail of the weighted values, as the bins of extremes show it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import top_k, xp
+from .._numerics import divide, real
+from ..engine.loop import Tally
+from ..samplers import Layout
+
+MANY_CARRIERS = 50  # if this many points share the variance, its tail does not matter
+_BINS_PER_EXTREME = 8  # so that few of the largest points share a bin
+_LEAST_EXTREMES = 8
+
+
+class Tail(NamedTuple):
+    largest: Float[Array, "columns few"]  # distances from the mean, in falling order
+    pareto_k: Float[Array, " columns"]
+    carriers: Float[Array, " columns"]  # about how many points carry the variance
+    heavy: Bool[Array, " columns"]
+
+
+def examine(tally: Tally, layout: Layout, epsilon: float) -> Tail:
+    moments, (high, negated_low) = tally.moments, tally.extremes
+    centre, n = moments.mean.mean(axis=1), moments.positions[0, 0] * layout.lanes
+    middle = centre[:, None, None, None]
+    distances = xp.maximum(xp.maximum(high - middle, middle + negated_low), 0).reshape(
+        len(high), -1
+    )
+    largest, _ = top_k(distances, distances.shape[1] // _BINS_PER_EXTREME + 1)
+    pareto_k, doubt = _pareto_k(largest)
+    variance = moments.square.mean(axis=1) - centre**2
+    if layout.error_from == "points":
+        variance = moments.variance.mean(axis=1)
+    carriers = xp.maximum(divide(n * variance, largest[:, 0] ** 2, np.inf), 1)
+    noticeable = largest[:, 0] > 64 * epsilon * xp.abs(centre)
+    heavy = (pareto_k > 0.5 + doubt) & (carriers < MANY_CARRIERS) & noticeable
+    return Tail(largest, pareto_k, carriers, heavy)
+
+
+def landmarks(largest: Float[Array, "columns few"]) -> Float[Array, "columns ranks"]:
+    """Those of rank 1, 2, 4 and so on: enough to draw the tail."""
+    return largest[:, 2 ** np.arange(largest.shape[1].bit_length(), dtype=np.int32) - 1]
+
+
+def _pareto_k(largest: Float[Array, "columns few"]) -> tuple[Array, Array]:
+    """The Pareto k of each column, -inf where it has no tail, and the uncertainty of k.
+
+    This is the moment estimator of Dekkers, Einmahl and de Haan (1989), which has a closed form
+    and holds for bounded values too. Variance is infinite from k = 1/2.
+    """
+    logs = xp.log(xp.maximum(largest, 1e-30))
+    # Ties with the threshold are no part of a tail: they are the zeros of a rare event.
+    threshold = xp.where(logs > logs[:, -1:], logs, np.inf).min(axis=1, keepdims=True)
+    in_tail = real(logs > threshold)
+    excess = xp.where(logs > threshold, logs - xp.minimum(threshold, logs), 0.0)
+    size = xp.maximum(in_tail.sum(axis=1), 1)
+    first, second = excess.sum(axis=1) / size, (excess * excess).sum(axis=1) / size
+    spread = 1 - divide(first * first, second, 1.0)
+    visible = (size >= _LEAST_EXTREMES - 1) & (spread > 0)
+    return xp.where(visible, first + 1 - divide(0.5, spread), -np.inf), size**-0.5

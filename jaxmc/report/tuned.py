@@ -1,0 +1,28 @@
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+from ..distributions import AbstractDistribution
+from .status import Status, succeeded
+
+
+class Tuned(eqx.Module):
+    """The result of `tune` or `adapt`.
+
+    Attributes:
+        proposal: The fitted distribution.
+        history: At each step, one point's variance over the squared integral, as that step's
+            sample estimated it. It is infinite where the step saw nothing.
+        status: `Status.success`, or what went wrong.
+        path: From `tune`, the proposal at every step, stacked: `tuned.path.rate` is the history of
+            a rate. It is None from `adapt`, and for a proposal of more than 1024 numbers.
+    """
+
+    proposal: AbstractDistribution
+    history: Float[Array, " steps"]
+    status: Status
+    path: AbstractDistribution | None = None
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.success`."""
+        return succeeded(self.status)

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples calibration flow bench bench-paths bench-peers docs install-check
+.PHONY: run test lint examples calibration flow bench bench-first bench-paths bench-peers docs install-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -27,6 +27,9 @@ flow: $(VENV)/has-bench
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m experiments.speed
+
+bench-first: $(VENV)/has-bench
+	$(BIN)/python -m experiments.first_call
 
 bench-paths: $(VENV)/has-bench
 	$(BIN)/python -m experiments.speed --paths

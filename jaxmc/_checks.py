@@ -51,7 +51,7 @@ def as_real(name: str, value: Any, *, infinite: bool = False) -> Float[Array, ".
     require(array, lambda v: ~np.isnan(v), f"`{name}` must not be NaN")
     if not infinite:
         require(array, np.isfinite, f"`{name}` must be finite in {real_dtype()}")
-    return array  # type: ignore[return-value]
+    return array
 
 
 def as_positive(name: str, value: Any) -> Float[Array, "..."]:
@@ -83,7 +83,7 @@ def as_key(key: Any) -> PRNGKeyArray:
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         if typed or (key.dtype == np.uint32 and key.shape[-1:] in ((2,), (4,))):
             if key.ndim == (0 if typed else 1):
-                return key  # type: ignore[return-value]
+                return key
             raise ValueError(
                 f"`key` must be a single key, but has shape {key.shape}. "
                 "Use `jax.vmap` to run once for each key."

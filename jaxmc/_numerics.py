@@ -64,7 +64,7 @@ def running_sum(x: Array) -> Array:
 
 def running_max(x: Float[Array, "..."]) -> Float[Array, "..."]:
     start = np.array(-np.inf, x.dtype)
-    return _running(x, start, lax.max) if in_jax(x) else np.maximum.accumulate(x, -1)  # type: ignore[return-value]
+    return _running(x, start, lax.max) if in_jax(x) else np.maximum.accumulate(x, -1)
 
 
 def _running(x: Array, start: np.ndarray, combine: Callable) -> Array:

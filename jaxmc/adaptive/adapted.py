@@ -35,5 +35,5 @@ class Adapted(AbstractReweighted):
 
     def fixed(self) -> AbstractReweighted:
         """With the chosen method alone, so that no other is compiled."""
-        alone = Adapted(self.base, (self.methods[int(self.chosen)],), np.int32(0))  # type: ignore[arg-type]
+        alone = Adapted(self.base, (self.methods[int(self.chosen)],), np.int32(0))
         return AbstractReweighted.fixed(alone)

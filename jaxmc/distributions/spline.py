@@ -31,7 +31,7 @@ def levels(bins: int) -> np.ndarray:
     return np.where(t < 0.5, 2 * t**2, 1 - 2 * (1 - t) ** 2)
 
 
-def locate(u: Array, bins: Array) -> tuple[Array, Array]:
+def locate(u: Array, bins: Array | int) -> tuple[Array, Array]:
     """The bin of `levels` that holds u, with no search, and how far through it u is."""
     upper = u > 0.5
     depth = xp.minimum(u, 1 - u) * (bins**2 / 2)

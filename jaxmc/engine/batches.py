@@ -14,7 +14,7 @@ from .schedule import chunk_width
 
 
 def in_batches(function: Callable, fixed: Any, points: PyTree, widest: int) -> PyTree:
-    """`function(fixed, points)`, where the last axis of `points` and of the result counts points."""
+    """`function(fixed, points)`, where the last axis of `points` and the result counts points."""
     n = jax.tree.leaves(points)[0].shape[-1]
     width = chunk_width(n, widest)
     if width == n:

@@ -79,7 +79,7 @@ def measure(
 
 
 def pool(parts: Moments, stratified: bool) -> Moments:
-    """The moments of all the parts' points (Chan, Golub and LeVeque, 1979), in one unit a column."""
+    """The moments of all parts together (Chan, Golub and LeVeque, 1979), in one unit a column."""
     positions, partners = parts.positions.sum(axis=0), parts.cross.shape[1]
     exponents = xp.where(parts.positions > 0, parts.exponent, NOTHING)
     exponent = exponents.max(axis=(0, 2), keepdims=True)

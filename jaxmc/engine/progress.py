@@ -7,7 +7,7 @@ from .devices import Devices
 
 
 class Bar:
-    """A tqdm bar that a loop advances, even a compiled one. It opens anew each time the program runs.
+    """A tqdm bar that even a compiled loop can advance. It opens anew for each run.
 
     Args:
         marks: How much is done at the end of each stage.

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
@@ -14,7 +15,7 @@ _LOG2_E = 1 / math.log(2)
 
 
 class Drawn(NamedTuple):
-    """Points, which carry no gradient, and the proposal's log density or its ratio to the base's."""
+    """Points with no gradient, and the proposal's log density or its ratio to the base's."""
 
     x: Float[Array, "*point n"]
     log_q: Float[Array, " n"] | None
@@ -40,8 +41,7 @@ class Weighted(NamedTuple):
 
     def only(self, kept: Bool[Array, " n"]) -> "Weighted":
         """With the other points' products zero."""
-        keep = lambda rows: None if rows is None else xp.where(kept[None], rows, 0.0)
-        return Weighted(keep(self.values), keep(self.log_weights))
+        return jax.tree.map(lambda rows: xp.where(kept[None], rows, 0.0), self)
 
     def _parts(self) -> tuple[Array, Array]:
         """A mantissa near 1 and a base-2 logarithm, which is finite unless the weight is +inf."""

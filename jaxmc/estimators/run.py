@@ -99,11 +99,9 @@ def run(
 
     # A column of zeros has no scale of its own, but may well have a derivative.
     exponent = jnp.where(exponent > NOTHING, exponent, unit)
-    chunks, n = (
-        take(np.array(schedule.stops, np.int32), stage),
-        moments.positions[0, 0] * layout.lanes,
-    )
-    replay = Replay(jobs[0].draw, jobs[0].weigh, exponent, centre, coefficients, n, chunks)
+    chunks = take(np.array(schedule.stops, np.int32), stage)
+    used = moments.positions[0, 0] * layout.lanes
+    replay = Replay(jobs[0].draw, jobs[0].weigh, exponent, centre, coefficients, used, chunks)
     factor = None if problem.normalised else problem.scale().mantissa * problem.stretch()
     return attach_derivatives(summary, replay, factor, schedule, options.devices)
 
@@ -159,7 +157,7 @@ def _jobs(
     if eager() and problem.relative and isinstance(problem.proposal, AbstractReweighted):
         problem = problem._replace(proposal=problem.proposal.fixed())
 
-    draws = [Partial(_draw, problem, stream, schedule.width) for stream in streams]
+    draws: list[Any] = [Partial(_draw, problem, stream, schedule.width) for stream in streams]
     weigh: Any = Partial(Problem.weigh, problem)
     if not eager():  # traced once, for the estimate and its gradient
         draws[0], chunk = trace(draws[0], np.zeros(3, np.uint32))

@@ -192,7 +192,7 @@ def _show(summary: Summary, packing: Packing, n: int) -> str:
     # Lay out the entries' numbers, and let NumPy abridge them, so that only those shown are made.
     numbers = np.arange(summary.mean.size, dtype=float).reshape(summary.mean.shape)
     show = lambda leaf: np.array2string(leaf, formatter=formats, separator=", ", threshold=24)
-    tree = packing.unpack(numbers, lambda a, b: a + 1j * b)  # type: ignore[arg-type]
+    tree = packing.unpack(numbers, lambda a, b: a + 1j * b)
     text = f"{jax.tree.map(lambda leaf: _Text(show(leaf)), tree)} (n = {n:,})"
     faults = np.ravel(summary.faults)
     if faults.any():

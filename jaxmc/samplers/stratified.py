@@ -113,7 +113,7 @@ class Cells(NamedTuple):
     def volumes(self) -> Float[Array, " strata"]:
         if self.boxes is not None:
             return self.boxes[1].prod(axis=0)
-        count = math.prod(map(int, self.grid[0].ravel()))  # type: ignore[index]
+        count = int(np.prod(self.grid[0]))  # type: ignore[index]
         return real(np.full(count, 1 / count))
 
 
@@ -183,4 +183,4 @@ def _corners(boxes: Sequence) -> Float[Array, "2 dim strata"]:
     )
     if not (abs(total - 1) < 1e-5 and abs(shared - total) < 1e-5):
         raise ValueError("`strata` must fill a box, with no gap or overlap.")
-    return corners  # type: ignore[return-value]
+    return corners

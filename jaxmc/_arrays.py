@@ -90,7 +90,7 @@ def on_host(function: Callable) -> Callable:
 def put(array: Any, index: Any, value: Any) -> Any:
     """A copy of `array` with `value` at `index`."""
     if in_jax(array, index, value):
-        return jnp.asarray(array).at[index].set(value)
+        return jnp.asarray(array).at[index].set(value, wrap_negative_indices=not is_traced(index))
     array = array.copy()
     array[index] = value
     return array
@@ -146,6 +146,15 @@ def top_k(rows: Any, count: int) -> tuple[Any, Any]:
     places = np.argpartition(-rows, count - 1)[..., :count]
     places = np.take_along_axis(places, np.argsort(-np.take_along_axis(rows, places, -1)), -1)
     return np.take_along_axis(rows, places, -1), places
+
+
+def largest_in_batch(value: Any) -> Any:
+    """Under `vmap`, one value for the whole batch, so that a branch on it stays a branch."""
+    return _largest(value) if is_traced(value) else value
+
+
+_largest: Any = jax.custom_batching.custom_vmap(lambda value: value)
+_largest.def_vmap(lambda size, batched, values: (_largest(values.max()), False))
 
 
 def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:

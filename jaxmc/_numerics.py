@@ -54,7 +54,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def sum_axes(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:
     """The sum of the rows. As a product, it keeps a long formula in one loop on a CPU."""
-    return matmul(np.ones(len(terms), terms.dtype), terms)
+    return matmul(np.ones(len(terms), terms.dtype), terms) if in_jax(terms) else terms.sum(axis=0)
 
 
 def running_sum(x: Array) -> Array:
@@ -85,10 +85,15 @@ def log_abs(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return xp.where(x == 0, -np.inf, xp.log(xp.abs(xp.where(x == 0, 1.0, x))))
 
 
+def faint_exp(logs: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`exp`, or zero where that is negligible beside 1. NumPy crawls on subnormal numbers."""
+    return xp.exp(xp.maximum(logs, -41)) * real(logs > -40)
+
+
 def log_sum_exp(logs: Float[Array, "k n"]) -> Float[Array, " n"]:
     """Over the first axis. The libraries' own also handle signs, at several times the cost."""
     top = frozen(xp.maximum(logs.max(axis=0), -1e30))
-    return top + xp.log(sum_axes(xp.exp(logs - top[None])))
+    return top + xp.log(sum_axes(faint_exp(logs - top[None])))
 
 
 def power_of_two(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -95,4 +95,5 @@ def unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Ar
 
     if not in_jax(index):
         return generate()
+    generate = jax.jit(generate)  # so that it is traced once
     return lax.platform_dependent(cpu=behind_conditional, default=generate)

@@ -103,10 +103,10 @@ def _from_format_1(node: Any) -> Any:
         return node
     old, record = node["fields"], lambda kind, **fields: {"kind": kind, "fields": fields}
     methods = [
-        record("Plain"),
+        record("Plain", spline=None),
         record("Separable", spline=old["spline"]),
         record("Correlated", spline=old["spline"], gaussian=old["gaussian"]),
-        record("GaussianMixture", components=old["mixture"], shares=old["shares"]),
+        record("GaussianMixture", spline=None, components=old["mixture"], shares=old["shares"]),
     ]
     listed = {"kind": "tuple", "items": methods}
     return record("Adapted", base=old["base"], methods=listed, chosen=old["family"])

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import jax
 import numpy as np
@@ -12,6 +13,13 @@ UNIT = jaxmc.Box(0, 1)
 
 def keys(count):
     return jax.random.split(KEY, count)
+
+
+def for_each_key(run, count, *args):
+    """What `vmap` over keys would give, with far less to compile. Only `ok` tells of faults."""
+    with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
+        results = [run(key, *args) for key in np.asarray(jax.random.key_data(keys(count)))]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
 def ball_share(d):

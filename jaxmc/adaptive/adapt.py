@@ -78,7 +78,7 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choi
     bins = min(max(floor_power_of_two(math.isqrt(size) // 2), 4), 64)
     methods = tuple(method.fit(explored, bins) for method in METHODS)
     methods, pilots, history = run_pilots(problem, methods, seed(key, 3), size)
-    chosen = winner(methods, pilots, explored, size, final)
+    chosen = winner(problem, methods, pilots, explored, size, final)
 
     faults = Fault.no_hits.when(~explored.found & (pilots.ess == 0).all())
     faults |= Fault.few_hits.when(pilots.saw_little(size)[chosen])

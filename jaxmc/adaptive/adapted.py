@@ -5,15 +5,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import cond, switch, take
-from .._numerics import frozen
+from .._arrays import cond, switch, take, xp
+from .._normal import normal_cdf, normal_quantile
+from .._numerics import frozen, open_unit
 from ..distributions import AbstractReweighted
+from ..distributions.spline import Spline
 from .methods import AbstractMethod
-
-
-def with_method(methods: tuple[AbstractMethod, ...], index: Array, use: Callable) -> Any:
-    """`use(methods[index])`, where the index may be traced."""
-    return switch(index, [functools.partial(use, method) for method in methods])
 
 
 class Adapted(AbstractReweighted):
@@ -22,16 +19,42 @@ class Adapted(AbstractReweighted):
     methods: tuple[AbstractMethod, ...]
     chosen: Int[Array, ""]
 
+    def _use(self, use: Callable[[AbstractMethod], Any]) -> Any:
+        return switch(self.chosen, [functools.partial(use, method) for method in self.methods])
+
+    def _is(self, holds: Callable[[AbstractMethod], bool]) -> Any:
+        flags = np.array([holds(method) for method in self.methods])
+        return flags[0] if flags.all() == flags.any() else take(flags, self.chosen)
+
+    def with_spline(self, use: Callable[[Spline], Any], otherwise: Any) -> Any:
+        """`use` the chosen method's spline, if it has one. It is compiled once for all methods."""
+        splines = [method.spline for method in self.methods if method.spline is not None]
+        chosen = lambda: use(self._use(lambda method: method.spline or splines[0]))
+        return cond(self._is(lambda method: method.spline is not None), chosen, lambda: otherwise)
+
+    def _draw(self, u: Float[Array, "dim n"], from_probit: Callable, from_cube: Callable) -> tuple:
+        v, log_ratio = self.with_spline(lambda spline: spline.draw(u), (u, xp.zeros_like(u[0])))
+        points, more = self._use(lambda method: method.place(v))
+        in_probit = self._is(lambda method: method.in_probit)
+        return cond(
+            in_probit, lambda: from_probit(points), lambda: from_cube(points)
+        ), log_ratio + more
+
     def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        points, log_ratio = with_method(self.methods, self.chosen, lambda method: method.draw(u))
-        base, spaces = frozen(self.base), [method.in_probit for method in self.methods]
-        in_probit = spaces[0] if len(spaces) == 1 else take(np.array(spaces), self.chosen)
-        x = cond(in_probit, lambda: base.map_chunk(points, True), lambda: base.map_chunk(points))
-        return x, log_ratio
+        to_base = frozen(self.base).map_chunk
+        return self._draw(u, functools.partial(to_base, normal=True), to_base)
+
+    def draw_in_probit(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
+        return self._draw(u, lambda z: z, normal_quantile)
+
+    def log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+        scores, log_ratio = self._use(lambda method: method.unplace(z))
+        add = lambda spline: log_ratio + spline.inverse(open_unit(normal_cdf(scores)))[1]
+        return self.with_spline(add, log_ratio)
 
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        z = frozen(self.base).unmap_point(x, normal=True).reshape(-1, 1)
-        return with_method(self.methods, self.chosen, lambda method: method.log_ratio(z))[0]
+        z = frozen(self.base).unmap_point(x, normal=True)
+        return self.log_ratio_in_probit(z.reshape(-1, 1))[0]
 
     def fixed(self) -> AbstractReweighted:
         """With the chosen method alone, so that no other is compiled."""

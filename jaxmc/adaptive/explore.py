@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import cond, put, repeat, top_k, xp
+from .._arrays import cond, in_jax, put, repeat, top_k, xp
 from .._normal import normal_quantile
-from .._numerics import divide, epsilon, floor_power_of_two, log_sum_exp, real
+from .._numerics import divide, epsilon, faint_exp, floor_power_of_two, log_sum_exp, real, sum_axes
 from .._threefry import Words
 from ..problem.observe import observe_in_probit, relative_variance
 from ..problem.problem import Problem
@@ -55,7 +55,8 @@ class Explored(NamedTuple):
 def _claims(log_ratios: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """Each component's share of each point. The two broad ones give way."""
     logs = log_ratios + real(np.log([0.1, 0.3] + [1.0] * (len(log_ratios) - 2)))[:, None]
-    return xp.exp(logs - log_sum_exp(logs)[None])
+    odds = faint_exp(logs - logs.max(axis=0, keepdims=True))
+    return odds / sum_axes(odds)[None]
 
 
 def _ceiling(log_weights: Float[Array, "k n"], best: int) -> Float[Array, "k 1"]:
@@ -63,7 +64,11 @@ def _ceiling(log_weights: Float[Array, "k n"], best: int) -> Float[Array, "k 1"]
 
     Going by rank copes with weights that span thousands of orders of magnitude.
     """
-    top, _ = top_k(log_weights, best)
+    top = (
+        top_k(log_weights, best)[0]
+        if in_jax(log_weights)
+        else np.sort(log_weights)[:, ::-1][:, :best]
+    )
     last = xp.where(top > -np.inf, top, top[:, :1]).min(axis=1, keepdims=True)
     return xp.maximum(last, -1e30) + _HEADROOM
 
@@ -141,7 +146,7 @@ def _move(
 
     shares, ceiling, guess = cond(found, climbing, seeding)
     ceiling = xp.where(role[:, None] == 1, overall, ceiling)
-    weights = shares * xp.exp(xp.minimum(log_weights[None] - ceiling, 0))
+    weights = shares * faint_exp(xp.minimum(log_weights[None] - ceiling, 0))
     moved = refit(components, z, weights, guess, real(found))
 
     spare, lead, is_duplicate = _restart(shares, log_weights, anywhere=turn % 4 == 3)
@@ -155,7 +160,7 @@ def _settle(components: Gaussians, points: Points) -> tuple[Gaussians, Array, Ar
     """A step of expectation-maximisation: the components, their masses, and the weights used."""
     z, _, log_weights, _ = points
     ceiling = _ceiling(log_weights[None], math.isqrt(len(log_weights)) // 2 + 1)[0]
-    weights = xp.exp(xp.minimum(log_weights - ceiling, 0))
+    weights = faint_exp(xp.minimum(log_weights - ceiling, 0))
     weights, role = divide(weights, weights.sum()), np.arange(len(components.mean))
     claims = _claims(components.log_ratios(z, components.whiten(z))) * weights[None]
     moved = refit(components, z, xp.where(role[:, None] == 1, weights[None], claims), 1.0, 0.0)

@@ -30,7 +30,7 @@ def refit(
             climbing from collapsing on the slope.
     """
     dim, products = len(z), None
-    weights = divide(weights, weights.sum(axis=1, keepdims=True))
+    weights = weights * divide(1.0, weights.sum(axis=1, keepdims=True))
     chance = (weights**2).sum(axis=1)  # 1 / the effective number of points
     centre = xp.where(chance[:, None] > 0, matmul(weights, z.T), old.mean)
     step = times(old.inverse, (centre - old.mean)[:, :, None])[:, :, 0]
@@ -39,8 +39,9 @@ def refit(
         variances = (centred**2 * weights[:, None]).sum(axis=2) * old.inverse**2
     else:
         # Only one side needs each component's own centre, which makes this a single product.
-        left = (centred * weights[:, None]).reshape(-1, z.shape[1])
-        products = matmul(left, (z - centre[-1][:, None]).T).reshape(-1, dim, dim)
+        centred *= weights[:, None]
+        products = matmul(centred.reshape(-1, z.shape[1]), (z - centre[-1][:, None]).T)
+        products = products.reshape(-1, dim, dim)
         products = matmul(matmul(old.inverse, products), old.inverse.swapaxes(1, 2))
         variances = xp.maximum(xp.diagonal(products, axis1=1, axis2=2), 0)
     size = variances.mean(axis=1)

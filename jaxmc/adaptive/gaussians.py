@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import xp
+from .._arrays import in_jax, xp
 from .._numerics import matmul, real, sum_axes
 
 MOST_CORRELATED = 64  # above this dimension factors are diagonal, and the cost linear in it
@@ -24,6 +24,8 @@ def times(factor: Array, vectors: Float[Array, "#k dim n"]) -> Float[Array, "k d
 
 def squared_lengths(vectors: Float[Array, "k dim n"]) -> Float[Array, "k n"]:
     """As one product: XLA's fused reduction over a middle axis is ten times slower on a CPU."""
+    if not in_jax(vectors):
+        return np.einsum("kdn,kdn->kn", vectors, vectors)
     count, dim, n = vectors.shape
     return matmul(real(np.repeat(np.eye(count), dim, axis=1)), (vectors * vectors).reshape(-1, n))
 
@@ -61,7 +63,9 @@ class Gaussians(NamedTuple):
         return mean + matmul(self.factor.swapaxes(0, 1).reshape(len(noise), -1), spread)
 
     def whiten(self, z: Float[Array, "dim n"]) -> Float[Array, "k dim n"]:
-        return times(self.inverse, z[None]) - times(self.inverse, self.mean[:, :, None])
+        noise = times(self.inverse, z[None])
+        noise -= times(self.inverse, self.mean[:, :, None])
+        return noise
 
     def log_ratios(self, z: Float[Array, "dim n"], noise: Array) -> Float[Array, "k n"]:
         """Each component's log density over the standard normal's, given `whiten(z)`."""

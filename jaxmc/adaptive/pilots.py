@@ -1,5 +1,6 @@
 """Short runs of each method, which refine it and pick the winner."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -8,15 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import put, repeat, switch, take, xp
-from .._normal import normal_quantile
+from .._arrays import put, repeat, take, xp
 from .._numerics import divide, real
 from .._threefry import Words
+from ..distributions.spline import Spline
 from ..problem.observe import Observed, columns, observe_in_probit, relative_variance
 from ..problem.problem import Problem
 from ..report.summary import LEAST_HITS
 from ..samplers.sobol import scrambled_nets
-from .adapted import with_method
+from . import fit_spline
+from .adapted import Adapted
 from .explore import Explored
 from .methods import METHODS, AbstractMethod
 
@@ -56,15 +58,15 @@ def run_pilots(
         risks = xp.clip(xp.nan_to_num(_risks(last, size), nan=1e30), 1e-30, 1e30)
         ahead = xp.argmin(risks * handicaps).astype(np.int32)
         index = xp.where(turn < len(_OWN), take(own, turn), ahead)
-        u = nets.block(turn, each)
-        points, log_ratio = with_method(methods, index, lambda method: _draw_in_probit(method, u))
-        observed = observe_in_probit(problem, points, log_ratio)
+        u, proposal = nets.block(turn, each), Adapted(problem.source, methods, index)
+        observed = observe_in_probit(problem, *proposal.draw_in_probit(u))
 
-        def refine(i: int) -> Methods:
-            return (*methods[:i], methods[i].refined(u, observed.sizes), *methods[i + 1 :])
+        def refit(spline: Spline) -> Methods:
+            better = fit_spline.refit(spline, u, observed.sizes)
+            return tuple(_with_spline(m, better, index == i) for i, m in enumerate(methods))
 
         return (
-            switch(index, [functools.partial(refine, i) for i in range(len(methods))]),
+            proposal.with_spline(refit, methods),
             jax.tree.map(
                 lambda all, new: put(all, index, new), last, _report(observed, replicates)
             ),
@@ -77,24 +79,27 @@ def run_pilots(
 
 
 def winner(
-    methods: Methods, pilots: Pilot, explored: Explored, size: int, final: int
+    problem: Problem, methods: Methods, pilots: Pilot, explored: Explored, size: int, final: int
 ) -> Int[Array, ""]:
     """The method with the least risk in a run of `final` points."""
-    overlooked = [
-        _overlooked(method, explored, pilots.log_largest[i], final)
-        for i, method in enumerate(methods)
-    ]
-    risks = _risks(pilots, size) + xp.stack(overlooked)
+
+    def charge(index: Array, risks: Array) -> Array:
+        proposal = Adapted(problem.source, methods, index)
+        overlooked = _overlooked(proposal, explored, pilots.log_largest[index], final)
+        return put(risks, index, risks[index] + overlooked)
+
+    risks = repeat(len(methods), charge, _risks(pilots, size))
     # A pilot that saw next to nothing, or a NaN, wins only if all did.
     unfit = real(pilots.saw_little(size)) + real(pilots.ess == 0) + real(pilots.broken)
     best = xp.argmin(xp.where(unfit == unfit.min(), xp.fmin(risks, 1e30), np.inf))
     return xp.where(explored.found | (pilots.ess > 0).any(), best, 0).astype(np.int32)
 
 
-def _draw_in_probit(method: AbstractMethod, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
-    """All pilots share one compiled integrand, which takes points of probit space."""
-    points, log_ratio = method.draw(u)
-    return points if method.in_probit else normal_quantile(points), log_ratio
+def _with_spline(method: AbstractMethod, spline: Spline, condition: Array) -> AbstractMethod:
+    if method.spline is None:
+        return method
+    kept = jax.tree.map(functools.partial(xp.where, condition), spline, method.spline)
+    return dataclasses.replace(method, spline=kept)
 
 
 def _report(observed: Observed, replicates: int) -> Pilot:
@@ -122,13 +127,11 @@ def _risks(pilots: Pilot, size: int) -> Float[Array, " methods"]:
     return (variance + size * shortfall**2).sum(axis=1)
 
 
-def _overlooked(
-    method: AbstractMethod, explored: Explored, log_largest: Array, final: int
-) -> Array:
+def _overlooked(proposal: Adapted, explored: Explored, log_largest: Array, final: int) -> Array:
     """The risk from explored points that would outweigh everything in the method's pilot."""
     every = max(len(explored.weights) // 8192, 1)
     z, _, log_weights, log_ratio = (a[..., ::every] for a in explored.points)
-    log_theirs = log_weights + log_ratio - method.log_ratio(z)
+    log_theirs = log_weights + log_ratio - proposal.log_ratio_in_probit(z)
     mass = xp.where(log_theirs > log_largest + 1, xp.exp(log_weights), 0.0) / len(log_weights)
     # Where the final run will never go, the loss is the mass itself and no more.
     return (mass * xp.exp(xp.minimum(log_theirs, math.log(final) + xp.log(mass.sum())))).sum()

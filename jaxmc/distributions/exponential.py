@@ -19,8 +19,8 @@ class _Decay:
     Distances run from the end with the most mass, so that nothing overflows.
     """
 
-    def __init__(self, rate: Array, low: Array, high: Array):
-        self.bounded = ~jnp.isinf(low) & ~jnp.isinf(high)
+    def __init__(self, rate: Array, low: Array, high: Array, finite: bool = False):
+        self.bounded = finite or ~jnp.isinf(low) & ~jnp.isinf(high)
         self.width = jnp.where(self.bounded, high - low, 1.0)
         self.gentle = self.bounded & (jnp.abs(rate * self.width) < 0.1)
         self.mirrored = (rate < 0) & ~self.gentle
@@ -44,7 +44,7 @@ class _Decay:
     def log_density(self, y: Array) -> Array:
         t = jnp.where(self.gentle, self.rate * self.width, 0.0)
         series = t / 2 - t**2 / 24 + t**4 / 2880 - t**6 / 181440 + t**8 / 9676800
-        slope, mass = jnp.where(self.gentle, 1.0, jnp.stack([self.slope, self.mass]))
+        slope, mass = (jnp.where(self.gentle, 1.0, part) for part in (self.slope, self.mass))
         log_peak = jnp.where(self.gentle, series - jnp.log(self.width), jnp.log(slope / mass))
         return log_peak.sum() - (self.rate * (y - self.edge)).sum()
 
@@ -85,7 +85,8 @@ class TruncatedExponential(AbstractOnBox):
         return self._rate.value
 
     def _decay(self) -> _Decay:
-        return _Decay(jnp.broadcast_to(self.rate, self.shape), self.box.low, self.box.high)
+        rate = jnp.broadcast_to(self.rate, self.shape)
+        return _Decay(rate, self.box.low, self.box.high, self.box.bounded)
 
     def _quantile(self, below: Array, above: Array) -> Array:
         return self.box.inside(self._decay().quantile(below, above))

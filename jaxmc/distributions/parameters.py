@@ -28,6 +28,10 @@ class AbstractParameter(eqx.Module):
         return on_host(type(self)._value)(self) if in_jax(self.free) else self._value()
 
 
+def _sinh(x: Array) -> Array:
+    return (xp.expm1(x) - xp.expm1(-x)) / 2  # XLA's own takes three times as long to compile
+
+
 def _zero_with_derivative_of(coordinate: Array) -> Array:
     return to_device(with_derivative_of(xp.zeros_like(coordinate), coordinate))
 
@@ -52,7 +56,7 @@ class Location(AbstractParameter):
 
     def _value(self) -> Float[Array, "*axes"]:
         anchor, unit = frozen((self.anchor, self.unit))
-        return anchor + unit * xp.sinh(xp.clip(self.free, -_REACH, _REACH))
+        return anchor + unit * _sinh(xp.clip(self.free, -_REACH, _REACH))
 
 
 class Positive(AbstractParameter):
@@ -92,7 +96,7 @@ class Rate(AbstractParameter):
         outward = xp.clip(sign * self.free, -_REACH, _REACH)
         # The addition formula for sinh, arranged so that nothing cancels.
         excess = unit * (unit / (xp.hypot(anchor, unit) + xp.abs(anchor)))
-        return anchor * xp.exp(outward) + sign * excess * xp.sinh(outward)
+        return anchor * xp.exp(outward) + sign * excess * _sinh(outward)
 
 
 class AbstractLocationScale(eqx.Module):

@@ -5,7 +5,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._arrays import on_host, to_device, xp
 from .._checks import as_count, as_real, common_shape, known
 from .._normal import normal_tails
-from .._numerics import Scaled, epsilon, frozen, none_positive, open_unit, tiny, with_derivative_of
+from .._numerics import (
+    Scaled,
+    clip,
+    epsilon,
+    frozen,
+    none_positive,
+    open_unit,
+    real,
+    tiny,
+    with_derivative_of,
+)
 from .base import AbstractDomain
 
 
@@ -49,6 +59,8 @@ class Box(AbstractDomain):
 
     def sides(self) -> tuple[Array, Array, Array, Array]:
         """Whether each axis has a finite low end and high end, and those ends (0 if not)."""
+        if self.bounded:
+            return np.True_, np.True_, self.low, self.high
         has_low, has_high = ~xp.isinf(self.low), ~xp.isinf(self.high)
         return has_low, has_high, xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0)
 
@@ -60,11 +72,10 @@ class Box(AbstractDomain):
     def inside(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         """Move a point that rounding put on a face, where integrands are often singular."""
         _, _, low, high = frozen(self.sides())
-        step_in = lambda end: xp.minimum(
-            xp.abs(end) * (0.6 * epsilon()) + tiny(), (self.high - self.low) / 2
-        )
-        least, most = self.low + step_in(low), self.high - step_in(high)
-        return with_derivative_of(xp.clip(x, least, most), x)
+        least, most = (low, high) if self.bounded else (self.low, self.high)
+        half = (most - least) / 2
+        step_in = lambda end: xp.minimum(xp.abs(end) * (0.6 * epsilon()) + tiny(), half)
+        return with_derivative_of(clip(x, least + step_in(low), most - step_in(high)), x)
 
     def map(self, u: Float[Array, "*point"]) -> Float[Array, "*point"]:
         if self.bounded:
@@ -113,7 +124,7 @@ class Box(AbstractDomain):
     def carry(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         has_low, has_high, low, high = self.sides()
         share = xp.where(low == high, 0.5, (x - low) / self.width())
-        share = frozen(xp.where(has_low & has_high, share, xp.where(has_low, 0, 1)))
+        share = frozen(xp.where(has_low & has_high, share, real(~has_low)))
         return with_derivative_of(x, x + low * (1 - share) + high * share)
 
     def stretch(self) -> Float[Array, ""]:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
@@ -28,10 +27,8 @@ class Devices(NamedTuple):
         return np.int32(0) if self.mesh is None else lax.axis_index(self.mesh.axis_names)
 
     def gather(self, tree: PyTree) -> PyTree:
-        """Every device's tree, stacked."""
-        if self.mesh is None:
-            return jax.tree.map(lambda leaf: leaf[None], tree)
-        return lax.all_gather(tree, self.mesh.axis_names)
+        """On a mesh, every device's tree, stacked."""
+        return tree if self.mesh is None else lax.all_gather(tree, self.mesh.axis_names)
 
     def sum(self, tree: PyTree) -> PyTree:
         return tree if self.mesh is None else lax.psum(tree, self.mesh.axis_names)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._arrays import largest_in_batch
 from .._numerics import divide, frozen, matmul, with_derivative_of
 from .devices import Devices
 from .schedule import Schedule
@@ -127,17 +128,6 @@ def _moments_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
     return values, (d_means, d_second * divide(1.0, second))
 
 
-@jax.custom_batching.custom_vmap
-def _largest_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
-    """Under `vmap`, one value for the whole batch, so that a branch on it stays a branch."""
-    return count
-
-
-@_largest_in_batch.def_vmap
-def _largest_rule(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
-    return _largest_in_batch(counts.max()), False
-
-
 def _sum_chunks(
     terms: Callable[[Int[Array, ""]], PyTree], most: int, used: Int[Array, ""], devices: Devices
 ) -> PyTree:
@@ -147,7 +137,7 @@ def _sum_chunks(
     Each chunk is recomputed when its gradient is needed, and a plain sum has no state to keep. The
     loop has two levels, so that its counters are short and rounding errors do not pile up.
     """
-    used = _largest_in_batch(used) if most > 1 else jnp.ones((), jnp.int32)
+    used = largest_in_batch(used) if most > 1 else jnp.ones((), jnp.int32)
     turns = -(-most // devices.size)
     inner = math.isqrt(turns - 1) + 1
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, used))

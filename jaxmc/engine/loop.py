@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import eager, repeat, take, to_host, while_loop, xp
+from .._arrays import eager, largest_in_batch, repeat, take, to_host, while_loop, xp
 from .._compile import kernel
 from .._numerics import real, real_dtype
 from .devices import Devices
@@ -88,7 +88,8 @@ def accumulate(
 
         def run(log: _Log) -> list[_Log]:
             inputs = (log, places, used, stratified, devices)
-            return to_host([kernel(_sweep, job, *inputs, mesh=devices.mesh) for job in jobs])
+            logs = to_host([kernel(_sweep, job, *inputs, mesh=devices.mesh) for job in jobs])
+            return logs if devices.mesh else jax.tree.map(lambda leaf: leaf[None], logs)
 
         # Looking for offenders is only compiled, outside a transformation, once there are some.
         logs = run(blank._replace(offenders=None)) if eager() and not tally.non_finite else None
@@ -100,25 +101,28 @@ def accumulate(
     bar = Bar([schedule.evaluations(stop) for stop in schedule.stops], " evaluations", devices)
 
     def run_stage(state: tuple) -> tuple:
-        stage, tally, _ = state
+        stage, going, last, before = state
         start, stop = take(edges, stage), take(edges, stage + 1)
         step = lambda i, tally: sweep(tally, start + i * ahead.size, stop)
-        tally = repeat(-((start - stop) // ahead.size), step, tally)
-        done = stage == len(schedule.stops) - 1
+        tally = repeat(-((start - stop) // ahead.size), step, before)
+        # Under `vmap` all runs go through the stages together, and one that has stopped is kept.
+        keep = lambda new, old: new if going is np.True_ else xp.where(going, new, old)
+        last, tally = jax.tree.map(keep, (stage, tally), (last, before))
+        going &= stage < len(schedule.stops) - 1
         if converged is not None:
-            done |= converged(tally)
+            going &= ~converged(tally)
         if progress:
-            bar.report(stage, done)
-        return stage + 1, tally, done
+            bar.report(stage, ~largest_in_batch(going))
+        return stage + 1, going, last, tally
 
     nothing = Moments.from_tables(np.zeros((1, fields, *grid), real_dtype()), len(job.prefixes))
     extremes = np.full((2, *grid, layout.members, bins), -np.inf, real_dtype())
     empty = Tally(jax.tree.map(lambda a: a[0], nothing), extremes, *blank.offenders)  # type: ignore[misc]
-    state = (np.int32(0), empty, np.False_)
+    state = (np.int32(0), np.True_, np.int32(0), empty)
     if len(schedule.stops) == 1:
-        return run_stage(state)[1], state[0]
-    stages, tally, _ = while_loop(lambda state: ~state[2], run_stage, state)
-    return tally, stages - 1
+        return run_stage(state)[3], state[0]
+    *_, last, tally = while_loop(lambda state: largest_in_batch(state[1]), run_stage, state)
+    return tally, last
 
 
 def _fields(job: Job) -> int:
@@ -138,7 +142,7 @@ def _blank(job: Job, turns: int, replicates: int, members: int, bins: int) -> _L
 def _sweep(
     job: Job, log: _Log, places: Array, turns: Array, stratified: bool, devices: Devices
 ) -> _Log:
-    """Every device's log of its own chunks, stacked."""
+    """The log of the chunks. On a mesh, every device's log of its own, stacked."""
     places = jnp.asarray(places)[:, devices.rank()]
 
     def step(turn: Array, log: _Log) -> _Log:

@@ -75,8 +75,8 @@ class Weighted(NamedTuple):
         """Which points have a product that is NaN or infinite."""
         if self.log_weights is None:
             return ~xp.isfinite(self.values).all(axis=0)
-        mantissa, log2 = self._parts()
-        return ~xp.isfinite(mantissa + log2).all(axis=0)
+        sound = xp.isfinite(self.values) & (self.log_weights < np.inf)
+        return ~(sound | (self.log_weights == -np.inf)).all(axis=0)
 
     def logarithm(self) -> tuple[Float[Array, "columns n"], Float[Array, "columns n"]]:
         """Signs and log magnitudes, with no gradient. What is not finite counts as zero."""

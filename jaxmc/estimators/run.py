@@ -161,7 +161,7 @@ def _jobs(
     weigh: Any = Partial(Problem.weigh, problem)
     if not eager():  # traced once, for the estimate and its gradient
         draws[0], chunk = trace(draws[0], np.zeros(3, np.uint32))
-        weigh, _ = trace(functools.partial(problem.weigh, guard=True), chunk.drawn)
+        weigh, _ = trace(functools.partial(problem.weigh, moving=True), chunk.drawn)
 
     needs_all = options.covariance and layout.error_from != "replicates"
     partners = problem.columns - (0 if needs_all else problem.outputs)

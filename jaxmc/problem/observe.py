@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import eager, xp
-from .._numerics import divide, frozen, log_sum_exp, real
+from .._numerics import divide, faint_exp, frozen, log_sum_exp, real
 from ..engine.batches import in_batches
 from ..engine.devices import Devices
 from ..engine.weights import Drawn, Weighted
 from .problem import Problem
 
-BATCH = 2048  # one width of kernel serves every sample of this size or more
+_BATCH = 4096  # one width of kernel serves every sample of this size or more
 _MOST_COLUMNS = 256  # beyond this, the columns are added up and treated as one
 
 
@@ -57,17 +57,17 @@ def observe(
     """Evaluate at `draw(problem, points)`. With several devices, each holds a part of a sample."""
     widest = max(2**22 // problem.columns, 1)
     x, weighted = in_batches(
-        _weigh, (problem, draw), points, min(widest, BATCH) if eager() else widest
+        _weigh, (problem, draw), points, min(widest, _BATCH) if eager() else widest
     )
     (signs, logs), broken = weighted.logarithm(), weighted.broken()
-    n = real(logs.shape[1] if exists is None else devices.sum(exists.sum()))
+    n = logs.shape[1] * devices.size if exists is None else devices.sum(real(exists).sum())
     if exists is not None:
         logs, broken = xp.where(exists[None], logs, -np.inf), broken & exists
 
     def normalise(signs: Array, logs: Array) -> tuple[Array, Array, Array]:
         top = devices.max(logs.max(axis=1, keepdims=True))
         logs = logs - xp.where(top > -np.inf, top, 0.0)
-        sizes = xp.exp(logs)
+        sizes = faint_exp(logs)
         mean = devices.sum(sizes.sum(axis=1, keepdims=True)) / n
         log_mean = xp.log(xp.where(mean > 0, mean, 1.0))
         return signs * divide(sizes, mean), (top + log_mean)[:, 0], logs - log_mean

@@ -87,21 +87,21 @@ class Problem(NamedTuple):
         x, log_ratio = source.draw_relative(u)
         return Drawn(frozen(x), log_ratio)
 
-    def weigh(self, drawn: Drawn, guard: bool = False) -> tuple[Weighted, Float[Array, " n"]]:
+    def weigh(self, drawn: Drawn, moving: bool = False) -> tuple[Weighted, Float[Array, " n"]]:
         """The weighted columns, and a log weight of zero whose derivative is the target's score.
 
-        With `guard`, differentiating a step function is an error.
+        With `moving` they can be differentiated: points follow the bounds, and a step is an error.
         """
-        x, log_measure, score = self._measure(drawn.x)
+        x, log_measure, score = self._measure(drawn.x, moving)
         log_weight = log_measure
         if drawn.log_q is not None:
             log_weight = -lax.stop_gradient(drawn.log_q)
             if log_measure is not None:
                 outside = log_measure == -jnp.inf
                 log_weight = jnp.where(outside, -jnp.inf, log_measure + log_weight)
-        return self._columns((self.f.guarded if guard else self.f)(x), x, log_weight), score
+        return self._columns((self.f.guarded if moving else self.f)(x), x, log_weight), score
 
-    def _measure(self, x: Array) -> tuple[Array, Array | None, Array]:
+    def _measure(self, x: Array, moving: bool) -> tuple[Array, Array | None, Array]:
         """The points as they move with the bounds, the log density to weigh by, and the score."""
         over, relative, no_score = self.over, self.relative, jnp.zeros(x.shape[-1])
         if isinstance(over, Unnormalized):
@@ -111,7 +111,9 @@ class Problem(NamedTuple):
             log_measure = over_points(fixed.log_distortion)(x) if relative else None
             if not self.covered:
                 log_measure = real(jnp.where(over_points(fixed.contains)(x), 0.0, -jnp.inf))
-            return over_points(over.carry)(x), log_measure, no_score
+            return over_points(over.carry)(x) if moving else x, log_measure, no_score
+        if not moving:
+            return x, None if relative else over_points(over.log_density)(x), no_score
         x, stretch = over_points(over.follow_support)(x)
         log_p = over_points(over.log_density)(x) + jnp.log(stretch)
         return (x, None, with_derivative_of(no_score, log_p)) if relative else (x, log_p, no_score)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import repeat, to_host, xp
 from .._compile import kernel
-from .._numerics import floor_power_of_two, frozen, real, running_sum
+from .._numerics import floor_power_of_two, frozen, real, running_sum, sum_axes
 from .._threefry import Words
 from ..adaptive import fit_spline
 from ..adaptive.explore import explore
@@ -37,6 +37,8 @@ def search(problem: Problem, params: PyTree, rest: PyTree, words: Words, n: int)
     if not base.traits.mapped:
         return params
     posed = problem._replace(proposal=base, relative=False, covered=False)
+    if not isinstance(proposal, Vegas) and not problem.normalised:
+        posed = problem._replace(proposal=None, relative=True, covered=True)
     explored = explore(posed, words, min(max(floor_power_of_two(8 * n), 2**14), 2**17))
     (z, x, *_), weights = explored.points, explored.weights
     if isinstance(proposal, Vegas):
@@ -61,7 +63,7 @@ def _maximise_likelihood(params: PyTree, rest: PyTree, x: Array) -> PyTree:
 
     def loss(params: PyTree) -> Array:
         log_q = over_points(eqx.combine(params, rest).log_density)(x)
-        return -jnp.where(jnp.isfinite(log_q), log_q, 0.0).mean()
+        return -sum_axes(jnp.where(jnp.isfinite(log_q), log_q, 0.0)) / len(log_q)
 
     def step(_: int, state: tuple) -> tuple:
         params, optimizer_state = state

@@ -103,7 +103,7 @@ def _assess(
     n, devices = settings.n, settings.devices
     share = -(-n // devices.size)
     index = devices.rank().astype(np.uint32) * share + jnp.arange(share, dtype=jnp.uint32)
-    u, exists = uniforms(words, problem.dim, index), index < n
+    u, exists = uniforms(words, problem.dim, index), index < n if n % devices.size else None
 
     def draw(params: PyTree) -> tuple:
         drawn = problem._replace(proposal=eqx.combine(params, rest)).draw(u)
@@ -114,7 +114,7 @@ def _assess(
     observed = observe(problem, lambda _, drawn: drawn, drawn, exists, devices)
     total = devices.sum(observed.squares.sum())
     # The score has a mean of zero, so a baseline leaves the gradient and removes most of its noise.
-    baseline = jnp.where(exists, observed.seen, 0.0)
+    baseline = observed.seen * (1.0 if exists is None else real(exists))
     gradient = devices.sum(pull_back(divide(baseline - observed.squares, total))[0])
 
     def loss(moved: PyTree) -> Array:
@@ -124,7 +124,7 @@ def _assess(
         return jnp.log(devices.sum(terms.sum()) / n)
 
     ess = divide(n * n * observed.seen, total)
-    broken = devices.sum(real(observed.broken.sum())) > 0
+    broken = devices.sum(real(observed.broken).sum())
     report = _Step(relative_variance(observed, n, devices), ess, broken)
     return report, dict(grad=gradient, value=jnp.log(jnp.maximum(total / n, 1)), value_fn=loss)
 
@@ -138,7 +138,8 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
 
     def descend(params: PyTree, words: Words, count: int) -> tuple[PyTree, _Step, PyTree]:
         inputs = (problem, params, rest, optimizer, words, np.int32(count), settings)
-        return to_host(kernel(_descend, *inputs, mesh=mesh))
+        params, reports, path = to_host(kernel(_descend, *inputs, mesh=mesh))
+        return params, _Step(*reports.T), path
 
     enough, (_, start, _) = min(LEAST_HITS, n / 4), descend(params, seed(key, 8), 1)
     searched = lambda: search(problem, params, rest, seed(key, 5), n)
@@ -149,7 +150,9 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
 
     ess = reports.ess[-settings.averaged :].mean()
     faults = Fault.no_hits.when(ess == 0) | Fault.few_hits.when(ess < enough)
-    faults |= Fault.non_finite.when(start.broken[0] | reports.broken[-settings.averaged :].any())
+    faults |= Fault.non_finite.when(
+        start.broken[0] + reports.broken[-settings.averaged :].sum() > 0
+    )
     path = None if path is None else eqx.combine(path, _stacked(rest, steps))
     tuned = Tuned(eqx.combine(params, rest), reports.relative_variance, status_of(faults), path)
     return to_device(tuned), faults
@@ -163,7 +166,7 @@ def _descend(
     words: Words,
     count: Array,
     settings: _Settings,
-) -> tuple[PyTree, _Step, PyTree]:
+) -> tuple[PyTree, Array, PyTree]:
     """Take the first `count` steps. Returns the mean of the last ones, and what each one saw."""
     steps, params = settings.steps, jax.tree.map(jnp.asarray, params)
     optimizer = optimizer or default_optimizer(params, steps)
@@ -176,18 +179,17 @@ def _descend(
         moved, moved_state = take_step(optimizer, optimizer_state, params, **loss)
         # A step that lost the integrand, or left a foreign distribution invalid, is taken back.
         good = (report.ess > 0) & jnp.isfinite(optax.tree.sum(moved))
-        choose = lambda a, b: jax.tree.map(lambda a, b: jnp.where(good, a, b), a, b)
-        last_good = choose(params, last_good)
-        moved = choose(moved, last_good)
+        taken, undone = (moved, params, moved_state), (last_good, last_good, optimizer_state)
+        moved, last_good, optimizer_state = cond(good, lambda: taken, lambda: undone)
         rate = 1 / real(jnp.maximum(turn - (steps - settings.averaged) + 1, 1))
         mean = jax.tree.map(lambda m, p: m + rate.astype(m.dtype) * (p - m), mean, moved)
         if settings.progress:
             cond(count == steps, lambda: bar.report(turn, turn == steps - 1), lambda: None)
-        latest = (report, params if keep_path else None)
+        latest = (jnp.stack(report), params if keep_path else None)
         record = jax.tree.map(lambda all, new: put(all, turn, new), record, latest)
-        return moved, last_good, choose(moved_state, optimizer_state), mean, record
+        return moved, last_good, optimizer_state, mean, record
 
-    record = _stacked((_Step(real(0), real(0), np.False_), params if keep_path else None), steps)
+    record = _stacked((real([0] * len(_Step._fields)), params if keep_path else None), steps)
     *_, mean, record = repeat(count, step, (params, params, optimizer.init(params), params, record))
     return mean, *record
 

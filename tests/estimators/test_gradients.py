@@ -32,7 +32,7 @@ def test_any_rate_is_safe():
         q = jaxmc.TruncatedExponential(rate, UNIT)
         return jaxmc.integrate(lambda x: 1 + x, UNIT, key=KEY, n=10**5, proposal=q).variance * 1e5
 
-    values, slopes = jax.vmap(jax.value_and_grad(variance))(
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(variance)))(
         jnp.array([0, 1e-30, -1e-3, -50, 1e4, -1e8])
     )
     assert np.isfinite(values).all() and np.isfinite(slopes).all()
@@ -56,8 +56,8 @@ def test_gradient_and_hessian_in_args_closures_and_bounds(options):
     p = jnp.array([1.5, 2.0, 3.0])
     with_value = lambda f: lambda p: (jax.grad(f)(p),) * 2
     hessian, gradient = jax.jit(jax.jacfwd(with_value(value), has_aux=True))(p)
-    np.testing.assert_allclose(gradient, jax.grad(exact)(p), rtol=3e-3)
-    np.testing.assert_allclose(hessian, jax.hessian(exact)(p), rtol=3e-3, atol=1e-5)
+    np.testing.assert_allclose(gradient, jax.jit(jax.grad(exact))(p), rtol=3e-3)
+    np.testing.assert_allclose(hessian, jax.jit(jax.hessian(exact))(p), rtol=3e-3, atol=1e-5)
 
 
 class Line(eqx.Module):
@@ -99,7 +99,7 @@ def test_a_self_normalised_mean_whose_target_has_no_gradient_off_its_support():
             lambda x: x, target, key=KEY, n=2**16, proposal=jaxmc.Cauchy(2, 2), sampler=Sobol()
         ).value
 
-    assert jax.grad(mean)(3.0) == approx(1, abs=0.01)
+    assert jax.jit(jax.grad(mean))(3.0) == approx(1, abs=0.01)
 
 
 def test_gradient_of_a_batch_whose_runs_stop_at_different_times():
@@ -119,7 +119,7 @@ def test_an_integrand_that_integrates():
         )
         return jaxmc.integrate(inner, UNIT, key=KEY, n=256, sampler=Sobol()).value
 
-    assert jax.value_and_grad(value)(3.0) == approx((1 / 2, 1 / 6), rel=0.01)
+    assert jax.jit(jax.value_and_grad(value))(3.0) == approx((1 / 2, 1 / 6), rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc
@@ -20,6 +21,7 @@ from tests.helpers import (
     approx,
     assert_sound,
     ball_share,
+    for_each_key,
     in_ball,
     keys,
     warns,
@@ -50,7 +52,7 @@ def test_the_30_ball_and_nothing_recompiles(precision):
 def test_the_100_ball_is_below_float32s_range():
     cube = jaxmc.Box(0, 1, dim=100)
     estimate = jaxmc.integrate(
-        in_ball, cube, key=KEY, n=2**16, proposal=jaxmc.TruncatedNormal(0, 0.1, cube)
+        for_each_key, in_ball, cube, key=KEY, n=2**16, proposal=jaxmc.TruncatedNormal(0, 0.1, cube)
     )
     assert estimate.ok and 0.005 < estimate.rel_error < 0.02
     assert abs(estimate.log_value - math.log(ball_share(100))) < 5 * estimate.rel_error
@@ -76,9 +78,8 @@ def test_every_sampler_with_proposals_and_controls(sampler):
         jaxmc.Normal([1, 1], 1),
     ]
 
-    @jax.jit
     def run(weights, on):
-        control = jaxmc.Control(lambda x: on * x, on * 4)
+        control = jaxmc.Control(Partial(jnp.multiply, np.float32(on)), on * 4)
         q = jaxmc.Mixture(parts, weights)
         return jaxmc.integrate(
             f, SQUARE, key=KEY, n=20_011, proposal=q, sampler=sampler, controls=[control]
@@ -160,8 +161,8 @@ def test_expectation_with_a_proposal_reaches_the_known_error():
 
 def test_self_normalised_expectation_is_calibrated():
     target, q = jaxmc.Unnormalized(lambda x: -1000 - (x - 1) ** 2 / 2), jaxmc.Normal(0, 2)
-    run = lambda key: jaxmc.expectation(lambda x: x**2, target, key=key, n=2000, proposal=q)
-    low, high = jax.vmap(run)(keys(2000)).interval()
+    run = lambda key: jaxmc.expectation(jnp.square, target, key=key, n=2000, proposal=q)
+    low, high = for_each_key(run, 2000).interval()
     assert 0.93 < np.mean((low < 2) & (high > 2)) < 0.97
 
 
@@ -255,7 +256,8 @@ def test_clean_under_leak_and_nan_checks():
         jax.eval_shape(jax.grad(lambda width: value(width).value), 1.0)
     gc.unfreeze()
     with jax.debug_nans(True):
-        estimate, slope = jax.jit(value)(1.0), jax.grad(lambda width: value(width).value)(1.0)
+        with_estimate = lambda width: ((estimate := value(width)).value, estimate)
+        slope, estimate = jax.grad(with_estimate, has_aux=True)(1.0)
         assert_sound(estimate, 0.746824133 - 2, within=0.02)
         assert np.isfinite([estimate.log_value, estimate.rel_error, slope]).all()
 

@@ -4,6 +4,8 @@ from typing import ClassVar, Self
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from ..._arrays import xp
+from ...distributions.spline import Spline
 from ..explore import Explored
 
 
@@ -14,12 +16,15 @@ class AbstractMethod(eqx.Module):
     names of the class and its fields.
 
     Attributes:
-        in_probit: Whether `draw` gives points of probit space, or else of the unit cube.
+        spline: Acts on the uniform numbers before `place`. Each pilot refits it.
+        in_probit: Whether `place` gives points of probit space, or else of the unit cube.
         pilots: How many pilot runs it is sure to get.
         handicap: Spare pilots go to the method whose risk times this is least. None asks for none.
     """
 
-    in_probit: ClassVar[bool] = True
+    spline: Spline | None
+
+    in_probit: ClassVar[bool] = False
     pilots: ClassVar[int] = 1
     handicap: ClassVar[float | None] = None
 
@@ -28,14 +33,13 @@ class AbstractMethod(eqx.Module):
     def fit(cls, explored: Explored, bins: int) -> Self:
         """A first version. A pilot has the points to resolve about `bins` pieces on an axis."""
 
-    @abc.abstractmethod
-    def draw(self, u: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
-        """Points, and the log of their density over the base's."""
+    def place(self, v: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
+        """Points from those of the unit cube, and their log density over the base's."""
+        return v, xp.zeros_like(v[0])
 
-    @abc.abstractmethod
-    def log_ratio(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
-        """The log of the density over the base's, at any points of probit space."""
+    def unplace(self, z: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
+        """For points of probit space: the normal scores of `v`, and `place`'s log density.
 
-    def refined(self, u: Float[Array, "dim n"], sizes: Float[Array, " n"]) -> Self:
-        """A better version, given the sizes of the weighted values that `u` led to in a pilot."""
-        return self
+        The scores are read only if there is a spline.
+        """
+        return z, xp.zeros_like(z[0])

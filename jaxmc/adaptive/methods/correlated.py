@@ -3,9 +3,8 @@ from typing import ClassVar, Self
 from jaxtyping import Array, Float
 
 from ..._arrays import xp
-from ..._normal import normal_cdf, normal_quantile
-from ..._numerics import frozen, open_unit
-from ...distributions.spline import Spline
+from ..._normal import normal_quantile
+from ..._numerics import frozen
 from .. import fit_spline
 from ..explore import Explored
 from ..gaussians import Gaussians
@@ -17,9 +16,9 @@ _WIDENING = 3.0  # the Gaussian is this much too wide, up to the base, and its s
 class Correlated(AbstractMethod):
     """A spline on each principal axis of one Gaussian."""
 
-    spline: Spline
     gaussian: Gaussians
 
+    in_probit: ClassVar[bool] = True
     pilots: ClassVar[int] = 2
     # A separable map starts further from its best, and is cheaper to sample.
     handicap: ClassVar[float | None] = 2.0
@@ -34,17 +33,11 @@ class Correlated(AbstractMethod):
         gaussian = Gaussians(mean[None], factor[None], inverse[None], xp.log(wide).sum()[None])
         return cls(fit_spline.normal_spline(0 * mean, spreads / wide, bins), gaussian)
 
-    def draw(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
-        (v, log_ratio), gaussian = self.spline.draw(u), frozen(self.gaussian)
-        noise = normal_quantile(v)[None]
+    def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
+        gaussian, noise = frozen(self.gaussian), normal_quantile(v)[None]
         z = gaussian.colour(noise)[0]
-        return z, log_ratio + gaussian.log_ratios(z, noise)[0]
+        return z, gaussian.log_ratios(z, noise)[0]
 
-    def log_ratio(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
-        gaussian = frozen(self.gaussian)
-        noise = gaussian.whiten(z)
-        _, log_ratio = self.spline.inverse(open_unit(normal_cdf(noise[0])))
-        return log_ratio + gaussian.log_ratios(z, noise)[0]
-
-    def refined(self, u: Float[Array, "dim n"], sizes: Float[Array, " n"]) -> Self:
-        return type(self)(fit_spline.refit(self.spline, u, sizes), self.gaussian)
+    def unplace(self, z: Float[Array, "dim n"]) -> tuple[Array, Array]:
+        noise = (gaussian := frozen(self.gaussian)).whiten(z)
+        return noise[0], gaussian.log_ratios(z, noise)[0]

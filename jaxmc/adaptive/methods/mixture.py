@@ -1,5 +1,5 @@
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -28,25 +28,27 @@ class GaussianMixture(AbstractMethod):
     components: Gaussians
     shares: Float[Array, " components"]
 
+    in_probit: ClassVar[bool] = True
+
     @classmethod
     def fit(cls, explored: Explored, bins: int) -> Self:
         masses = explored.masses
         is_base = np.arange(len(masses)) == 0
         floor = real(np.where(is_base, _DEFENSIVE_SHARE, _SPARE_SHARE / (len(masses) - 1)))
         shares = floor + (1 - floor.sum()) * divide(masses, masses.sum(), real(is_base))
-        return cls(explored.components, shares)
+        return cls(None, explored.components, shares)
 
-    def draw(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
+    def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
         components, shares = frozen((self.components, self.shares))
         # The first number picks the component and its width, and what is left is used again.
-        entry, rest = look_up(xp.outer(shares, real(_WIDTH_SHARES)).ravel(), u[0])
-        noise = normal_quantile(xp.where(np.arange(len(u))[:, None] == 0, rest[None], u))
-        noise = xp.where(entry[None] % 2 == 1, _widening(len(u)) * noise, noise)
+        entry, rest = look_up(xp.outer(shares, real(_WIDTH_SHARES)).ravel(), v[0])
+        noise = normal_quantile(xp.where(np.arange(len(v))[:, None] == 0, rest[None], v))
+        noise = xp.where(entry[None] % 2 == 1, _widening(len(v)) * noise, noise)
         chosen = np.arange(len(shares), dtype=entry.dtype)[:, None] == entry[None] // 2
         z = components.colour_chosen(chosen, noise)
-        return z, self.log_ratio(z)
+        return self.unplace(z)
 
-    def log_ratio(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+    def unplace(self, z: Float[Array, "dim n"]) -> tuple[Array, Array]:
         components, shares = frozen((self.components, self.shares))
         distances, widening = squared_lengths(components.whiten(z)), _widening(len(z))
         log_peaks = (xp.log(shares) - components.log_det)[:, None]
@@ -55,4 +57,4 @@ class GaussianMixture(AbstractMethod):
         wide = wide - distances / (2 * widening**2)
         top = frozen(xp.maximum(narrow, wide).max(axis=0))
         total = sum_axes(xp.exp(narrow - top[None]) + xp.exp(wide - top[None]))
-        return top + fast_log(total) + sum_axes(z * z) / 2
+        return z, top + fast_log(total) + sum_axes(z * z) / 2

@@ -13,7 +13,7 @@ from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 
 @pytest.mark.optimised
-def test_each_family_wins_somewhere(float64, lenient):
+def test_each_method_wins_somewhere(float64, lenient):
     """One program serves every problem, with bounds a tenth of plain sampling's error or less."""
     problems = [
         (ball(10), 2e-3),
@@ -65,7 +65,7 @@ def test_a_rare_event_in_100_dimensions_with_its_gradient():
         estimate = jaxmc.auto_integrate(lambda z: z.sum() > 60, target, key=KEY, n=2**18, rtol=0.02)
         return estimate.log_value, estimate
 
-    slope, estimate = jax.grad(log_probability, has_aux=True)(0.0)
+    slope, estimate = jax.jit(jax.grad(log_probability, has_aux=True))(0.0)
     assert_sound(estimate, special.ndtr(-6), within=0.02)
     assert estimate.n < 2**18
     assert slope == approx(10 * math.exp(-18) / math.sqrt(2 * math.pi) / special.ndtr(-6), rel=0.02)

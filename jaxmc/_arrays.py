@@ -59,12 +59,11 @@ special = _Namespace(scipy.special, jax.scipy.special)
 
 
 def to_host(tree: PyTree) -> PyTree:
-    """Every concrete JAX array as a NumPy array. This waits for the device."""
+    """Every concrete JAX array but a key as a NumPy array. This waits for the device."""
 
     def fetch(leaf: Any) -> Any:
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
-        is_key = concrete and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return np.asarray(leaf) if concrete and not is_key else leaf
+        return np.asarray(leaf) if concrete and isinstance(leaf.dtype, np.dtype) else leaf
 
     return jax.tree.map(fetch, tree)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ._arrays import in_jax, is_traced, xp
+from ._arrays import eager, in_jax, is_traced, xp
 
 LOG_2 = math.log(2)
 LOG_2PI = math.log(2 * math.pi)
@@ -188,6 +188,8 @@ def _surrogate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def frozen(tree: PyTree) -> PyTree:
     """`stop_gradient` for trees that also hold functions and Python values."""
+    if eager():
+        return tree
     freeze = lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
     return jax.tree.map(freeze, tree)
 

@@ -16,6 +16,9 @@ class AbstractDomain(eqx.Module):
     bounded region with no parameters, whose map is uniform.
     """
 
+    # Equinox makes a pytree of each bound method, which would double the cost of a small integral.
+    __getattribute__ = object.__getattribute__
+
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:

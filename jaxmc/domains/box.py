@@ -7,7 +7,6 @@ from .._checks import as_count, as_real, common_shape, known
 from .._normal import normal_tails
 from .._numerics import (
     Scaled,
-    clip,
     epsilon,
     frozen,
     none_positive,
@@ -75,7 +74,9 @@ class Box(AbstractDomain):
         least, most = (low, high) if self.bounded else (self.low, self.high)
         half = (most - least) / 2
         step_in = lambda end: xp.minimum(xp.abs(end) * (0.6 * epsilon()) + tiny(), half)
-        return with_derivative_of(clip(x, least + step_in(low), most - step_in(high)), x)
+        least, most = least + step_in(low), most - step_in(high)
+        # Unlike `clip`, this keeps the map in one parallel loop on a CPU.
+        return with_derivative_of(xp.where(x < least, least, xp.where(x > most, most, x)), x)
 
     def map(self, u: Float[Array, "*point"]) -> Float[Array, "*point"]:
         if self.bounded:

@@ -160,7 +160,7 @@ def _sweep(
         offenders = log.offenders
         if offenders is not None:
             bad = real(~jnp.isfinite(w)).max(axis=0).ravel()
-            found = drawn.x[..., jnp.argmax(bad)]
+            found = drawn.x[..., (bad * real(np.arange(len(bad)))).max().astype(np.int32)]
             is_first = (offenders[0] == 0) & (bad.max() > 0)
             offenders = offenders[0] + bad.sum(), jnp.where(is_first, found, offenders[1])
         tables = lax.dynamic_update_index_in_dim(

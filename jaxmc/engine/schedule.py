@@ -23,7 +23,7 @@ def default_chunk_size(dim: int, columns: int) -> int:
     """On a CPU, points that fit in cache. On an accelerator, enough to keep it busy."""
     floats = (dim + 4 * columns) * real_dtype().itemsize // 4
     if _on_cpu():
-        return min(max(2**18 // floats, min(256, 2**22 // floats), 1), _WIDEST_ON_CPU)
+        return min(max(2**19 // floats, min(256, 2**22 // floats), 1), _WIDEST_ON_CPU)
     return max(2**25 // floats, 1)
 
 

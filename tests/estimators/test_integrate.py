@@ -21,7 +21,6 @@ from tests.helpers import (
     approx,
     assert_sound,
     ball_share,
-    for_each_key,
     in_ball,
     keys,
     warns,
@@ -52,7 +51,7 @@ def test_the_30_ball_and_nothing_recompiles(precision):
 def test_the_100_ball_is_below_float32s_range():
     cube = jaxmc.Box(0, 1, dim=100)
     estimate = jaxmc.integrate(
-        for_each_key, in_ball, cube, key=KEY, n=2**16, proposal=jaxmc.TruncatedNormal(0, 0.1, cube)
+        in_ball, cube, key=KEY, n=2**16, proposal=jaxmc.TruncatedNormal(0, 0.1, cube)
     )
     assert estimate.ok and 0.005 < estimate.rel_error < 0.02
     assert abs(estimate.log_value - math.log(ball_share(100))) < 5 * estimate.rel_error
@@ -162,7 +161,7 @@ def test_expectation_with_a_proposal_reaches_the_known_error():
 def test_self_normalised_expectation_is_calibrated():
     target, q = jaxmc.Unnormalized(lambda x: -1000 - (x - 1) ** 2 / 2), jaxmc.Normal(0, 2)
     run = lambda key: jaxmc.expectation(jnp.square, target, key=key, n=2000, proposal=q)
-    low, high = for_each_key(run, 2000).interval()
+    low, high = jax.vmap(run)(keys(2000)).interval()
     assert 0.93 < np.mean((low < 2) & (high > 2)) < 0.97
 
 

@@ -15,6 +15,7 @@ import jaxmc
 from .common import header, machine, row
 from .more_problems import MORE
 from .problems import SUITE
+from .published import PUBLISHED
 
 N = 2**20
 
@@ -97,12 +98,14 @@ def compare(problem, seeds, with_peers):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--float32", action="store_true", help="jaxmc alone, in float32")
+    parser.add_argument("--alone", action="store_true", help="jaxmc alone, in float64")
     parser.add_argument("--more", action="store_true", help="the problems of more_problems.py")
     parser.add_argument("--seeds", type=int, default=16)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
     warnings.simplefilter("ignore")
-    problems, with_peers = MORE if options.more else SUITE, not options.float32
+    with_peers = not (options.float32 or options.alone)
+    problems = MORE if options.more else SUITE if with_peers else SUITE + PUBLISHED
 
     print(f"{machine()}. Relative RMSE over {options.seeds} seeds of {N:,} evaluations.")
     theirs = ["SciPy", "vegas", "vegas (s)", "Gain"] * with_peers

@@ -156,22 +156,53 @@ _largest: Any = jax.custom_batching.custom_vmap(lambda value: value)
 _largest.def_vmap(lambda size, batched, values: (_largest(values.max()), False))
 
 
+def varying_axes(tree: PyTree) -> tuple:
+    """The axes of a user's `shard_map` along which any leaf differs between devices."""
+    traced = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    return tuple(
+        sorted({axis for leaf in traced for axis in jax.typeof(leaf).manual_axis_type.varying})
+    )
+
+
+def varied(tree: PyTree, axes: tuple) -> PyTree:
+    """The same values, typed as differing between devices."""
+    missing = lambda leaf: tuple(axis for axis in axes if axis not in varying_axes(leaf))
+    vary = lambda leaf: lax.pcast(jnp.asarray(leaf), missing(leaf), to="varying")
+    return jax.tree.map(vary, tree) if axes else tree
+
+
+def matching(build: Callable[[Callable], Any]) -> Any:
+    """`build(mark)`, a loop or a branch that applies `mark` to its states or its results.
+
+    Inside a user's `shard_map` they must all vary between devices, if any does.
+    """
+    try:
+        return build(lambda tree: tree)
+    except TypeError:
+        if not (axes := jax.sharding.get_abstract_mesh().manual_axes):
+            raise
+    return build(lambda tree: varied(tree, axes))
+
+
 def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
-    if len(branches) == 1:
-        return branches[0]()
-    return lax.switch(index, branches) if in_jax(index) else branches[int(index)]()
+    if len(branches) == 1 or not in_jax(index):
+        return branches[0 if len(branches) == 1 else int(index)]()
+    return matching(lambda mark: lax.switch(index, [lambda b=b: mark(b()) for b in branches]))
 
 
 def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-    if in_jax(condition):
-        return lax.cond(condition, if_true, if_false)
-    return if_true() if condition else if_false()
+    if not in_jax(condition):
+        return if_true() if condition else if_false()
+    return matching(
+        lambda mark: lax.cond(condition, lambda: mark(if_true()), lambda: mark(if_false()))
+    )
 
 
 def repeat(count: Any, step: Callable[[Any, PyTree], PyTree], state: PyTree) -> PyTree:
     """`state = step(turn, state)` for each of `count` turns."""
     if in_jax(count) or (count > 1 and not eager()):
-        return lax.fori_loop(0, count, lambda turn, state: step(jnp.int32(turn), state), state)
+        body = lambda mark: lambda turn, state: mark(step(jnp.int32(turn), state))
+        return matching(lambda mark: lax.fori_loop(0, count, body(mark), mark(state)))
     for turn in range(count):
         state = step(np.int32(turn), state)
     return state
@@ -179,7 +210,9 @@ def repeat(count: Any, step: Callable[[Any, PyTree], PyTree], state: PyTree) -> 
 
 def while_loop(condition: Callable, step: Callable, state: PyTree) -> PyTree:
     if not eager():
-        return lax.while_loop(condition, step, state)
+        return matching(
+            lambda mark: lax.while_loop(condition, lambda s: mark(step(s)), mark(state))
+        )
     while condition(state):
         state = step(state)
     return state

@@ -81,7 +81,7 @@ def as_key(key: Any) -> PRNGKeyArray:
     """One typed or legacy key, unchanged."""
     if isinstance(key, jax.Array | np.ndarray):
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        if typed or (key.dtype == np.uint32 and key.shape[-1:] in ((2,), (4,))):
+        if typed or (key.dtype == np.uint32 and key.shape[-1:] in ((1,), (2,), (4,))):
             if key.ndim == (0 if typed else 1):
                 return key
             raise ValueError(

@@ -4,6 +4,8 @@ Outside a transformation an estimator is Python and NumPy that calls a few compi
 one, the same code is traced whole, and its kernels are part of it.
 """
 
+import contextlib
+import enum
 import functools
 import types
 import weakref
@@ -21,6 +23,8 @@ Result = TypeVar("Result")
 
 # XLA prefers 256-bit vectors even where 512-bit ones are faster. Only an outermost `jit` may ask.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type)
+_VALUES = (int, float, complex, str, bytes, type(None), range, frozenset, enum.Enum, np.dtype, Mesh)
 _cache: dict[tuple, Any] = {}
 
 
@@ -59,7 +63,7 @@ def memoised(function: Callable[..., Result], *inputs: Any) -> Result:
 def _split(function: Callable, inputs: tuple) -> tuple[list, tuple]:
     """The arrays, and a key for everything else."""
     leaves, structure = jax.tree.flatten(inputs)
-    statics = tuple(None if _is_array(leaf) else _hold(leaf) for leaf in leaves)
+    statics = tuple(None if _is_array(leaf) else _Held(leaf) for leaf in leaves)
     arrays = [leaf for leaf, held in zip(leaves, statics, strict=True) if held is None]
     return arrays, (function, structure, statics)
 
@@ -69,8 +73,8 @@ def _remember(call: tuple, context: tuple, make: Callable) -> Any:
     if (entry := _cache.get(key := (call, context))) is None:
         entry = _cache[key] = make()
         for held in call[2]:
-            if isinstance(held, weakref.ref):
-                weakref.finalize(held(), _cache.pop, key, None)
+            if held is not None and held.owner is not None:
+                weakref.finalize(held.owner(), _cache.pop, key, None)
     return entry
 
 
@@ -82,20 +86,30 @@ class _Static:
         self.value = tree if jax.tree.leaves(tree) else None
 
 
-class _ByIdentity:
-    """Lets an object with no hash, such as a callable dataclass, be part of a cache key."""
+class _Held:
+    """A leaf that is no array, as part of a cache key. It is held weakly if it can be.
 
-    def __init__(self, value: Any):
-        self.value = value
+    Objects are told apart by identity, and by the attributes that they have now.
+    """
 
-    def __call__(self) -> Any:
-        return self.value
+    def __init__(self, leaf: Any):
+        self.get: Callable[[], Any] = lambda: leaf
+        owner = leaf.__self__ if isinstance(leaf, types.MethodType) else leaf
+        self.key: tuple = (type(leaf), leaf)
+        self.owner = None
+        if not isinstance(leaf, _VALUES):
+            state = getattr(owner, "__dict__", {}) if is_mutable(leaf) else {}
+            values = [v if isinstance(v, _VALUES) else id(v) for v in state.values()]
+            self.key = (id(owner), getattr(leaf, "__func__", None), *values)
+            with contextlib.suppress(TypeError):
+                self.owner = weakref.ref(owner)
+                self.get = self.owner if owner is leaf else weakref.WeakMethod(leaf)
 
     def __hash__(self) -> int:
-        return id(self.value)
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, _Held) and other.key == self.key
 
 
 def _usable(mesh: Mesh, arrays: list) -> Mesh:
@@ -110,14 +124,15 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array)
 
 
-def _hold(leaf: Any) -> Any:
-    if isinstance(leaf, types.FunctionType | functools.partial):
-        return weakref.ref(leaf)
-    try:
-        hash(leaf)
-    except TypeError:
-        return _ByIdentity(leaf)
-    return (type(leaf), leaf)
+def is_mutable(leaf: Any) -> bool:
+    """Whether a leaf has state that can change while it stays the same object."""
+    if isinstance(leaf, functools.partial):
+        return any(
+            is_mutable(v) or isinstance(v, np.ndarray | list | dict)
+            for v in (leaf.func, *leaf.args, *leaf.keywords.values())
+        )
+    is_code = isinstance(leaf, _CODE) or type(leaf).__module__.startswith(("jax.", "jaxlib"))
+    return not (is_code or _is_array(leaf) or isinstance(leaf, _VALUES))
 
 
 def _build(call: tuple, mesh: Mesh | None, outermost: bool) -> Callable:
@@ -125,10 +140,7 @@ def _build(call: tuple, mesh: Mesh | None, outermost: bool) -> Callable:
 
     def program(arrays: list) -> tuple[Any, _Static]:
         remaining = iter(arrays)
-        leaves = [
-            next(remaining) if held is None else held[1] if isinstance(held, tuple) else held()
-            for held in statics
-        ]
+        leaves = [next(remaining) if held is None else held.get() for held in statics]
         with np.errstate(all="ignore"):
             output = function(*structure.unflatten(leaves))
         result, static = eqx.partition(output, eqx.is_array)

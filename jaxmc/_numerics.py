@@ -67,6 +67,14 @@ def running_max(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return _running(x, start, lax.max) if in_jax(x) else np.maximum.accumulate(x, -1)
 
 
+def rising_sum(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`running_sum` of numbers that are not negative. A parallel one can dip by rounding."""
+    if in_jax(x) and x.shape[-1] <= 64:  # a product is quicker to compile, and adds in one order
+        return matmul(x, np.tri(x.shape[-1], dtype=x.dtype).T)
+    sums = running_sum(x)
+    return sums + frozen(running_max(frozen(sums)) - sums)
+
+
 def _running(x: Array, start: np.ndarray, combine: Callable) -> Array:
     if x.size == 0:
         return x

@@ -12,13 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from ._arrays import as_complex, in_jax, to_host, xp
+from ._arrays import as_complex, cond, in_jax, to_host, xp
 from ._numerics import epsilon, real_dtype
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_GOLDEN = 0x9E3779B9
 
 
 def threefry(key: Words, counter: Words) -> Words:
@@ -36,11 +35,12 @@ def seed(key: PRNGKeyArray, purpose: int = 0) -> Words:
     """Two well-mixed words from a key of any kind, independent for each purpose."""
     typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     data = to_host(jax.random.key_data(key) if typed else key)
-    if len(data) > 2:
-        data = data[:2] + data[2:] * np.uint32(_GOLDEN)
-    # `jax.random` never counts this high, so these words are ours alone.
     with np.errstate(over="ignore"):
-        return threefry((data[0], data[1]), (np.uint32(0xFFFFFFFF), np.uint32(purpose)))
+        words = data[0], data[1] if len(data) > 1 else np.uint32(0)
+        for place in range(2, len(data)):
+            words = threefry(words, (data[place], np.uint32(place)))
+        # `jax.random` never counts this high, so these words are ours alone.
+        return threefry(words, (np.uint32(0xFFFFFFFF), np.uint32(purpose)))
 
 
 def substream(words: Words, number: UInt32[Array, ""] | int) -> Words:
@@ -91,7 +91,7 @@ def unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Ar
 
     def behind_conditional() -> Array:
         unused = lambda: jnp.zeros_like(jax.eval_shape(generate))
-        return lax.cond(index[0] != np.uint32(0xFFFFFFFF), generate, unused)
+        return cond(index[0] != np.uint32(0xFFFFFFFF), generate, unused)
 
     if not in_jax(index):
         return generate()

@@ -42,6 +42,12 @@ def assert_sound(estimate, exact, within=None):
         assert np.all(np.asarray(estimate.stderr) <= within * np.abs(exact)), estimate
 
 
+def assert_honest(estimate, exact):
+    """The estimate is sound, or says that it is not."""
+    if estimate.ok:
+        assert_sound(estimate, exact)
+
+
 def approx(expected, **tolerances):
     """`pytest.approx` for JAX arrays too."""
     return pytest.approx(np.asarray(expected, float).tolist(), **tolerances)

@@ -60,3 +60,18 @@ def test_format_1_still_opens():
     estimate, text = saved["estimate"]
     assert str(estimate) == text and estimate.n == 5 * 10**9
     assert saved["tuned"].ok and saved["tuned"].path.rate.shape == saved["tuned"].history.shape
+
+
+def test_keys_and_narrow_floats(tmp_path):
+    jaxmc.save(tmp_path / "state", (KEY, jnp.asarray(np.float32([1.5, -3])).astype("bfloat16")))
+    key, narrow = jaxmc.load(tmp_path / "state")
+    assert key == KEY and narrow.dtype == "bfloat16" and narrow.tolist() == [1.5, -3]
+
+
+@pytest.mark.parametrize("name", ["format_1_adapted", "format_2"])
+def test_every_adaptive_method_still_opens(name):
+    """Each proposal is beside its log density when it was written. Never regenerate the files."""
+    saved = jaxmc.load(FORMAT_1.with_stem(name))
+    assert [int(q.chosen) for q, _ in saved["adapted"]] == [0, 1, 2, 3]
+    for q, then in saved["adapted"]:
+        assert q.log_prob(saved["points"]) == approx(then, rel=1e-4, abs=1e-4)

@@ -15,15 +15,18 @@ from ..distributions import AbstractDistribution
 from ..distributions.base import require_map
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
+from ..engine.schedule import affordable
 from ..problem.pose import pose
 from ..problem.problem import Problem
 from ..report.estimate import warn_if_unsound
+from ..report.non_finite import is_harmful
 from ..report.status import Fault, status_of
 from ..report.tuned import Tuned
 from .adapted import Adapted
 from .explore import Explored, explore
 from .methods import METHODS
-from .pilots import PILOTS, run_pilots, winner
+from .pilots import PILOTS, Reweighed, run_pilots, winner
+from .resolution import unresolved
 
 LEAST_BUDGET = 256
 LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
@@ -59,7 +62,12 @@ def adapt(
 
 
 def _adapt(problem: Problem, key: PRNGKeyArray, budget: int) -> tuple[Tuned, Array]:
-    proposal, history, faults, _ = choose(problem, key, budget, 4 * budget)
+    proposal, history, faults, explored, _ = choose(problem, key, budget, 4 * budget)
+    met, batch = explored.offenders(problem.columns), affordable(problem.footprint)
+    *_, diverges = unresolved(proposal.base, explored.points, proposal.in_probit)
+    faults |= Fault.non_finite.when(is_harmful(problem, met, batch)) | Fault.divergent.when(
+        diverges
+    )
     return to_device(Tuned(proposal, history, status_of(faults))), faults
 
 
@@ -68,6 +76,7 @@ class Choice(NamedTuple):
     history: Array
     faults: Array
     explored: Explored
+    reweighed: Reweighed
 
 
 def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choice:
@@ -78,10 +87,11 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choi
     bins = min(max(floor_power_of_two(math.isqrt(size) // 2), 4), 64)
     methods = tuple(method.fit(explored, bins) for method in METHODS)
     methods, pilots, history = run_pilots(problem, methods, seed(key, 3), size)
-    chosen = winner(problem, methods, pilots, explored, size, final)
+    chosen, reweighed = winner(problem, methods, pilots, explored, size, final)
 
     faults = Fault.no_hits.when(~explored.found & (pilots.ess == 0).all())
     faults |= Fault.few_hits.when(pilots.saw_little(size)[chosen])
-    faults |= Fault.non_finite.when(explored.broken > 0)
     proposal = Adapted(problem.source, methods, chosen)
-    return Choice(proposal, xp.concatenate([explored.history, history]), faults, explored)
+    return Choice(
+        proposal, xp.concatenate([explored.history, history]), faults, explored, reweighed
+    )

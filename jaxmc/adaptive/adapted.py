@@ -26,6 +26,10 @@ class Adapted(AbstractReweighted):
         flags = np.array([holds(method) for method in self.methods])
         return flags[0] if flags.all() == flags.any() else take(flags, self.chosen)
 
+    @property
+    def in_probit(self) -> Any:
+        return self._is(lambda method: method.in_probit)
+
     def with_spline(self, use: Callable[[Spline], Any], otherwise: Any) -> Any:
         """`use` the chosen method's spline, if it has one. It is compiled once for all methods."""
         splines = [method.spline for method in self.methods if method.spline is not None]
@@ -35,9 +39,8 @@ class Adapted(AbstractReweighted):
     def _draw(self, u: Float[Array, "dim n"], from_probit: Callable, from_cube: Callable) -> tuple:
         v, log_ratio = self.with_spline(lambda spline: spline.draw(u), (u, xp.zeros_like(u[0])))
         points, more = self._use(lambda method: method.place(v))
-        in_probit = self._is(lambda method: method.in_probit)
         return cond(
-            in_probit, lambda: from_probit(points), lambda: from_cube(points)
+            self.in_probit, lambda: from_probit(points), lambda: from_cube(points)
         ), log_ratio + more
 
     def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from .._arrays import xp
 from .._checks import as_key
 from .._compile import orchestrate
-from .._numerics import floor_power_of_two, frozen
+from .._numerics import divide, floor_power_of_two, frozen
 from ..distributions import AbstractDistribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
@@ -16,15 +16,16 @@ from ..estimators.run import run
 from ..problem.controls import Control, Controls
 from ..problem.pose import pose
 from ..problem.problem import Problem
-from ..report import floors
 from ..report.estimate import Estimate, build, warn_if_unsound
 from ..report.status import Fault
 from ..samplers import IID, Sobol
 from ..samplers.joe_kuo import MAX_DIM
 from .adapt import LARGEST_BUDGET, LEAST_BUDGET, choose
+from .resolution import unresolved
 
 _BUDGET_WITH_TOLERANCE = 2**17  # the cap says little about what the problem needs
-_MOST_UNRESOLVED = 0.01  # past this, a singularity may hide most of its mass between two floats
+_MOST_BEYOND = 0.05  # the largest share of an integral to leave to extrapolation
+_MOST_COARSE = 0.01  # past this, a singularity may hide most of its mass between two floats
 _REPLICATES = 6  # few long Sobol sequences beat many short ones; six fill three quarters of 2^k
 
 
@@ -68,19 +69,22 @@ def _auto_integrate(problem: Problem, key: PRNGKeyArray, options: Options) -> Es
 
     problem = problem._replace(drops_overflow=True)
     alone = problem._replace(controls=Controls.of((), (), base.shape, problem.outputs))
-    proposal, _, _, explored = frozen(choose(alone, key, budget, n - budget))
-    summary = run(problem._replace(proposal=proposal), Sobol(_REPLICATES), key, options, budget)
-
-    unresolved = floors.share_on_faces(base.support, explored.points.x, explored.weights)
-    rounding = xp.maximum(summary.rounding, unresolved * frozen(summary.magnitude))
+    proposal, _, _, explored, reweighed = frozen(choose(alone, key, budget, n - budget))
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
-    faults = Fault.non_finite.when((explored.broken > 0) & (summary.magnitude.max() != 0))
-    faults |= Fault.heavy_tail.when(unresolved > _MOST_UNRESOLVED)
-    summary = summary._replace(
-        error=xp.maximum(summary.error, rounding),
-        rounding=rounding,
-        faults=summary.faults | faults,
-        non_finite=summary.non_finite + explored.broken,
-        offender=xp.where(explored.broken > 0, explored.offender, summary.offender),
+    met = explored.offenders(problem.columns)
+    summary = run(
+        problem._replace(proposal=proposal), Sobol(_REPLICATES), key, options, budget, met
     )
-    return build(summary, packing)
+    if problem.f.output.footprint == 0 and getattr(problem.over, "bounded", False):
+        return build(summary, packing)  # a constant needs no resolving
+
+    beyond, coarse, diverges = unresolved(base, explored.points, proposal.in_probit)
+    rounding = xp.maximum(summary.rounding, xp.maximum(beyond, coarse) * frozen(summary.magnitude))
+    faults = Fault.unresolved.when((coarse > _MOST_COARSE) | (beyond > _MOST_BEYOND))
+    faults |= Fault.divergent.when(diverges)
+    faults = summary.faults | xp.where(problem.stretch() == 0, 0, faults)
+    magnitude = frozen(summary.magnitude)
+    heaviest = divide(frozen(summary.largest[:, 0]) + magnitude, magnitude).sum()
+    missed = reweighed.share_above(heaviest) * magnitude
+    error = xp.maximum(summary.error, xp.maximum(rounding, missed))
+    return build(summary._replace(error=error, rounding=rounding, faults=faults), packing)

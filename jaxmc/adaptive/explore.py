@@ -17,6 +17,7 @@ from .._arrays import cond, in_jax, put, repeat, top_k, xp
 from .._normal import normal_quantile
 from .._numerics import divide, epsilon, faint_exp, floor_power_of_two, log_sum_exp, real, sum_axes
 from .._threefry import Words
+from ..engine.offenders import Offenders
 from ..problem.observe import observe_in_probit, relative_variance
 from ..problem.problem import Problem
 from ..samplers.sobol import scrambled_nets
@@ -32,6 +33,7 @@ class Points(NamedTuple):
     x: Float[Array, "*point n"]
     log_weights: Float[Array, " n"]  # relative to their mean
     log_ratio: Float[Array, " n"]  # of the density they were drawn from, to the base's
+    finite: Bool[Array, " n"]
 
 
 class Explored(NamedTuple):
@@ -45,6 +47,10 @@ class Explored(NamedTuple):
     history: Float[Array, " rounds"]
     broken: Float[Array, ""]  # how many of the base's own points were NaN or infinite
     offender: Float[Array, "*point"]
+
+    def offenders(self, columns: int) -> Offenders:
+        heaviest = self.points.x[..., xp.argmax(self.weights)]
+        return Offenders.met(columns, self.broken, heaviest, self.offender)
 
     def outline(self) -> tuple[Array, Array | None, Array]:
         """The mean, principal axes and spreads of all that was found."""
@@ -131,7 +137,7 @@ def _move(
     components: Gaussians, found: Array, points: Points, ratios: Array, turn: Array, restarts: int
 ) -> Gaussians:
     """Each component, moved toward its best points. One may restart before turn `restarts`."""
-    (z, _, log_weights, log_ratio), (count, size) = points, ratios.shape
+    (z, _, log_weights, log_ratio, _), (count, size) = points, ratios.shape
     role, best = np.arange(count, dtype=np.int32), max(size // 12, 4)
     spacing, overall = _spacing(z, log_ratio), _ceiling(log_weights[None], best)
 
@@ -158,7 +164,7 @@ def _move(
 
 def _settle(components: Gaussians, points: Points) -> tuple[Gaussians, Array, Array]:
     """A step of expectation-maximisation: the components, their masses, and the weights used."""
-    z, _, log_weights, _ = points
+    z, log_weights = points.z, points.log_weights
     ceiling = _ceiling(log_weights[None], math.isqrt(len(log_weights)) // 2 + 1)[0]
     weights = faint_exp(xp.minimum(log_weights - ceiling, 0))
     weights, role = divide(weights, weights.sum()), np.arange(len(components.mean))
@@ -181,7 +187,7 @@ def explore(problem: Problem, words: Words, budget: int) -> Explored:
         components, found, pool, history, broken, offender = state
         z, log_ratio, ratios = _sample(components, found, nets.block(turn, each), turn)
         observed = observe_in_probit(problem, z, log_ratio)
-        points = Points(z, observed.x, observed.log_size, log_ratio)
+        points = Points(z, observed.x, observed.log_size, log_ratio, observed.finite)
         # The last restart leaves time to settle before the rounds that are kept.
         moved = _move(components, found, points, ratios, turn, restarts=rounds - kept - 2)
         found, bad = found | (observed.seen > 0), observed.broken[:each]
@@ -199,7 +205,8 @@ def explore(problem: Problem, words: Words, budget: int) -> Explored:
 
     zeros = lambda *shape: real(np.zeros(shape))
     standard = Gaussians.spherical(zeros(count, dim), zeros(count) + 1)
-    pool = Points(*(zeros(*axes, kept, size) for axes in ((dim,), shape, (), ())))
+    row = zeros(kept, size)
+    pool = Points(zeros(dim, kept, size), zeros(*shape, kept, size), row, row, row > 0)
     state = (standard, np.False_, pool, zeros(rounds), zeros(), zeros(*shape))
     components, found, pool, *record = repeat(rounds, one_round, state)
     points = Points(*(field.reshape(*field.shape[:-2], -1) for field in pool))

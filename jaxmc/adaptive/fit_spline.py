@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import by_row, sum_by_bin, take, xp
 from .._normal import normal_cdf
-from .._numerics import divide, matmul, real, running_max, running_sum
+from .._numerics import clip, divide, matmul, real, rising_sum
 from ..distributions.spline import Spline, levels, locate
 
 _SPARE = 0.02  # all axes together keep about this share of the points for unseen regions
@@ -60,7 +60,7 @@ def _redistribute(spline: Spline, factors: Float[Array, "dim bins"]) -> Spline:
     dim, edges = len(factors), real(levels(spline.bins))
     mass = factors * xp.diff(edges)[None]
     mass = xp.maximum(mass / mass.sum(axis=1, keepdims=True), _SPARE / dim * xp.diff(spline.knots))
-    below = xp.pad(running_max(running_sum(mass)), ((0, 0), (1, 0)))
-    interpolate = lambda below: xp.interp(edges[1:-1], below / below[-1], edges)
-    inner, _ = spline.pieces().draw(real(by_row(interpolate, below)))
-    return Spline.through(inner)
+    mass = mass / mass.sum(axis=1, keepdims=True)
+    below = rising_sum(mass) - mass
+    covered = clip((edges[None, 1:-1, None] - below[:, None]) / mass[:, None], 0, 1)
+    return Spline.through(spline.pieces().draw(matmul(covered, xp.diff(edges)))[0])

@@ -43,6 +43,17 @@ class Pilot(NamedTuple):
         return self.ess < min(LEAST_HITS, size / 4)
 
 
+class Reweighed(NamedTuple):
+    """Explored points: their shares of the integral, and their log weights under a proposal."""
+
+    masses: Float[Array, " n"]
+    log_weights: Float[Array, " n"]
+
+    def share_above(self, weight: Float[Array, ""]) -> Float[Array, ""]:
+        """The share of the integral that a run has missed, if this was its largest weight."""
+        return xp.where(self.log_weights > xp.log(weight) + 1, self.masses, 0.0).sum()
+
+
 def run_pilots(
     problem: Problem, methods: Methods, words: Words, size: int
 ) -> tuple[Methods, Pilot, Float[Array, " pilots"]]:
@@ -80,19 +91,27 @@ def run_pilots(
 
 def winner(
     problem: Problem, methods: Methods, pilots: Pilot, explored: Explored, size: int, final: int
-) -> Int[Array, ""]:
-    """The method with the least risk in a run of `final` points."""
+) -> tuple[Int[Array, ""], Reweighed]:
+    """The method with the least risk in a run of `final` points, and how it would weigh them."""
+    every = max(len(explored.weights) // 8192, 1)
+    z, _, log_weights, log_ratio, _ = (a[..., ::every] for a in explored.points)
+    masses = xp.exp(log_weights) / len(log_weights)
 
-    def charge(index: Array, risks: Array) -> Array:
-        proposal = Adapted(problem.source, methods, index)
-        overlooked = _overlooked(proposal, explored, pilots.log_largest[index], final)
-        return put(risks, index, risks[index] + overlooked)
+    def reweigh(index: Array, rows: Array) -> Array:
+        log_theirs = Adapted(problem.source, methods, index).log_ratio_in_probit(z)
+        return put(rows, index, log_weights + log_ratio - log_theirs)
 
-    risks = repeat(len(methods), charge, _risks(pilots, size))
+    rows = repeat(len(methods), reweigh, real(np.zeros((len(methods), len(masses)))))
+    # A method is charged for explored points that would outweigh everything in its pilot. Where
+    # the final run will never go, the loss is the mass itself and no more.
+    overlooked = xp.where(rows > pilots.log_largest[:, None] + 1, masses[None], 0.0)
+    most = math.log(final) + xp.log(overlooked.sum(axis=1, keepdims=True))
+    risks = _risks(pilots, size) + (overlooked * xp.exp(xp.minimum(rows, most))).sum(axis=1)
     # A pilot that saw next to nothing, or a NaN, wins only if all did.
     unfit = real(pilots.saw_little(size)) + real(pilots.ess == 0) + real(pilots.broken)
     best = xp.argmin(xp.where(unfit == unfit.min(), xp.fmin(risks, 1e30), np.inf))
-    return xp.where(explored.found | (pilots.ess > 0).any(), best, 0).astype(np.int32)
+    best = xp.where(explored.found | (pilots.ess > 0).any(), best, 0).astype(np.int32)
+    return best, Reweighed(masses, rows[best])
 
 
 def _with_spline(method: AbstractMethod, spline: Spline, condition: Array) -> AbstractMethod:
@@ -125,13 +144,3 @@ def _risks(pilots: Pilot, size: int) -> Float[Array, " methods"]:
     # A few replicates measure a variance roughly, so the plain variance has a say too.
     variance = pilots.sobol_variance**0.75 * pilots.variance**0.25
     return (variance + size * shortfall**2).sum(axis=1)
-
-
-def _overlooked(proposal: Adapted, explored: Explored, log_largest: Array, final: int) -> Array:
-    """The risk from explored points that would outweigh everything in the method's pilot."""
-    every = max(len(explored.weights) // 8192, 1)
-    z, _, log_weights, log_ratio = (a[..., ::every] for a in explored.points)
-    log_theirs = log_weights + log_ratio - proposal.log_ratio_in_probit(z)
-    mass = xp.where(log_theirs > log_largest + 1, xp.exp(log_weights), 0.0) / len(log_weights)
-    # Where the final run will never go, the loss is the mass itself and no more.
-    return (mass * xp.exp(xp.minimum(log_theirs, math.log(final) + xp.log(mass.sum())))).sum()

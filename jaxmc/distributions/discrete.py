@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import on_host, take, to_device, xp
 from .._checks import as_real, require
-from .._numerics import divide, log_abs, open_unit, real, running_sum, with_derivative_of
+from .._numerics import divide, log_abs, open_unit, real, rising_sum, with_derivative_of
 from .base import AbstractDistribution
 from .parameters import Positive
 
@@ -21,7 +21,7 @@ def as_shares(name: str, shares: ArrayLike | list | None, count: int) -> Positiv
 
 def look_up(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array, ""], Array]:
     """The table method: the entry that u falls in, and where in it, which is uniform again."""
-    ends = running_sum(probs)
+    ends = rising_sum(probs)
     ends = ends / ends[-1]
     last = (np.arange(len(probs), dtype=np.int32) * (probs > 0).astype(np.int32)).max()
     if len(probs) > 32:

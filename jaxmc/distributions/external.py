@@ -1,5 +1,3 @@
-"""Distributions of NumPyro, Distrax and FlowJAX. None of them is imported here."""
-
 import math
 from typing import Any
 
@@ -9,19 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._normal import normal_cdf, normal_quantile
-from .._numerics import matmul, open_unit, real
+from .._normal import normal_cdf
+from .._numerics import open_unit, real
 from ..domains import Box
 from .base import AbstractDistribution, Traits
+from .libraries import bounds, built, is_a, numpyro_holds, transport, with_live_bounds
 
 _SEED_NUMBERS = 4  # uniform numbers per point that seed a library's own sampler, 16 bits each
-
-
-def _is_a(value: Any, library: str, *names: str) -> bool:
-    return any(
-        cls.__module__.partition(".")[0] == library and cls.__name__ in names
-        for cls in type(value).__mro__
-    )
 
 
 class External(AbstractDistribution):
@@ -37,11 +29,11 @@ class External(AbstractDistribution):
     _mapped: bool = eqx.field(static=True)
 
     def __init__(self, distribution: Any):
-        if _is_a(distribution, "flowjax", "AbstractDistribution"):
+        if is_a(distribution, "flowjax", "AbstractDistribution"):
             if distribution.cond_shape is not None:
                 raise ValueError("`distribution` is conditional. Fix its condition first.")
             self._shape = tuple(distribution.shape)
-        elif any(_is_a(distribution, name, "Distribution") for name in ("numpyro", "distrax")):
+        elif any(is_a(distribution, name) for name in ("numpyro", "distrax")):
             self._shape = (*distribution.batch_shape, *distribution.event_shape)
         else:
             raise TypeError(
@@ -50,10 +42,14 @@ class External(AbstractDistribution):
             )
         self.distribution = distribution
         try:
-            jax.eval_shape(lambda: _transport(distribution, jnp.full(self._shape, 0.5)))
+            jax.eval_shape(lambda: transport(distribution, jnp.full(self._shape, 0.5)))
             self._mapped = True
         except (NotImplementedError, ImportError):  # some inverses need an optional package
             self._mapped = False
+
+    @property
+    def _live(self) -> Any:
+        return with_live_bounds(built(self.distribution))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,34 +61,33 @@ class External(AbstractDistribution):
 
     @property
     def support(self) -> Box | None:
-        if math.prod(self._shape) != (self._shape or (1,))[0]:
+        if len(self._shape) > 1:
             return None
-        low, high = _bounds(self.distribution)
+        low, high = bounds(self._live)
         if low is None and high is None:
             return None
         low, high = (-math.inf if low is None else low), (math.inf if high is None else high)
         return Box(low, high, *self._shape[:1])
 
     def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
+        live = self._live
         if self._mapped:
-            return real(_transport(self.distribution, u))
+            return real(transport(live, u))
         halves = (u * 65536).astype(jnp.uint32)
         key = jax.random.wrap_key_data((halves[:2] << 16) | halves[2:], impl="threefry2x32")
-        if _is_a(self.distribution, "distrax", "Distribution"):
-            return real(self.distribution.sample(seed=key))
-        return real(self.distribution.sample(key))
+        return real(live.sample(seed=key) if is_a(live, "distrax") else live.sample(key))
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        if not _is_a(self.distribution, "numpyro", "Distribution"):
-            log_density = real(self.distribution.log_prob(x)).sum()
-            inside = True if self.support is None else self.support.contains(x)
-            return jnp.where(inside & ~jnp.isnan(log_density), log_density, -jnp.inf)
+        live = self._live
+        if not is_a(live, "numpyro"):
+            log_density, (low, high) = real(live.log_prob(x)).sum(), bounds(live)
+            outside = (low is not None and x < low) | (high is not None and x > high)
+            return jnp.where(jnp.any(outside) | jnp.isnan(log_density), -jnp.inf, log_density)
         # NumPyro's formulas take the support for granted.
-        support = self.distribution.support
-        inside = support(x).all()
-        x = jnp.where(inside, x, real(lax.stop_gradient(support.feasible_like(x))))
-        x = x.astype(int) if support.is_discrete else x
-        return jnp.where(inside, real(self.distribution.log_prob(x)).sum(), -jnp.inf)
+        inside = numpyro_holds(live, x)
+        x = jnp.where(inside, x, real(lax.stop_gradient(live.support.feasible_like(x))))
+        x = x.astype(int) if live.support.is_discrete else x
+        return jnp.where(inside, real(live.log_prob(x)).sum(), -jnp.inf)
 
     @property
     def traits(self) -> Traits:
@@ -103,78 +98,3 @@ class External(AbstractDistribution):
         # Neural networks run faster with points in rows.
         x = lax.stop_gradient(jax.vmap(self.map)(u.T.reshape(-1, *self.uniform_shape)))
         return jnp.moveaxis(x, 0, -1), jax.vmap(self.log_density)(x)
-
-
-def _bounds(distribution: Any) -> tuple[Any, Any]:
-    """The ends of a continuous support, as far as the library tells."""
-    if _is_a(distribution, "numpyro", "Distribution"):
-        support = distribution.support
-        while hasattr(support, "base_constraint"):
-            support = support.base_constraint
-        if not support.is_discrete:
-            return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    elif _is_a(distribution, "distrax", "Independent"):
-        return _bounds(distribution.distribution)
-    elif _is_a(distribution, "distrax", "Uniform"):
-        return distribution.low, distribution.high
-    elif _is_a(distribution, "distrax", "Gamma"):
-        return 0.0, None
-    elif _is_a(distribution, "distrax", "Beta"):
-        return 0.0, 1.0
-    elif _is_a(distribution, "flowjax", "Uniform"):
-        return distribution.minval, distribution.maxval
-    return None, None
-
-
-def _transport(distribution: Any, u: Array) -> Array:
-    """The library's map from the unit cube. Raises NotImplementedError where there is none."""
-    if _is_a(distribution, "numpyro", "Distribution"):
-        return _numpyro_transport(distribution, u)
-    if _is_a(distribution, "distrax", "Distribution"):
-        return _distrax_transport(distribution, u)
-    return _flowjax_transport(distribution, u)
-
-
-def _numpyro_transport(distribution: Any, u: Array) -> Array:
-    if _is_a(distribution, "numpyro", "Independent", "ExpandedDistribution"):
-        return _numpyro_transport(distribution.base_dist, u)
-    if _is_a(distribution, "numpyro", "TransformedDistribution"):
-        if distribution.base_dist.shape() != distribution.shape():
-            raise NotImplementedError
-        x = _numpyro_transport(distribution.base_dist, u)
-        for transform in distribution.transforms:
-            x = transform(x)
-        return x
-    if _is_a(distribution, "numpyro", "MultivariateNormal"):
-        return (
-            distribution.loc
-            + matmul(distribution.scale_tril, normal_quantile(u)[..., None])[..., 0]
-        )
-    if distribution.event_shape or distribution.support.is_discrete:
-        raise NotImplementedError
-    return distribution.icdf(u)
-
-
-def _distrax_transport(distribution: Any, u: Array) -> Array:
-    if _is_a(distribution, "distrax", "Independent"):
-        return _distrax_transport(distribution.distribution, u)
-    if _is_a(distribution, "distrax", "Transformed"):
-        return distribution.bijector.forward(_distrax_transport(distribution.distribution, u))
-    if _is_a(distribution, "distrax", "Normal"):
-        return distribution.loc + distribution.scale * normal_quantile(u)
-    if _is_a(distribution, "distrax", "Uniform"):
-        return distribution.low + distribution.range * u
-    raise NotImplementedError
-
-
-def _flowjax_transport(distribution: Any, u: Array) -> Array:
-    from paramax import unwrap  # comes with FlowJAX
-
-    distribution = unwrap(distribution)
-    if _is_a(distribution, "flowjax", "AbstractTransformed"):
-        return distribution.bijection.transform(_flowjax_transport(distribution.base_dist, u))
-    if _is_a(distribution, "flowjax", "StandardNormal"):
-        return normal_quantile(u)
-    if _is_a(distribution, "flowjax", "_StandardUniform"):
-        return u
-    raise NotImplementedError

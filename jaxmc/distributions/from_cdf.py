@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import repeat
 from .._checks import require
 from .._compile import kernel
 from .._numerics import divide, epsilon, log_abs, real, real_dtype, tiny, with_derivative_of
@@ -87,7 +88,7 @@ class FromCDF(AbstractSeparable):
         info = np.finfo(real_dtype())
         ends = jnp.clip(jnp.stack([self.box.low, self.box.high]), info.min, info.max)
         bracket = tuple(_rank(lax.stop_gradient(ends)))
-        x = _from_rank(lax.fori_loop(0, info.bits, halve, bracket)[1])
+        x = _from_rank(repeat(info.bits, halve, bracket)[1])
         x = jnp.where(jnp.abs(x) < tiny(), 0.0, x)
         inverse_density = lax.stop_gradient(divide(1.0, jnp.exp(self.log_density(x))))
         return with_derivative_of(x, (below - self._cdf(x)) * inverse_density)

@@ -5,6 +5,7 @@ from jax import lax
 from jax.scipy.special import gammainc, gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import repeat
 from .._checks import as_positive, common_shape
 from .._normal import normal_score
 from .._numerics import none_positive, tiny, with_derivative_of
@@ -76,4 +77,4 @@ def _log_quantile(a: Array, below: Array, above: Array) -> Array:
     small = (jnp.log(below) + gammaln(a + 1)) / a
     root = 1 - 1 / (9 * a) + normal_score(below, above) / (3 * jnp.sqrt(a))
     start = jnp.maximum(small, jnp.log(a) + 3 * jnp.log(jnp.maximum(root, tiny())))
-    return lax.fori_loop(0, 4 if a.dtype == jnp.float32 else 6, step, jnp.maximum(start, least))
+    return repeat(4 if a.dtype == jnp.float32 else 6, step, jnp.maximum(start, least))

@@ -14,8 +14,7 @@ from .._numerics import (
     frozen,
     open_unit,
     real,
-    running_max,
-    running_sum,
+    rising_sum,
     sum_axes,
     tiny,
     with_derivative_of,
@@ -95,11 +94,8 @@ class Spline(eqx.Module):
 
     @property
     def knots(self) -> Float[Array, "dim bins+1"]:
-        ends = running_sum(self.widths.value)
-        ends = put(ends / ends[:, -1:], np.s_[:, -1], 1.0)
-        # A parallel cumulative sum can dip by a rounding error.
-        ends += frozen(running_max(frozen(ends)) - ends)
-        return xp.pad(ends, ((0, 0), (1, 0)))
+        ends = rising_sum(self.widths.value)
+        return xp.pad(put(ends / ends[:, -1:], np.s_[:, -1], 1.0), ((0, 0), (1, 0)))
 
     def pieces(self) -> Pieces:
         knots, mass = self.knots, real(np.diff(levels(self.bins)))[None]

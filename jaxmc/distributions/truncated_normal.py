@@ -5,6 +5,7 @@ from jax import lax
 from jax.scipy.special import erf, erfinv, log_ndtr
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import cond, repeat
 from .._normal import normal_cdf, normal_score
 from .._numerics import LOG_2PI, with_derivative_of
 from ..domains import Box
@@ -69,7 +70,7 @@ class TruncatedNormal(AbstractLocationScale, AbstractOnBox):
             central = _ROOT_2 * erfinv(above * erf(a / _ROOT_2) + below * erf(b / _ROOT_2))
             return jnp.where(narrow, central, jnp.where(far, _far(a, b, below, above), usual()))
 
-        z = lax.stop_gradient(lax.cond((narrow | far).any(), careful, usual))
+        z = lax.stop_gradient(cond((narrow | far).any(), careful, usual))
         # Implicit differentiation of Φ(z) = above Φ(a) + below Φ(b).
         pull = lambda end, share: share * jnp.exp(lax.stop_gradient(z * z - end * end) / 2) * end
         z = with_derivative_of(z, pull(a, above) + pull(b, below))
@@ -88,4 +89,4 @@ def _far(a: Array, b: Array, below: Array, above: Array) -> Array:
     """The quantile where Φ underflows. There log Φ is nearly -z²/2, which the iteration inverts."""
     target = jnp.logaddexp(log_ndtr(a) + jnp.log(above), log_ndtr(b) + jnp.log(below))
     step = lambda _, z: -jnp.sqrt(jnp.abs(z * z + 2 * (log_ndtr(z) - target)))
-    return lax.fori_loop(0, 9, step, jnp.broadcast_to(jnp.minimum(b, -8.0), target.shape))
+    return repeat(9, step, jnp.broadcast_to(jnp.minimum(b, -8.0), target.shape))

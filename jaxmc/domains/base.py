@@ -50,6 +50,10 @@ class AbstractDomain(eqx.Module):
         """The part of the log Jacobian that depends on the point. None if nothing does."""
         return None
 
+    def grain(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The spacing of floats here, and how far rounding moved the bounds, in widths."""
+        return real(0), real(0)
+
     def carry(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         """`x` itself, but moving with the bounds when they are differentiated."""
         return x

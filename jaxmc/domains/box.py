@@ -2,7 +2,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import on_host, to_device, xp
+from .._arrays import on_host, special, to_device, xp
 from .._checks import as_count, as_real, common_shape, known
 from .._normal import normal_tails
 from .._numerics import (
@@ -16,6 +16,22 @@ from .._numerics import (
     with_derivative_of,
 )
 from .base import AbstractDomain
+
+
+def rounded(lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
+    """The bounds in the working precision, and what that took from the low end and the width."""
+    exact = np.stack([lower, upper]).astype(float)
+    with np.errstate(all="ignore"):
+        a, b = real(exact)
+        b = np.where(
+            (a == b) & (exact[0] != exact[1]),
+            np.nextafter(a, real(np.inf * (exact[1] - exact[0]))),
+            b,
+        )
+        low, high = np.nan_to_num(
+            np.sort(exact, axis=0) - np.sort([a, b], axis=0), posinf=0, neginf=0
+        )
+    return [np.asarray(a), b, real(low), real(np.where(np.isfinite(a - b), high - low, 0))]
 
 
 class Box(AbstractDomain):
@@ -34,15 +50,20 @@ class Box(AbstractDomain):
     lower: Float[Array, "*point"]
     upper: Float[Array, "*point"]
     bounded: bool = eqx.field(static=True)  # known at trace time to be finite
+    _shift: Float[Array, "*point"]  # what rounding took from `low`
+    _slack: Float[Array, "*point"]  # and from the width
 
     def __init__(self, lower: ArrayLike | list, upper: ArrayLike | list, dim: int | None = None):
-        lower = as_real("lower", lower, infinite=True)
-        upper = as_real("upper", upper, infinite=True)
+        ends = as_real("lower", lower, infinite=True), as_real("upper", upper, infinite=True)
         axes = {} if dim is None else {"dim": (as_count("dim", dim),)}
-        shape = common_shape(lower=lower.shape, upper=upper.shape, **axes)
-        bounds = [xp.broadcast_to(lower, shape), xp.broadcast_to(upper, shape)]
-        self.lower, self.upper = to_device(bounds)
+        shape = common_shape(lower=ends[0].shape, upper=ends[1].shape, **axes)
+        bounds = [xp.broadcast_to(end, shape) for end in ends]
         self.bounded = known(bounds) is not None and bool(np.isfinite(bounds).all())
+        if known(bounds) is None:
+            bounds += [real(np.zeros(shape))] * 2
+        else:
+            bounds = rounded(*(np.broadcast_to(known(end), shape) for end in (lower, upper)))
+        self.lower, self.upper, self._shift, self._slack = to_device(bounds)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,7 +87,7 @@ class Box(AbstractDomain):
     def width(self) -> Float[Array, "*point"]:
         """Each axis's length, or 1 where that is zero or infinite."""
         has_low, has_high, low, high = self.sides()
-        return xp.where(has_low & has_high & (low != high), high - low, 1.0)
+        return xp.where(has_low & has_high & (low != high), high - low + self._slack, 1.0)
 
     def inside(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         """Move a point that rounding put on a face, where integrands are often singular."""
@@ -80,24 +101,27 @@ class Box(AbstractDomain):
 
     def map(self, u: Float[Array, "*point"]) -> Float[Array, "*point"]:
         if self.bounded:
-            return self.inside(self.low + self.width() * u)
+            return self.inside(self.low + (self._shift + self.width() * u))
         return self._quantile(u, 1 - u)
 
     def map_normal(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]:
-        return self._quantile(*normal_tails(z))
+        # On the whole line this difference keeps the floats near zero within reach.
+        return self._quantile(*normal_tails(z), None if self.bounded else special.erf(z / 2**0.5))
 
-    def _quantile(self, below: Array, above: Array) -> Array:
+    def _quantile(self, below: Array, above: Array, difference: Array | None = None) -> Array:
         has_low, has_high, low, high = self.sides()
-        x = xp.where(below < 0.5, low + self.width() * below, high - self.width() * above)
+        from_top = self._shift + self._slack - self.width() * above
+        x = xp.where(below < 0.5, low + (self._shift + self.width() * below), high + from_top)
         if not self.bounded:
             right, left = below / above, above / below
+            middle = (below - above if difference is None else difference) / (2 * below * above)
             from_low = xp.where(has_high, x, low + right)
-            x = xp.where(has_low, from_low, xp.where(has_high, high - left, (right - left) / 2))
+            x = xp.where(has_low, from_low, xp.where(has_high, high - left, middle))
         return self.inside(x)
 
     def unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         has_low, has_high, low, high = self.sides()
-        u = (x - low) / self.width()
+        u = (x - low - self._shift) / self.width()
         if not self.bounded:
             right, left = xp.abs(x - low), xp.abs(high - x)
             tail = 1 / (1 + xp.abs(x) + xp.hypot(1.0, x))
@@ -122,6 +146,14 @@ class Box(AbstractDomain):
     def scale(self) -> Scaled:
         return Scaled.product(self.width())
 
+    def grain(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        has_low, has_high, low, high = self.sides()
+        spacing = epsilon() * xp.maximum(xp.abs(low), xp.abs(high)) / self.width()
+        moved = (xp.abs(self._shift) + xp.abs(self._shift + self._slack)) / self.width()
+        return xp.where(has_low & has_high, spacing, 0.0).max(), xp.where(
+            has_low & has_high, moved, 0.0
+        ).sum()
+
     def carry(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         has_low, has_high, low, high = self.sides()
         share = xp.where(low == high, 0.5, (x - low) / self.width())
@@ -130,7 +162,7 @@ class Box(AbstractDomain):
 
     def stretch(self) -> Float[Array, ""]:
         has_low, has_high, low, high = self.sides()
-        ratio = xp.where(has_low & has_high, (high - low) / frozen(self.width()), 1.0)
+        ratio = xp.where(has_low & has_high, (high - low + self._slack) / frozen(self.width()), 1.0)
         sign = xp.where(self.lower > self.upper, -1.0, 1.0).astype(ratio.dtype)
         orientation = xp.where(self.lower == self.upper, 0.0, sign).astype(ratio.dtype)
         return with_derivative_of(orientation, sign * ratio).prod()
@@ -138,9 +170,9 @@ class Box(AbstractDomain):
     @property
     @on_host
     def volume(self) -> Float[Array, ""]:
-        return xp.prod(self.high - self.low)
+        return xp.prod(self.high - self.low + self._slack)
 
     @property
     @on_host
     def log_volume(self) -> Float[Array, ""]:
-        return xp.log(self.high - self.low).sum()
+        return xp.log(self.high - self.low + self._slack).sum()

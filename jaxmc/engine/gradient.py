@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import largest_in_batch
-from .._numerics import divide, frozen, matmul, with_derivative_of
+from .._arrays import cond, largest_in_batch, matching, varying_axes
+from .._numerics import divide, epsilon, frozen, matmul, sum_axes, with_derivative_of
 from .devices import Devices
 from .schedule import Schedule
 from .weights import Drawn
@@ -38,11 +38,30 @@ class Replay(NamedTuple):
     coefficients: Float[Array, "outputs auxiliary"]
     n: Float[Array, ""]
     chunks: Int[Array, ""]
+    may_overflow: bool
 
     def residual(self, columns: Array) -> Array:
         """The integrand's columns, less their multiples of the auxiliary ones."""
         outputs = len(self.coefficients)
         return columns[:outputs] - matmul(self.coefficients, columns[outputs:])
+
+
+def _counts(replay: Replay, drawn: Drawn) -> Bool[Array, " n"]:
+    """Which points have weight and a finite value. Left out too are those whose value is
+    negligible and whose slope has overflowed, as that of 1 / (exp(x) + 1) does."""
+    weighted = replay.weigh(drawn)[0]
+    counts = weighted.finite().all(axis=0)
+    if weighted.log_weights is not None:
+        counts &= (weighted.log_weights > -jnp.inf).any(axis=0)
+    if not replay.may_overflow:
+        return counts
+    total = lambda x: replay.weigh(drawn._replace(x=x))[0].in_units_of(replay.exponent).sum()
+    try:
+        slopes = jax.grad(total)(drawn.x).reshape(-1, len(counts))
+    except (TypeError, ValueError, NotImplementedError):  # it has no derivative in the point
+        return counts
+    negligible = jnp.abs(weighted.in_units_of(replay.exponent)).max(axis=0) < epsilon() ** 2
+    return counts & ~(negligible & ~jnp.isfinite(sum_axes(slopes)))
 
 
 def _weigh_live(replay: Replay, drawn: Drawn, live: Bool[Array, " n"]) -> tuple[Array, Array]:
@@ -55,7 +74,9 @@ def _weigh_live(replay: Replay, drawn: Drawn, live: Bool[Array, " n"]) -> tuple[
         )
 
     def gate(leaf: Any) -> Any:
-        return jnp.where(live.any(), leaf, frozen(leaf)) if eqx.is_inexact_array(leaf) else leaf
+        if not eqx.is_inexact_array(leaf) or varying_axes((leaf, live)) != varying_axes(leaf):
+            return leaf  # inside `shard_map`, a traced function's inputs must keep their types
+        return jnp.where(live.any(), leaf, frozen(leaf))
 
     weighted, score = jax.tree.map(gate, replay.weigh)(frozen(jax.tree.map(stand_in, drawn)))
     return weighted.in_units_of(replay.exponent), score
@@ -69,8 +90,7 @@ def _terms(
     lanes = drawn.x.shape[-1] // len(index)
     exists = jnp.tile(exists, lanes)
     stratum_weight = 1.0 if stratum_weight is None else jnp.tile(stratum_weight, lanes)
-    log_weights = lax.stop_gradient(replay.weigh(drawn)[0].log_weights)
-    live = exists if log_weights is None else exists & (log_weights > -jnp.inf).any(axis=0)
+    live = exists & _counts(*frozen((replay, drawn)))
     w, score = _weigh_live(replay, drawn, live)
     ratio = jnp.exp(jnp.where(live, score, 0.0))[None]
     w = jnp.where(live[None], w, 0.0) * ratio
@@ -145,10 +165,11 @@ def _sum_chunks(
     def total(term: Callable, count: int, first_chunk: Callable) -> PyTree:
         @jax.checkpoint
         def if_used(i: Array) -> PyTree:
-            return lax.cond(first_chunk(i) < used, term, lambda _: zero, first_chunk(i))
+            return cond(first_chunk(i) < used, lambda: term(first_chunk(i)), lambda: zero)
 
         add = lambda total, i: (jax.tree.map(jnp.add, total, if_used(i)), None)
-        return lax.scan(add, zero, jnp.arange(count, dtype=jnp.int32))[0]
+        turns = jnp.arange(count, dtype=jnp.int32)
+        return matching(lambda mark: lax.scan(add, mark(zero), turns)[0])
 
     def group(start: Array) -> PyTree:
         return total(terms, inner, lambda i: start + i * devices.size)

@@ -19,9 +19,10 @@ from .._numerics import real, real_dtype
 from .devices import Devices
 from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
 from .moments import PLAIN_FIELDS, Moments, measure, pool
+from .offenders import Offenders
 from .progress import Bar
 from .schedule import Schedule
-from .weights import NOTHING, Weighted
+from .weights import NOTHING
 
 _LONGEST_SWEEP = 256
 
@@ -49,23 +50,23 @@ class Tally(NamedTuple):
 
     moments: Moments
     extremes: Extremes  # in the moments' units
-    non_finite: Float[Array, ""]
-    offender: Float[Array, "*point"]
+    offenders: Offenders
 
 
 class _Log(NamedTuple):
     tables: Float[Array, "turns fields columns replicates"]
     exponent: Float[Array, " columns"]  # the largest so far, and the unit of the extremes
     extremes: Extremes
-    offenders: tuple[Float[Array, ""], Float[Array, "*point"]] | None  # their number, and one
+    offenders: Offenders | None
 
 
 def accumulate(
     jobs: Sequence[Job],
     schedule: Schedule,
     devices: Devices,
-    converged: Callable[[Tally], Bool[Array, ""]] | None = None,
-    progress: bool = False,
+    converged: Callable[[Tally], Bool[Array, ""]] | None,
+    progress: bool,
+    offenders: Offenders,
 ) -> tuple[Tally, Int[Array, ""]]:
     """Measure all chunks, stage by stage. Returns the tally and the last stage run."""
     layout, job = schedule.layout, jobs[0]
@@ -85,6 +86,7 @@ def accumulate(
     def sweep(tally: Tally, start: Array, stop: Array) -> Tally:
         places, used = schedule.place(start + ahead, stop), -((start - stop) // devices.size)
         used = xp.minimum(used, turns).astype(np.int32)
+        were_met = tally.offenders.number > offenders.number
 
         def run(log: _Log) -> list[_Log]:
             inputs = (log, places, used, stratified, devices)
@@ -92,7 +94,7 @@ def accumulate(
             return logs if devices.mesh else jax.tree.map(lambda leaf: leaf[None], logs)
 
         # Looking for offenders is only compiled, outside a transformation, once there are some.
-        logs = run(blank._replace(offenders=None)) if eager() and not tally.non_finite else None
+        logs = run(blank._replace(offenders=None)) if eager() and not were_met else None
         if logs is None or not all(np.isfinite(log.tables).all() for log in logs):
             logs = run(blank)
         return _absorb(tally, logs, used if eager() else turns, stratified)
@@ -117,7 +119,7 @@ def accumulate(
 
     nothing = Moments.from_tables(np.zeros((1, fields, *grid), real_dtype()), len(job.prefixes))
     extremes = np.full((2, *grid, layout.members, bins), -np.inf, real_dtype())
-    empty = Tally(jax.tree.map(lambda a: a[0], nothing), extremes, *blank.offenders)  # type: ignore[misc]
+    empty = Tally(jax.tree.map(lambda a: a[0], nothing), extremes, offenders)
     state = (np.int32(0), np.True_, np.int32(0), empty)
     if len(schedule.stops) == 1:
         return run_stage(state)[3], state[0]
@@ -135,7 +137,7 @@ def _blank(job: Job, turns: int, replicates: int, members: int, bins: int) -> _L
         full(0, turns, _fields(job), job.columns, replicates),
         full(NOTHING, job.columns),
         full(-np.inf, 2, job.columns, replicates, members, bins),
-        (full(0), full(0, *job.shape)),
+        Offenders.none(job.columns, job.shape),
     )
 
 
@@ -149,20 +151,23 @@ def _sweep(
         place = lax.dynamic_index_in_dim(places, turn, keepdims=False, allow_negative_indices=False)
         drawn, index, exists, stratum_weight = job.draw(place)
         shape = (job.columns, *log.extremes.shape[2:4], len(index))
-        weighted: Weighted = job.weigh(drawn)[0].only(jnp.tile(exists, shape[1] * shape[2]))
+        everywhere = jnp.tile(exists, shape[1] * shape[2])[None]
+        weighted = raw = job.weigh(drawn)[0].only(everywhere)
+        if log.offenders is not None:
+            weighted = raw.only(raw.finite())
         exponent = jnp.maximum(weighted.exponent(), log.exponent)
-        w = weighted.in_units_of(exponent).reshape(shape)
+        w, offenders = weighted.in_units_of(exponent), log.offenders
+        if offenders is not None:
+            offenders = offenders.add(drawn.x, raw, w, exponent)
+        w = w.reshape(shape)
+        values = None if raw.log_weights is None else weighted.values.reshape(shape)
         if stratum_weight is not None:
             w *= stratum_weight[None, None, None]
         in_prefix = index[None] < job.prefixes[:, None]
-        moments = measure(w, exponent, exists, real(place[2]), in_prefix, job.partners, stratified)
+        moments = measure(
+            w, values, exponent, exists, real(place[2]), in_prefix, job.partners, stratified
+        )
         extremes = rescaled(log.extremes, (log.exponent - exponent)[:, None])
-        offenders = log.offenders
-        if offenders is not None:
-            bad = real(~jnp.isfinite(w)).max(axis=0).ravel()
-            found = drawn.x[..., (bad * real(np.arange(len(bad)))).max().astype(np.int32)]
-            is_first = (offenders[0] == 0) & (bad.max() > 0)
-            offenders = offenders[0] + bad.sum(), jnp.where(is_first, found, offenders[1])
         tables = lax.dynamic_update_index_in_dim(
             log.tables, moments.table(), turn, 0, allow_negative_indices=False
         )
@@ -182,7 +187,7 @@ def _absorb(tally: Tally, logs: list[_Log], turns: Array | int, stratified: bool
     held = rescaled(tally.extremes, xp.minimum(tally.moments.exponent[:, :1] - unit, 0))
     extremes = xp.maximum(held, xp.concatenate(new, axis=3).max(axis=0))
 
-    found = [log.offenders for log in logs if log.offenders is not None]
-    found.insert(0, (tally.non_finite[None], tally.offender[None]))
-    counts, points = (xp.concatenate(parts) for parts in zip(*found, strict=True))
-    return Tally(moments, extremes, counts.sum(), points[xp.argmax(counts > 0)])
+    found = [jax.tree.map(lambda field: field[None], tally.offenders)]
+    found += [log.offenders for log in logs if log.offenders is not None]
+    offenders = jax.tree.map(lambda *parts: xp.concatenate(parts), *found)
+    return Tally(moments, extremes, offenders.pooled())

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import xp
-from .._numerics import divide, matmul, power_of_two, real
+from .._numerics import divide, matmul, power_of_two, real, tiny
 from .weights import NOTHING
 
-PLAIN_FIELDS = 7  # those of `Moments` with one number for each column and replicate
+PLAIN_FIELDS = 8  # those of `Moments` with one number for each column and replicate
 
 
 class Moments(NamedTuple):
@@ -26,6 +27,7 @@ class Moments(NamedTuple):
     variance: Float[Array, "*parts columns replicates"]  # of the noise
     magnitude: Float[Array, "*parts columns replicates"]  # the mean absolute value of a point
     square: Float[Array, "*parts columns replicates"]  # and its mean square
+    faint: Float[Array, "*parts columns replicates"]  # and its mean, were the integrand `tiny`
     early: Float[Array, "*parts prefixes columns replicates"]  # of values, zeroed past a prefix
     cross: Float[Array, "*parts partners columns replicates"]  # of noise times the last columns'
 
@@ -48,6 +50,7 @@ class Moments(NamedTuple):
 
 def measure(
     w: Float[Array, "columns replicates members width"],
+    values: Float[Array, "columns replicates members width"] | None,
     exponent: Float[Array, " columns"],
     exists: Bool[Array, " width"],
     positions: Float[Array, ""],
@@ -55,7 +58,10 @@ def measure(
     partners: int,
     stratified: bool,
 ) -> Moments:
-    """The moments of one chunk, whose values are zero where no position exists."""
+    """The moments of one chunk, from its integrand's `values` and their weighted `w`.
+
+    Both are zero where no position exists. `values` is None if there are no weights.
+    """
     members, per_position = w.shape[2], 1 / jnp.maximum(positions, 1)
     value = w[:, :, 0] if members == 1 else (w[:, :, 0] + w[:, :, 1]) / 2
     mean = value.sum(axis=2) * per_position
@@ -65,14 +71,22 @@ def measure(
     by_replicate = noise.swapaxes(0, 1)
     last = by_replicate[:, len(w) - partners :].swapaxes(1, 2)
     square = variance + mean * mean if members == 1 else (w * w).sum((2, 3)) * (per_position / 2)
+    average = lambda rows: rows.sum(axis=(2, 3)) * (per_position / members)
+    magnitude = average(jnp.abs(w))
+    if values is None:  # the share of points that count is enough, and saves a pass
+        least = power_of_two(np.finfo(w.dtype).minexp - exponent)[:, None]
+        faint = least * divide(magnitude * magnitude, square)
+    else:
+        faint = average(jnp.abs(w) * (tiny() / jnp.fmax(jnp.abs(values), tiny())))
     return Moments(
         positions=jnp.broadcast_to(positions, mean.shape),
         exponent=jnp.broadcast_to(exponent[:, None], mean.shape),
         rough_mean=mean,
         correction=deviation.sum(axis=2) * per_position,
         variance=variance,
-        magnitude=jnp.abs(w).sum(axis=(2, 3)) * (per_position / members),
+        magnitude=magnitude,
         square=square,
+        faint=faint,
         early=matmul(value, real(in_prefix).T).transpose(2, 0, 1) * per_position,
         cross=matmul(by_replicate, last).transpose(2, 1, 0) * per_position,
     )
@@ -100,6 +114,7 @@ def pool(parts: Moments, stratified: bool) -> Moments:
         variance=average(parts.variance * power * power + between * between),
         magnitude=average(parts.magnitude * power),
         square=average(parts.square * power * power),
+        faint=average(parts.faint * power),
         early=((share * power)[:, None] * parts.early).sum(axis=0),
         cross=(share[:, None] * cross).sum(axis=0),
     )

@@ -19,12 +19,18 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def default_chunk_size(dim: int, columns: int) -> int:
+def affordable(footprint: int) -> int:
+    """How many points fit in 512 MiB, if each needs this many numbers."""
+    return max(2**29 // real_dtype().itemsize // max(footprint, 1), 1)
+
+
+def default_chunk_size(dim: int, columns: int, footprint: int) -> int:
     """On a CPU, points that fit in cache. On an accelerator, enough to keep it busy."""
     floats = (dim + 4 * columns) * real_dtype().itemsize // 4
     if _on_cpu():
-        return min(max(2**19 // floats, min(256, 2**22 // floats), 1), _WIDEST_ON_CPU)
-    return max(2**25 // floats, 1)
+        in_cache = max(2**19 // floats, min(256, 2**22 // floats), 1)
+        return min(in_cache, _WIDEST_ON_CPU, affordable(footprint))
+    return min(max(2**25 // floats, 1), affordable(footprint))
 
 
 def first_block(n: int) -> int:

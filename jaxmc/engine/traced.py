@@ -9,8 +9,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
+
+from .._arrays import varied
 
 
 class Traced(eqx.Module):
@@ -19,17 +22,22 @@ class Traced(eqx.Module):
     closed_over: list
     jaxpr: Jaxpr = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    axes: tuple = eqx.field(static=True, default=())  # along which its argument was typed to vary
 
     def __call__(self, argument: PyTree) -> PyTree:
-        results = jax.core.eval_jaxpr(self.jaxpr, [], *self.closed_over, *jax.tree.leaves(argument))
+        results = jax.core.eval_jaxpr(
+            self.jaxpr, [], *self.closed_over, *jax.tree.leaves(varied(argument, self.axes))
+        )
         return self.structure.unflatten(results)
 
 
-def trace(function: Callable, argument: PyTree) -> tuple[Traced, PyTree]:
+def trace(function: Callable, argument: PyTree, axes: tuple = ()) -> tuple[Traced, PyTree]:
     """The traced function, and the shapes that it returns."""
+    if axes:
+        argument = varied(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), argument), axes)
     closed, output = jax.make_jaxpr(function, return_shape=True)(argument)
     body = closed.jaxpr
     inputs = [*body.constvars, *body.invars]
     names = body.debug_info.with_unknown_names()
     jaxpr = Jaxpr([], inputs, body.outvars, body.eqns, body.effects, names)
-    return Traced(list(closed.consts), jaxpr, jax.tree.structure(output)), output
+    return Traced(list(closed.consts), jaxpr, jax.tree.structure(output), axes), output

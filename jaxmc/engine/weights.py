@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
@@ -38,10 +37,13 @@ class Weighted(NamedTuple):
 
     values: Float[Array, "columns n"]
     log_weights: Float[Array, "#columns n"] | None
+    excused: Bool[Array, "columns n"] | None = None  # infinite, but not a fault
 
-    def only(self, kept: Bool[Array, " n"]) -> "Weighted":
-        """With the other points' products zero."""
-        return jax.tree.map(lambda rows: xp.where(kept[None], rows, 0.0), self)
+    def only(self, kept: Bool[Array, "#columns n"]) -> "Weighted":
+        """With the other products zero."""
+        keep = lambda rows: xp.where(kept, rows, 0.0)
+        log_weights = None if self.log_weights is None else keep(self.log_weights)
+        return Weighted(keep(self.values), log_weights, self.excused)
 
     def _parts(self) -> tuple[Array, Array]:
         """A mantissa near 1 and a base-2 logarithm, which is finite unless the weight is +inf."""
@@ -71,12 +73,15 @@ class Weighted(NamedTuple):
         excess = xp.where(log2 < np.inf, xp.minimum(log2 - exponent, 60.0), log2)
         return mantissa * xp.exp(excess * LOG_2)
 
-    def broken(self) -> Bool[Array, " n"]:
-        """Which points have a product that is NaN or infinite."""
+    def finite(self) -> Bool[Array, "columns n"]:
         if self.log_weights is None:
-            return ~xp.isfinite(self.values).all(axis=0)
+            return xp.isfinite(self.values)
         sound = xp.isfinite(self.values) & (self.log_weights < np.inf)
-        return ~(sound | (self.log_weights == -np.inf)).all(axis=0)
+        return sound | (self.log_weights == -np.inf)
+
+    def broken(self) -> Bool[Array, "columns n"]:
+        """Which products are NaN or infinite, with no excuse."""
+        return ~(self.finite() if self.excused is None else self.finite() | self.excused)
 
     def logarithm(self) -> tuple[Float[Array, "columns n"], Float[Array, "columns n"]]:
         """Signs and log magnitudes, with no gradient. What is not finite counts as zero."""

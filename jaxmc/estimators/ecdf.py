@@ -39,7 +39,7 @@ def _empirical_cdf(samples: Float[Array, " n"], at: Float[Array, "..."]) -> Esti
     share, zero = xp.where(broken > 0, np.nan, hits / n), xp.zeros_like(hits)
     variance = divide(share * (1 - share), real(n - 1), np.inf)
     reach = xp.where((0 < hits) & (hits < n), xp.maximum(share, 1 - share), 0.0)
-    rounding = floors.rounding(share, reach, zero, epsilon())
+    rounding = floors.rounding(share, reach, 0.0, 2 * epsilon())
     summary = Summary(
         mean=share,
         # A share of zero or one is still only known to about one sample.

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from .._arrays import while_loop
 from .._checks import as_count, as_key, as_positive, require
 from .._compile import compiled
 from .._numerics import epsilon, frozen, log_abs, real, running_sum
@@ -16,7 +17,8 @@ from ..distributions.base import uniform_dim
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box
 from ..engine.schedule import default_chunk_size
-from ..problem.integrand import Integrand, as_args
+from ..problem.arguments import as_args
+from ..problem.integrand import Integrand
 from ..report.estimate import warn_if_unsound
 from ..report.status import Fault, Status, status_of, succeeded
 
@@ -84,7 +86,11 @@ def _rejection_sample(
     density: Integrand, over: Any, bound: Array, words: Words, n: int, max_draws: int
 ) -> tuple[Accepted, Int[Array, ""]]:
     source = frozen(base_of(over))
-    width = min(default_chunk_size(uniform_dim(source), 1), max(n, 1024), max_draws)
+    width = min(
+        default_chunk_size(uniform_dim(source), 1, density.output.footprint),
+        max(n, 1024),
+        max_draws,
+    )
 
     def attempt(state: tuple) -> tuple:
         points, draws, count, largest, faults = state
@@ -106,7 +112,7 @@ def _rejection_sample(
     zero = jnp.zeros((), jnp.int32)
     start = (jnp.zeros((n, *source.shape)), zero, zero, real(0), zero)
     unfinished = lambda state: (state[1] < max_draws) & (state[2] < n)
-    points, draws, count, largest, faults = lax.while_loop(unfinished, attempt, start)
+    points, draws, count, largest, faults = while_loop(unfinished, attempt, start)
     faults |= Fault.few_accepted.when(count < n)
     rate = real(count) / real(draws)
     return Accepted(points, jnp.minimum(count, n), rate, largest, status_of(faults)), faults

@@ -2,32 +2,35 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
-from .._arrays import eager, take
+from .._arrays import eager, take, varying_axes
 from .._checks import as_key
 from .._compile import orchestrate
-from .._numerics import LOG_2, frozen, log_abs, real
+from .._numerics import frozen, real
 from .._threefry import seed
 from ..distributions import AbstractReweighted
 from ..distributions.base import require_map
 from ..engine.gradient import Replay
 from ..engine.loop import Job, Tally, accumulate
+from ..engine.offenders import Offenders
 from ..engine.schedule import Schedule, default_chunk_size, first_block, plan
-from ..engine.traced import trace
+from ..engine.traced import Traced, trace
 from ..engine.weights import NOTHING, Chunk
 from ..problem.allocation import allocate, require_tiling
 from ..problem.problem import Problem
-from ..report.coverage import misses_mass
 from ..report.derivatives import attach_derivatives
 from ..report.estimate import Estimate, build
 from ..report.status import Fault
 from ..report.summary import LEAST_HITS, Summary, summarise, to_digits, within_tolerance
+from ..report.verdict import judged
 from ..samplers import IID, AbstractSampler, AbstractStream, Layout, Stratified
 from .options import Options
 
@@ -49,11 +52,18 @@ def _estimate(problem: Problem, *how: Any) -> Estimate:
 
 
 def run(
-    problem: Problem, sampler: AbstractSampler, key: PRNGKeyArray, options: Options, spent: int = 0
+    problem: Problem,
+    sampler: AbstractSampler,
+    key: PRNGKeyArray,
+    options: Options,
+    spent: int = 0,
+    met: Offenders | None = None,
 ) -> Summary:
-    """Estimate the problem's integral, having `spent` some of `options.n` already."""
+    """Estimate the problem's integral, having `spent` some of `options.n` and `met` offenders."""
     _require_feasible(problem, sampler, options)
-    chunk_size = options.chunk_size or default_chunk_size(problem.dim, problem.columns)
+    chunk_size = options.chunk_size or default_chunk_size(
+        problem.dim, problem.columns, problem.footprint
+    )
     n = options.n - spent
     block = None if options.tolerance is None else first_block(n)
     if isinstance(sampler, Stratified) and sampler.allocation == "optimal":
@@ -69,9 +79,10 @@ def run(
     tolerance, partners = frozen(options.tolerance), problem.f.output.packing.partners()
 
     def converged(tally: Tally) -> Bool[Array, ""]:
-        met, ess = within_tolerance(sum_up(tally, 0)[0], partners, *tolerance)
-        pointless = (tally.non_finite > 0) | (problem.stretch() == 0)
-        return (met & (ess >= _HITS_TO_STOP)).all() | pointless
+        is_met, ess = within_tolerance(sum_up(tally, 0)[0], partners, *tolerance)
+        evaluated = tally.moments.positions[0, 0] * layout.lanes + spent
+        pointless = (2 * tally.offenders.number > evaluated) | (problem.stretch() == 0)
+        return (is_met & (ess >= _HITS_TO_STOP)).all() | pointless
 
     tally, stage = accumulate(
         jobs if eager() else frozen(jobs),
@@ -79,29 +90,34 @@ def run(
         options.devices,
         None if tolerance is None else converged,
         options.progress,
+        met or Offenders.none(problem.columns, problem.source.shape),
     )
     summary, coefficients = sum_up(tally, stage)
 
-    faults, moments = summary.faults, tally.moments
-    centre, exponent = moments.mean.mean(axis=1), moments.exponent[:, 0]
-    unit = exponent[-1] if problem.normalised else real(0)
+    summary = judged(summary, tally, problem, key, options.n, chunk_size)
     if tolerance is not None:
-        faults = faults | Fault.not_converged.when(
-            ~within_tolerance(summary, partners, *tolerance)[0].all()
-        )
-    if not problem.covered:
-        log_norm = log_abs(centre[-1]) + unit * LOG_2 if problem.normalised else real(0)
-        missed = misses_mass(problem, seed(key, 7), summary, log_norm, options.n, chunk_size)
-        faults = faults | Fault.uncovered.when(missed & (problem.stretch() != 0))
-    summary = summary._replace(faults=faults)
+        is_met = within_tolerance(summary, partners, *tolerance)[0].all()
+        summary = summary._replace(faults=summary.faults | Fault.not_converged.when(~is_met))
     if eager():
         return summary
 
+    moments = tally.moments
+    centre, exponent = moments.mean.mean(axis=1), moments.exponent[:, 0]
+    unit = exponent[-1] if problem.normalised else real(0)
     # A column of zeros has no scale of its own, but may well have a derivative.
     exponent = jnp.where(exponent > NOTHING, exponent, unit)
     chunks = take(np.array(schedule.stops, np.int32), stage)
     used = moments.positions[0, 0] * layout.lanes
-    replay = Replay(jobs[0].draw, jobs[0].weigh, exponent, centre, coefficients, used, chunks)
+    replay = Replay(
+        jobs[0].draw,
+        jobs[0].weigh,
+        exponent,
+        centre,
+        coefficients,
+        used,
+        chunks,
+        problem.f.output.exponentials,
+    )
     factor = None if problem.normalised else problem.scale().mantissa * problem.stretch()
     return attach_derivatives(summary, replay, factor, schedule, options.devices)
 
@@ -160,8 +176,10 @@ def _jobs(
     draws: list[Any] = [Partial(_draw, problem, stream, schedule.width) for stream in streams]
     weigh: Any = Partial(Problem.weigh, problem)
     if not eager():  # traced once, for the estimate and its gradient
-        draws[0], chunk = trace(draws[0], np.zeros(3, np.uint32))
-        weigh, _ = trace(functools.partial(problem.weigh, moving=True), chunk.drawn)
+        pair = _traced(draws[0], problem, ())
+        if varying_axes((pair, options)):
+            pair = _traced(draws[0], problem, jax.sharding.get_abstract_mesh().manual_axes)
+        draws[0], weigh = pair
 
     needs_all = options.covariance and layout.error_from != "replicates"
     partners = problem.columns - (0 if needs_all else problem.outputs)
@@ -169,6 +187,11 @@ def _jobs(
     prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
     what = (problem.columns, problem.source.shape, partners, prefixes)
     return [Job(draw, weigh, *what) for draw in draws], schedule
+
+
+def _traced(draw: Callable, problem: Problem, axes: tuple) -> tuple[Traced, Traced]:
+    traced, chunk = trace(draw, np.zeros(3, np.uint32), axes)
+    return traced, trace(functools.partial(problem.weigh, moving=True), chunk.drawn, axes)[0]
 
 
 def _own_points(

@@ -1,8 +1,9 @@
 """Calling a user's function: what it returns, and what to say when it cannot be traced."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._arrays import is_traced
 from .._compile import memoised
-from .._numerics import epsilon, real_dtype, refuse_zero_derivative
+from .._numerics import epsilon, refuse_zero_derivative
 from ..distributions.base import over_points
 from ..engine.traced import trace
+from . import reading
+from .arguments import jaxpr_of, snapshot, without_overflow
 from .packing import Packing
 
 _STEP = (
@@ -22,16 +25,6 @@ _STEP = (
     "derivative. Smooth the step, or move the parameter into the bounds of a domain or into the "
     "distribution of an `expectation`. Use `jax.lax.stop_gradient` on what should be constant."
 )
-
-
-def as_args(args: Any) -> tuple:
-    """Extra arguments, with Python numbers as arrays so that new values compile nothing."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"`args` must be a tuple, such as `(a,)`, but got a {type(args).__name__}.")
-    as_array = lambda leaf: jax.device_put(leaf) if type(leaf) in (float, complex) else leaf
-    return tuple(
-        jax.device_put(arg) if type(arg) is int else jax.tree.map(as_array, arg) for arg in args
-    )
 
 
 def require_function(name: str, function: Any) -> None:
@@ -47,11 +40,17 @@ class Output:
     Attributes:
         booleans: For each leaf, whether it holds booleans.
         epsilon: Its precision, which may be less than JAX's.
+        footprint: How many numbers it computes for each point.
+        steps: Whether it may jump.
+        exponentials: Whether it takes any, which magnify rounding.
     """
 
     packing: Packing
     booleans: tuple[bool, ...]
     epsilon: float
+    footprint: int
+    steps: bool
+    exponentials: bool
 
     @property
     def is_indicator(self) -> np.ndarray:
@@ -71,7 +70,10 @@ class Integrand(NamedTuple):
     @staticmethod
     def of(name: str, function: Callable, args: tuple, shape: tuple[int, ...]) -> "Integrand":
         require_function(name, function)
-        return Integrand(name, function, args, memoised(_describe, name, function, args, shape))
+        with _explained(name, function, args, shape):
+            function, args = snapshot(function, without_overflow(function, args, shape), shape)
+            output = memoised(_describe, name, function, args, shape)
+        return Integrand(name, function, args, output)
 
     @property
     def size(self) -> int:
@@ -93,12 +95,39 @@ class Integrand(NamedTuple):
 
 
 def _describe(name: str, function: Callable, args: tuple, shape: tuple[int, ...]) -> Output:
-    output = _trace(name, lambda x: _as_arrays(name, function(x, *args)), shape)
+    outputs = []
+
+    def call(*inputs: Any) -> PyTree:
+        output = _as_arrays(name, function(*inputs))
+        outputs.append(jax.tree.map(jax.typeof, output))
+        return output
+
+    jaxpr, output = jaxpr_of(call, args, shape), outputs.pop()
     packing, dtypes = Packing.of(output), [leaf.dtype for leaf in jax.tree.leaves(output)]
     if packing.size == 0:
-        raise ValueError(f"`{name}` must return at least one number, but returned {output}.")
+        raise _Refused(f"`{name}` must return at least one number, but returned {output}.")
+    if (bad := reading.index_out_of_range(jaxpr)) is not None:
+        raise _Refused(
+            f"`{name}` reads index {bad[0]} of an axis of length {bad[1]}, which JAX would "
+            "silently clamp. Indices start at 0."
+        )
     epsilons = [float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.inexact)]
-    return Output(packing, tuple(d == np.bool_ for d in dtypes), max([epsilon(), *epsilons]))
+    booleans, precision = tuple(d == np.bool_ for d in dtypes), max([epsilon(), *epsilons])
+    exponentials = reading.uses(
+        jaxpr, "exp", "exp2", "expm1", "pow", "logistic", "erfc", "cosh", "sinh"
+    )
+    return Output(
+        packing,
+        booleans,
+        precision,
+        reading.footprint(jaxpr),
+        reading.has_steps(jaxpr),
+        exponentials,
+    )
+
+
+class _Refused(ValueError, IndexError):
+    """A mistake that needs no further explanation."""
 
 
 def _as_arrays(name: str, output: PyTree) -> PyTree:
@@ -108,10 +137,14 @@ def _as_arrays(name: str, output: PyTree) -> PyTree:
     return jax.tree.map(jnp.asarray, output)
 
 
-def _trace(name: str, call: Callable, shape: tuple[int, ...]) -> PyTree:
-    trace = lambda shape: jax.eval_shape(call, jax.ShapeDtypeStruct(shape, real_dtype()))
+@contextlib.contextmanager
+def _explained(name: str, function: Callable, args: tuple, shape: tuple[int, ...]) -> Iterator:
+    """Say why a function could not be traced."""
+    trace = lambda shape: jaxpr_of(lambda *inputs: _as_arrays(name, function(*inputs)), args, shape)
     try:
-        return trace(shape)
+        yield
+    except _Refused:
+        raise
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"`{name}` branches on a value (`if`, `and`, `or`, `max`, `a < x < b`), which JAX "

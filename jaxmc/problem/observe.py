@@ -10,6 +10,7 @@ from .._arrays import eager, xp
 from .._numerics import divide, faint_exp, frozen, log_sum_exp, real
 from ..engine.batches import in_batches
 from ..engine.devices import Devices
+from ..engine.schedule import affordable
 from ..engine.weights import Drawn, Weighted
 from .problem import Problem
 
@@ -27,7 +28,8 @@ class Observed(NamedTuple):
     values: Float[Array, "columns n"]
     log_unit: Float[Array, " columns"]  # -inf where the column saw nothing
     log_size: Float[Array, " n"]  # of each point's values together, with no underflow
-    broken: Bool[Array, " n"]  # NaN or infinite, and counted as zero
+    broken: Bool[Array, " n"]  # NaN or infinite with no excuse
+    finite: Bool[Array, " n"]  # any other point is counted as zero
 
     @property
     def seen(self) -> Float[Array, ""]:
@@ -55,11 +57,11 @@ def observe(
     devices: Devices = Devices(),
 ) -> Observed:
     """Evaluate at `draw(problem, points)`. With several devices, each holds a part of a sample."""
-    widest = max(2**22 // problem.columns, 1)
+    widest = min(max(2**22 // problem.columns, 1), affordable(problem.footprint))
     x, weighted = in_batches(
         _weigh, (problem, draw), points, min(widest, _BATCH) if eager() else widest
     )
-    (signs, logs), broken = weighted.logarithm(), weighted.broken()
+    (signs, logs), broken = weighted.logarithm(), weighted.broken().any(axis=0)
     n = logs.shape[1] * devices.size if exists is None else devices.sum(real(exists).sum())
     if exists is not None:
         logs, broken = xp.where(exists[None], logs, -np.inf), broken & exists
@@ -79,7 +81,14 @@ def observe(
         )
         values, shift, logs = normalise(xp.sign(centred), xp.log(xp.abs(centred)))
         log_unit = log_unit[:-1] + shift
-    return Observed(x, values, log_unit, logs[0] if len(logs) == 1 else log_sum_exp(logs), broken)
+    return Observed(
+        x,
+        values,
+        log_unit,
+        logs[0] if len(logs) == 1 else log_sum_exp(logs),
+        broken,
+        weighted.finite().all(axis=0),
+    )
 
 
 def observe_in_probit(problem: Problem, z: Array, log_ratio: Array) -> Observed:
@@ -103,7 +112,7 @@ def _weigh(how: tuple[Problem, Callable], points: PyTree) -> tuple[Array, Weight
         return drawn.x, weighted
     _, logs = weighted.logarithm()
     logs = xp.concatenate([log_sum_exp(logs[: problem.outputs])[None], logs[problem.outputs :]])
-    logs = xp.where(weighted.broken()[None], np.nan, logs)
+    logs = xp.where(weighted.broken().any(axis=0)[None], np.nan, logs)
     return drawn.x, Weighted(xp.ones_like(logs), logs)
 
 

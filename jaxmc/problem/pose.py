@@ -8,8 +8,9 @@ from ..distributions import AbstractDistribution, AbstractReweighted, FromCDF, U
 from ..distributions.base import require_distribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Hemisphere, Sphere
+from .arguments import as_args
 from .controls import Control, Controls
-from .integrand import Integrand, as_args, require_function
+from .integrand import Integrand, require_function
 from .problem import Over, Problem
 
 
@@ -53,6 +54,7 @@ def pose(
         raise TypeError(f"With `log=True`, `{name}` must return real logarithms.")
     if isinstance(over, Unnormalized):
         target = Integrand.of("log_density", over.log_density, (), shape)
+        over = Unnormalized(target.function)
         if target.size != 1:
             raise ValueError("`log_density` must return one real number for one point.")
     columns = Controls.of(controls, args, shape, integrand.size)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import to_host
-from .._numerics import Scaled, frozen, real, with_derivative_of
+from .._arrays import to_host, xp
+from .._numerics import LOG_2, Scaled, epsilon, frozen, real, with_derivative_of
 from ..distributions import AbstractDistribution, AbstractReweighted, Unnormalized
 from ..distributions.base import over_points
+from ..distributions.uniform import AbstractOnDomain
 from ..distributions.vegas import base_of
-from ..domains import AbstractDomain, freeze_domains
+from ..domains import AbstractDomain, Box, freeze_domains
 from ..engine.weights import Drawn, Weighted
 from .controls import Controls
 from .integrand import Integrand
@@ -32,7 +33,7 @@ class Problem(NamedTuple):
         relative: The proposal is `over`'s own distribution or a reweighting of it, so that it
             covers the integrand and the base density cancels from every weight.
         covered: The proposal is known to reach all of `over`, and no point outside a domain.
-        drops_overflow: An infinite value counts as zero at a point that `over` would itself all
+        drops_overflow: An infinite value is no fault at a point that `over` would itself all
             but never produce. An adapted proposal goes so near a singularity that formulas round
             to it.
     """
@@ -69,6 +70,11 @@ class Problem(NamedTuple):
     def columns(self) -> int:
         return self.outputs + self.controls.size + self.normalised
 
+    @property
+    def footprint(self) -> int:
+        """How many numbers the user's functions compute for each point."""
+        return sum(g.output.footprint for g in (self.f, self.target, *self.controls.functions) if g)
+
     def scale(self) -> Scaled:
         if isinstance(self.over, AbstractDomain) and self.relative:
             return frozen(to_host(self.over)).scale()
@@ -76,6 +82,27 @@ class Problem(NamedTuple):
 
     def stretch(self) -> Float[Array, ""]:
         return to_host(self.over).stretch() if isinstance(self.over, AbstractDomain) else real(1.0)
+
+    def grain(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The domain's `grain`. Only its own map makes up for its rounded bounds."""
+        if not isinstance(self.over, AbstractDomain):
+            return real(0), real(0)
+        spacing, moved = frozen(to_host(self.over)).grain()
+        return spacing, real(0) if self.relative or isinstance(
+            self.proposal, AbstractOnDomain
+        ) else moved
+
+    def precision(self, exponent: Float[Array, " outputs"]) -> Float[Array, " outputs"]:
+        """The relative rounding error of weighted values of about 2**exponent.
+
+        A logarithm of size L is rounded to L epsilons, if the values have been through one.
+        """
+        by_logs = self.log or self.f.output.exponentials or not self.relative
+        is_plain = not by_logs and isinstance(self.over, Box) and self.over.bounded
+        size = xp.maximum(-exponent, 0) if is_plain else xp.abs(exponent)
+        return (
+            1 if is_plain and self.dim == 1 else 2
+        ) * self.f.output.epsilon + epsilon() * LOG_2 / 2 * size
 
     def draw(self, u: Float[Array, "dim n"]) -> Drawn:
         source = freeze_domains(self.source)
@@ -101,6 +128,10 @@ class Problem(NamedTuple):
                 log_weight = jnp.where(outside, -jnp.inf, log_measure + log_weight)
         return self._columns((self.f.guarded if moving else self.f)(x), x, log_weight), score
 
+    def log_measure(self, x: Array) -> Float[Array, " n"]:
+        """The log density that a problem which is neither `relative` nor `covered` weighs by."""
+        return self._measure(x, False)[1]  # type: ignore[return-value]
+
     def _measure(self, x: Array, moving: bool) -> tuple[Array, Array | None, Array]:
         """The points as they move with the bounds, the log density to weigh by, and the score."""
         over, relative, no_score = self.over, self.relative, jnp.zeros(x.shape[-1])
@@ -119,11 +150,11 @@ class Problem(NamedTuple):
         return (x, None, with_derivative_of(no_score, log_p)) if relative else (x, log_p, no_score)
 
     def _columns(self, values: Array, x: Array, log_weight: Array | None) -> Weighted:
-        ones = jnp.ones((1, x.shape[-1]))
+        ones, excused = jnp.ones((1, x.shape[-1])), None
         if self.drops_overflow and log_weight is not None:
             overflowed = (values == jnp.inf) if self.log else jnp.isinf(values)
-            zero = -jnp.inf if self.log else 0.0
-            values = jnp.where(overflowed & (log_weight < _LOG_NEGLIGIBLE)[None], zero, values)
+            excused = overflowed & (log_weight < _LOG_NEGLIGIBLE)[None]
+            excused = jnp.pad(excused, ((0, self.columns - self.outputs), (0, 0)))
         extra = [lax.stop_gradient(g(x)) for g in self.controls.functions]
         if self.normalised and extra:  # less its known mean, a control integrates to zero
             extra = [jnp.concatenate(extra) - self.controls.integrals[:, None]]
@@ -134,4 +165,4 @@ class Problem(NamedTuple):
             if log_weights is not None:
                 logs = jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights)
             values, log_weights = jnp.ones_like(values), logs
-        return Weighted(jnp.concatenate([values, *extra]), log_weights)
+        return Weighted(jnp.concatenate([values, *extra]), log_weights, excused)

@@ -25,6 +25,10 @@ def attach_derivatives(
     )
     if factor is None:
         factor = divide(1.0, means[-1])
+    # A value that is not finite has no derivative either.
+    means = means[:outputs] * jnp.where(jnp.isfinite(summary.mean), 1.0, jnp.nan).astype(
+        means.dtype
+    )
     growth = divide(factor, lax.stop_gradient(factor), 1.0)
     error = jnp.where(jnp.isfinite(summary.error), summary.error, 0.0)
     matrix = summary.covariance
@@ -32,7 +36,7 @@ def attach_derivatives(
         moved = matrix + jnp.outer(error, error) * (spread - 1)
         matrix, spread = with_derivative_of(matrix, moved * growth**2), jnp.diag(spread)
     return summary._replace(
-        mean=with_derivative_of(summary.mean, means[:outputs] * factor),
+        mean=with_derivative_of(summary.mean, means * factor),
         error=with_derivative_of(summary.error, error * jnp.sqrt(spread) * growth),
         covariance=matrix,
     )

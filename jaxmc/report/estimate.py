@@ -93,7 +93,7 @@ class Estimate(eqx.Module):
     @property
     @on_host
     def non_finite_count(self) -> Float[Array, ""]:
-        """How many points gave NaN or infinity."""
+        """How many points gave NaN or infinity. If `ok`, they were negligible and left out."""
         return self._summary.non_finite
 
     @property
@@ -201,6 +201,8 @@ def _show(summary: Summary, packing: Packing, n: int) -> str:
         if faults.size == 1 and faults[0] & Fault.non_finite:
             text += f" {summary.non_finite:,.0f} such points, one of them x = {summary.offender}"
     else:
+        if left_out := summary.non_finite.sum():
+            text += f" [left out {left_out:,.0f} points with no finite value, where little lies]"
         unseen = (summary.ess == 0) & (summary.ess[..., packing.partners()] == 0)
         if unseen.any() and not unseen.all():
             text += f" [{unseen.sum()} of {unseen.size} components saw nothing]"

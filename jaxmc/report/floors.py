@@ -1,35 +1,50 @@
 """The ways in which a sample's own spread understates the error, and what is added for each."""
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._arrays import to_host, xp
-from .._numerics import LOG_2, epsilon, frozen, real, tiny
-from ..distributions.base import as_columns
-from ..domains import AbstractDomain, Box
+from .._arrays import xp
+from .._numerics import epsilon
 from ..engine.extremes import Extremes
-from .tail import Tail
+from ..engine.moments import Moments
+from ..problem.integrand import Output
+from .tail import MANY_CARRIERS, Tail
 
 Row = Float[Array, " outputs"]
 
 
-def rounding(magnitude: Row, reach: Row, exponent: Row, precision: float) -> Row:
+def rounding(magnitude: Row, reach: Row, spacing: Array | float, precision: Row | float) -> Row:
     """An error that more points cannot remove.
 
-    Each value is rounded to its `precision`, a logarithm of size L to L epsilons, and a jump is
-    placed to half an epsilon.
+    Each value is rounded to its `precision`, and a jump is placed to half the `spacing` of floats.
     """
-    relative = 2 * precision + epsilon() * LOG_2 / 2 * xp.abs(exponent)
-    return relative * magnitude + epsilon() / 4 * reach
+    return precision * magnitude + xp.maximum(epsilon(), spacing) / 4 * reach
 
 
-def misplaced_edge(extremes: Extremes, is_indicator: Bool[Array, " outputs"], n: Array) -> Row:
+def underflow(moments: Moments) -> Float[Array, " columns"]:
+    """An error for values that were flushed to zero.
+
+    Each was below the least normal float, in a region about as large as the one that was not.
+    """
+    return moments.faint.mean(axis=1)
+
+
+def misplaced_edge(extremes: Extremes, output: Output, n: Array) -> Row:
     """An error of one point's worth, for an integrand that drops to zero.
 
     Balanced points can all agree and still misplace the edge. An indicator that was always true
     may have such an edge too.
     """
-    ends = extremes[:, : len(is_indicator)].max(axis=(2, 3, 4))
-    return xp.where((ends == 0).any(axis=0) | is_indicator, ends.max(axis=0) / n, 0.0)
+    ends = extremes[:, : output.packing.size].max(axis=(2, 3, 4))
+    return xp.where((ends == 0).any(axis=0) | output.is_indicator, ends.max(axis=0) / n, 0.0)
+
+
+def misplaced_jump(extremes: Extremes, error: Row, dim: int, n: Array) -> Row:
+    """The same for an integrand that may jump between any two of its values.
+
+    In more dimensions the points agree only on a jump along an axis, and then far too well.
+    """
+    worth = extremes[:, : len(error)].max(axis=(2, 3, 4)).sum(axis=0) / n
+    return worth if dim == 1 else xp.where(32 * error < worth, worth, 0.0)
 
 
 def chance_agreement(variance: Row, early_variance: Row, share: Array) -> Row:
@@ -53,16 +68,14 @@ def missing_outlier(tail: Tail, replicates: int, n: Array) -> Float[Array, " col
     return xp.where(tail.pareto_k > 0, lead / n, 0.0) ** 2
 
 
-def share_on_faces(support: AbstractDomain | None, x: Array, weights: Array) -> Float[Array, ""]:
-    """The share of the integral that weighted points put within rounding of a face of a box.
+def unseen_tail(tail: Tail, replicated: bool) -> Float[Array, " columns"]:
+    """An error for the part of a power-law tail that a run seldom reaches.
 
-    Floats end some way short of a face, and a singularity there keeps what lies beyond.
+    The runs that miss it look the most precise. Independent points' own spread allows for it if
+    the variance is finite, or many points carry it. That of a few replicates never does.
     """
-    if not isinstance(support, Box):
-        return real(0)
-    x, box = x.reshape(-1, len(weights)), as_columns(frozen(to_host(support)))
-    room = xp.minimum(x - box.low, box.high - x) - 4 * (epsilon() * xp.abs(x) + tiny())
-    return xp.where(room.min(axis=0) < 0, weights, 0.0).sum()
+    needed = (tail.pareto_k > 0.5) & (tail.carriers < MANY_CARRIERS)
+    return xp.where(needed | replicated, tail.unseen, 0.0)
 
 
 def cancellation(variance: Array) -> Array:

@@ -12,6 +12,10 @@ class Status(eqx.Enumeration):
     """What only the samples could reveal. `Status[status]` is the message."""
 
     success = "Nothing suggests that the result is unsound."
+    divergent = (
+        "The integral is still growing where floats end, so it diverges, or converges too slowly "
+        "to tell. If it is finite, change variables to shorten its tail or soften its singularity."
+    )
     non_finite = (
         "The integrand or its weight was NaN or infinite at some points. See `non_finite_count` "
         "and `non_finite_point`. Mend the function there, or leave those points out of the domain."
@@ -19,6 +23,14 @@ class Status(eqx.Enumeration):
     uncovered = (
         "The proposal is zero where the integrand is not, so part of the integral is missing. "
         "Widen it, or put it in a `Mixture` with a distribution that covers the whole domain."
+    )
+    mismatch = (
+        "An `External` proposal's points do not follow its density, so the weights are wrong. "
+        "Build it anew from its parameters, and check that its density is zero off its support."
+    )
+    unresolved = (
+        "Floats are too coarse where the integral lies: at a sharp peak or singularity, in a far "
+        "tail, or in a narrow domain far from zero. Shift that place to zero, or use float64."
     )
     out_of_range = (
         "The function left the range from 0 to `height`, so part of it was cut off. Raise "
@@ -58,8 +70,11 @@ class EstimateWarning(UserWarning):
 class Fault(enum.IntEnum):
     """Bits for everything that went wrong, gravest first. Saved files hold these numbers."""
 
+    divergent = 512
     non_finite = 1
     uncovered = 2
+    mismatch = 1024
+    unresolved = 2048
     out_of_range = 4
     low_envelope = 8
     no_hits = 16
@@ -72,7 +87,7 @@ class Fault(enum.IntEnum):
         return xp.where(condition, np.int32(self.value), np.int32(0))
 
 
-STATUSES = ["success", *Fault.__members__]
+STATUSES = ["success", *(fault.name for fault in sorted(Fault))]  # saved files hold these places
 # A status is a pytree of one integer, and picking it directly compiles nothing.
 _CODES = np.array([jax.tree.leaves(getattr(Status, name))[0] for name in STATUSES])
 
@@ -84,7 +99,8 @@ def nth_status(number: Int[Array, "*batch"]) -> Status:
 def status_of(faults: Int[Array, "*batch"]) -> Status:
     """The gravest of the faults."""
     bits = np.array([0, *Fault], np.int32).reshape(-1, *(1,) * faults.ndim)
-    return nth_status(xp.argmax(faults[None] & bits != 0, axis=0))
+    places = np.array([0, *(STATUSES.index(fault.name) for fault in Fault)], np.int32)
+    return nth_status(take(places, xp.argmax(faults[None] & bits != 0, axis=0)))
 
 
 @on_host
@@ -94,5 +110,5 @@ def succeeded(status: Status) -> Bool[Array, "*batch"]:
 
 def describe(faults: int) -> str:
     """The name and message of the gravest fault."""
-    name = Fault(faults & -faults).name
+    name = next(fault.name for fault in Fault if faults & fault)
     return f"{name}: {Status[getattr(Status, name)]}"  # type: ignore[misc]

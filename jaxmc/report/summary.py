@@ -18,6 +18,7 @@ from .tail import examine, landmarks
 from .variance import from_positions, from_replicates
 
 LEAST_HITS = 10
+_COARSEST = 1 / 16  # a domain of fewer floats than this shows too little of a function
 _DIGIT = 2**30  # counts are kept in digits, because `n` may not fit in 32 bits
 
 
@@ -82,7 +83,9 @@ def summarise(
         excess = (means[outputs:] - known[:, None]).T
         return means[:outputs] - (b * excess[:, None, :]).sum(axis=2).T
 
-    tail = examine(tally, layout, output.epsilon)
+    tail = examine(
+        tally, layout, output.epsilon, floored=not (problem.controls.size or problem.normalised)
+    )
     if layout.error_from == "replicates":
         variance, matrix, dof = from_replicates(moments, prefixes, residuals, covariance)
         variance += floors.missing_outlier(tail, layout.replicates, n)[:outputs]
@@ -93,7 +96,7 @@ def summarise(
     ess = n * divide(magnitude**2, moments.square.mean(axis=1))
     mean, exponent = residuals(moments.mean).mean(axis=1), moments.exponent[:outputs, 0]
     factor, shift = scale.mantissa * xp.abs(orientation), scale.exponent
-    largest, pareto_k, carriers, heavy = tail
+    largest, pareto_k, carriers, _, heavy = tail
     if problem.normalised:  # a ratio is no better than its denominator
         factor, shift = divide(1.0, centre[-1]), -moments.exponent[-1, 0]
         mean += b[0, :, -1] * centre[-1]
@@ -106,15 +109,21 @@ def summarise(
         exponent > NOTHING,
     )
 
-    rounding = xp.where(
-        seen, floors.rounding(magnitude, largest[:, 0], exponent, output.epsilon), 0.0
-    )
+    spacing, moved = problem.grain()
+    rounding = floors.rounding(magnitude, largest[:, 0], spacing, problem.precision(exponent))
+    rounding += moved * magnitude + floors.underflow(moments)[:outputs]
+    rounding = xp.where(seen, rounding, 0.0)
     error = xp.maximum(xp.sqrt(variance), rounding)
-    if not problem.controls.size:  # a control variate may well cancel the edge
-        error = xp.maximum(error, floors.misplaced_edge(tally.extremes, output.is_indicator, n))
+    if not problem.controls.size:  # a control variate may well cancel the tail, or the edge
+        error = xp.maximum(
+            error, floors.unseen_tail(tail, layout.error_from == "replicates")[:outputs]
+        )
+        error = xp.maximum(error, floors.misplaced_edge(tally.extremes, output, n))
+        if output.steps:
+            error = xp.maximum(error, floors.misplaced_jump(tally.extremes, error, problem.dim, n))
 
     faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess, n)
-    faults |= Fault.non_finite.when(tally.non_finite > 0)
+    faults |= Fault.unresolved.when((spacing > _COARSEST) & (output.footprint > 0))
     summary = Summary(
         mean=xp.where(orientation == 0, 0.0, mean * factor * orientation),
         error=xp.where(factor == 0, 0.0, error * xp.maximum(factor, 1e-30)),
@@ -128,8 +137,8 @@ def summarise(
         covariance=None if matrix is None else matrix * factor**2,
         digits=count,
         faults=xp.where(orientation == 0, 0, faults),
-        non_finite=tally.non_finite,
-        offender=tally.offender,
+        non_finite=tally.offenders.number,
+        offender=xp.where(tally.offenders.merits[1] > -np.inf, *tally.offenders.points[1:]),
     )
     return summary, b.mean(axis=0)
 

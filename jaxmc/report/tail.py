@@ -6,23 +6,27 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import top_k, xp
-from .._numerics import divide, real
+from .._numerics import clip, divide, real
 from ..engine.loop import Tally
 from ..samplers import Layout
 
 MANY_CARRIERS = 50  # if this many points share the variance, its tail does not matter
 _BINS_PER_EXTREME = 8  # so that few of the largest points share a bin
 _LEAST_EXTREMES = 8
+_STEADY_RANK = 16  # the largest value is mostly luck, and this one is not
+_MOST_UNSEEN = 5e-3  # a smaller share of the integral is left to the error bar
 
 
 class Tail(NamedTuple):
     largest: Float[Array, "columns few"]  # distances from the mean, in falling order
     pareto_k: Float[Array, " columns"]
     carriers: Float[Array, " columns"]  # about how many points carry the variance
+    unseen: Float[Array, " columns"]  # the mean's part beyond a run's usual largest value
     heavy: Bool[Array, " columns"]
 
 
-def examine(tally: Tally, layout: Layout, epsilon: float) -> Tail:
+def examine(tally: Tally, layout: Layout, epsilon: float, floored: bool) -> Tail:
+    """`floored` says that the error bar will allow for what is `unseen`."""
     moments, (high, negated_low) = tally.moments, tally.extremes
     centre, n = moments.mean.mean(axis=1), moments.positions[0, 0] * layout.lanes
     middle = centre[:, None, None, None]
@@ -36,8 +40,16 @@ def examine(tally: Tally, layout: Layout, epsilon: float) -> Tail:
         variance = moments.variance.mean(axis=1)
     carriers = xp.maximum(divide(n * variance, largest[:, 0] ** 2, np.inf), 1)
     noticeable = largest[:, 0] > 64 * epsilon * xp.abs(centre)
-    heavy = (pareto_k > 0.5 + doubt) & (carriers < MANY_CARRIERS) & noticeable
-    return Tail(largest, pareto_k, carriers, heavy)
+    k, rank = clip(pareto_k, 0, 0.9), min(_STEADY_RANK, largest.shape[1])
+    unseen = largest[:, rank - 1] * rank**k * k / (1 - k) / n
+    matters = (unseen > _MOST_UNSEEN * moments.magnitude.mean(axis=1)) | (pareto_k > 0.95)
+    heavy = (
+        (pareto_k > 0.5 + doubt)
+        & (carriers < MANY_CARRIERS)
+        & noticeable
+        & (matters | (not floored))
+    )
+    return Tail(largest, pareto_k, carriers, unseen, heavy)
 
 
 def landmarks(largest: Float[Array, "columns few"]) -> Float[Array, "columns ranks"]:

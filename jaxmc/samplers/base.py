@@ -12,6 +12,7 @@ LONGEST_LAP = 2**30  # keeps every index within 32 bits
 Stream = Callable[[UInt32[Array, ""], UInt32[Array, " width"]], Float[Array, "dim lanes width"]]
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How a sampler arranges its points: `length` positions in each of `replicates` copies.

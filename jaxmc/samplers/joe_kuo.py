@@ -8,15 +8,33 @@ import scipy
 
 BITS = 30
 MAX_DIM = 21201
+_TABLE = "stats/_sobol_direction_numbers.npz"
 
 
 @functools.lru_cache(maxsize=8)
-def direction_numbers(dim: int) -> np.ndarray:
-    """The generating matrices, of shape (dim, BITS): column j as a BITS-bit integer."""
-    # SciPy has no public call for the table. A test compares our points with its own.
-    with np.load(
-        pathlib.Path(scipy.__file__).parent / "stats/_sobol_direction_numbers.npz"
-    ) as file:
+def direction_numbers(dim: int, bits: int = BITS) -> np.ndarray:
+    """The first `bits` columns of each axis's generating matrix, as BITS-bit integers."""
+    try:
+        return _from_table(dim)[:, :bits]
+    except (OSError, KeyError):
+        return from_points(dim, bits)
+
+
+def from_points(dim: int, bits: int) -> np.ndarray:
+    """Through SciPy's public interface, which steps through 2^bits points to find them."""
+    from scipy.stats import qmc
+
+    engine, columns = qmc.Sobol(dim, scramble=False, bits=BITS), np.zeros((dim, bits), np.uint32)
+    for j in range(bits):  # in Gray-code order, point 2^(j + 1) - 1 is column j alone
+        engine.fast_forward(2 ** (j + 1) - 1 - engine.num_generated)
+        columns[:, j] = engine.random(1)[0] * 2**BITS
+    return columns
+
+
+@functools.lru_cache(maxsize=8)
+def _from_table(dim: int) -> np.ndarray:
+    """From a data file that is private to SciPy, and so may move."""
+    with np.load(pathlib.Path(scipy.__file__).parent / _TABLE) as file:
         polynomial, initial = file["poly"][:dim].astype(np.int64), file["vinit"][:dim]
     degree, axes = np.frexp(polynomial)[1] - 1, np.arange(dim)
     m = np.zeros((dim, BITS), np.int64)

@@ -61,7 +61,7 @@ class Nets(AbstractStream):
 
 
 def scrambled_nets(words: Words, dim: int, length: int, replicates: int, width: int) -> Nets:
-    columns, shift = _scramble(words, _reordered(dim)[:, : (length - 1).bit_length()], replicates)
+    columns, shift = _scramble(words, _reordered(dim, (length - 1).bit_length()), replicates)
     columns = xp.pad(columns, ((0, 0), (0, 0), (0, joe_kuo.BITS - columns.shape[2])))
     run = np.arange(_RUN if dim <= _RUN else min(width, _RUN), dtype=np.uint32)
     return Nets((columns, digits(columns[..., : len(run).bit_length() - 1], run) ^ shift))
@@ -79,16 +79,16 @@ def _xor(terms: UInt[Array, "a b terms c"]) -> UInt[Array, "a b c"]:
     return lax.reduce(terms, terms.dtype.type(0), lax.bitwise_xor, (2,))
 
 
-@functools.lru_cache(maxsize=8)
-def _reordered(dim: int) -> np.ndarray:
+@functools.lru_cache(maxsize=32)
+def _reordered(dim: int, bits: int) -> np.ndarray:
     """Mix earlier columns into later ones, which reorders the points within each power of two.
 
     Otherwise an index's last bits would fix the first coordinate's leading digits, and the tail
     diagnostic, which sorts points into bins by those bits, would find every extreme in one bin.
     """
-    columns = joe_kuo.direction_numbers(dim)
+    columns = joe_kuo.direction_numbers(dim, bits)
     mixed = columns.copy()
-    for later, earlier in np.argwhere(np.tri(joe_kuo.BITS, k=-1)):
+    for later, earlier in np.argwhere(np.tri(bits, k=-1)):
         if (0x9E3779B97F4A7C15 * int(32 * later + earlier) ** 2) >> 40 & 1:
             mixed[:, later] ^= columns[:, earlier]
     return mixed

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays import put, to_host, xp
 from .._checks import as_count, known
-from .._numerics import frozen, open_unit, real, running_max, running_sum
+from .._numerics import frozen, open_unit, real, rising_sum
 from .._threefry import replicated, seed, substream, uniforms
 from ..domains import Box
 from .base import AbstractSampler, AbstractStream, Layout, Stream, whole_laps
@@ -148,7 +148,7 @@ class _Pairs(AbstractStream):
 def _share_out(shares: Float[Array, " strata"], pairs: int) -> Int[Array, " strata"]:
     """Every stratum gets one pair, and the rest go where that falls short of its share."""
     spare = pairs - len(shares)
-    owed = running_max(running_sum(xp.maximum(shares / shares.sum() * pairs - 1, 1e-9)))
+    owed = rising_sum(xp.maximum(shares / shares.sum() * pairs - 1, 1e-9))
     ends = xp.minimum(xp.round(owed / owed[-1] * spare).astype(np.int32), spare)
     return put(ends, -1, spare) + np.arange(1, len(shares) + 1, dtype=np.int32)
 

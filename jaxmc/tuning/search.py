@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._arrays import repeat, to_host, xp
@@ -73,7 +72,7 @@ def _maximise_likelihood(params: PyTree, rest: PyTree, x: Array) -> PyTree:
         gradient = jax.tree.map(lambda g: jnp.nan_to_num(g / size.astype(g.dtype)), gradient)
         return take_step(optimizer, optimizer_state, params, gradient)
 
-    return lax.fori_loop(0, _FIT_STEPS, step, (params, optimizer.init(params)))[0]
+    return repeat(_FIT_STEPS, step, (params, optimizer.init(params)))[0]
 
 
 def _with_spline(params: PyTree, rest: PyTree, spline: Spline) -> PyTree:

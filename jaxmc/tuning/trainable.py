@@ -1,5 +1,6 @@
 """Which arrays of a proposal `tune` may change, and how fast by default."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,6 +10,7 @@ import optax
 from jaxtyping import PyTree
 
 from ..distributions import AbstractReweighted, Discrete
+from ..distributions.libraries import Recipe, built, has_recipe, is_untrainable
 from ..distributions.parameters import AbstractParameter
 from ..distributions.spline import Spline
 from ..domains import AbstractDomain
@@ -17,15 +19,19 @@ _LEARNING_RATE = 0.1
 
 
 def _is_special(node: Any) -> bool:
-    return isinstance(node, AbstractParameter | AbstractDomain | AbstractReweighted | Discrete)
+    ours = AbstractParameter | AbstractDomain | AbstractReweighted | Discrete | Recipe
+    return isinstance(node, ours) or is_untrainable(node)
 
 
 def _trainable(node: Any) -> PyTree:
+    if isinstance(node, Recipe):
+        free = jax.tree.map(_trainable, node.free, is_leaf=_is_special)
+        return Recipe(free, [False] * len(node.fixed), node.make, node.structure)
     if not _is_special(node):
         return eqx.is_inexact_array(node)
     # Inside our own classes, only a parameter's free coordinate is meant to move.
     nothing = jax.tree.map(lambda _: False, node)
-    if isinstance(node, AbstractDomain):
+    if isinstance(node, AbstractDomain) or is_untrainable(node):
         return nothing
     if isinstance(node, AbstractParameter):
         return eqx.tree_at(lambda parameter: parameter.free, nothing, True)
@@ -35,6 +41,27 @@ def _trainable(node: Any) -> PyTree:
     splines = lambda part: jax.tree.map(_trainable, part, is_leaf=_is_special)
     marked = jax.tree.map(lambda p: splines(p) if is_spline(p) else False, node, is_leaf=is_spline)
     return eqx.tree_at(lambda map: map.base, marked, nothing.base)
+
+
+def as_recipes(proposal: PyTree) -> PyTree:
+    """The proposal, with other libraries' distributions in a form that steps cannot break."""
+    return jax.tree.map(
+        lambda n: Recipe.of(n) if has_recipe(n) else n, proposal, is_leaf=has_recipe
+    )
+
+
+def from_recipes(proposal: PyTree, path: PyTree) -> tuple[PyTree, PyTree]:
+    """A proposal and its stacked path, with their distributions built again."""
+
+    def build_each(one: Any, stacked: Any) -> Any:
+        if not isinstance(one, Recipe):
+            return stacked
+        arrays, rest = eqx.partition(stacked, eqx.is_array)
+        leaves = jax.vmap(lambda a: jax.tree.leaves(eqx.combine(a, rest).build()))(arrays)
+        return jax.tree.unflatten(jax.tree.structure(one.build()), leaves)
+
+    each = functools.partial(jax.tree.map, is_leaf=lambda node: isinstance(node, Recipe))
+    return each(built, proposal), None if path is None else each(build_each, proposal, path)
 
 
 def split(proposal: PyTree) -> tuple[PyTree, PyTree]:

@@ -29,7 +29,7 @@ from ..report.status import Fault, status_of
 from ..report.summary import LEAST_HITS
 from ..report.tuned import Tuned
 from .search import iterate_vegas, search
-from .trainable import default_optimizer, split, take_step
+from .trainable import as_recipes, default_optimizer, from_recipes, split, take_step
 
 _LONGEST_PATH = 1024
 
@@ -68,8 +68,11 @@ def tune(
         progress: Whether to show a progress bar. This adds a host callback.
     """
     require_distribution("proposal", proposal)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"`optimizer` must be like `optax.adam(0.1)`, but got {optimizer!r}.")
+    if optimizer is not None:
+        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise TypeError(f"`optimizer` must be like `optax.adam(0.1)`, but got {optimizer!r}.")
+        if isinstance(optimizer, optax.MultiSteps):
+            optimizer = optimizer.gradient_transformation()
     problem = pose(f, over, proposal, args, log=log)
     settings = _Settings(as_count("steps", steps), as_count("n", n, 2), Devices.of(mesh), progress)
     tuned, faults = orchestrate(_tune, problem, as_key(key), optimizer, settings, mesh=mesh)
@@ -131,7 +134,7 @@ def _assess(
 
 def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settings) -> tuple:
     steps, n, mesh = settings.steps, settings.n, settings.devices.mesh
-    problem = frozen(problem)
+    problem = frozen(problem._replace(proposal=as_recipes(problem.proposal)))
     params, rest = split(to_host(problem.proposal))
     if not jax.tree.leaves(params):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
@@ -154,7 +157,9 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
         start.broken[0] + reports.broken[-settings.averaged :].sum() > 0
     )
     path = None if path is None else eqx.combine(path, _stacked(rest, steps))
-    tuned = Tuned(eqx.combine(params, rest), reports.relative_variance, status_of(faults), path)
+    proposal = eqx.combine(params, rest)
+    proposal, path = from_recipes(to_device(proposal), to_device(path))
+    tuned = Tuned(proposal, reports.relative_variance, status_of(faults), path)
     return to_device(tuned), faults
 
 

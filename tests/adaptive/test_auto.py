@@ -9,6 +9,7 @@ from scipy import special
 import jaxmc
 from experiments.more_problems import correlated
 from experiments.problems import ball, genz, peaks
+from experiments.published import PUBLISHED
 from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 
@@ -85,3 +86,10 @@ def test_adapt_returns_an_ordinary_distribution_for_a_vector_integrand(tmp_path)
     assert_sound(estimate, np.array([math.pi, 1e-20 * math.pi]), within=0.012)
     with warns("no_hits"):
         jaxmc.adapt(f, plane, key=KEY, n=2**15, args=(0.0,))
+
+
+def test_a_tail_that_holds_next_to_nothing_is_no_alarm(lenient):
+    (asian,) = (problem for problem in PUBLISHED if problem.name == "asian_arith16")
+    f, paths = lambda z: asian.f(jnp, z), jaxmc.Normal(np.zeros(16), 1)
+    for key in keys(4):
+        assert_sound(jaxmc.auto_integrate(f, paths, key=key, n=2**18), asian.exact, within=2e-3)

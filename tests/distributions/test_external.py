@@ -1,4 +1,8 @@
 import math
+import os
+import pathlib
+import subprocess
+import sys
 
 import distrax
 import jax
@@ -10,7 +14,7 @@ from flowjax import distributions as flowjax
 from flowjax.flows import coupling_flow
 
 import jaxmc
-from tests.helpers import KEY, approx, assert_sound
+from tests.helpers import KEY, approx, assert_sound, warns
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -51,12 +55,13 @@ def test_as_a_proposal_that_reaches_beyond_the_domain():
     )
 
 
-def test_gradient_in_a_foreign_bound():
+@pytest.mark.parametrize("library", [numpyro, flowjax], ids=["numpyro", "flowjax"])
+def test_gradient_in_a_foreign_bound(library):
     def mean(high):
-        target = jaxmc.External(numpyro.Uniform(0.0, high))
+        target = jaxmc.External(library.Uniform(0.0, high))
         return jaxmc.expectation(lambda x: x, target, key=KEY, n=4096, sampler=jaxmc.Sobol()).value
 
-    assert jax.grad(mean)(3.0) == approx(0.5, abs=1e-3)
+    assert jax.jit(jax.grad(mean))(3.0) == approx(0.5, abs=1e-3)
 
 
 def test_tune_trains_a_flow():
@@ -70,3 +75,75 @@ def test_tune_trains_a_flow():
     tuned = jaxmc.tune(ridge, plane, jaxmc.External(flow), key=KEY, n=2048)
     # No separable density gets below about 0.7 here.
     assert tuned.ok and np.median(tuned.history[-20:]) < 0.1
+
+
+LINE = jaxmc.Box(-math.inf, math.inf)
+
+
+@pytest.fixture
+def own_sampler(monkeypatch):
+    """Student's t as it is without TensorFlow Probability: sampled from a copy of its `df`."""
+    monkeypatch.delattr(numpyro.StudentT, "icdf")
+
+
+def quartic(x):
+    return jnp.exp(-(x**4))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: numpyro.StudentT(*jnp.array([3.0, 0.0, 1.0])), lambda: distrax.Normal(1.0, 2.0)],
+    ids=["numpyro", "distrax"],
+)
+def test_a_tuned_distribution_still_follows_its_density(make, own_sampler):
+    tuned = jaxmc.tune(quartic, LINE, jaxmc.External(make()), key=KEY, n=1024, steps=100)
+    q = tuned.proposal.distribution
+    assert type(q) is type(make()) and 0.4 < q.scale < 0.8
+    estimate = jaxmc.integrate(quartic, LINE, key=KEY, n=2**16, proposal=tuned.proposal)
+    assert_sound(estimate, 2 * math.gamma(1.25), within=0.003)
+
+
+def test_tune_leaves_foreign_bounds_alone():
+    start = numpyro.TruncatedNormal(jnp.array(0.9), 1.0, low=jnp.array(0.0), high=jnp.array(2.0))
+    tuned = jaxmc.tune(quartic, jaxmc.Box(0, 2), jaxmc.External(start), key=KEY, n=512, steps=20)
+    q = tuned.proposal.distribution
+    assert (q.low, q.high) == (0, 2) and q.base_dist.loc < 0.8
+
+
+def test_a_sampler_that_has_parted_from_its_density_is_reported(own_sampler):
+    q = numpyro.StudentT(3.0, 0.0, 1.0)
+    q.df = 30.0  # its sampler keeps a copy
+    with warns("mismatch"):
+        jaxmc.integrate(quartic, LINE, key=KEY, n=4096, proposal=jaxmc.External(q))
+
+
+def test_supports_that_the_libraries_leave_vague():
+    assert np.isfinite(jaxmc.External(numpyro.HalfNormal(1.0)).from_uniform(1 - 2.0**-24))
+    shift = numpyro.transforms.AffineTransform(2.0, 1.0)
+    shifted = jaxmc.External(numpyro.TransformedDistribution(numpyro.Exponential(1.0), shift))
+    assert shifted.log_prob(np.array([1.0, 3.0])).tolist() == [-math.inf, -1]
+    column = jaxmc.External(numpyro.Exponential(jnp.ones((3, 1))))
+    assert_sound(jaxmc.expectation(jnp.sum, column, key=KEY, n=4096), 3, within=0.02)
+    with warns("uncovered"):
+        q = jaxmc.External(distrax.VonMises(0.0, 1.0))
+        jaxmc.integrate(jnp.cos, jaxmc.Box(0, 2 * math.pi), key=KEY, n=4096, proposal=q)
+
+
+SAVE = """
+import sys, jaxmc, numpyro.distributions as d
+jaxmc.save(sys.argv[1], jaxmc.External(d.StudentT(3.0, 5.0, 7.0)))
+"""
+
+
+def test_saved_parameters_keep_their_names_in_any_process(tmp_path):
+    environment = os.environ | {"PYTHONHASHSEED": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", SAVE, tmp_path / "q"], env=environment, check=True)
+    like = jaxmc.External(numpyro.StudentT(1.0, 1.0, 1.0))
+    q = jaxmc.load(tmp_path / "q", like=like).distribution
+    assert (q.df, q.loc, q.scale) == (3, 5, 7)
+
+
+def test_a_format_1_file_with_nameless_parameters_is_refused():
+    like = jaxmc.External(numpyro.Normal(jnp.zeros(2), jnp.ones(2)))
+    with pytest.raises(ValueError, match="NumPyro's Normal in format 1"):
+        jaxmc.load(pathlib.Path(__file__).parents[1] / "data" / "format_1_numpyro.npz", like=like)

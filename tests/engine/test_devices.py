@@ -129,3 +129,21 @@ def test_progress_shows_under_jit(capsys):
     assert run(KEY).ok
     jax.effects_barrier()
     assert "100%" in capsys.readouterr().err
+
+
+def test_one_bar_for_a_batch_that_stops_at_different_times(capsys):
+    run = lambda rtol: jaxmc.integrate(peak, CUBE, key=KEY, n=10**5, rtol=rtol, progress=True)
+    assert jax.vmap(run)(jnp.array([0.1, 0.02])).ok.all()
+    jax.effects_barrier()
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_inside_a_users_shard_map():
+    run = lambda width: (
+        jaxmc.integrate(peak, CUBE, key=KEY, n=50_000, rtol=0.03, args=(width,)).value
+    )
+    spec = jax.sharding.PartitionSpec("a")
+    each = jax.shard_map(lambda w: run(w[0])[None], mesh=mesh_of(2), in_specs=spec, out_specs=spec)
+    values, pull_back = jax.vjp(jax.jit(each), jnp.array([0.3, 0.5]))
+    assert values == approx([run(0.3), run(0.5)], rel=1e-5)
+    assert pull_back(jnp.ones(2))[0][0] == approx((run(0.301) - run(0.299)) / 0.002, rel=0.01)

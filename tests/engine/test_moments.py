@@ -25,7 +25,7 @@ def moments_of(values, log_weights):
     weighted = Weighted(values[None], log_weights[None])
     exponent = weighted.exponent()
     w = weighted.in_units_of(exponent).reshape(1, 1, 1, 8)
-    return measure(w, exponent, np.ones(8, bool), 8.0, np.ones((0, 8), bool), 0, False)
+    return measure(w, w, exponent, np.ones(8, bool), 8.0, np.ones((0, 8), bool), 0, False)
 
 
 @given(st.integers(0, 2**32), st.permutations(range(4)), st.floats(-300, 300), st.floats(0, 30))

@@ -166,9 +166,9 @@ def test_self_normalised_expectation_is_calibrated():
 
 
 @pytest.mark.optimised
-def test_tolerances_stop_early_and_stay_calibrated():
+def test_tolerances_stop_early_and_stay_calibrated(usual_jit):
     f = lambda x, scale: scale * x**2
-    run = jax.jit(
+    run = usual_jit(
         jax.vmap(
             lambda key, rtol, atol, scale: jaxmc.integrate(
                 f, UNIT, key=key, n=2**16, rtol=rtol, atol=atol, args=(scale,)

@@ -38,6 +38,8 @@ MISTAKES = [
     (lambda: call(branching, UNIT), "`f` branches.*jnp.where"),
     (lambda: call(lambda x: x[:, 0]), "`f`.*batch"),
     (lambda: call(lambda x: x.sum(axis=1)), "`f`.*batch"),
+    (lambda: call(lambda x: x[3]), "`f` reads index 3 of an axis of length 3"),
+    (lambda: call(lambda x: x[-4]), "`f` reads index -4"),
     (lambda: call(lambda x: None), "`f` must return at least one number"),
     (lambda: call(in_ball, log=True), "`log=True`"),
     (lambda: call(sampler=jaxmc.Sobol(), n=3), "`n` of at least 8"),

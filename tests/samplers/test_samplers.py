@@ -140,3 +140,7 @@ def test_sobol_uses_its_budget_in_balanced_replicates_that_never_wrap(n):
     layout = jaxmc.Sobol().layout(n, 3, n)
     assert 8 / 9 * n <= layout.n <= n
     assert layout.length & (layout.length - 1) == 0 and layout.length <= 2**joe_kuo.BITS
+
+
+def test_direction_numbers_through_scipys_public_interface():
+    np.testing.assert_array_equal(joe_kuo.from_points(50, 14), joe_kuo.direction_numbers(50, 14))

@@ -58,10 +58,12 @@ def test_a_truncated_normal_that_starts_in_the_wrong_place_and_a_search_that_fai
 
 
 def test_the_mean_for_a_rare_event_under_vmap_with_another_optimiser(float64):
+    optimizer = optax.MultiSteps(optax.adamw(0.1), 2)
+
     def best_mean(key, start):
         q = jaxmc.Mixture([jaxmc.Normal(start, 1), jaxmc.Normal(-5, 1)])
         tuned = jaxmc.tune(
-            lambda z: z > 3, jaxmc.Normal(0, 1), q, key=key, n=2048, optimizer=optax.adamw(0.05)
+            lambda z: z > 3, jaxmc.Normal(0, 1), q, key=key, n=2048, optimizer=optimizer
         )
         return tuned.proposal.components[0].loc, tuned.proposal.weights[0]
 

@@ -14,21 +14,25 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from . import distributions, domains
-from ._arrays import to_device
-from ._numerics import real_dtype
-from .adaptive.adapted import Adapted
-from .adaptive.gaussians import Gaussians
-from .adaptive.methods import METHODS
-from .distributions.parameters import Location, Positive, Rate
-from .distributions.spline import Spline
-from .problem.packing import Packing
-from .report.estimate import Estimate, build
-from .report.status import STATUSES, Status, nth_status
-from .report.summary import Summary
-from .report.tuned import Tuned
+from .. import distributions, domains
+from .._arrays import to_device
+from .._numerics import epsilon, real_dtype
+from ..adaptive.adapted import Adapted
+from ..adaptive.gaussians import Gaussians
+from ..adaptive.methods import METHODS
+from ..distributions.parameters import Location, Positive, Rate
+from ..distributions.spline import Spline
+from ..domains.box import rounded
+from ..problem.packing import Packing
+from ..report.estimate import Estimate, build
+from ..report.status import STATUSES, Status, nth_status
+from ..report.summary import Summary
+from ..report.tuned import Tuned
+from . import foreign
+from .migrations import from_format_1
 
 VERSION = 2
 
@@ -43,7 +47,7 @@ _CONTAINERS = {"tuple": tuple, "list": list}
 def save(path: str | os.PathLike, value: Any) -> None:
     """Write a proposal, an `Estimate`, a `Tuned`, or a list, tuple or dict of them.
 
-    Functions and other libraries' classes are not stored, only their arrays: see `load`.
+    Functions and other libraries' classes are not stored, only their numbers: see `load`.
     """
     arrays: dict[str, np.ndarray] = {}
     tree = json.dumps({"jaxmc": VERSION, "value": _encode(value, arrays)})
@@ -51,6 +55,8 @@ def save(path: str | os.PathLike, value: Any) -> None:
     unfinished = f"{os.fspath(path)}.{os.getpid()}.partial"
     with open(unfinished, "wb") as file:
         np.savez(file, allow_pickle=False, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
+        file.flush()
+        os.fsync(file.fileno())
     os.replace(unfinished, path)
 
 
@@ -75,7 +81,7 @@ def load(path: str | os.PathLike, like: Any = None) -> Any:
             f"{path} has format {version}, and this jaxmc reads up to {VERSION}. Upgrade it."
         )
     try:
-        value = to_device(_decode(_from_format_1(tree) if version == 1 else tree, arrays, like))
+        value = to_device(_decode(from_format_1(tree) if version == 1 else tree, arrays, like))
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         problem = "is damaged" if like is None else "does not fit `like`"
         raise ValueError(f"{path} {problem}: {error!r}.") from error
@@ -92,36 +98,12 @@ _UNREADABLE = (
 )  # fmt: skip
 
 
-def _from_format_1(node: Any) -> Any:
-    """Format 1's `Adapted` held the parts of its four methods side by side."""
-    if isinstance(node, list):
-        return [_from_format_1(item) for item in node]
-    if not isinstance(node, dict):
-        return node
-    node = {key: _from_format_1(item) for key, item in node.items()}
-    if node.get("kind") != "Adapted":
-        return node
-    old, record = node["fields"], lambda kind, **fields: {"kind": kind, "fields": fields}
-    methods = [
-        record("Plain", spline=None),
-        record("Separable", spline=old["spline"]),
-        record("Correlated", spline=old["spline"], gaussian=old["gaussian"]),
-        record("GaussianMixture", spline=None, components=old["mixture"], shares=old["shares"]),
-    ]
-    listed = {"kind": "tuple", "items": methods}
-    return record("Adapted", base=old["base"], methods=listed, chosen=old["family"])
-
-
 def _shapes(value: Any) -> list:
     """What must match in `like`. The length of a run's count or history need not."""
     is_result = lambda node: isinstance(node, Estimate | Tuned)
     essence = lambda node: node.value if isinstance(node, Estimate) else node.proposal
     core = jax.tree.map(lambda n: essence(n) if is_result(n) else n, value, is_leaf=is_result)
-    return [type(value).__name__, *(leaf.shape for leaf in _arrays_in(core))]
-
-
-def _arrays_in(value: Any) -> list:
-    return [leaf for leaf in jax.tree.leaves(value) if eqx.is_array(leaf)]
+    return [type(value).__name__, *map(np.shape, foreign.numbers_in(core))]
 
 
 def _fields(cls: type) -> list[str]:
@@ -136,6 +118,14 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, jax.core.Tracer):
         raise TypeError("`value` is being traced. Call `save` outside `jit`, `vmap` and `grad`.")
     if eqx.is_array(value):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            data = _encode(jax.random.key_data(value), arrays)
+            return {"kind": "key", "impl": str(jax.random.key_impl(value)), "data": data}
+        if value.dtype.kind == "V" or value.dtype.name.startswith(
+            "float8"
+        ):  # NumPy cannot read these back
+            wider = _encode(np.asarray(value).astype(np.float32), arrays)
+            return {"kind": "narrow", "dtype": value.dtype.name, "data": wider}
         arrays[name := f"array{len(arrays)}"] = np.asarray(value)
         return {"kind": "array", "entry": name}
     if isinstance(value, Status):
@@ -149,7 +139,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if _CLASSES.get(kind) is type(value):
         names = _fields(type(value))
         return {"kind": kind, "fields": {n: _encode(getattr(value, n), arrays) for n in names}}
-    return {"kind": "foreign", "class": kind, "items": each(_arrays_in(value))}
+    return {"kind": "foreign", "class": kind, "numbers": each(foreign.numbers_in(value))}
 
 
 def _status_code(status: Status) -> np.ndarray:
@@ -165,25 +155,34 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any) -> Any:
     if kind == "array":
         array = arrays[node["entry"]]
         return array.astype(real_dtype()) if array.dtype.kind == "f" else array
+    if kind == "key":
+        return jax.random.wrap_key_data(child(node["data"]), impl=node["impl"])
+    if kind == "narrow":
+        return child(node["data"]).astype(jnp.dtype(node["dtype"]))
     if kind == "status":
         return nth_status(child(node["code"]))
     if kind == "Estimate":
         summary, outline, shapes, is_complex = node["items"]
         tree = jax.tree.structure(child(outline, None if like is None else _outline(like)))
         with np.errstate(all="ignore"):
-            return build(child(summary), Packing(tree, child(shapes), child(is_complex)))
+            return build(
+                _rounded(child(summary), arrays[summary["fields"]["mean"]["entry"]].dtype),
+                Packing(tree, child(shapes), child(is_complex)),
+            )
     if kind in _CONTAINERS:
         return _CONTAINERS[kind](child(item, inside(i)) for i, item in enumerate(node["items"]))
     if kind == "dict":
         pairs = zip(map(child, node["keys"]), node["items"], strict=True)
         return {key: child(item, inside(key)) for key, item in pairs}
     if kind == "foreign":
-        return _refill(node["class"], [child(item) for item in node["items"]], like)
+        saved = [child(item) for item in node["items" if "items" in node else "numbers"]]
+        return foreign.refill(node["class"], saved, like, arrays_only="items" in node)
     cls = _CLASSES[kind]
     if like is not None and type(like) is not cls:
         raise TypeError(f"the file has a {kind} where `like` has a {type(like).__name__}")
     guide = lambda name: getattr(like, "proposal" if name == "path" else name, None)
-    fields = {name: child(node["fields"][name], guide(name)) for name in _fields(cls)}
+    saved = node["fields"] | (_box_fields(node["fields"], arrays) if cls is domains.Box else {})
+    fields = {name: child(saved[name], guide(name)) for name in _fields(cls)}
     if issubclass(cls, tuple):
         return cls(**fields)
     # Constructors take natural parameters, so the fields are set directly, as unflattening does.
@@ -197,11 +196,19 @@ def _outline(estimate: Estimate) -> Any:
     return estimate._packing.tree.unflatten(range(estimate._packing.tree.num_leaves))
 
 
-def _refill(name: str, saved: list, like: Any) -> Any:
-    """`like`, with the saved arrays in place of its own."""
-    if like is None:
-        raise ValueError(f"The file holds a {name}, which needs code. Pass `like=` such an object.")
-    if type(like).__name__ != name or len(_arrays_in(like)) != len(saved):
-        raise TypeError(f"the file has a {name} of {len(saved)} arrays, unlike `like`")
-    remaining = iter(saved)
-    return jax.tree.map(lambda leaf: next(remaining) if eqx.is_array(leaf) else leaf, like)
+def _rounded(summary: Summary, saved_as: np.dtype) -> Summary:
+    """An estimate that loses precision here is no better than its rounding."""
+    if saved_as.itemsize <= real_dtype().itemsize:
+        return summary
+    least = epsilon() * np.abs(summary.mean)
+    return summary._replace(
+        error=np.maximum(summary.error, least), rounding=np.maximum(summary.rounding, least)
+    )
+
+
+def _box_fields(fields: dict, arrays: dict[str, np.ndarray]) -> dict:
+    """Bounds that lose precision here keep their true width. Format 1 has the bounds alone."""
+    lower, upper = (arrays[fields[name]["entry"]] for name in ("lower", "upper"))
+    if "_slack" in fields and lower.dtype.itemsize <= real_dtype().itemsize:
+        return {}
+    return dict(zip(("lower", "upper", "_shift", "_slack"), rounded(lower, upper), strict=True))

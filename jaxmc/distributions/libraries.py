@@ -1,0 +1,212 @@
+"""What jaxmc knows of NumPyro, Distrax and FlowJAX. None of them is imported until it is met."""
+
+import functools
+import inspect
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._normal import normal_quantile
+from .._numerics import epsilon, matmul
+
+_BOUNDS = ("low", "high", "lower", "upper", "minval", "maxval")
+
+
+def is_a(value: Any, library: str, *names: str) -> bool:
+    return any(
+        cls.__module__.partition(".")[0] == library and cls.__name__ in (names or ["Distribution"])
+        for cls in type(value).__mro__
+    )
+
+
+class Recipe(eqx.Module):
+    """A NumPyro or Distrax distribution, as its constructor and arguments.
+
+    These libraries keep copies derived from their parameters, so `tune` moves the arguments in
+    `free` and builds the distribution anew. Distrax's pytrees hold nothing but arrays, so what it
+    keeps `fixed` is held as leaves and a structure.
+    """
+
+    free: dict[str, Any]
+    fixed: list
+    make: Any = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    @staticmethod
+    def of(distribution: Any) -> "Recipe":
+        """If the arguments cannot be read back, NumPyro's arrays move as they are."""
+        names, is_numpyro = _arguments(distribution), is_a(distribution, "numpyro")
+        if names is None:
+            parts = {"distribution": distribution}
+            free, fixed = (parts, {}) if is_numpyro else ({}, parts)
+        else:
+            parts = {name: getattr(distribution, name) for name in names}
+            ends = (*_BOUNDS, "scale") if is_a(distribution, "numpyro", "Pareto") else _BOUNDS
+            moves = lambda name: eqx.is_inexact_array(parts[name]) or name == "transforms"
+            free = {name: parts[name] for name in names if moves(name) and name not in ends}
+            free = {
+                name: _constrained(type(distribution), name, part, False)
+                for name, part in free.items()
+            }
+            free |= {name: Recipe.of(part) for name, part in parts.items() if has_recipe(part)}
+            fixed = {name: part for name, part in parts.items() if name not in free}
+        leaves, structure = jax.tree.flatten(fixed)
+        return Recipe(free, leaves, None if names is None else type(distribution), structure)
+
+    def build(self) -> Any:
+        parts = {
+            name: built(_constrained(self.make, name, part)) for name, part in self.free.items()
+        }
+        parts |= self.structure.unflatten(self.fixed)
+        return parts["distribution"] if self.make is None else self.make(**parts)
+
+
+def _constrained(cls: Any, name: str, value: Any, forward: bool = True) -> Any:
+    """NumPyro's map from all real numbers to a parameter's valid values, or its inverse."""
+    constraint = getattr(cls, "arg_constraints", {}).get(name)
+    if constraint is None or not eqx.is_array(value) or is_a(constraint, "numpyro", "_Dependent"):
+        return value
+    from numpyro.distributions import biject_to
+
+    transform = biject_to(constraint)
+    return transform(value) if forward else jnp.nan_to_num(transform.inv(value), False, 0, 30, -30)
+
+
+def has_recipe(value: Any) -> bool:
+    return is_a(value, "numpyro") or is_a(value, "distrax")
+
+
+def built(value: Any) -> Any:
+    return value.build() if isinstance(value, Recipe) else value
+
+
+def _rebuilt_arrays(distribution: Any, names: list[str]) -> list:
+    rebuilt = type(distribution)(**{name: getattr(distribution, name) for name in names})
+    return [leaf for leaf in jax.tree.leaves(rebuilt) if eqx.is_array(leaf)]
+
+
+def _arguments(distribution: Any) -> list[str] | None:
+    """The constructor's parameters that rebuild it. Of rival forms, the last one that works."""
+    cls = type(distribution)
+    if cls.__module__.partition(".")[0] not in ("numpyro", "distrax"):
+        return None  # a user's class may store anything under a parameter's name
+    parameters = inspect.signature(cls.__init__).parameters
+    names = [name for name in parameters if name not in ("self", "validate_args", "dtype")]
+    if is_a(distribution, "numpyro", "MultivariateNormal"):
+        return ["loc", "scale_tril"]
+    for count in range(len(names), 0, -1):
+        if any(parameters[name].default is not None for name in names[count:]):
+            break
+        try:
+            jax.eval_shape(functools.partial(_rebuilt_arrays, distribution, names[:count]))
+            return names[:count]
+        except (AttributeError, TypeError, ValueError, AssertionError, NotImplementedError):
+            continue
+    return None
+
+
+def with_live_bounds(distribution: Any) -> Any:
+    """FlowJAX stops the gradient of a uniform distribution's bounds, to keep them from training."""
+    if not is_a(distribution, "flowjax", "Uniform"):
+        return distribution
+    return jax.tree.map(
+        lambda n: n.tree if is_untrainable(n) else n, distribution, is_leaf=is_untrainable
+    )
+
+
+def is_untrainable(node: Any) -> bool:
+    return is_a(node, "paramax", "NonTrainable")
+
+
+def numpyro_holds(distribution: Any, x: Array) -> Bool[Array, ""]:
+    """Whether x is in the support. A transformed distribution's own `support` may be too wide."""
+    inside = distribution.support(x).all()
+    if is_a(distribution, "numpyro", "Independent", "ExpandedDistribution"):
+        return inside & numpyro_holds(distribution.base_dist, x)
+    if not is_a(distribution, "numpyro", "TransformedDistribution"):
+        return inside
+    for transform in reversed(distribution.transforms):
+        x = transform.inv(x)
+    return inside & numpyro_holds(distribution.base_dist, x)
+
+
+def bounds(distribution: Any) -> tuple[Any, Any]:
+    """The ends of a continuous support, as far as the library tells."""
+    if is_a(distribution, "numpyro"):
+        support = distribution.support
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint
+        if not support.is_discrete:
+            return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    elif is_a(distribution, "distrax", "Independent"):
+        return bounds(distribution.distribution)
+    elif is_a(distribution, "distrax", "Uniform"):
+        return distribution.low, distribution.high
+    elif is_a(distribution, "distrax", "Gamma"):
+        return 0.0, None
+    elif is_a(distribution, "distrax", "VonMises"):
+        return -math.pi, math.pi
+    elif is_a(distribution, "distrax", "Beta"):
+        return 0.0, 1.0
+    elif is_a(distribution, "flowjax", "Uniform"):
+        return distribution.minval, distribution.maxval
+    return None, None
+
+
+def transport(distribution: Any, u: Array) -> Array:
+    """The library's map from the unit cube. Raises NotImplementedError where there is none."""
+    if is_a(distribution, "numpyro"):
+        return _numpyro_transport(distribution, u)
+    if is_a(distribution, "distrax"):
+        return _distrax_transport(distribution, u)
+    return _flowjax_transport(distribution, u)
+
+
+def _numpyro_transport(distribution: Any, u: Array) -> Array:
+    if is_a(distribution, "numpyro", "Independent", "ExpandedDistribution"):
+        return _numpyro_transport(distribution.base_dist, u)
+    if is_a(distribution, "numpyro", "TransformedDistribution"):
+        if distribution.base_dist.shape() != distribution.shape():
+            raise NotImplementedError
+        x = _numpyro_transport(distribution.base_dist, u)
+        for transform in distribution.transforms:
+            x = transform(x)
+        return x
+    if is_a(distribution, "numpyro", "MultivariateNormal"):
+        return (
+            distribution.loc
+            + matmul(jnp.tril(distribution.scale_tril), normal_quantile(u)[..., None])[..., 0]
+        )
+    if distribution.event_shape or distribution.support.is_discrete:
+        raise NotImplementedError
+    # HalfNormal's (u + 1) / 2 would round the largest number to 1.
+    return distribution.icdf(jnp.minimum(u, 1 - epsilon()))
+
+
+def _distrax_transport(distribution: Any, u: Array) -> Array:
+    if is_a(distribution, "distrax", "Independent"):
+        return _distrax_transport(distribution.distribution, u)
+    if is_a(distribution, "distrax", "Transformed"):
+        return distribution.bijector.forward(_distrax_transport(distribution.distribution, u))
+    if is_a(distribution, "distrax", "Normal"):
+        return distribution.loc + distribution.scale * normal_quantile(u)
+    if is_a(distribution, "distrax", "Uniform"):
+        return distribution.low + distribution.range * u
+    raise NotImplementedError
+
+
+def _flowjax_transport(distribution: Any, u: Array) -> Array:
+    from paramax import unwrap  # comes with FlowJAX
+
+    distribution = unwrap(distribution)
+    if is_a(distribution, "flowjax", "AbstractTransformed"):
+        return distribution.bijection.transform(_flowjax_transport(distribution.base_dist, u))
+    if is_a(distribution, "flowjax", "StandardNormal"):
+        return normal_quantile(u)
+    if is_a(distribution, "flowjax", "_StandardUniform"):
+        return u
+    raise NotImplementedError

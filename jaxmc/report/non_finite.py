@@ -1,0 +1,58 @@
+"""Judging NaN and infinity: a fault where the mass is, and harmless far out in a tail."""
+
+import math
+
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._arrays import cond, largest_in_batch, xp
+from .._numerics import frozen, log_abs, real, running_max
+from ..engine.batches import in_batches
+from ..engine.offenders import Offenders
+from ..engine.weights import Drawn
+from ..problem.problem import Problem
+
+_STEPS = np.arange(512)[::-1]
+_SHARES = 2 ** (-_STEPS / 16 * (1 + _STEPS / 192))  # of the way, in steps of 4% near its end
+_FADED = 1e-6
+_NEIGHBOURS = 3
+
+
+def is_harmful(problem: Problem, offenders: Offenders, batch: int) -> Bool[Array, ""]:
+    """Walk from the heaviest point toward two offenders. On both walks the integrand must fade
+    to a negligible level before it breaks down."""
+    suspect = offenders.merits[2] > -np.inf
+
+    def walk() -> Bool[Array, ""]:
+        start, ends = offenders.points[0][..., None, None], xp.moveaxis(offenders.points[1:], 0, -1)
+        path = _between(start, ends[..., None], real(_SHARES).reshape((1,) * ends.ndim + (-1,)))
+        distances = xp.abs(path - start).reshape(-1, 2, len(_STEPS)).max(axis=0)
+        x = path.reshape(*ends.shape[:-1], -1)
+        measured = frozen(problem._replace(relative=False, covered=False, drops_overflow=False))
+        logs, sound = (
+            a.reshape(-1, 2, len(_STEPS)) for a in in_batches(_weigh, measured, x, min(batch, 1024))
+        )
+        before = running_max(real(~sound.all(axis=0))) == 0
+        # Each step stands for a shell about the start, whose volume grows with the dimension.
+        logs = xp.where(before[None], logs + problem.dim * log_abs(distances)[None], -np.inf)
+        reach = real(before).sum(axis=1, keepdims=True)
+        near = real(np.arange(len(_STEPS)))[None] >= reach - _NEIGHBOURS
+        last, peak = xp.where(near[None], logs, -np.inf).max(axis=2), logs.max(axis=2)
+        faded = (last <= peak + math.log(_FADED)).all() & (peak.max(axis=0) > -np.inf).all()
+        return suspect & ~(faded & (reach > _NEIGHBOURS).all())
+
+    return cond(largest_in_batch(suspect), walk, lambda: suspect & False)
+
+
+def _between(start: Array, end: Array, shares: Array) -> Array:
+    """By factors in a coordinate that keeps its sign, since scales may differ by many decades."""
+    logs = log_abs(start) * (1 - shares) + log_abs(end) * shares
+    straight = start * (1 - shares) + end * shares
+    return xp.where(xp.sign(start) * xp.sign(end) > 0, xp.sign(start) * xp.exp(logs), straight)
+
+
+def _weigh(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """Log magnitudes, and whether they are finite values at points of the support."""
+    weighted = problem.weigh(Drawn(x, xp.zeros_like(x.reshape(-1, x.shape[-1])[0])))[0]
+    inside = problem.log_measure(x) > -np.inf
+    return weighted.logarithm()[1], weighted.finite() & inside[None]

@@ -1,0 +1,37 @@
+"""The faults that a run's own points cannot settle, each of which takes a few more."""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._arrays import xp
+from .._numerics import LOG_2, frozen, log_abs, real
+from .._threefry import seed
+from ..engine.loop import Tally
+from ..problem.problem import Problem
+from .agreement import disagrees
+from .coverage import misses_mass
+from .non_finite import is_harmful
+from .status import Fault
+from .summary import Summary
+
+
+def judged(
+    summary: Summary, tally: Tally, problem: Problem, key: PRNGKeyArray, n: int, batch: int
+) -> Summary:
+    orientation, moments = frozen(problem.stretch()), tally.moments
+    harmful = is_harmful(problem, tally.offenders, batch) & (orientation != 0)
+    faults = summary.faults | Fault.non_finite.when(harmful)
+    if not problem.covered:
+        log_norm = real(0)
+        if problem.normalised:
+            log_norm = log_abs(moments.mean[-1].mean()) + moments.exponent[-1, 0] * LOG_2
+        missed = misses_mass(problem, seed(key, 7), summary, log_norm, n, batch)
+        faults = faults | Fault.uncovered.when(missed & (orientation != 0))
+    if not problem.relative:
+        faults = faults | Fault.mismatch.when(disagrees(problem.source, seed(key, 9)))
+
+    # A column is spoiled by its own values, and by those of a control or the normalising weight.
+    own, others = xp.split(xp.where(harmful, tally.offenders.total, 0.0), [problem.outputs])
+    spoiled = xp.where(others.sum() == 0, own, np.nan)
+    error = xp.where(spoiled == 0, summary.error, np.nan)
+    return summary._replace(mean=summary.mean + spoiled * orientation, error=error, faults=faults)

@@ -1,0 +1,5 @@
+"""`save` and `load`."""
+
+from .files import load, save
+
+__all__ = ["load", "save"]

@@ -1,0 +1,62 @@
+"""The numbers in an object whose class is not jaxmc's, in an order that every process agrees on."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from ..distributions.libraries import is_a
+
+
+def _is_numpyro(node: Any) -> bool:
+    return is_a(node, "numpyro")
+
+
+def _labels(value: Any) -> Iterator[tuple]:
+    """One for each leaf. NumPyro's own order of fields changes with PYTHONHASHSEED."""
+    if _is_numpyro(value):
+        children = zip(value.gather_pytree_data_fields(), value.tree_flatten()[0], strict=True)
+        yield from ((name, *label) for name, child in children for label in _labels(child))
+        return
+    for place, node in enumerate(jax.tree.leaves(value, _is_numpyro)):
+        yield from ((place, *label) for label in (_labels(node) if _is_numpyro(node) else [()]))
+
+
+def _places(value: Any) -> list[int]:
+    """Where the parameters are among the leaves. Outside NumPyro, an integer is a setting."""
+    leaves, labels = jax.tree.leaves(value), list(_labels(value))
+    is_named = lambda i: any(isinstance(part, str) for part in labels[i])
+    is_number = lambda i: (
+        eqx.is_array_like(leaves[i]) and (is_named(i) or not isinstance(leaves[i], int))
+    )
+    return sorted(filter(is_number, range(len(leaves))), key=labels.__getitem__)
+
+
+def numbers_in(value: Any) -> list:
+    leaves = jax.tree.leaves(value)
+    return [leaves[place] for place in _places(value)]
+
+
+def refill(name: str, saved: list, like: Any, arrays_only: bool) -> Any:
+    """`like`, with the saved numbers in place of its own."""
+    if like is None:
+        raise ValueError(f"The file holds a {name}, which needs code. Pass `like=` such an object.")
+    leaves, structure = jax.tree.flatten(like)
+    places = (
+        [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)] if arrays_only else _places(like)
+    )
+    if type(like).__name__ != name or len(places) != len(saved):
+        raise TypeError(f"the file has a {name} of {len(saved)} parameters, unlike `like`")
+    if arrays_only and any(map(_is_numpyro, jax.tree.leaves(like, _is_numpyro))):
+        by_shape = {array.shape: array for array in saved}
+        if len(by_shape) < len(saved) or len(saved) < len(_places(like)):
+            raise ValueError(
+                f"The file holds NumPyro's {name} in format 1, which kept neither the names of its "
+                "parameters nor those given as Python numbers. They cannot be told apart, so build "
+                "it anew. `numpy.load` shows the arrays."
+            )
+        saved = [by_shape[leaves[place].shape] for place in places]
+    for place, number in zip(places, saved, strict=True):
+        leaves[place] = number
+    return jax.tree.unflatten(structure, leaves)

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples calibration flow bench bench-first bench-paths bench-peers docs install-check
+.PHONY: run test lint examples calibration flow bench bench-first bench-paths bench-peers docs install-check oldest-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -37,6 +37,7 @@ bench-paths: $(VENV)/has-bench
 bench-peers: $(VENV)/has-bench
 	$(BIN)/python -m experiments.peers
 	$(BIN)/python -m experiments.peers --float32
+	$(BIN)/python -m experiments.peers --alone
 
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict
@@ -44,6 +45,9 @@ docs: $(VENV)/has-dev
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/check_install
+
+oldest-check:
+	PYTHON=$(PYTHON) bash .ci/check_oldest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -87,7 +87,7 @@ class Box(AbstractDomain):
     def width(self) -> Float[Array, "*point"]:
         """Each axis's length, or 1 where that is zero or infinite."""
         has_low, has_high, low, high = self.sides()
-        return xp.where(has_low & has_high & (low != high), high - low + self._slack, 1.0)
+        return xp.where(has_low & has_high & (low != high), high - low + frozen(self._slack), 1.0)
 
     def inside(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
         """Move a point that rounding put on a face, where integrands are often singular."""
@@ -162,7 +162,9 @@ class Box(AbstractDomain):
 
     def stretch(self) -> Float[Array, ""]:
         has_low, has_high, low, high = self.sides()
-        ratio = xp.where(has_low & has_high, (high - low + self._slack) / frozen(self.width()), 1.0)
+        ratio = xp.where(
+            has_low & has_high, (high - low + frozen(self._slack)) / frozen(self.width()), 1.0
+        )
         sign = xp.where(self.lower > self.upper, -1.0, 1.0).astype(ratio.dtype)
         orientation = xp.where(self.lower == self.upper, 0.0, sign).astype(ratio.dtype)
         return with_derivative_of(orientation, sign * ratio).prod()
@@ -170,9 +172,9 @@ class Box(AbstractDomain):
     @property
     @on_host
     def volume(self) -> Float[Array, ""]:
-        return xp.prod(self.high - self.low + self._slack)
+        return xp.prod(self.high - self.low + frozen(self._slack))
 
     @property
     @on_host
     def log_volume(self) -> Float[Array, ""]:
-        return xp.log(self.high - self.low + self._slack).sum()
+        return xp.log(self.high - self.low + frozen(self._slack)).sum()

@@ -37,7 +37,7 @@ bench-paths: $(VENV)/has-bench
 bench-peers: $(VENV)/has-bench
 	$(BIN)/python -m experiments.peers
 	$(BIN)/python -m experiments.peers --float32
-	$(BIN)/python -m experiments.peers --alone
+	$(BIN)/python -m experiments.peers --pace --seeds 4
 
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict

@@ -36,7 +36,16 @@ from .report.estimate import Estimate
 from .report.merge import merge
 from .report.status import EstimateWarning, Status
 from .report.tuned import Tuned
-from .samplers import IID, AbstractSampler, Antithetic, LatinHypercube, Layout, Sobol, Stratified
+from .samplers import (
+    IID,
+    AbstractSampler,
+    Antithetic,
+    LatinHypercube,
+    Lattice,
+    Layout,
+    Sobol,
+    Stratified,
+)
 from .storage import load, save
 from .tuning.tune import tune
 
@@ -60,6 +69,7 @@ __all__ = [
     "Gamma",
     "Hemisphere",
     "LatinHypercube",
+    "Lattice",
     "Layout",
     "Mixture",
     "MultivariateNormal",

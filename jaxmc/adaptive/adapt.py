@@ -1,12 +1,12 @@
 """Choosing a proposal: explore, fit each method, and compare them in pilot runs."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import to_device, xp
+from .._arrays import take, to_device, xp
 from .._checks import as_count, as_key
 from .._compile import orchestrate
 from .._numerics import floor_power_of_two, frozen
@@ -23,13 +23,13 @@ from ..report.non_finite import is_harmful
 from ..report.status import Fault, status_of
 from ..report.tuned import Tuned
 from .adapted import Adapted
+from .budget import LARGEST_BUDGET, LEAST_BUDGET, Budget
 from .explore import Explored, explore
 from .methods import METHODS
-from .pilots import PILOTS, Reweighed, run_pilots, winner
+from .pilots import run_pilots
 from .resolution import unresolved
-
-LEAST_BUDGET = 256
-LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
+from .survey import take_survey
+from .winner import Reweighed, winner
 
 
 def adapt(
@@ -62,7 +62,7 @@ def adapt(
 
 
 def _adapt(problem: Problem, key: PRNGKeyArray, budget: int) -> tuple[Tuned, Array]:
-    proposal, history, faults, explored, _ = choose(problem, key, budget, 4 * budget)
+    proposal, history, faults, explored, *_ = choose(problem, key, budget, 4 * budget)
     met, batch = explored.offenders(problem.columns), affordable(problem.footprint)
     *_, diverges = unresolved(proposal.base, explored.points, proposal.in_probit)
     faults |= Fault.non_finite.when(is_harmful(problem, met, batch)) | Fault.divergent.when(
@@ -77,21 +77,32 @@ class Choice(NamedTuple):
     faults: Array
     explored: Explored
     reweighed: Reweighed
+    spent: Array
+    at_rounding: Array  # the winner's pilot was as exact as floats allow
 
 
-def choose(problem: Problem, key: PRNGKeyArray, budget: int, final: int) -> Choice:
-    """Spend exactly `budget` evaluations on the proposal for a run of `final` points."""
-    problem, size = frozen(problem), budget // 2 // PILOTS
-    explored = explore(problem, seed(key, 2), budget // 2)
-
-    bins = min(max(floor_power_of_two(math.isqrt(size) // 2), 4), 64)
-    methods = tuple(method.fit(explored, bins) for method in METHODS)
-    methods, pilots, history = run_pilots(problem, methods, seed(key, 3), size)
-    chosen, reweighed = winner(problem, methods, pilots, explored, size, final)
+def choose(problem: Problem, key: PRNGKeyArray, total: int, final: int) -> Choice:
+    """Spend at most `total` evaluations on the proposal for a run of `final` points."""
+    problem, budget = frozen(problem), Budget.of(total, final, problem.dim)
+    explored = explore(problem, seed(key, 2), budget.explored)
+    survey = take_survey(problem, explored, budget.bins, budget.gradients)
+    methods, promising = zip(
+        *(m.fit(survey) for m in METHODS if problem.dim in m.dims), strict=True
+    )
+    methods, pilots, history = run_pilots(
+        problem, methods, xp.stack(promising), seed(key, 3), budget
+    )
+    chosen, reweighed = winner(problem, methods, pilots, explored, budget)
 
     faults = Fault.no_hits.when(~explored.found & (pilots.ess == 0).all())
-    faults |= Fault.few_hits.when(pilots.saw_little(size)[chosen])
-    proposal = Adapted(problem.source, methods, chosen)
+    faults |= Fault.few_hits.when(take(pilots.saw_little(budget.pilot_size), chosen))
+    spent = (
+        budget.explored + 2 * budget.gradients + budget.pilot_size * pilots.runs.sum(dtype=np.int32)
+    )
+    proposal, history = (
+        Adapted(problem.source, methods, chosen),
+        xp.concatenate([explored.history, history]),
+    )
     return Choice(
-        proposal, xp.concatenate([explored.history, history]), faults, explored, reweighed
+        proposal, history, faults, explored, reweighed, spent, take(pilots.at_rounding(), chosen)
     )

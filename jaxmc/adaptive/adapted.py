@@ -1,15 +1,21 @@
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import cond, switch, take, xp
+from .._arrays import cond, in_jax, switch, take, xp
 from .._normal import normal_cdf, normal_quantile
 from .._numerics import frozen, open_unit
 from ..distributions import AbstractReweighted
 from ..distributions.spline import Spline
+from ..samplers import Lattice
+from ..samplers.periodize import NAMES
+from .budget import REPLICATES
 from .methods import AbstractMethod
 
 
@@ -22,23 +28,52 @@ class Adapted(AbstractReweighted):
     def _use(self, use: Callable[[AbstractMethod], Any]) -> Any:
         return switch(self.chosen, [functools.partial(use, method) for method in self.methods])
 
-    def _is(self, holds: Callable[[AbstractMethod], bool]) -> Any:
-        flags = np.array([holds(method) for method in self.methods])
-        return flags[0] if flags.all() == flags.any() else take(flags, self.chosen)
+    def _map(self, use: Callable[[AbstractMethod], Any]) -> Any:
+        """`_use`, without the spline. Methods that differ only in their numbers share a branch."""
+        if not in_jax(self.chosen) or len(self.methods) == 1:
+            return self._use(use)
+        bare = [dataclasses.replace(method, spline=None) for method in self.methods]
+        kinds = [(type(m).place, *map(np.shape, jax.tree.leaves(m))) for m in bare]
+        distinct = list(dict.fromkeys(kinds))
+
+        def branch(kind: tuple) -> Any:
+            first = bare[kinds.index(kind)]
+            alike = [m if k == kind else first for m, k in zip(bare, kinds, strict=True)]
+            leaves = switch(self.chosen, [functools.partial(jax.tree.leaves, m) for m in alike])
+            return use(jax.tree.structure(first).unflatten(leaves))
+
+        index = take(np.array([distinct.index(kind) for kind in kinds], np.int32), self.chosen)
+        return switch(index, [functools.partial(branch, kind) for kind in distinct])
+
+    def _look_up(self, trait: Callable[[AbstractMethod], Any]) -> Any:
+        table = np.array([trait(method) for method in self.methods])
+        return table[0] if (table == table[0]).all() else take(table, self.chosen)
+
+    @property
+    def method(self) -> str:
+        return type(self.methods[int(self.chosen)]).__name__
+
+    @property
+    def sampler(self) -> Lattice:
+        """The points that the method was chosen for."""
+        map = self._look_up(lambda method: np.int32(NAMES.index(method.periodize)))
+        return eqx.tree_at(lambda lattice: lattice.map, Lattice(REPLICATES), map)
 
     @property
     def in_probit(self) -> Any:
-        return self._is(lambda method: method.in_probit)
+        return self._look_up(lambda method: method.in_probit)
 
     def with_spline(self, use: Callable[[Spline], Any], otherwise: Any) -> Any:
         """`use` the chosen method's spline, if it has one. It is compiled once for all methods."""
         splines = [method.spline for method in self.methods if method.spline is not None]
         chosen = lambda: use(self._use(lambda method: method.spline or splines[0]))
-        return cond(self._is(lambda method: method.spline is not None), chosen, lambda: otherwise)
+        return cond(
+            self._look_up(lambda method: method.spline is not None), chosen, lambda: otherwise
+        )
 
     def _draw(self, u: Float[Array, "dim n"], from_probit: Callable, from_cube: Callable) -> tuple:
         v, log_ratio = self.with_spline(lambda spline: spline.draw(u), (u, xp.zeros_like(u[0])))
-        points, more = self._use(lambda method: method.place(v))
+        points, more = self._map(lambda method: method.place(v))
         return cond(
             self.in_probit, lambda: from_probit(points), lambda: from_cube(points)
         ), log_ratio + more
@@ -51,7 +86,7 @@ class Adapted(AbstractReweighted):
         return self._draw(u, lambda z: z, normal_quantile)
 
     def log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
-        scores, log_ratio = self._use(lambda method: method.unplace(z))
+        scores, log_ratio = self._map(lambda method: method.unplace(z))
         add = lambda spline: log_ratio + spline.inverse(open_unit(normal_cdf(scores)))[1]
         return self.with_spline(add, log_ratio)
 

@@ -4,7 +4,7 @@ from typing import Any
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._arrays import xp
+from .._arrays import eager, put, xp
 from .._checks import as_key
 from .._compile import orchestrate
 from .._numerics import divide, floor_power_of_two, frozen
@@ -20,13 +20,14 @@ from ..report.estimate import Estimate, build, warn_if_unsound
 from ..report.status import Fault
 from ..samplers import IID, Sobol
 from ..samplers.joe_kuo import MAX_DIM
-from .adapt import LARGEST_BUDGET, LEAST_BUDGET, choose
+from .adapt import choose
+from .budget import LARGEST_BUDGET, LEAST_BUDGET, REPLICATES
 from .resolution import unresolved
 
 _BUDGET_WITH_TOLERANCE = 2**17  # the cap says little about what the problem needs
+_LENGTH_AT_ROUNDING = 2**15  # of a lattice, when its pilot could not be bettered
 _MOST_BEYOND = 0.05  # the largest share of an integral to leave to extrapolation
 _MOST_COARSE = 0.01  # past this, a singularity may hide most of its mass between two floats
-_REPLICATES = 6  # few long Sobol sequences beat many short ones; six fill three quarters of 2^k
 
 
 def auto_integrate(
@@ -69,11 +70,17 @@ def _auto_integrate(problem: Problem, key: PRNGKeyArray, options: Options) -> Es
 
     problem = problem._replace(drops_overflow=True)
     alone = problem._replace(controls=Controls.of((), (), base.shape, problem.outputs))
-    proposal, _, _, explored, reweighed = frozen(choose(alone, key, budget, n - budget))
+    choice = frozen(choose(alone, key, budget, n - budget))
+    proposal, explored, reweighed = choice.proposal, choice.explored, choice.reweighed
+    # Under a transformation sizes are fixed, and a derivative may need the points that a value does not.
+    spent = int(choice.spent) if eager() else budget
+    if eager() and choice.at_rounding and not (problem.f.output.steps or problem.controls.size):
+        options = options._replace(n=min(n, spent + REPLICATES * _LENGTH_AT_ROUNDING))
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
     met = explored.offenders(problem.columns)
-    summary = run(
-        problem._replace(proposal=proposal), Sobol(_REPLICATES), key, options, budget, met
+    summary = run(problem._replace(proposal=proposal), proposal.sampler, key, options, spent, met)
+    summary = summary._replace(
+        digits=put(summary.digits, 0, summary.digits[0] + choice.spent - spent)
     )
     if problem.f.output.footprint == 0 and getattr(problem.over, "bounded", False):
         return build(summary, packing)  # a constant needs no resolving

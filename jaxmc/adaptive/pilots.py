@@ -1,117 +1,114 @@
-"""Short runs of each method, which refine it and pick the winner."""
+"""Short runs of the methods, which refine them and measure how they converge."""
 
 import dataclasses
 import functools
-import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import put, repeat, take, xp
-from .._numerics import divide, real
+from .._arrays import put, take, while_loop, xp
+from .._numerics import divide, epsilon, real
 from .._threefry import Words
 from ..distributions.spline import Spline
 from ..problem.observe import Observed, columns, observe_in_probit, relative_variance
 from ..problem.problem import Problem
 from ..report.summary import LEAST_HITS
-from ..samplers.sobol import scrambled_nets
+from ..samplers.lattice import shifted_lattices
 from . import fit_spline
 from .adapted import Adapted
-from .explore import Explored
-from .methods import METHODS, AbstractMethod
+from .budget import Budget
+from .methods import AbstractMethod
+from .rates import BLOCKS, LONGEST, Forecast, forecast
 
 Methods = tuple[AbstractMethod, ...]
 
-_OWN = [index for index, method in enumerate(METHODS) for _ in range(method.pilots)]
-PILOTS = 1 << len(_OWN).bit_length()  # the rest go to whichever method is ahead
-_REPLICATES = 16
+_WITHIN_REACH = 200  # one more pilot seldom cuts a risk by more
+_ROUNDING = 4  # epsilons
+_PROGRESS = 0.9  # a spline is refined while each step leaves at most this share of the variance
 
 
-class Pilot(NamedTuple):
-    """One pilot run. Variances are of one point, in squares of each column's unit."""
+class Pilots(NamedTuple):
+    """Each method's last lattice. Variances are in squares of each column's unit."""
 
-    log_unit: Float[Array, " columns"]
-    sobol_variance: Float[Array, " columns"]
-    variance: Float[Array, " columns"]
-    log_largest: Float[Array, ""]
-    ess: Float[Array, ""]
-    broken: Bool[Array, ""]
+    log_unit: Float[Array, "methods columns"]
+    variance: Float[Array, "methods columns"]  # of one point
+    means: Float[Array, "methods columns blocks"]
+    forecast: Forecast
+    log_largest: Float[Array, " methods"]
+    ess: Float[Array, " methods"]
+    broken: Bool[Array, " methods"]
+    runs: Int[Array, " methods"]
+    stalls: Int[Array, " methods"]
 
-    def saw_little(self, size: int) -> Bool[Array, ""]:
+    def saw_little(self, size: int) -> Bool[Array, " methods"]:
         return self.ess < min(LEAST_HITS, size / 4)
 
+    def risks(self, budget: Budget, hopeful: bool = False) -> Float[Array, " methods"]:
+        """Each method's squared error times its number of points, relative to the integral."""
+        size, top = budget.pilot_size, self.log_unit.max(axis=0, keepdims=True)
+        unit = xp.exp(self.log_unit - xp.where(top > -np.inf, top, 0.0))
+        # A method whose estimate is surely below another's has missed something.
+        margin = 4 * unit * xp.sqrt(self.variance / size) + 64 * epsilon() * (1 + xp.abs(top))
+        shortfall = (unit - margin).max(axis=0, keepdims=True) - (unit + margin)
+        foretold = budget.length * (self.forecast.hoped if hopeful else self.forecast.likely)
+        risks = (foretold + size * xp.fmax(shortfall, 0) ** 2).sum(axis=1)
+        return xp.where(self.runs > 0, xp.fmin(risks, 1e30), 1e30)
 
-class Reweighed(NamedTuple):
-    """Explored points: their shares of the integral, and their log weights under a proposal."""
-
-    masses: Float[Array, " n"]
-    log_weights: Float[Array, " n"]
-
-    def share_above(self, weight: Float[Array, ""]) -> Float[Array, ""]:
-        """The share of the integral that a run has missed, if this was its largest weight."""
-        return xp.where(self.log_weights > xp.log(weight) + 1, self.masses, 0.0).sum()
+    def at_rounding(self) -> Bool[Array, " methods"]:
+        return (self.forecast.observed < (_ROUNDING * epsilon()) ** 2).all(axis=1) & (self.ess > 0)
 
 
 def run_pilots(
-    problem: Problem, methods: Methods, words: Words, size: int
-) -> tuple[Methods, Pilot, Float[Array, " pilots"]]:
-    """The refined methods, each one's last pilot, and every pilot's relative variance."""
-    replicates = min(_REPLICATES, size // 2)
-    each = size // replicates
-    nets = scrambled_nets(words, problem.dim, PILOTS * each, replicates, each)
-    own = np.array(_OWN + [-1] * (PILOTS - len(_OWN)), np.int32)
-    handicaps = real([method.handicap or np.inf for method in methods])
+    problem: Problem, methods: Methods, promising: Array, words: Words, budget: Budget
+) -> tuple[Methods, Pilots, Float[Array, " pilots"]]:
+    """The refined methods, their last pilots, and every pilot's relative variance.
 
-    def step(turn: Array, state: tuple) -> tuple:
-        methods, last, history = state
-        risks = xp.clip(xp.nan_to_num(_risks(last, size), nan=1e30), 1e-30, 1e30)
-        ahead = xp.argmin(risks * handicaps).astype(np.int32)
-        index = xp.where(turn < len(_OWN), take(own, turn), ahead)
-        u, proposal = nets.block(turn, each), Adapted(problem.source, methods, index)
+    Each promising method has its turn. The rest go to those that may yet win: they refine a
+    spline for as long as it improves, or else lengthen a lattice to see its rate better.
+    """
+    size, count = budget.pilot_size, len(methods)
+    lattices = shifted_lattices(words, problem.dim, count + budget.pilots, 0)
+    has_spline = np.array([method.spline is not None for method in methods])
+    owed = promising * (1 + has_spline.astype(np.int32))
+
+    def upcoming(last: Pilots) -> Int[Array, ""]:
+        """The method to run next, or -1."""
+        hopes, waiting = last.risks(budget, hopeful=True), last.runs < owed
+        waiting |= ~has_spline & (last.runs == LONGEST - 1)
+        unfinished = xp.where(has_spline, last.stalls < 2, last.runs < LONGEST) & (last.runs > 0)
+        unfinished &= (hopes <= _WITHIN_REACH * last.risks(budget).min()) & ~last.at_rounding()
+        ahead = xp.where(unfinished.any(), xp.argmin(xp.where(unfinished, hopes, np.inf)), -1)
+        index = xp.where(waiting.any(), xp.argmax(waiting), ahead)
+        return xp.where(last.runs.sum() < budget.pilots, index, -1).astype(np.int32)
+
+    def step(state: tuple) -> tuple:
+        index, methods, last, history = state
+        turn, proposal = last.runs.sum(dtype=np.int32), Adapted(problem.source, methods, index)
+        before, afresh = jax.tree.map(lambda all: take(all, index), last), take(has_spline, index)
+        shift, part = xp.where(afresh, count + turn, index), xp.where(afresh, 0, before.runs)
+        u = dataclasses.replace(lattices, map=proposal.sampler.map).block(shift, part, size)
         observed = observe_in_probit(problem, *proposal.draw_in_probit(u))
 
         def refit(spline: Spline) -> Methods:
             better = fit_spline.refit(spline, u, observed.sizes)
             return tuple(_with_spline(m, better, index == i) for i, m in enumerate(methods))
 
-        return (
-            proposal.with_spline(refit, methods),
-            jax.tree.map(
-                lambda all, new: put(all, index, new), last, _report(observed, replicates)
-            ),
-            put(history, turn, relative_variance(observed, size)),
-        )
+        new = _measure(observed, before, part, budget)
+        last = jax.tree.map(lambda all, new: put(all, index, new), last, new)
+        later = np.arange(budget.pilots, dtype=np.int32) >= turn
+        history = xp.where(later, relative_variance(observed, size), history)
+        return upcoming(last), proposal.with_spline(refit, methods), last, history
 
-    row, number = real(np.zeros((len(methods), columns(problem)))), real(np.zeros(len(methods)))
-    blank = Pilot(row - np.inf, row, row, number, number, number > 0)
-    return repeat(PILOTS, step, (methods, blank, real(np.zeros(PILOTS))))
-
-
-def winner(
-    problem: Problem, methods: Methods, pilots: Pilot, explored: Explored, size: int, final: int
-) -> tuple[Int[Array, ""], Reweighed]:
-    """The method with the least risk in a run of `final` points, and how it would weigh them."""
-    every = max(len(explored.weights) // 8192, 1)
-    z, _, log_weights, log_ratio, _ = (a[..., ::every] for a in explored.points)
-    masses = xp.exp(log_weights) / len(log_weights)
-
-    def reweigh(index: Array, rows: Array) -> Array:
-        log_theirs = Adapted(problem.source, methods, index).log_ratio_in_probit(z)
-        return put(rows, index, log_weights + log_ratio - log_theirs)
-
-    rows = repeat(len(methods), reweigh, real(np.zeros((len(methods), len(masses)))))
-    # A method is charged for explored points that would outweigh everything in its pilot. Where
-    # the final run will never go, the loss is the mass itself and no more.
-    overlooked = xp.where(rows > pilots.log_largest[:, None] + 1, masses[None], 0.0)
-    most = math.log(final) + xp.log(overlooked.sum(axis=1, keepdims=True))
-    risks = _risks(pilots, size) + (overlooked * xp.exp(xp.minimum(rows, most))).sum(axis=1)
-    # A pilot that saw next to nothing, or a NaN, wins only if all did.
-    unfit = real(pilots.saw_little(size)) + real(pilots.ess == 0) + real(pilots.broken)
-    best = xp.argmin(xp.where(unfit == unfit.min(), xp.fmin(risks, 1e30), np.inf))
-    best = xp.where(explored.found | (pilots.ess > 0).any(), best, 0).astype(np.int32)
-    return best, Reweighed(masses, rows[best])
+    row, number = real(np.zeros((count, columns(problem)))), real(np.zeros(count))
+    none = np.zeros(count, np.int32)
+    means = real(np.zeros((*row.shape, LONGEST * BLOCKS)))
+    blank = Pilots(
+        row - np.inf, row, means, Forecast(row, row, row), number, number, number > 0, none, none
+    )
+    state = (np.int32(0), methods, blank, real(np.zeros(budget.pilots)))
+    return while_loop(lambda state: state[0] >= 0, step, state)[1:]
 
 
 def _with_spline(method: AbstractMethod, spline: Spline, condition: Array) -> AbstractMethod:
@@ -121,26 +118,23 @@ def _with_spline(method: AbstractMethod, spline: Spline, condition: Array) -> Ab
     return dataclasses.replace(method, spline=kept)
 
 
-def _report(observed: Observed, replicates: int) -> Pilot:
-    size = len(observed.log_size)
-    means = observed.values.reshape(-1, replicates, size // replicates).mean(axis=2)
-    return Pilot(
+def _measure(observed: Observed, before: Pilots, part: Array, budget: Budget) -> Pilots:
+    """One method's row of the table, after this `part` of its lattice."""
+    values, size = observed.values, budget.pilot_size
+    variance = values.var(axis=1)
+    rescaled = before.means * xp.exp(xp.fmin(before.log_unit - observed.log_unit, 20))[:, None]
+    is_new = np.arange(LONGEST * BLOCKS, dtype=np.int32)[None] // BLOCKS >= part
+    means = xp.tile(values.reshape(len(values), BLOCKS, -1).mean(axis=2), (1, LONGEST))
+    means = xp.where(is_new, means, rescaled)
+    stalled = (before.runs > 0) & (variance.sum() >= _PROGRESS * before.variance.sum())
+    return Pilots(
         log_unit=observed.log_unit,
-        sobol_variance=means.var(axis=1, ddof=1) * (size // replicates),
-        variance=observed.values.var(axis=1),
-        log_largest=observed.log_size.max(),
+        variance=variance,
+        means=means,
+        forecast=forecast(means, variance, part + 1, size, budget.length),
+        log_largest=xp.maximum(observed.log_size.max(), xp.where(part > 0, before.log_largest, 0)),
         ess=divide(size * observed.seen, observed.squares.mean()),
-        broken=observed.broken.any(),
+        broken=observed.broken.any() | (before.broken & (part > 0)),
+        runs=before.runs + 1,
+        stalls=before.stalls + stalled.astype(np.int32),
     )
-
-
-def _risks(pilots: Pilot, size: int) -> Float[Array, " methods"]:
-    """Each method's squared error times its number of points, relative to the integral."""
-    top = pilots.log_unit.max(axis=0, keepdims=True)
-    unit = xp.exp(pilots.log_unit - xp.where(top > -np.inf, top, 0.0))
-    # A method whose estimate is surely below another's has missed something.
-    margin = 4 * unit * xp.sqrt(pilots.variance / size)
-    shortfall = xp.maximum((unit - margin).max(axis=0, keepdims=True) - (unit + margin), 0)
-    # A few replicates measure a variance roughly, so the plain variance has a say too.
-    variance = pilots.sobol_variance**0.75 * pilots.variance**0.25
-    return (variance + size * shortfall**2).sum(axis=1)

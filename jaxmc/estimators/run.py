@@ -184,7 +184,8 @@ def _jobs(
     needs_all = options.covariance and layout.error_from != "replicates"
     partners = problem.columns - (0 if needs_all else problem.outputs)
     shortest = (schedule.evaluations(schedule.stops[0]) if block else layout.n) // layout.lanes
-    prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
+    has_limit = layout.nested and (problem.f.output.steps or not layout.spectral)  # on its rate
+    prefixes = np.array([shortest // 8, shortest // 64] if has_limit else [], np.uint32)
     what = (problem.columns, problem.source.shape, partners, prefixes)
     return [Job(draw, weigh, *what) for draw in draws], schedule
 
@@ -204,6 +205,10 @@ def _draw(problem: Problem, stream: Any, width: int, place: UInt32[Array, "3"]) 
     lap, first, count = place
     offset = jnp.arange(width, dtype=jnp.uint32)
     index = first + offset
-    weights = stream.weights(index) if isinstance(stream, AbstractStream) else None
-    drawn = problem.draw(stream(lap, index).reshape(problem.dim, -1))
+    u, log_density, weights = stream(lap, index).reshape(problem.dim, -1), None, None
+    if isinstance(stream, AbstractStream):
+        (u, log_density), weights = stream.warp(u), stream.weights(index)
+    drawn = problem.draw(u)
+    if log_density is not None:
+        drawn = drawn._replace(log_q=log_density + (0.0 if drawn.log_q is None else drawn.log_q))
     return Chunk(drawn, index, offset < count, weights)

@@ -3,6 +3,7 @@
 from .base import AbstractSampler, AbstractStream, Layout
 from .independent import IID, Antithetic
 from .latin import LatinHypercube
+from .lattice import Lattice
 from .sobol import Sobol
 from .stratified import Stratified
 
@@ -12,6 +13,7 @@ __all__ = [
     "AbstractStream",
     "Antithetic",
     "LatinHypercube",
+    "Lattice",
     "Layout",
     "Sobol",
     "Stratified",

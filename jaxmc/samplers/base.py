@@ -24,6 +24,7 @@ class Layout:
             kinds of pair, each position holds two points.
         lap: The index restarts, with the next lap number, after this many positions.
         nested: Whether the first 2^k positions are balanced for every k, and not just whole laps.
+        spectral: Whether the error can fall faster than any power, if the integrand is smooth.
     """
 
     length: int
@@ -31,6 +32,7 @@ class Layout:
     error_from: Literal["replicates", "points", "pair means", "pair differences"] = "replicates"
     lap: int = LONGEST_LAP
     nested: bool = False
+    spectral: bool = False
 
     @property
     def members(self) -> int:
@@ -78,6 +80,10 @@ class AbstractStream(eqx.Module):
     def weights(self, index: Array) -> Float[Array, " width"] | None:
         """The weight of each position, where they are not spread uniformly."""
         return None
+
+    def warp(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"] | None]:
+        """The points as a proposal gets them, and their log density if that is not uniform."""
+        return u, None
 
     def replicate(self, number: int) -> "AbstractStream":
         seeds = jax.tree.map(lambda rows: rows[number : number + 1], self.seeds)

@@ -2,9 +2,25 @@
 
 from .base import AbstractMethod
 from .correlated import Correlated
+from .curved import Curved
+from .laplace import Laplace
 from .mixture import GaussianMixture
-from .plain import Plain
+from .plain import Periodic, Plain
+from .rotated import Rotated
 from .separable import Separable
+from .stretched import Stretched
+from .widened import Widened
 
-# The first is used when nothing was seen.
-METHODS: tuple[type[AbstractMethod], ...] = (Plain, Separable, Correlated, GaussianMixture)
+# They get their pilots in this order, while those last. The first is used when nothing was seen.
+METHODS: tuple[type[AbstractMethod], ...] = (
+    Plain,
+    Laplace,
+    GaussianMixture,
+    Separable,
+    Rotated,
+    Correlated,
+    Curved,
+    Stretched,
+    Widened,
+    Periodic,
+)

@@ -2,11 +2,14 @@ import abc
 from typing import ClassVar, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ..._arrays import xp
 from ...distributions.spline import Spline
-from ..explore import Explored
+from ..survey import Survey
+
+ALWAYS = np.True_
 
 
 class AbstractMethod(eqx.Module):
@@ -18,20 +21,20 @@ class AbstractMethod(eqx.Module):
     Attributes:
         spline: Acts on the uniform numbers before `place`. Each pilot refits it.
         in_probit: Whether `place` gives points of probit space, or else of the unit cube.
-        pilots: How many pilot runs it is sure to get.
-        handicap: Spare pilots go to the method whose risk times this is least. None asks for none.
+        periodize: How its lattice is made periodic.
+        dims: The numbers of dimensions that it is tried in.
     """
 
     spline: Spline | None
 
     in_probit: ClassVar[bool] = False
-    pilots: ClassVar[int] = 1
-    handicap: ClassVar[float | None] = None
+    periodize: ClassVar[str | None] = None
+    dims: ClassVar[range] = range(1, 2**31)
 
     @classmethod
     @abc.abstractmethod
-    def fit(cls, explored: Explored, bins: int) -> Self:
-        """A first version. A pilot has the points to resolve about `bins` pieces on an axis."""
+    def fit(cls, survey: Survey) -> tuple[Self, Bool[Array, ""]]:
+        """A first version, and whether it is worth a pilot run."""
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
         """Points from those of the unit cube, and their log density over the base's."""

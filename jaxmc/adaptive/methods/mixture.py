@@ -8,9 +8,9 @@ from ..._arrays import xp
 from ..._normal import normal_quantile
 from ..._numerics import divide, fast_log, frozen, real, sum_axes
 from ...distributions.discrete import look_up
-from ..explore import Explored
 from ..gaussians import Gaussians, squared_lengths
-from .base import AbstractMethod
+from ..survey import Survey
+from .base import ALWAYS, AbstractMethod
 
 _DEFENSIVE_SHARE = 0.03  # of the points come from the base, which bounds every weight
 _SPARE_SHARE = 0.04  # are spread over the other components, whatever their mass
@@ -31,12 +31,12 @@ class GaussianMixture(AbstractMethod):
     in_probit: ClassVar[bool] = True
 
     @classmethod
-    def fit(cls, explored: Explored, bins: int) -> Self:
-        masses = explored.masses
+    def fit(cls, survey: Survey) -> tuple[Self, Array]:
+        masses = survey.explored.masses
         is_base = np.arange(len(masses)) == 0
         floor = real(np.where(is_base, _DEFENSIVE_SHARE, _SPARE_SHARE / (len(masses) - 1)))
         shares = floor + (1 - floor.sum()) * divide(masses, masses.sum(), real(is_base))
-        return cls(None, explored.components, shares)
+        return cls(None, survey.explored.components, shares), ALWAYS
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
         components, shares = frozen((self.components, self.shares))

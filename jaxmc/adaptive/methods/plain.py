@@ -1,12 +1,24 @@
-from typing import Self
+from typing import ClassVar, Self
 
-from ..explore import Explored
-from .base import AbstractMethod
+from jaxtyping import Array
+
+from ..survey import Survey
+from .base import ALWAYS, AbstractMethod
 
 
 class Plain(AbstractMethod):
     """The base itself."""
 
+    periodize: ClassVar[str | None] = "tent"
+
     @classmethod
-    def fit(cls, explored: Explored, bins: int) -> Self:
-        return cls(None)
+    def fit(cls, survey: Survey) -> tuple[Self, Array]:
+        return cls(None), ALWAYS
+
+
+class Periodic(AbstractMethod):
+    """The base itself, for an integrand that is the same on opposite faces."""
+
+    @classmethod
+    def fit(cls, survey: Survey) -> tuple[Self, Array]:
+        return cls(None), ALWAYS

@@ -1,0 +1,21 @@
+from typing import ClassVar, Self
+
+import numpy as np
+from jaxtyping import Array
+
+from ..._numerics import real
+from ..survey import Survey
+from .affine import AbstractAffine, on_axes
+from .base import ALWAYS
+
+
+class Stretched(AbstractAffine):
+    """The base, pushed toward its faces or tails. That smooths whatever is steep or singular there."""
+
+    dims: ClassVar[range] = range(1, 9)
+
+    @classmethod
+    def fit(cls, survey: Survey) -> tuple[Self, Array]:
+        dim = len(survey.z)
+        zero = real(np.zeros(dim))
+        return cls(None, on_axes(zero, real(np.eye(dim)), zero + 1 + min(1.5, 14 / dim**2))), ALWAYS

@@ -1,0 +1,65 @@
+"""Foretelling a long lattice's error from how a short one converges.
+
+A run of 2^k points of a lattice is 2 shifted lattices of half the size, 4 of a quarter, and so on.
+So the means of its blocks show the error at several sizes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import take, xp
+from .._numerics import clip, epsilon, matmul, real
+
+BLOCKS = 16  # in each pilot
+LONGEST = 4  # the most pilots that continue one lattice
+
+_COUNTS = np.array([2, 4, 8, 16])
+_JOINED = np.array([1, 1, 2, 2, 4])  # how many of so many pilots make a whole lattice
+_DOUBT = 1.5  # about the noise in a rate that four sizes show
+_FASTEST = 12
+
+
+class Forecast(NamedTuple):
+    """Variances of one lattice's mean."""
+
+    observed: Float[Array, " columns"]  # at a quarter of the points so far
+    likely: Float[Array, " columns"]  # at the final length
+    hoped: Float[Array, " columns"]  # the same, if the latest rate is no fluke
+
+
+def _contrasts(joined: int) -> np.ndarray:
+    """For each count of blocks, the deviations of their means from the mean of all."""
+    used = joined * BLOCKS
+    parts = [np.repeat(np.eye(k) - 1 / k, used // k, axis=0) * k / used for k in _COUNTS]
+    return np.pad(np.hstack(parts), ((0, LONGEST * BLOCKS - used), (0, 0)))
+
+
+_CONTRASTS = np.stack([_contrasts(joined) for joined in _JOINED])
+# The logarithm of a variance from two values is too low on average, so that one is doubled.
+_POOLING = np.repeat(np.diag((1 + (_COUNTS == 2)) / (_COUNTS - 1)), _COUNTS, axis=0)
+
+
+def forecast(
+    means: Float[Array, "columns blocks"],
+    variance: Float[Array, " columns"],
+    pilots: Int[Array, ""],
+    size: int,
+    length: int,
+) -> Forecast:
+    """From the `means` of so many `pilots` of this `size`, and the `variance` of one point."""
+    deviations = matmul(means - means[:, :1], take(real(_CONTRASTS), pilots))
+    floor = epsilon() ** 2
+    variances = matmul(deviations**2, real(_POOLING)) + floor
+    logs, offsets = xp.log(variances), np.log(_COUNTS) - np.log(_COUNTS).mean()
+    log_size = take(real(np.log(size * _JOINED) - np.log(_COUNTS).mean()), pilots)
+    level, latest = logs.mean(axis=1), matmul(logs, real(offsets / (offsets @ offsets)))
+    overall = (xp.log(variance + floor) - level) / log_size
+
+    def at_length(rate: Array) -> Array:
+        rate = clip(xp.maximum(overall, rate), 1, _FASTEST)
+        return xp.exp(level - rate * (math.log(length) - log_size))
+
+    return Forecast(variances[:, 1], at_length(latest - _DOUBT), at_length(latest))

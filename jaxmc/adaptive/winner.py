@@ -1,0 +1,64 @@
+"""Picking a method, by its pilot and by how it would weigh the points that were explored."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import put, take, while_loop, xp
+from .._numerics import real
+from ..problem.problem import Problem
+from .adapted import Adapted
+from .budget import Budget
+from .explore import Explored
+from .pilots import Methods, Pilots
+
+
+class Reweighed(NamedTuple):
+    """Explored points: their shares of the integral, and their log weights under a proposal."""
+
+    masses: Float[Array, " n"]
+    log_weights: Float[Array, " n"]
+
+    def share_above(self, weight: Float[Array, ""]) -> Float[Array, ""]:
+        """The share of the integral that a run has missed, if this was its largest weight."""
+        return xp.where(self.log_weights > xp.log(weight) + 1, self.masses, 0.0).sum()
+
+    def charge(self, log_largest: Float[Array, ""], final: int) -> Float[Array, ""]:
+        """The variance from points that would outweigh everything in a pilot.
+
+        Where the final run will never go, the loss is the mass itself and no more.
+        """
+        overlooked = xp.where(self.log_weights > log_largest + 1, self.masses, 0.0)
+        most = math.log(final) + xp.log(overlooked.sum())
+        return (overlooked * xp.exp(xp.minimum(self.log_weights, most))).sum()
+
+
+def winner(
+    problem: Problem, methods: Methods, pilots: Pilots, explored: Explored, budget: Budget
+) -> tuple[Int[Array, ""], Reweighed]:
+    """The method with the least risk in the final run, and how it would weigh the points."""
+    every = max(len(explored.weights) // 8192, 1)
+    z, _, log_weights, log_ratio, _ = (a[..., ::every] for a in explored.points)
+    masses = xp.exp(log_weights) / len(log_weights)
+    # A pilot that saw next to nothing, or a NaN, wins only if all did.
+    unfit = real(pilots.saw_little(budget.pilot_size)) + real(pilots.ess == 0) + real(pilots.broken)
+    unfit = xp.where(pilots.runs > 0, unfit, 4.0)
+    risks = xp.where(unfit == unfit.min(), pilots.risks(budget), np.inf)
+    risks = xp.where(explored.found | (pilots.ess > 0).any(), risks, real(np.arange(len(risks))))
+
+    def charge_leader(state: tuple) -> tuple:
+        risks, charged, rows = state
+        index = xp.argmin(risks).astype(np.int32)
+        row = (
+            log_weights + log_ratio - Adapted(problem.source, methods, index).log_ratio_in_probit(z)
+        )
+        charge = Reweighed(masses, row).charge(take(pilots.log_largest, index), budget.final)
+        risk = xp.fmin(take(risks, index) + charge, 1e30)
+        return put(risks, index, risk), put(charged, index, True), put(rows, index, row)
+
+    state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), len(masses)))))
+    risks, _, rows = while_loop(lambda s: ~take(s[1], xp.argmin(s[0])), charge_leader, state)
+    best = xp.argmin(risks).astype(np.int32)
+    return best, Reweighed(masses, take(rows, best))

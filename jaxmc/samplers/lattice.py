@@ -1,0 +1,100 @@
+import functools
+import pathlib
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from .._arrays import take, xp
+from .._checks import as_count, known
+from .._numerics import floor_power_of_two
+from .._threefry import Words, seed, threefry, to_unit, word_dtype
+from .base import LONGEST_LAP, AbstractSampler, AbstractStream, Layout, Stream
+from .periodize import NAMES, fold, periodize
+
+_STORED_BITS = 22
+
+
+class Lattice(AbstractSampler):
+    """Randomly shifted rank-1 lattices. The smoother the integrand, the faster the error falls.
+
+    Args:
+        replicates: The least number of independent shifts, whose spread gives the error. Each has
+            a power of two of points, and up to twice as many are used to fill `n`.
+        periodize: How a smooth integrand is made periodic. With "tent" the error falls as n^-2.
+            With "sine" it falls as n^-6, but each axis multiplies the variance by 1.5, so it suits
+            up to five. None is for an integrand that is periodic already, or fades at every face.
+    """
+
+    replicates: int = eqx.field(static=True)
+    map: Int[Array, ""] | int  # a place in `NAMES`, which `adapt` may choose under `jit`
+
+    def __init__(self, replicates: int = 8, periodize: str | None = "tent"):
+        if periodize not in NAMES:
+            raise ValueError(f'`periodize` must be "tent", "sine" or None, but got {periodize!r}.')
+        self.replicates = as_count("replicates", replicates, least=2)
+        self.map = NAMES.index(periodize)
+
+    @property
+    def periodize(self) -> str | None:
+        return NAMES[int(self.map)]
+
+    def layout(self, n: int, dim: int, block: int) -> Layout:
+        self._require_at_least(self.replicates, n, "Raise `n` or use fewer `replicates`.")
+        length = min(floor_power_of_two(n // self.replicates), LONGEST_LAP)
+        return Layout(length, n // length, nested=True, spectral=True)
+
+    def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
+        map = self.map if known(self.map) is None else int(self.map)
+        return shifted_lattices(seed(key), dim, layout.replicates, map)
+
+
+class Lattices(AbstractStream):
+    """Point i is its bits reversed, as a fraction, times the vector. The seeds are the shifts."""
+
+    vector: UInt32[Array, " dim"]
+    map: Int[Array, ""] | int
+
+    def __call__(self, lap: Array, index: Array) -> Array:
+        word = word_dtype()
+        leading = (self.vector[:, None] * reversed_bits(index)[None]).astype(word)
+        return to_unit(
+            (leading << word.type(8 * word.itemsize - 32))[:, None] + self.seeds.T[..., None]
+        )
+
+    def warp(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"] | None]:
+        return periodize(self.map, u)
+
+    def block(self, replicate: Array, number: Array, size: int) -> Float[Array, "dim size"]:
+        """One of a replicate's consecutive blocks, for a map that keeps the points uniform."""
+        index = xp.asarray(number, np.uint32) * size + np.arange(size, dtype=np.uint32)
+        one = Lattices(take(self.seeds, replicate)[None], self.vector, self.map)
+        return fold(self.map, one(index[0], index)[:, 0])
+
+
+def shifted_lattices(words: Words, dim: int, replicates: int, map: Array | int) -> Lattices:
+    rows, axes = (np.arange(count, dtype=np.uint32) for count in (replicates, dim))
+    a, b = threefry(words, (rows[:, None], axes[None]))
+    word = word_dtype()
+    shifts = a if word == np.uint32 else (a.astype(word) << 32) | b.astype(word)
+    return Lattices(shifts, generating_vector(dim), map)
+
+
+def reversed_bits(index: UInt32[Array, " width"]) -> UInt32[Array, " width"]:
+    for step in (1, 2, 4, 8, 16):
+        mask, step = np.uint32(0xFFFFFFFF // (2**step + 1)), np.uint32(step)
+        index = ((index >> step) & mask) | ((index & mask) << step)
+    return index
+
+
+@functools.lru_cache(maxsize=8)
+def generating_vector(dim: int) -> np.ndarray:
+    """The stored vector. Bits and axes beyond it are pseudo-random, which is good on average."""
+    path = pathlib.Path(__file__).with_name("lattice_vector.txt")
+    stored = np.loadtxt(path, np.uint32).ravel()[:dim]
+    one = np.ones(1, np.uint32)
+    vector = threefry((one, one), (np.arange(dim, dtype=np.uint32), one))[0] | one
+    vector[: len(stored)] = vector[: len(stored)] >> _STORED_BITS << _STORED_BITS | stored
+    # An odd factor only reorders the points. Without it an index's last bits would fix the first
+    # coordinate, and the tail diagnostic, which bins by those bits, would see one bin of extremes.
+    return vector * np.uint32(0x9E3779B1)

@@ -40,7 +40,7 @@ class Adapted(AbstractReweighted):
             first = bare[kinds.index(kind)]
             alike = [m if k == kind else first for m, k in zip(bare, kinds, strict=True)]
             leaves = switch(self.chosen, [functools.partial(jax.tree.leaves, m) for m in alike])
-            return use(jax.tree.structure(first).unflatten(leaves))
+            return use(jax.tree.unflatten(jax.tree.structure(first), leaves))
 
         index = take(np.array([distinct.index(kind) for kind in kinds], np.int32), self.chosen)
         return switch(index, [functools.partial(branch, kind) for kind in distinct])

@@ -72,7 +72,7 @@ def _auto_integrate(problem: Problem, key: PRNGKeyArray, options: Options) -> Es
     alone = problem._replace(controls=Controls.of((), (), base.shape, problem.outputs))
     choice = frozen(choose(alone, key, budget, n - budget))
     proposal, explored, reweighed = choice.proposal, choice.explored, choice.reweighed
-    # Under a transformation sizes are fixed, and a derivative may need the points that a value does not.
+    # Under a transformation sizes are fixed, and a derivative may need more points than a value.
     spent = int(choice.spent) if eager() else budget
     if eager() and choice.at_rounding and not (problem.f.output.steps or problem.controls.size):
         options = options._replace(n=min(n, spent + REPLICATES * _LENGTH_AT_ROUNDING))

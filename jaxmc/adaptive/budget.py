@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._numerics import floor_power_of_two
+from .rates import BLOCKS
 
 LEAST_BUDGET = 256
 LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
@@ -21,7 +22,7 @@ class Budget(NamedTuple):
     def of(total: int, final: int, dim: int) -> "Budget":
         """`total` is a power of two. The gradients take one pilot's place."""
         explored = total // (4 if total >= 2**17 else 2)
-        size = total // (32 if total >= 2**12 else 16)
+        size = max(total // 32, BLOCKS)
         gradients = min(floor_power_of_two(max(256, 8 * dim)), size // 2)
         return Budget(explored, gradients, (total - explored) // size - 1, size, final)
 

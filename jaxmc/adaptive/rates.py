@@ -13,12 +13,13 @@ from jaxtyping import Array, Float, Int
 from .._arrays import take, xp
 from .._numerics import clip, epsilon, matmul, real
 
-BLOCKS = 16  # in each pilot
+BLOCKS = 32  # in each pilot
 LONGEST = 4  # the most pilots that continue one lattice
 
-_COUNTS = np.array([2, 4, 8, 16])
+_COUNTS = np.array([2, 4, 8, 16, 32])
 _JOINED = np.array([1, 1, 2, 2, 4])  # how many of so many pilots make a whole lattice
-_DOUBT = 1.5  # about the noise in a rate that four sizes show
+_DOUBT = 1.2  # about the noise in a rate that four sizes show
+_PERSISTENCE = 0.75  # the share of its gain on independent points that a lattice is sure to keep
 _FASTEST = 12
 
 
@@ -51,15 +52,17 @@ def forecast(
 ) -> Forecast:
     """From the `means` of so many `pilots` of this `size`, and the `variance` of one point."""
     deviations = matmul(means - means[:, :1], take(real(_CONTRASTS), pilots))
-    floor = epsilon() ** 2
-    variances = matmul(deviations**2, real(_POOLING)) + floor
-    logs, offsets = xp.log(variances), np.log(_COUNTS) - np.log(_COUNTS).mean()
-    log_size = take(real(np.log(size * _JOINED) - np.log(_COUNTS).mean()), pilots)
-    level, latest = logs.mean(axis=1), matmul(logs, real(offsets / (offsets @ offsets)))
-    overall = (xp.log(variance + floor) - level) / log_size
+    variances = matmul(deviations**2, real(_POOLING)) + epsilon() ** 2
+    logs, log_variance = xp.log(variances), xp.log(variance + epsilon() ** 2)
 
-    def at_length(rate: Array) -> Array:
-        rate = clip(xp.maximum(overall, rate), 1, _FASTEST)
+    def extrapolate(levels: slice, doubt: float) -> Array:
+        counts = np.log(_COUNTS[levels])
+        offsets, level = counts - counts.mean(), logs[:, levels].mean(axis=1)
+        log_size = take(real(np.log(size * _JOINED) - counts.mean()), pilots)
+        latest = matmul(logs[:, levels], real(offsets / (offsets @ offsets)))
+        overall = 1 + _PERSISTENCE * ((log_variance - level) / log_size - 1)
+        rate = clip(xp.maximum(overall, latest - doubt), 1, _FASTEST)
         return xp.exp(level - rate * (math.log(length) - log_size))
 
-    return Forecast(variances[:, 1], at_length(latest - _DOUBT), at_length(latest))
+    likely = extrapolate(np.s_[1:], _DOUBT)
+    return Forecast(variances[:, 1], likely, xp.minimum(likely, extrapolate(np.s_[:-1], 0)))

@@ -184,8 +184,7 @@ def _jobs(
     needs_all = options.covariance and layout.error_from != "replicates"
     partners = problem.columns - (0 if needs_all else problem.outputs)
     shortest = (schedule.evaluations(schedule.stops[0]) if block else layout.n) // layout.lanes
-    has_limit = layout.nested and (problem.f.output.steps or not layout.spectral)  # on its rate
-    prefixes = np.array([shortest // 8, shortest // 64] if has_limit else [], np.uint32)
+    prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
     what = (problem.columns, problem.source.shape, partners, prefixes)
     return [Job(draw, weigh, *what) for draw in draws], schedule
 

@@ -44,12 +44,14 @@ def footprint(jaxpr: Jaxpr) -> int:
 
 
 def has_steps(jaxpr: Jaxpr) -> bool:
-    """Whether it compares or rounds real numbers that depend on the point, and so may jump."""
+    """Whether it compares or rounds real numbers that depend on the point, or calls out of JAX."""
 
     def steps(equation: JaxprEqn) -> bool:
         name, title = equation.primitive.name, str(equation.params.get("name")).lstrip("_")
         if name.startswith("custom_") or title in _CONTINUOUS:
             return False
+        if name in ("pure_callback", "io_callback"):
+            return True
         if name in _STEPS or (name == "convert_element_type" and _is_whole(equation.outvars[0])):
             return _kind(equation.invars[0]) == "f"
         return any(steps(e) for inner in _inner(equation) for e in inner.eqns)

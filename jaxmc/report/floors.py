@@ -1,9 +1,9 @@
 """The ways in which a sample's own spread understates the error, and what is added for each."""
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import xp
-from .._numerics import epsilon
+from .._numerics import epsilon, real
 from ..engine.extremes import Extremes
 from ..engine.moments import Moments
 from ..problem.integrand import Output
@@ -54,6 +54,16 @@ def chance_agreement(variance: Row, early_variance: Row, share: Array) -> Row:
     `share` of the positions, assume a step's n^-2.
     """
     return xp.where(16 * variance < early_variance * share**3, early_variance * share**2, 0.0)
+
+
+def on_few_levels(deviations: Float[Array, "outputs replicates"]) -> Bool[Array, " outputs"]:
+    """Whether lattices' means take only a few values, as they do on a step that a trace hides.
+
+    On a smooth integrand a lattice's error can fall at any rate, so a fall alone proves nothing.
+    """
+    gaps, count = xp.abs(deviations[:, :, None] - deviations[:, None]), deviations.shape[1]
+    ties = real(100 * gaps <= gaps.max(axis=(1, 2), keepdims=True)).sum(axis=(1, 2)) - count
+    return 5 * ties >= count * (count - 1)
 
 
 def missing_outlier(tail: Tail, replicates: int, n: Array) -> Float[Array, " columns"]:

@@ -86,8 +86,9 @@ def summarise(
     tail = examine(
         tally, layout, output.epsilon, floored=not (problem.controls.size or problem.normalised)
     )
+    smooth = layout.spectral and not (output.steps or any(output.booleans))
     if layout.error_from == "replicates":
-        variance, matrix, dof = from_replicates(moments, prefixes, residuals, covariance)
+        variance, matrix, dof = from_replicates(moments, prefixes, residuals, covariance, smooth)
         variance += floors.missing_outlier(tail, layout.replicates, n)[:outputs]
     else:
         variance, matrix, dof = from_positions(moments, layout, b, covariance)
@@ -118,7 +119,8 @@ def summarise(
         error = xp.maximum(
             error, floors.unseen_tail(tail, layout.error_from == "replicates")[:outputs]
         )
-        error = xp.maximum(error, floors.misplaced_edge(tally.extremes, output, n))
+        if not smooth:
+            error = xp.maximum(error, floors.misplaced_edge(tally.extremes, output, n))
         if output.steps:
             error = xp.maximum(error, floors.misplaced_jump(tally.extremes, error, problem.dim, n))
 

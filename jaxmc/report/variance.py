@@ -43,9 +43,12 @@ def from_positions(
 
 
 def from_replicates(
-    moments: Moments, prefixes: np.ndarray, residuals: Callable, covariance: bool
+    moments: Moments, prefixes: np.ndarray, residuals: Callable, covariance: bool, smooth: bool
 ) -> Spread:
-    """From the spread of whole replicates, whose means `residuals` turns into the outputs'."""
+    """From the spread of whole replicates, whose means `residuals` turns into the outputs'.
+
+    `smooth` says that they are lattices, and that the integrand is not known to jump.
+    """
     count = moments.mean.shape[1]
 
     def deviations(means: Array) -> Array:
@@ -57,6 +60,9 @@ def from_replicates(
     for length, early in zip(prefixes, moments.early, strict=True):
         if length:
             share = float(length) / moments.positions[0, 0]
-            before = (deviations(early / share) ** 2).sum(axis=1)
-            variance = xp.maximum(variance, floors.chance_agreement(observed, before, share))
+            before = deviations(early / share)
+            floor = floors.chance_agreement(observed, (before**2).sum(axis=1), share)
+            variance = xp.maximum(
+                variance, floor * floors.on_few_levels(before) if smooth else floor
+            )
     return Spread(variance, matmul(spread, spread.T) if covariance else None, real(count - 1))

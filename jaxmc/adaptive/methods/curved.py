@@ -11,11 +11,10 @@ from ..triangle import Triangle
 from .triangular import AbstractTriangular
 
 _STEPS = 6
-_LEAST_GAIN = 0.1  # in log likelihood, over a Gaussian
 
 
 class Curved(AbstractTriangular):
-    """Means that are quadratic in the earlier axes follow ridges, and log spreads follow funnels."""
+    """Means that are quadratic in earlier axes follow ridges, and log spreads follow funnels."""
 
     dims: ClassVar[range] = range(2, 33)
 
@@ -39,8 +38,7 @@ class Curved(AbstractTriangular):
         table = take(tables, best)
         offsets = table[..., 0] + real([[0, math.log1p(min(1, 3 / dim))]])
         triangle = Triangle(survey.chart, centre, unit, take(orders, best), offsets, table[..., 1:])
-        gaussian = linalg.slogdet(matmul(t * weights[None], t.T))[1] / 2
-        return cls(None, triangle), take(entropies, best) < gaussian - _LEAST_GAIN
+        return cls(None, triangle), xp.isfinite(table).all()
 
 
 def _regress(

@@ -10,7 +10,7 @@ from .base import ALWAYS
 
 
 class Stretched(AbstractAffine):
-    """The base, pushed toward its faces or tails. That smooths whatever is steep or singular there."""
+    """The base, pushed toward its faces or tails. That smooths what is singular there."""
 
     dims: ClassVar[range] = range(1, 9)
 

@@ -8,7 +8,7 @@ from .base import ALWAYS
 
 
 def widening(dim: int) -> float:
-    """At a widening w, weights vanish at the cube's faces like u^(w² - 1). Each axis pays for it."""
+    """At a widening w, weights vanish at the cube's faces like u^(w² - 1). Each axis pays."""
     return 1 + min(1.0, 16 / dim**2)
 
 

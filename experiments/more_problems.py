@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from .problems import Problem, ball, genz, peaks
+from .published import rosenbrock
 
 
 def correlated(d, rho, width):
@@ -41,7 +42,34 @@ def uneven_peaks(xp, x):
 _RANDOM = np.random.default_rng(0)
 INF = math.inf
 
+
+def rosenbrock_chain(d):
+    """Each axis is integrated out in turn, on Gauss-Legendre panels."""
+    t, w = np.polynomial.legendre.leggauss(8)
+    x, w = (np.arange(-5, 5, 0.05)[:, None] + (t + 1) / 40).ravel(), np.tile(w / 40, 200)
+    link, rest = np.exp(-100 * (x - x[:, None] ** 2) ** 2 - (1 - x[:, None]) ** 2), w / 10
+    for _ in range(d - 1):
+        rest = w / 10 * (link @ rest)
+    return Problem(f"rosenbrock{d}", rosenbrock, d, float(rest.sum()), -5.0, 5.0)
+
+
+def log_equicorrelated(xp, x):
+    """The log density of a normal whose correlations are all 1/2."""
+    d = x.shape[-1]
+    form = (x * x).sum(-1) - x.sum(-1) ** 2 / (d + 1)
+    return -form - (d * math.log(math.pi) + math.log(d + 1)) / 2
+
+
+def waves(xp, x):
+    """Periodic on every axis. Shifting each axis by the last shows it to be a product."""
+    return xp.exp(xp.cos(2 * math.pi * xp.diff(x)).sum(-1))
+
+
 MORE = [
+    rosenbrock_chain(5),
+    rosenbrock_chain(10),
+    Problem("orthant100", lambda xp, x: xp.exp(log_equicorrelated(xp, x)), 100, 1 / 101, -INF, 0.0),
+    Problem("waves8", waves, 8, float(special.i0(1.0) ** 7)),
     peaks("narrow_peak8", _RANDOM.uniform(0.1, 0.9, (1, 8)), 0.01),
     peaks("five_peaks4", _RANDOM.uniform(0.1, 0.9, (5, 4)), 0.05),
     peaks("twelve_peaks2", _RANDOM.uniform(0.1, 0.9, (12, 2)), 0.01),

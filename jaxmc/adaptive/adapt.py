@@ -83,22 +83,18 @@ class Choice(NamedTuple):
 
 def choose(problem: Problem, key: PRNGKeyArray, total: int, final: int) -> Choice:
     """Spend at most `total` evaluations on the proposal for a run of `final` points."""
-    problem, budget = frozen(problem), Budget.of(total, final, problem.dim)
-    explored = explore(problem, seed(key, 2), budget.explored)
-    survey = take_survey(problem, explored, budget.bins, budget.gradients)
-    methods, promising = zip(
-        *(m.fit(survey) for m in METHODS if problem.dim in m.dims), strict=True
-    )
+    problem, budget = frozen(problem), Budget.of(problem, total, final)
+    explored = explore(problem, seed(key, 2), budget.explored, budget.climbers)
+    survey = take_survey(problem, explored, budget)
+    methods, promising = zip(*(m.fit(survey) for m in METHODS if m.suits(survey)), strict=True)
     methods, pilots, history = run_pilots(
-        problem, methods, xp.stack(promising), seed(key, 3), budget
+        problem, methods, xp.stack(promising), survey, seed(key, 3), budget
     )
     chosen, reweighed = winner(problem, methods, pilots, explored, budget)
 
     faults = Fault.no_hits.when(~explored.found & (pilots.ess == 0).all())
     faults |= Fault.few_hits.when(take(pilots.saw_little(budget.pilot_size), chosen))
-    spent = (
-        budget.explored + 2 * budget.gradients + budget.pilot_size * pilots.runs.sum(dtype=np.int32)
-    )
+    spent = budget.spent(pilots.runs.sum(dtype=np.int32))
     proposal, history = (
         Adapted(problem.source, methods, chosen),
         xp.concatenate([explored.history, history]),

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import cond, in_jax, switch, take, xp
+from .._arrays import cond, in_jax, switch, take, to_host, xp
 from .._normal import normal_cdf, normal_quantile
-from .._numerics import frozen, open_unit
+from .._numerics import frozen, open_unit, real
 from ..distributions import AbstractReweighted
 from ..distributions.spline import Spline
 from ..samplers import Lattice
@@ -48,6 +48,12 @@ class Adapted(AbstractReweighted):
     def _look_up(self, trait: Callable[[AbstractMethod], Any]) -> Any:
         table = np.array([trait(method) for method in self.methods])
         return table[0] if (table == table[0]).all() else take(table, self.chosen)
+
+    def log_narrowing(self) -> Array:
+        return take(
+            xp.stack([real(m.log_narrowing()) for m in frozen(to_host(self.methods))]),
+            to_host(self.chosen),
+        )
 
     @property
     def method(self) -> str:

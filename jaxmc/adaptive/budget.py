@@ -1,10 +1,13 @@
 """How the evaluations for adapting are shared out."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._numerics import floor_power_of_two
+from ..problem.problem import Problem
+from . import climb, crossings
 from .rates import BLOCKS
+from .slopes import COST
 
 LEAST_BUDGET = 256
 LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
@@ -13,18 +16,31 @@ REPLICATES = 6  # few long lattices beat many short ones, and six fill three qua
 
 class Budget(NamedTuple):
     explored: int
-    gradients: int  # each counts as two evaluations
+    climbers: int  # each takes `climb.STEPS` gradients
+    gradients: int  # for the survey
+    lines: int  # bisected in search of a cut
     pilots: int  # the most
     pilot_size: int
     final: int  # the evaluations of the run that the proposal is for
 
     @staticmethod
-    def of(total: int, final: int, dim: int) -> "Budget":
-        """`total` is a power of two. The gradients take one pilot's place."""
-        explored = total // (4 if total >= 2**17 else 2)
-        size = max(total // 32, BLOCKS)
-        gradients = min(floor_power_of_two(max(256, 8 * dim)), size // 2)
-        return Budget(explored, gradients, (total - explored) // size - 1, size, final)
+    def of(problem: Problem, total: int, final: int) -> "Budget":
+        """`total` is a power of two."""
+        dim, output, size = problem.dim, problem.f.output, max(total // 32, BLOCKS)
+        explored = total // (4 if total >= 2**17 and dim <= 16 else 2)
+        searches = max(min(size // 32, 256), 32) if total >= 2**13 else 0
+        gradients = min(floor_power_of_two(max(256, 8 * dim)), size // COST)
+        # An indicator has no gradient, and its surface needs a few lines for each axis.
+        climbers, gradients = (0, 0) if all(output.booleans) else (searches, gradients)
+        lines = searches if output.steps and total >= 2**15 and 1 < dim <= searches / 2 else 0
+        budget = Budget(explored, climbers, gradients, lines, 0, size, final)
+        return budget._replace(pilots=(total - budget.spent(0)) // size)
+
+    def spent(self, pilots: Any) -> Any:
+        """The evaluations up to the end of so many pilots."""
+        gradients = self.climbers * climb.STEPS + self.gradients
+        bisections = self.lines * crossings.AIMS * crossings.BISECTIONS
+        return self.explored + COST * gradients + bisections + self.pilot_size * pilots
 
     @property
     def length(self) -> int:

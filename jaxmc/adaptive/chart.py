@@ -67,15 +67,12 @@ class Chart(eqx.Module):
         below, above = xp.where(y < 0, tail, 1 - tail), xp.where(y < 0, 1 - tail, tail)
         return self._by_side(y, near, far, below), self._by_side(1 - y, far, near, above)
 
-    def log_densities(self, y: Rows) -> Rows:
-        """The base's, on each axis."""
+    def log_density(self, y: Rows) -> Float[Array, " n"]:
+        """The base's."""
         if not self.is_box:
-            return -(y * y + LOG_2PI) / 2
+            return -sum_axes(y * y + LOG_2PI) / 2
         if self.has_low is None:
-            return xp.zeros_like(y)
+            return xp.zeros_like(y[0])
         below, above = self._tails(y)
         whole = below * above / xp.sqrt((below**2 + above**2) / 2)
-        return 2 * fast_log(self._by_side(xp.ones_like(y), above, below, whole))
-
-    def log_density(self, y: Rows) -> Float[Array, " n"]:
-        return sum_axes(self.log_densities(y))
+        return 2 * sum_axes(fast_log(self._by_side(xp.ones_like(y), above, below, whole)))

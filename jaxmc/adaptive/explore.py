@@ -18,10 +18,11 @@ from .._normal import normal_quantile
 from .._numerics import divide, epsilon, faint_exp, floor_power_of_two, log_sum_exp, real, sum_axes
 from .._threefry import Words
 from ..engine.offenders import Offenders
-from ..problem.observe import observe_in_probit, relative_variance
+from ..problem.observe import columns, observe_in_probit, relative_variance
 from ..problem.problem import Problem
 from ..samplers.sobol import scrambled_nets
 from . import scatter
+from .climb import modes
 from .fit_gaussians import principal_axes, refit
 from .gaussians import Gaussians
 
@@ -42,11 +43,12 @@ class Explored(NamedTuple):
     components: Gaussians
     masses: Float[Array, " components"]
     points: Points
-    weights: Float[Array, " n"]  # summing to 1, with none so large that it alone decides a fit
+    weights: Float[Array, " n"]  # `tamed`
     found: Bool[Array, ""]
     history: Float[Array, " rounds"]
     broken: Float[Array, ""]  # how many of the base's own points were NaN or infinite
     offender: Float[Array, "*point"]
+    log_unit: Float[Array, " columns"]  # the greatest mean magnitude that one of those rounds saw
 
     def offenders(self, columns: int) -> Offenders:
         heaviest = self.points.x[..., xp.argmax(self.weights)]
@@ -77,6 +79,13 @@ def _ceiling(log_weights: Float[Array, "k n"], best: int) -> Float[Array, "k 1"]
     )
     last = xp.where(top > -np.inf, top, top[:, :1]).min(axis=1, keepdims=True)
     return xp.maximum(last, -1e30) + _HEADROOM
+
+
+def tamed(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Weights that sum to 1, with none so large that it alone decides a fit."""
+    ceiling = _ceiling(log_weights[None], math.isqrt(len(log_weights)) // 2 + 1)[0]
+    weights = faint_exp(xp.minimum(log_weights - ceiling, 0))
+    return divide(weights, weights.sum())
 
 
 def _spacing(z: Float[Array, "dim n"], log_ratio: Array) -> Float[Array, " n"]:
@@ -164,18 +173,18 @@ def _move(
 
 def _settle(components: Gaussians, points: Points) -> tuple[Gaussians, Array, Array]:
     """A step of expectation-maximisation: the components, their masses, and the weights used."""
-    z, log_weights = points.z, points.log_weights
-    ceiling = _ceiling(log_weights[None], math.isqrt(len(log_weights)) // 2 + 1)[0]
-    weights = faint_exp(xp.minimum(log_weights - ceiling, 0))
-    weights, role = divide(weights, weights.sum()), np.arange(len(components.mean))
+    z, weights, role = points.z, tamed(points.log_weights), np.arange(len(components.mean))
     claims = _claims(components.log_ratios(z, components.whiten(z))) * weights[None]
     moved = refit(components, z, xp.where(role[:, None] == 1, weights[None], claims), 1.0, 0.0)
     moved = moved.where((role > 0) & xp.isfinite(moved.log_det), components)
     return moved, claims.sum(axis=1), weights
 
 
-def explore(problem: Problem, words: Words, budget: int) -> Explored:
-    """Spend `budget` evaluations, a power of two, in the probit space of the problem's source."""
+def explore(problem: Problem, words: Words, budget: int, climbers: int = 0) -> Explored:
+    """Spend `budget` evaluations, a power of two, in the probit space of the problem's source.
+
+    So many `climbers` also ascend the gradient, from the first points at which anything is seen.
+    """
     dim, shape = problem.dim, problem.source.shape
     rounds = min(max(floor_power_of_two(math.isqrt(budget) // 4), 4), 32)
     size = budget // rounds
@@ -184,12 +193,15 @@ def explore(problem: Problem, words: Words, budget: int) -> Explored:
     nets = scrambled_nets(words, dim, rounds * each, count, each)
 
     def one_round(turn: Array, state: tuple) -> tuple:
-        components, found, pool, history, broken, offender = state
+        components, found, pool, history, broken, offender, log_unit = state
         z, log_ratio, ratios = _sample(components, found, nets.block(turn, each), turn)
         observed = observe_in_probit(problem, z, log_ratio)
         points = Points(z, observed.x, observed.log_size, log_ratio, observed.finite)
         # The last restart leaves time to settle before the rounds that are kept.
         moved = _move(components, found, points, ratios, turn, restarts=rounds - kept - 2)
+        if climbers:
+            is_first = ~found & (observed.seen > 0)
+            moved = cond(is_first, lambda: on_modes(moved, points), lambda: moved)
         found, bad = found | (observed.seen > 0), observed.broken[:each]
         return (
             moved.where(found & _is_sound(moved) & (np.arange(count) > 0), components),
@@ -198,6 +210,18 @@ def explore(problem: Problem, words: Words, budget: int) -> Explored:
             put(history, turn, relative_variance(observed, size)),
             broken + real(bad.sum()),
             xp.where(broken > 0, offender, observed.x[..., xp.argmax(bad)]),
+            xp.where(turn < rounds - kept, log_unit, xp.maximum(log_unit, observed.log_unit)),
+        )
+
+    def on_modes(components: Gaussians, points: Points) -> Gaussians:
+        """The last components, on the modes that are reached from the first points seen."""
+        starts = top_k(real(points.log_weights > -np.inf) - real(np.arange(size) / size), climbers)[
+            1
+        ]
+        peaks, exist = modes(problem, points.z[:, starts], count - 2)
+        slots = np.minimum(np.arange(count)[::-1], count - 3)
+        return Gaussians(*(a[slots] for a in peaks)).where(
+            exist[slots] & (np.arange(count) > 1), components
         )
 
     def keep(pool: Points, slot: Array, points: Points) -> Points:
@@ -207,7 +231,15 @@ def explore(problem: Problem, words: Words, budget: int) -> Explored:
     standard = Gaussians.spherical(zeros(count, dim), zeros(count) + 1)
     row = zeros(kept, size)
     pool = Points(zeros(dim, kept, size), zeros(*shape, kept, size), row, row, row > 0)
-    state = (standard, np.False_, pool, zeros(rounds), zeros(), zeros(*shape))
+    state = (
+        standard,
+        np.False_,
+        pool,
+        zeros(rounds),
+        zeros(),
+        zeros(*shape),
+        zeros(columns(problem)) - np.inf,
+    )
     components, found, pool, *record = repeat(rounds, one_round, state)
     points = Points(*(field.reshape(*field.shape[:-2], -1) for field in pool))
     components, masses, weights = _settle(components, points)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import put, take, while_loop, xp
+from .._arrays import cond, put, take, while_loop, xp
 from .._numerics import divide, epsilon, real
 from .._threefry import Words
 from ..distributions.spline import Spline
@@ -19,8 +19,10 @@ from ..samplers.lattice import shifted_lattices
 from . import fit_spline
 from .adapted import Adapted
 from .budget import Budget
+from .explore import tamed
 from .methods import AbstractMethod
 from .rates import BLOCKS, LONGEST, Forecast, forecast
+from .survey import Survey
 
 Methods = tuple[AbstractMethod, ...]
 
@@ -40,7 +42,8 @@ class Pilots(NamedTuple):
     ess: Float[Array, " methods"]
     broken: Bool[Array, " methods"]
     runs: Int[Array, " methods"]
-    stalls: Int[Array, " methods"]
+    stalls: Int[Array, " methods"]  # runs that were little better than the one before
+    parts: Int[Array, " methods"]  # runs that the last lattice is made of
 
     def saw_little(self, size: int) -> Bool[Array, " methods"]:
         return self.ess < min(LEAST_HITS, size / 4)
@@ -61,35 +64,55 @@ class Pilots(NamedTuple):
 
 
 def run_pilots(
-    problem: Problem, methods: Methods, promising: Array, words: Words, budget: Budget
+    problem: Problem,
+    methods: Methods,
+    promising: Array,
+    survey: Survey,
+    words: Words,
+    budget: Budget,
 ) -> tuple[Methods, Pilots, Float[Array, " pilots"]]:
     """The refined methods, their last pilots, and every pilot's relative variance.
 
     Each promising method has its turn. The rest go to those that may yet win: they refine a
-    spline for as long as it improves, or else lengthen a lattice to see its rate better.
+    map for as long as it improves, or else lengthen a lattice to see its rate better.
     """
     size, count = budget.pilot_size, len(methods)
     lattices = shifted_lattices(words, problem.dim, count + budget.pilots, 0)
     has_spline = np.array([method.spline is not None for method in methods])
+    learns = np.array([method.learns for method in methods])
     owed = promising * (1 + has_spline.astype(np.int32))
 
     def upcoming(last: Pilots) -> Int[Array, ""]:
         """The method to run next, or -1."""
         hopes, waiting = last.risks(budget, hopeful=True), last.runs < owed
-        waiting |= ~has_spline & (last.runs == LONGEST - 1)
-        unfinished = xp.where(has_spline, last.stalls < 2, last.runs < LONGEST) & (last.runs > 0)
+        waiting |= last.parts == LONGEST - 1
+        unfinished = xp.where(has_spline, last.stalls < 2, last.parts < LONGEST) & (last.runs > 0)
         unfinished &= (hopes <= _WITHIN_REACH * last.risks(budget).min()) & ~last.at_rounding()
         ahead = xp.where(unfinished.any(), xp.argmin(xp.where(unfinished, hopes, np.inf)), -1)
         index = xp.where(waiting.any(), xp.argmax(waiting), ahead)
         return xp.where(last.runs.sum() < budget.pilots, index, -1).astype(np.int32)
 
     def step(state: tuple) -> tuple:
-        index, methods, last, history = state
-        turn, proposal = last.runs.sum(dtype=np.int32), Adapted(problem.source, methods, index)
-        before, afresh = jax.tree.map(lambda all: take(all, index), last), take(has_spline, index)
-        shift, part = xp.where(afresh, count + turn, index), xp.where(afresh, 0, before.runs)
+        index, sample, methods, last, history = state
+        turn, before = last.runs.sum(dtype=np.int32), jax.tree.map(lambda a: take(a, index), last)
+        relearn = take(learns, index) & (before.stalls == 0)
+        methods = tuple(
+            cond(relearn & (index == i), lambda m=m: m.refit(*sample), lambda m=m: m)
+            if m.learns
+            else m
+            for i, m in enumerate(methods)
+        )
+        part = xp.where(relearn | take(has_spline, index), 0, before.parts)
+        shift = xp.where(take(has_spline, index), count + turn, index)
+        proposal = Adapted(problem.source, methods, index)
         u = dataclasses.replace(lattices, map=proposal.sampler.map).block(shift, part, size)
-        observed = observe_in_probit(problem, *proposal.draw_in_probit(u))
+        z, log_ratio = proposal.draw_in_probit(u)
+        observed = observe_in_probit(problem, z, log_ratio)
+        if learns.any():
+            few = len(survey.weights)
+            sample = cond(
+                relearn, lambda: (z[:, :few], tamed(observed.log_size[:few])), lambda: sample
+            )
 
         def refit(spline: Spline) -> Methods:
             better = fit_spline.refit(spline, u, observed.sizes)
@@ -99,16 +122,25 @@ def run_pilots(
         last = jax.tree.map(lambda all, new: put(all, index, new), last, new)
         later = np.arange(budget.pilots, dtype=np.int32) >= turn
         history = xp.where(later, relative_variance(observed, size), history)
-        return upcoming(last), proposal.with_spline(refit, methods), last, history
+        return upcoming(last), sample, proposal.with_spline(refit, methods), last, history
 
     row, number = real(np.zeros((count, columns(problem)))), real(np.zeros(count))
     none = np.zeros(count, np.int32)
     means = real(np.zeros((*row.shape, LONGEST * BLOCKS)))
     blank = Pilots(
-        row - np.inf, row, means, Forecast(row, row, row), number, number, number > 0, none, none
+        row - np.inf,
+        row,
+        means,
+        Forecast(row, row, row),
+        number,
+        number,
+        number > 0,
+        none,
+        none,
+        none,
     )
-    state = (np.int32(0), methods, blank, real(np.zeros(budget.pilots)))
-    return while_loop(lambda state: state[0] >= 0, step, state)[1:]
+    state = (np.int32(0), (survey.z, survey.weights), methods, blank, real(np.zeros(budget.pilots)))
+    return while_loop(lambda state: state[0] >= 0, step, state)[2:]
 
 
 def _with_spline(method: AbstractMethod, spline: Spline, condition: Array) -> AbstractMethod:
@@ -137,4 +169,5 @@ def _measure(observed: Observed, before: Pilots, part: Array, budget: Budget) ->
         broken=observed.broken.any() | (before.broken & (part > 0)),
         runs=before.runs + 1,
         stalls=before.stalls + stalled.astype(np.int32),
+        parts=part + 1,
     )

@@ -14,6 +14,15 @@ _FARTHEST = 10.0  # in spreads, that a mean may lie outside its bounds. Even flo
 _MOST_SCALING = (
     12.0  # of a log spread, which is extrapolated far beyond the points it was fitted to
 )
+_MOST_SHIFT = 1e4  # likewise, of a mean: a chain of powers would soon overflow
+_FEW_AXES = 8
+
+
+def monomials(t: Rows) -> Float[Array, "terms n"]:
+    """Each coordinate and its square. Few axes have their cubes and products too."""
+    if len(t) > _FEW_AXES:
+        return xp.concatenate([t, t * t])
+    return xp.concatenate([t, t * t, t * t * t, *(t[:k] * t[k : k + 1] for k in range(1, len(t)))])
 
 
 class Triangle(NamedTuple):
@@ -22,7 +31,7 @@ class Triangle(NamedTuple):
     Attributes:
         order: The axes, as they are drawn.
         offsets: For each axis, the constants of its mean and of its log spread.
-        effects: What each t, and each t², adds to those. With one row, only means vary, by t alone.
+        effects: What each of the `monomials` adds to those. With one row, t alone moves means.
     """
 
     chart: Chart
@@ -36,7 +45,7 @@ class Triangle(NamedTuple):
         return (xp.stack(self.chart.bounds(len(self.unit)), axis=1) - self.centre) / self.unit
 
     def _features(self, t: Rows) -> Array:
-        return t if self.effects.shape[1] == 1 else xp.concatenate([t, t * t])
+        return t if self.effects.shape[1] == 1 else monomials(t)
 
     def _conditional(self, offsets: Array, effects: Array, ends: Array) -> tuple[Array, ...]:
         """The mean and log spread, and the normal probabilities below, within and above the ends.
@@ -46,6 +55,7 @@ class Triangle(NamedTuple):
         mean, log_spread = offsets[..., 0, :] + effects[..., 0, :], offsets[..., 1, :]
         if effects.shape[-2] > 1:
             log_spread = log_spread + clip(effects[..., 1, :], -_MOST_SCALING, _MOST_SCALING)
+        mean = clip(mean, -_MOST_SHIFT, _MOST_SHIFT)
         if not self.chart.is_box:
             return mean, log_spread, 0 * mean, 1 + 0 * mean, 0 * mean
         low, high, spread = ends[..., 0, :], ends[..., 1, :], xp.exp(log_spread)
@@ -65,20 +75,18 @@ class Triangle(NamedTuple):
         dim, ends = len(v), self._ends()
 
         def draw_axis(turn: Array, state: tuple) -> tuple:
-            (features, log_density), axis = state, take(self.order, turn)
+            (t, log_density), axis = state, take(self.order, turn)
             own = lambda table: take(table, axis)
+            effects = matmul(own(self.effects), self._features(t))
             mean, log_spread, below, within, above = self._conditional(
-                own(self.offsets)[:, None], matmul(own(self.effects), features), own(ends)[:, None]
+                own(self.offsets)[:, None], effects, own(ends)[:, None]
             )
             noise = normal_score(below + own(v) * within, above + (1 - own(v)) * within)
-            t = mean + xp.exp(log_spread) * noise
-            for row, feature in enumerate(self._features(t[None])):
-                features = _set_row(features, axis + row * dim, feature)
-            return features, log_density - noise * noise / 2 - log_spread - fast_log(within)
+            t = _set_row(t, axis, mean + xp.exp(log_spread) * noise)
+            return t, log_density - noise * noise / 2 - log_spread - fast_log(within)
 
-        start = xp.zeros_like(self._features(v)), xp.zeros_like(v[0])
-        features, log_density = repeat(dim, draw_axis, start)
-        y = self.centre + self.unit * features[:dim]
+        t, log_density = repeat(dim, draw_axis, (xp.zeros_like(v), xp.zeros_like(v[0])))
+        y = self.centre + self.unit * t
         return self.chart.to_probit(y), self._log_ratio(y, log_density)
 
     def unplace(self, z: Rows) -> tuple[Rows, Float[Array, " n"]]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import put, take, while_loop, xp
-from .._numerics import real
+from .._numerics import epsilon, real
 from ..problem.problem import Problem
 from .adapted import Adapted
 from .budget import Budget
@@ -45,20 +45,26 @@ def winner(
     # A pilot that saw next to nothing, or a NaN, wins only if all did.
     unfit = real(pilots.saw_little(budget.pilot_size)) + real(pilots.ess == 0) + real(pilots.broken)
     unfit = xp.where(pilots.runs > 0, unfit, 4.0)
-    risks = xp.where(unfit == unfit.min(), pilots.risks(budget), np.inf)
+    rounding = epsilon() * (1 + xp.stack([real(method.log_narrowing()) for method in methods]))
+    risks = pilots.risks(budget) + float(budget.final) * rounding**2
+    risks = xp.where(unfit == unfit.min(), xp.fmin(risks, 1e30), np.inf)
     risks = xp.where(explored.found | (pilots.ess > 0).any(), risks, real(np.arange(len(risks))))
 
     def charge_leader(state: tuple) -> tuple:
         risks, charged, rows = state
         index = xp.argmin(risks).astype(np.int32)
-        row = (
-            log_weights + log_ratio - Adapted(problem.source, methods, index).log_ratio_in_probit(z)
+        log_theirs = Adapted(problem.source, methods, index).log_ratio_in_probit(z)
+        # Exploring may have seen only a small part of what this method's pilot did.
+        share = xp.fmin((explored.log_unit - take(pilots.log_unit, index)).max(), 0)
+        row = Reweighed(masses * xp.exp(share), log_weights + share + log_ratio - log_theirs)
+        risk = take(risks, index) + row.charge(take(pilots.log_largest, index), budget.final)
+        return (
+            put(risks, index, xp.fmin(risk, 1e30)),
+            put(charged, index, True),
+            put(rows, index, xp.stack(row)),
         )
-        charge = Reweighed(masses, row).charge(take(pilots.log_largest, index), budget.final)
-        risk = xp.fmin(take(risks, index) + charge, 1e30)
-        return put(risks, index, risk), put(charged, index, True), put(rows, index, row)
 
-    state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), len(masses)))))
+    state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), 2, len(masses)))))
     risks, _, rows = while_loop(lambda s: ~take(s[1], xp.argmin(s[0])), charge_leader, state)
     best = xp.argmin(risks).astype(np.int32)
-    return best, Reweighed(masses, take(rows, best))
+    return best, Reweighed(*take(rows, best))

@@ -76,6 +76,10 @@ class AbstractReweighted(AbstractDistribution):
         x, log_ratio = self.draw_relative(open_unit(normal_cdf(u)) if normal else u)
         return frozen(x), over_points(frozen(self.base)._log_density_inside)(frozen(x)) + log_ratio
 
+    def log_narrowing(self) -> Array | float:
+        """About the size of the logarithms that cancel in a weight. Their rounding does not."""
+        return 0.0
+
     def fixed(self) -> "AbstractReweighted":
         """A copy that only draws, with what every chunk would work out anew done once."""
         tabulate = lambda node: node.pieces() if isinstance(node, Spline) else node

@@ -100,9 +100,11 @@ class Problem(NamedTuple):
         by_logs = self.log or self.f.output.exponentials or not self.relative
         is_plain = not by_logs and isinstance(self.over, Box) and self.over.bounded
         size = xp.maximum(-exponent, 0) if is_plain else xp.abs(exponent)
-        return (
-            1 if is_plain and self.dim == 1 else 2
-        ) * self.f.output.epsilon + epsilon() * LOG_2 / 2 * size
+        cancelled = (
+            self.proposal.log_narrowing() if isinstance(self.proposal, AbstractReweighted) else 0.0
+        )
+        roundings = 1 if is_plain and self.dim == 1 else 2
+        return roundings * self.f.output.epsilon + epsilon() * (LOG_2 / 2 * size + cancelled)
 
     def draw(self, u: Float[Array, "dim n"]) -> Drawn:
         source = freeze_domains(self.source)

@@ -2,6 +2,7 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from ..distributions import AbstractDistribution
+from ..samplers import IID, AbstractSampler, Sobol
 from .status import Status, succeeded
 
 
@@ -21,6 +22,18 @@ class Tuned(eqx.Module):
     history: Float[Array, " steps"]
     status: Status
     path: AbstractDistribution | None = None
+
+    @property
+    def method(self) -> str:
+        """The name of the method that `adapt` chose, or of the family that `tune` fitted."""
+        return getattr(self.proposal, "method", type(self.proposal).__name__)
+
+    @property
+    def sampler(self) -> AbstractSampler:
+        """The sampler for the proposal. From `adapt`, it is the lattice that it was chosen for."""
+        if not self.proposal.traits.mapped:
+            return IID()
+        return getattr(self.proposal, "sampler", Sobol())
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -21,8 +21,11 @@ from .. import distributions, domains
 from .._arrays import to_device
 from .._numerics import epsilon, real_dtype
 from ..adaptive.adapted import Adapted
+from ..adaptive.chart import Chart
+from ..adaptive.crossings import Surface
 from ..adaptive.gaussians import Gaussians
 from ..adaptive.methods import METHODS
+from ..adaptive.triangle import Triangle
 from ..distributions.parameters import Location, Positive, Rate
 from ..distributions.spline import Spline
 from ..domains.box import rounded
@@ -31,15 +34,17 @@ from ..report.estimate import Estimate, build
 from ..report.status import STATUSES, Status, nth_status
 from ..report.summary import Summary
 from ..report.tuned import Tuned
+from ..samplers import Lattice
 from . import foreign
 from .migrations import from_format_1
 
-VERSION = 2
+VERSION = 3
 
 _PUBLIC = [
     getattr(package, name) for package in (distributions, domains) for name in package.__all__
 ]
-_RECORDS = [Adapted, *METHODS, Gaussians, Location, Positive, Rate, Spline, Summary, Tuned]
+_ADAPTIVE = [Adapted, *METHODS, Chart, Gaussians, Surface, Triangle]
+_RECORDS = [*_ADAPTIVE, Lattice, Location, Positive, Rate, Spline, Summary, Tuned]
 _CLASSES = {cls.__name__: cls for cls in _PUBLIC + _RECORDS if isinstance(cls, type)}
 _CONTAINERS = {"tuple": tuple, "list": list}
 

@@ -4,6 +4,7 @@ from .base import AbstractMethod
 from .correlated import Correlated
 from .curved import Curved
 from .laplace import Laplace
+from .lines import Lines
 from .mixture import GaussianMixture
 from .plain import Periodic, Plain
 from .rotated import Rotated
@@ -16,6 +17,7 @@ METHODS: tuple[type[AbstractMethod], ...] = (
     Plain,
     Laplace,
     GaussianMixture,
+    Lines,
     Separable,
     Rotated,
     Correlated,

@@ -4,7 +4,7 @@ from jaxtyping import Array, Float
 
 from ..._arrays import xp
 from ..._normal import normal_quantile
-from ..._numerics import frozen
+from ..._numerics import divide, frozen, matmul
 from ..gaussians import Gaussians
 from .base import AbstractMethod
 
@@ -15,6 +15,9 @@ class AbstractAffine(AbstractMethod):
     gaussian: Gaussians
 
     in_probit: ClassVar[bool] = True
+
+    def log_narrowing(self) -> Array:
+        return xp.abs(self.gaussian.log_det[0])
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
         gaussian, noise = frozen(self.gaussian), normal_quantile(v)[None]
@@ -32,3 +35,16 @@ def on_axes(mean: Array, axes: Array | None, spreads: Array) -> Gaussians:
     if axes is not None:
         factor, inverse = axes * spreads[None], axes.T / spreads[:, None]
     return Gaussians(mean[None], factor[None], inverse[None], xp.log(spreads).sum()[None])
+
+
+def denoised_moments(z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> tuple[Array, Array]:
+    """Each row's mean and spread, or the base's 0 and 1 where they may differ by chance.
+
+    Noise in an axis that f hardly depends on would make the weights depend on it.
+    """
+    mean, noise = matmul(z, weights), (16 + len(z)) * (weights**2).sum()
+    log_spread = xp.log(matmul((z - mean[:, None]) ** 2, weights) + 1e-30) / 2
+    kept = lambda estimate, noise: estimate * xp.maximum(1 - divide(noise, estimate**2, 1.0), 0)
+    return kept(mean, noise * xp.exp(2 * log_spread)), xp.exp(
+        kept(log_spread, xp.minimum(noise, 1))
+    )

@@ -22,19 +22,32 @@ class AbstractMethod(eqx.Module):
         spline: Acts on the uniform numbers before `place`. Each pilot refits it.
         in_probit: Whether `place` gives points of probit space, or else of the unit cube.
         periodize: How its lattice is made periodic.
-        dims: The numbers of dimensions that it is tried in.
+        learns: Whether it has a `refit`.
     """
 
     spline: Spline | None
 
     in_probit: ClassVar[bool] = False
     periodize: ClassVar[str | None] = None
-    dims: ClassVar[range] = range(1, 2**31)
+    learns: ClassVar[bool] = False
+
+    @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        """Whether to fit it at all. This may depend on shapes, and not on values."""
+        return True
 
     @classmethod
     @abc.abstractmethod
     def fit(cls, survey: Survey) -> tuple[Self, Bool[Array, ""]]:
         """A first version, and whether it is worth a pilot run."""
+
+    def refit(self, z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Self:
+        """A better version, from the survey's sample at first, and then from its own pilots'."""
+        return self
+
+    def log_narrowing(self) -> Array | float:
+        """About the size of the logarithms that cancel in a weight. Their rounding does not."""
+        return 0.0
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
         """Points from those of the unit cube, and their log density over the base's."""

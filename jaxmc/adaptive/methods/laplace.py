@@ -18,17 +18,23 @@ class Laplace(AbstractTriangular):
     The fit needs no importance weights, and has no noise if the integrand is a Gaussian.
     """
 
-    dims: ClassVar[range] = range(1, 257)
     periodize: ClassVar[str | None] = "tent"
+
+    @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        return survey.slopes.size > 0 and len(survey.z) <= 256
 
     @classmethod
     def fit(cls, survey: Survey) -> tuple[Self, Array]:
         dim, few = survey.slopes.shape
-        y, weights = survey.y[:, :few], divide(survey.has_slope, survey.has_slope.sum())
+        y, weights = (
+            survey.chart.from_probit(survey.z[:, :few]),
+            divide(survey.has_slope, survey.has_slope.sum()),
+        )
         average = lambda rows: matmul(rows, weights)[:, None]
         centre = average(y)
         unit = xp.sqrt(average((y - centre) ** 2))
-        t, slopes = (y - centre) / unit, unit * (survey.slopes - (0 if survey.chart.is_box else y))
+        t, slopes = (y - centre) / unit, unit * survey.scores
         tilt, eye = average(slopes), real(np.eye(dim))
         slopes = slopes - tilt
 

@@ -1,4 +1,4 @@
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Array
@@ -12,7 +12,9 @@ from .base import ALWAYS
 class Stretched(AbstractAffine):
     """The base, pushed toward its faces or tails. That smooths what is singular there."""
 
-    dims: ClassVar[range] = range(1, 9)
+    @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        return len(survey.z) <= 8
 
     @classmethod
     def fit(cls, survey: Survey) -> tuple[Self, Array]:

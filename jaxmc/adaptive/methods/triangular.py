@@ -2,6 +2,7 @@ from typing import ClassVar
 
 from jaxtyping import Array, Float
 
+from ..._arrays import xp
 from ..._numerics import frozen
 from ..triangle import Triangle
 from .base import AbstractMethod
@@ -13,6 +14,10 @@ class AbstractTriangular(AbstractMethod):
     triangle: Triangle
 
     in_probit: ClassVar[bool] = True
+
+    def log_narrowing(self) -> Array:
+        log_spreads = xp.log(self.triangle.unit[:, 0]) + self.triangle.offsets[:, 1]
+        return (1 + xp.abs(log_spreads)).sum()
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
         return frozen(self.triangle).place(v)

@@ -1,4 +1,4 @@
-from typing import ClassVar, Self
+from typing import Self
 
 from jaxtyping import Array
 
@@ -15,7 +15,9 @@ def widening(dim: int) -> float:
 class Widened(AbstractAffine):
     """A Gaussian so much wider than a smooth peak that the weights are smooth and periodic."""
 
-    dims: ClassVar[range] = range(1, 9)
+    @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        return len(survey.z) <= 8
 
     @classmethod
     def fit(cls, survey: Survey) -> tuple[Self, Array]:

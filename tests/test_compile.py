@@ -41,10 +41,10 @@ def test_integrate_compiles_one_program_for_all_values(sampler):
     assert compilations(lambda: run(rtol=0.003, n=10**7)) == 0
 
 
-def test_auto_integrate_compiles_the_integrand_and_the_winner():
+def test_auto_integrate_compiles_the_integrand_its_gradient_and_the_winner():
     f, cube = new_peak(), jaxmc.Box(0, 1, dim=3)
     run = lambda key, n: jaxmc.auto_integrate(f, cube, key=key, n=n, args=(100.0,))
-    assert compilations(lambda: run(KEY, 2**20)) == 2
+    assert compilations(lambda: run(KEY, 2**20)) == 3
     # Another method may win, but there are only so many.
     sizes = (2**20, 10**6, 1_500_000, 2_000_000, 2**21)
     assert sum(compilations(lambda n=n: run(OTHER_KEY, n)) for n in sizes) <= 2

@@ -1,9 +1,9 @@
 """Choosing a proposal: explore, fit each method, and compare them in pilot runs."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import take, to_device, xp
@@ -26,7 +26,7 @@ from .adapted import Adapted
 from .budget import LARGEST_BUDGET, LEAST_BUDGET, Budget
 from .explore import Explored, explore
 from .methods import METHODS
-from .pilots import run_pilots
+from .pilots import Pilots, run_pilots
 from .resolution import unresolved
 from .survey import take_survey
 from .winner import Reweighed, winner
@@ -43,8 +43,9 @@ def adapt(
 ) -> Tuned:
     """Find where `f` lives and fit a proposal to it, choosing the method as well.
 
-    The candidates are no map at all, a separable map, a correlated Gaussian and a mixture. They
-    are compared with Sobol points, which is how the result is best used.
+    Short runs compare about ten methods. Integrate with the result's `proposal` and `sampler` for
+    the accuracy of `auto_integrate`. With any sampler but a `Lattice`, the proposal takes the
+    method of least variance instead.
 
     Args:
         f: As for `integrate`.
@@ -61,44 +62,37 @@ def adapt(
     return tuned
 
 
-def _adapt(problem: Problem, key: PRNGKeyArray, budget: int) -> tuple[Tuned, Array]:
-    proposal, history, faults, explored, *_ = choose(problem, key, budget, 4 * budget)
+def _adapt(problem: Problem, key: PRNGKeyArray, total: int) -> tuple[Tuned, Array]:
+    budget = Budget.of(problem, total, 3 * total)
+    proposal, faults, explored, pilots, _ = choose(problem, key, budget)
+    general, _ = winner(frozen(problem), pilots, explored, budget, on_lattice=False)
     met, batch = explored.offenders(problem.columns), affordable(problem.footprint)
     *_, diverges = unresolved(proposal.base, explored.points, proposal.in_probit)
-    faults |= Fault.non_finite.when(is_harmful(problem, met, batch)) | Fault.divergent.when(
-        diverges
-    )
-    return to_device(Tuned(proposal, history, status_of(faults))), faults
+    faults |= Fault.non_finite.when(is_harmful(problem, met, batch))
+    faults |= Fault.divergent.when(diverges)
+    history = xp.concatenate([explored.history, pilots.history])
+    tuned = Tuned(dataclasses.replace(proposal, chosen=general), history, status_of(faults))
+    return to_device(tuned), faults
 
 
 class Choice(NamedTuple):
     proposal: Adapted
-    history: Array
     faults: Array
     explored: Explored
+    pilots: Pilots
     reweighed: Reweighed
-    spent: Array
-    at_rounding: Array  # the winner's pilot was as exact as floats allow
 
 
-def choose(problem: Problem, key: PRNGKeyArray, total: int, final: int) -> Choice:
-    """Spend at most `total` evaluations on the proposal for a run of `final` points."""
-    problem, budget = frozen(problem), Budget.of(problem, total, final)
+def choose(problem: Problem, key: PRNGKeyArray, budget: Budget) -> Choice:
+    """Find the best proposal for a lattice."""
+    problem = frozen(problem)
     explored = explore(problem, seed(key, 2), budget.explored, budget.climbers)
     survey = take_survey(problem, explored, budget)
     methods, promising = zip(*(m.fit(survey) for m in METHODS if m.suits(survey)), strict=True)
-    methods, pilots, history = run_pilots(
-        problem, methods, xp.stack(promising), survey, seed(key, 3), budget
-    )
-    chosen, reweighed = winner(problem, methods, pilots, explored, budget)
+    pilots = run_pilots(problem, methods, xp.stack(promising), survey, seed(key, 3), budget)
+    chosen, reweighed = winner(problem, pilots, explored, budget, on_lattice=True)
 
-    faults = Fault.no_hits.when(~explored.found & (pilots.ess == 0).all())
-    faults |= Fault.few_hits.when(take(pilots.saw_little(budget.pilot_size), chosen))
-    spent = budget.spent(pilots.runs.sum(dtype=np.int32))
-    proposal, history = (
-        Adapted(problem.source, methods, chosen),
-        xp.concatenate([explored.history, history]),
-    )
-    return Choice(
-        proposal, history, faults, explored, reweighed, spent, take(pilots.at_rounding(), chosen)
-    )
+    faults = Fault.no_hits.when(~explored.found & (pilots.standings.ess == 0).all())
+    faults |= Fault.few_hits.when(take(pilots.standings.saw_little(budget.pilot_size), chosen))
+    proposal = Adapted(problem.source, pilots.methods, chosen, chosen)
+    return Choice(proposal, faults, explored, pilots, reweighed)

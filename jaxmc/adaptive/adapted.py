@@ -20,10 +20,19 @@ from .methods import AbstractMethod
 
 
 class Adapted(AbstractReweighted):
-    """The proposal that `adapt` returns. Its method is a value, so that `jit` can choose it."""
+    """The proposal that `adapt` returns. Its method is a value, so that `jit` can choose it.
+
+    Attributes:
+        chosen: The method of least variance.
+        on_lattice: The one that takes its place on a `Lattice`, where smoothness counts for more.
+    """
 
     methods: tuple[AbstractMethod, ...]
     chosen: Int[Array, ""]
+    on_lattice: Int[Array, ""]
+
+    def for_lattice(self) -> "Adapted":
+        return dataclasses.replace(self, chosen=self.on_lattice)
 
     def _use(self, use: Callable[[AbstractMethod], Any]) -> Any:
         return switch(self.chosen, [functools.partial(use, method) for method in self.methods])
@@ -57,12 +66,14 @@ class Adapted(AbstractReweighted):
 
     @property
     def method(self) -> str:
-        return type(self.methods[int(self.chosen)]).__name__
+        return type(self.methods[int(self.on_lattice)]).__name__
 
     @property
     def sampler(self) -> Lattice:
         """The points that the method was chosen for."""
-        map = self._look_up(lambda method: np.int32(NAMES.index(method.periodize)))
+        map = to_host(self.for_lattice())._look_up(
+            lambda method: np.int32(NAMES.index(method.periodize))
+        )
         return eqx.tree_at(lambda lattice: lattice.map, Lattice(REPLICATES), map)
 
     @property
@@ -102,5 +113,5 @@ class Adapted(AbstractReweighted):
 
     def fixed(self) -> AbstractReweighted:
         """With the chosen method alone, so that no other is compiled."""
-        alone = Adapted(self.base, (self.methods[int(self.chosen)],), np.int32(0))
+        alone = Adapted(self.base, (self.methods[int(self.chosen)],), np.int32(0), np.int32(0))
         return AbstractReweighted.fixed(alone)

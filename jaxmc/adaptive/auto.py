@@ -1,6 +1,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
 
@@ -18,10 +19,11 @@ from ..problem.pose import pose
 from ..problem.problem import Problem
 from ..report.estimate import Estimate, build, warn_if_unsound
 from ..report.status import Fault
+from ..report.summary import Summary
 from ..samplers import IID, Sobol
 from ..samplers.joe_kuo import MAX_DIM
-from .adapt import choose
-from .budget import LARGEST_BUDGET, LEAST_BUDGET, REPLICATES
+from .adapt import Choice, choose
+from .budget import LARGEST_BUDGET, LEAST_BUDGET, REPLICATES, Budget
 from .resolution import unresolved
 
 _BUDGET_WITH_TOLERANCE = 2**17  # the cap says little about what the problem needs
@@ -46,10 +48,10 @@ def auto_integrate(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Estimate:
-    """Integrate with no hints: `adapt` a proposal, freeze it, and estimate from fresh Sobol points.
+    """Integrate with no hints: `adapt` a proposal, freeze it, and estimate from fresh lattices.
 
     `over` is a domain for an integral, or a distribution for an expectation. `n` covers every
-    evaluation, and about a quarter goes to adapting. The other keywords are those of `integrate`.
+    evaluation, and at most 2/7 go to adapting. The other keywords are those of `integrate`.
     """
     base_of(over)
     problem = pose(f, over, None, args, controls, log)
@@ -64,34 +66,51 @@ def _auto_integrate(problem: Problem, key: PRNGKeyArray, options: Options) -> Es
     if not base.traits.mapped or problem.dim > MAX_DIM or n < 64:
         return build(run(problem, IID(), key, options), packing)
     largest = LARGEST_BUDGET if options.tolerance is None else _BUDGET_WITH_TOLERANCE
-    budget = min(floor_power_of_two(n * 2 // 7), largest)
-    if budget < LEAST_BUDGET:
+    total = min(floor_power_of_two(n * 2 // 7), largest)
+    if total < LEAST_BUDGET:
         return build(run(problem, Sobol(), key, options), packing)
 
-    problem = problem._replace(drops_overflow=True)
+    problem, budget = problem._replace(drops_overflow=True), Budget.of(problem, total, n - total)
     alone = problem._replace(controls=Controls.of((), (), base.shape, problem.outputs))
-    choice = frozen(choose(alone, key, budget, n - budget))
-    proposal, explored, reweighed = choice.proposal, choice.explored, choice.reweighed
-    # Under a transformation sizes are fixed, and a derivative may need more points than a value.
-    spent = int(choice.spent) if eager() else budget
-    if eager() and choice.at_rounding and not (problem.f.output.steps or problem.controls.size):
-        options = options._replace(n=min(n, spent + REPLICATES * _LENGTH_AT_ROUNDING))
-    # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
-    met = explored.offenders(problem.columns)
-    summary = run(problem._replace(proposal=proposal), proposal.sampler, key, options, spent, met)
-    summary = summary._replace(
-        digits=put(summary.digits, 0, summary.digits[0] + choice.spent - spent)
-    )
+    choice = frozen(choose(alone, key, budget))
+    summary = _final_run(problem, choice, key, options, total, budget)
     if problem.f.output.footprint == 0 and getattr(problem.over, "bounded", False):
         return build(summary, packing)  # a constant needs no resolving
+    return build(_with_what_exploring_saw(summary, problem, choice), packing)
 
-    beyond, coarse, diverges = unresolved(base, explored.points, proposal.in_probit)
-    rounding = xp.maximum(summary.rounding, xp.maximum(beyond, coarse) * frozen(summary.magnitude))
+
+def _final_run(
+    problem: Problem,
+    choice: Choice,
+    key: PRNGKeyArray,
+    options: Options,
+    total: int,
+    budget: Budget,
+) -> Summary:
+    proposal, table = choice.proposal, choice.pilots.standings
+    spent = budget.spent(table.runs.sum(dtype=np.int32))
+    # Under a transformation sizes are fixed, and a derivative may need more points than a value.
+    reserved = int(spent) if eager() else total
+    may_hide = problem.f.output.steps or problem.controls.size
+    if eager() and table.at_rounding()[proposal.chosen] and not may_hide:
+        options = options._replace(n=min(options.n, reserved + REPLICATES * _LENGTH_AT_ROUNDING))
+    # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
+    met = choice.explored.offenders(problem.columns)
+    summary = run(
+        problem._replace(proposal=proposal), proposal.sampler, key, options, reserved, met
+    )
+    return summary._replace(digits=put(summary.digits, 0, summary.digits[0] + spent - reserved))
+
+
+def _with_what_exploring_saw(summary: Summary, problem: Problem, choice: Choice) -> Summary:
+    """Allow for mass that floats cannot resolve, and for mass that the run passed over."""
+    points, magnitude = choice.explored.points, frozen(summary.magnitude)
+    beyond, coarse, diverges = unresolved(problem.source, points, choice.proposal.in_probit)
+    rounding = xp.maximum(summary.rounding, xp.maximum(beyond, coarse) * magnitude)
     faults = Fault.unresolved.when((coarse > _MOST_COARSE) | (beyond > _MOST_BEYOND))
     faults |= Fault.divergent.when(diverges)
     faults = summary.faults | xp.where(problem.stretch() == 0, 0, faults)
-    magnitude = frozen(summary.magnitude)
     heaviest = divide(frozen(summary.largest[:, 0]) + magnitude, magnitude).sum()
-    missed = reweighed.share_above(heaviest) * magnitude
+    missed = choice.reweighed.share_above(heaviest) * magnitude
     error = xp.maximum(summary.error, xp.maximum(rounding, missed))
-    return build(summary._replace(error=error, rounding=rounding, faults=faults), packing)
+    return summary._replace(error=error, rounding=rounding, faults=faults)

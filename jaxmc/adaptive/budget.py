@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from .._numerics import floor_power_of_two
 from ..problem.problem import Problem
 from . import climb, crossings
-from .rates import BLOCKS
 from .slopes import COST
 
 LEAST_BUDGET = 256
@@ -26,7 +25,7 @@ class Budget(NamedTuple):
     @staticmethod
     def of(problem: Problem, total: int, final: int) -> "Budget":
         """`total` is a power of two."""
-        dim, output, size = problem.dim, problem.f.output, max(total // 32, BLOCKS)
+        dim, output, size = problem.dim, problem.f.output, max(total // 32, 16)
         explored = total // (4 if total >= 2**17 and dim <= 16 else 2)
         searches = max(min(size // 32, 256), 32) if total >= 2**13 else 0
         gradients = min(floor_power_of_two(max(256, 8 * dim)), size // COST)

@@ -1,4 +1,4 @@
-"""Picking a method, by its pilot and by how it would weigh the points that were explored."""
+"""Picking a method, by its pilots and by how it would weigh the points that others found."""
 
 import math
 from typing import NamedTuple
@@ -12,11 +12,13 @@ from ..problem.problem import Problem
 from .adapted import Adapted
 from .budget import Budget
 from .explore import Explored
-from .pilots import Methods, Pilots
+from .pilots import Pilots, Sample
+
+_MOST_EXPLORED = 8192
 
 
 class Reweighed(NamedTuple):
-    """Explored points: their shares of the integral, and their log weights under a proposal."""
+    """Points' shares of the integral, and their log weights under a proposal."""
 
     masses: Float[Array, " n"]
     log_weights: Float[Array, " n"]
@@ -36,35 +38,46 @@ class Reweighed(NamedTuple):
 
 
 def winner(
-    problem: Problem, methods: Methods, pilots: Pilots, explored: Explored, budget: Budget
+    problem: Problem, pilots: Pilots, explored: Explored, budget: Budget, on_lattice: bool
 ) -> tuple[Int[Array, ""], Reweighed]:
     """The method with the least risk in the final run, and how it would weigh the points."""
-    every = max(len(explored.weights) // 8192, 1)
+    methods, table = pilots.methods, pilots.standings
+    every = max(len(explored.weights) // _MOST_EXPLORED, 1)
     z, _, log_weights, log_ratio, _ = (a[..., ::every] for a in explored.points)
-    masses = xp.exp(log_weights) / len(log_weights)
-    # A pilot that saw next to nothing, or a NaN, wins only if all did.
-    unfit = real(pilots.saw_little(budget.pilot_size)) + real(pilots.ess == 0) + real(pilots.broken)
-    unfit = xp.where(pilots.runs > 0, unfit, 4.0)
-    rounding = epsilon() * (1 + xp.stack([real(method.log_narrowing()) for method in methods]))
-    risks = pilots.risks(budget) + float(budget.final) * rounding**2
-    risks = xp.where(unfit == unfit.min(), xp.fmin(risks, 1e30), np.inf)
-    risks = xp.where(explored.found | (pilots.ess > 0).any(), risks, real(np.arange(len(risks))))
+    samples = [Sample(z, log_weights, log_ratio, explored.log_unit), *filter(None, pilots.samples)]
+    z = xp.concatenate([sample.z for sample in samples], axis=1)
+
+    def reweigh(index: Array) -> Reweighed:
+        masses, values = [], []
+        for _, log_weights, log_ratio, log_unit in samples:
+            # A sample may have seen only a small part of what this method's pilot did.
+            logs = log_weights + xp.fmin((log_unit - take(table.log_unit, index)).max(), 0)
+            masses.append(xp.where(log_unit.max() > -np.inf, xp.exp(logs) / len(logs), 0.0))
+            values.append(logs + log_ratio)
+        log_theirs = Adapted(problem.source, methods, index, index).log_ratio_in_probit(z)
+        return Reweighed(xp.concatenate(masses), xp.concatenate(values) - log_theirs)
 
     def charge_leader(state: tuple) -> tuple:
         risks, charged, rows = state
-        index = xp.argmin(risks).astype(np.int32)
-        log_theirs = Adapted(problem.source, methods, index).log_ratio_in_probit(z)
-        # Exploring may have seen only a small part of what this method's pilot did.
-        share = xp.fmin((explored.log_unit - take(pilots.log_unit, index)).max(), 0)
-        row = Reweighed(masses * xp.exp(share), log_weights + share + log_ratio - log_theirs)
-        risk = take(risks, index) + row.charge(take(pilots.log_largest, index), budget.final)
-        return (
-            put(risks, index, xp.fmin(risk, 1e30)),
-            put(charged, index, True),
-            put(rows, index, xp.stack(row)),
-        )
+        row = reweigh(index := xp.argmin(risks).astype(np.int32))
+        risk = take(risks, index) + row.charge(take(table.log_largest, index), budget.final)
+        risks = put(risks, index, xp.fmin(risk, 1e30))
+        return risks, put(charged, index, True), put(rows, index, xp.stack(row))
 
-    state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), 2, len(masses)))))
+    risks = _risks(pilots, budget, on_lattice)
+    risks = xp.where(explored.found | (table.ess > 0).any(), risks, real(np.arange(len(risks))))
+    state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), 2, z.shape[1]))))
     risks, _, rows = while_loop(lambda s: ~take(s[1], xp.argmin(s[0])), charge_leader, state)
     best = xp.argmin(risks).astype(np.int32)
     return best, Reweighed(*take(rows, best))
+
+
+def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " methods"]:
+    table, size = pilots.standings, budget.pilot_size
+    variances = budget.length * table.forecast.likely if on_lattice else table.variance
+    rounding = epsilon() * (1 + xp.stack([real(m.log_narrowing()) for m in pilots.methods]))
+    risks = xp.fmin(table.risks(variances, size) + float(budget.final) * rounding**2, 1e30)
+    # A pilot that saw next to nothing, or a NaN, wins only if all did.
+    unfit = real(table.saw_little(size)) + real(table.ess == 0) + real(table.broken)
+    unfit = xp.where(table.runs > 0, unfit, 4.0)
+    return xp.where(unfit == unfit.min(), risks, np.inf)

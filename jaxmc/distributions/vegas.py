@@ -76,6 +76,10 @@ class AbstractReweighted(AbstractDistribution):
         x, log_ratio = self.draw_relative(open_unit(normal_cdf(u)) if normal else u)
         return frozen(x), over_points(frozen(self.base)._log_density_inside)(frozen(x)) + log_ratio
 
+    def for_lattice(self) -> "AbstractReweighted":
+        """What to draw from when the points are a lattice's."""
+        return self
+
     def log_narrowing(self) -> Array | float:
         """About the size of the logarithms that cancel in a weight. Their rounding does not."""
         return 0.0

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._arrays import eager, largest_in_batch, repeat, take, to_host, while_loop, xp
 from .._compile import kernel
-from .._numerics import real, real_dtype
+from .._numerics import real, real_dtype, tiny
 from .devices import Devices
 from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
 from .moments import PLAIN_FIELDS, Moments, measure, pool
@@ -160,12 +160,16 @@ def _sweep(
         if offenders is not None:
             offenders = offenders.add(drawn.x, raw, w, exponent)
         w = w.reshape(shape)
-        values = None if raw.log_weights is None else weighted.values.reshape(shape)
+        doubt = None
+        if raw.log_weights is not None:
+            doubt = tiny() / jnp.fmax(jnp.abs(weighted.values), tiny())
+            doubt = doubt if drawn.on_face is None else jnp.where(drawn.on_face[None], 1.0, doubt)
+            doubt = doubt.reshape(shape)
         if stratum_weight is not None:
             w *= stratum_weight[None, None, None]
         in_prefix = index[None] < job.prefixes[:, None]
         moments = measure(
-            w, values, exponent, exists, real(place[2]), in_prefix, job.partners, stratified
+            w, doubt, exponent, exists, real(place[2]), in_prefix, job.partners, stratified
         )
         extremes = rescaled(log.extremes, (log.exponent - exponent)[:, None])
         tables = lax.dynamic_update_index_in_dim(

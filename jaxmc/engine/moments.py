@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import xp
-from .._numerics import divide, matmul, power_of_two, real, tiny
+from .._numerics import divide, matmul, power_of_two, real
 from .weights import NOTHING
 
 PLAIN_FIELDS = 8  # those of `Moments` with one number for each column and replicate
@@ -27,7 +27,7 @@ class Moments(NamedTuple):
     variance: Float[Array, "*parts columns replicates"]  # of the noise
     magnitude: Float[Array, "*parts columns replicates"]  # the mean absolute value of a point
     square: Float[Array, "*parts columns replicates"]  # and its mean square
-    faint: Float[Array, "*parts columns replicates"]  # and its mean, were the integrand `tiny`
+    faint: Float[Array, "*parts columns replicates"]  # and the part that floats may have lost
     early: Float[Array, "*parts prefixes columns replicates"]  # of values, zeroed past a prefix
     cross: Float[Array, "*parts partners columns replicates"]  # of noise times the last columns'
 
@@ -50,7 +50,7 @@ class Moments(NamedTuple):
 
 def measure(
     w: Float[Array, "columns replicates members width"],
-    values: Float[Array, "columns replicates members width"] | None,
+    doubt: Float[Array, "columns replicates members width"] | None,
     exponent: Float[Array, " columns"],
     exists: Bool[Array, " width"],
     positions: Float[Array, ""],
@@ -58,9 +58,9 @@ def measure(
     partners: int,
     stratified: bool,
 ) -> Moments:
-    """The moments of one chunk, from its integrand's `values` and their weighted `w`.
+    """The moments of one chunk, from weighted values `w` that are zero where no position exists.
 
-    Both are zero where no position exists. `values` is None if there are no weights.
+    `doubt` is the share of each that floats may have lost, or None if there are no weights.
     """
     members, per_position = w.shape[2], 1 / jnp.maximum(positions, 1)
     value = w[:, :, 0] if members == 1 else (w[:, :, 0] + w[:, :, 1]) / 2
@@ -73,11 +73,11 @@ def measure(
     square = variance + mean * mean if members == 1 else (w * w).sum((2, 3)) * (per_position / 2)
     average = lambda rows: rows.sum(axis=(2, 3)) * (per_position / members)
     magnitude = average(jnp.abs(w))
-    if values is None:  # the share of points that count is enough, and saves a pass
+    if doubt is None:  # the share of points that count is enough, and saves a pass
         least = power_of_two(np.finfo(w.dtype).minexp - exponent)[:, None]
         faint = least * divide(magnitude * magnitude, square)
     else:
-        faint = average(jnp.abs(w) * (tiny() / jnp.fmax(jnp.abs(values), tiny())))
+        faint = average(jnp.abs(w) * doubt)
     return Moments(
         positions=jnp.broadcast_to(positions, mean.shape),
         exponent=jnp.broadcast_to(exponent[:, None], mean.shape),

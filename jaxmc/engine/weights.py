@@ -18,6 +18,7 @@ class Drawn(NamedTuple):
 
     x: Float[Array, "*point n"]
     log_q: Float[Array, " n"] | None
+    on_face: Bool[Array, " n"] | None = None  # so near one that the value may be far off
 
 
 class Chunk(NamedTuple):

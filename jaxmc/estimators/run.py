@@ -31,7 +31,7 @@ from ..report.estimate import Estimate, build
 from ..report.status import Fault
 from ..report.summary import LEAST_HITS, Summary, summarise, to_digits, within_tolerance
 from ..report.verdict import judged
-from ..samplers import IID, AbstractSampler, AbstractStream, Layout, Stratified
+from ..samplers import IID, AbstractSampler, AbstractStream, Lattice, Layout, Stratified
 from .options import Options
 
 _HITS_TO_STOP = 5 * LEAST_HITS  # stopping on fewer would favour runs whose variance came out low
@@ -44,6 +44,9 @@ def estimate(problem: Problem, sampler: AbstractSampler, key: Any, options: Opti
         raise TypeError(f"`sampler` must be an instance such as `jaxmc.Sobol()`, not {sampler!r}.")
     if isinstance(sampler, Stratified):
         require_tiling(sampler, problem.over)
+    if isinstance(sampler, Lattice) and isinstance(problem.proposal, AbstractReweighted):
+        suited = problem.proposal.for_lattice()
+        problem = problem._replace(proposal=suited, drops_overflow=suited is not problem.proposal)
     return orchestrate(_estimate, problem, sampler, as_key(key), options, mesh=options.devices.mesh)
 
 
@@ -173,7 +176,9 @@ def _jobs(
     if eager() and problem.relative and isinstance(problem.proposal, AbstractReweighted):
         problem = problem._replace(proposal=problem.proposal.fixed())
 
-    draws: list[Any] = [Partial(_draw, problem, stream, schedule.width) for stream in streams]
+    draws: list[Any] = [
+        Partial(_draw, problem, stream, layout.spectral, schedule.width) for stream in streams
+    ]
     weigh: Any = Partial(Problem.weigh, problem)
     if not eager():  # traced once, for the estimate and its gradient
         pair = _traced(draws[0], problem, ())
@@ -200,7 +205,9 @@ def _own_points(
     return sampler.stream(key, layout, dim, len(index))(lap, index)
 
 
-def _draw(problem: Problem, stream: Any, width: int, place: UInt32[Array, "3"]) -> Chunk:
+def _draw(
+    problem: Problem, stream: Any, spectral: bool, width: int, place: UInt32[Array, "3"]
+) -> Chunk:
     lap, first, count = place
     offset = jnp.arange(width, dtype=jnp.uint32)
     index = first + offset
@@ -210,4 +217,6 @@ def _draw(problem: Problem, stream: Any, width: int, place: UInt32[Array, "3"]) 
     drawn = problem.draw(u)
     if log_density is not None:
         drawn = drawn._replace(log_q=log_density + (0.0 if drawn.log_q is None else drawn.log_q))
+    if spectral and drawn.log_q is not None:
+        drawn = drawn._replace(on_face=problem.crowds_face(drawn))
     return Chunk(drawn, index, offset < count, weights)

@@ -14,7 +14,7 @@ from ..engine.schedule import affordable
 from ..engine.weights import Drawn, Weighted
 from .problem import Problem
 
-_BATCH = 4096  # one width of kernel serves every sample of this size or more
+_BATCH = 2048  # one width of kernel serves every sample of this size or more
 _MOST_COLUMNS = 256  # beyond this, the columns are added up and treated as one
 
 

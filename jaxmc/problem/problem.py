@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import to_host, xp
 from .._numerics import LOG_2, Scaled, epsilon, frozen, real, with_derivative_of
@@ -19,6 +19,7 @@ from .controls import Controls
 from .integrand import Integrand
 
 _LOG_NEGLIGIBLE = math.log(1e-15)
+_LOG_CROWDED = math.log(16)
 
 Over = AbstractDomain | AbstractDistribution | Unnormalized
 
@@ -115,6 +116,16 @@ class Problem(NamedTuple):
         assert isinstance(source, AbstractReweighted)
         x, log_ratio = source.draw_relative(u)
         return Drawn(frozen(x), log_ratio)
+
+    def crowds_face(self, drawn: Drawn) -> Bool[Array, " n"] | None:
+        """Which points a map has packed into the last floats before an edge of the support.
+
+        Each stands for all that lies beyond it, where a singular integrand goes on rising.
+        """
+        if (support := frozen(self.source.support)) is None or drawn.log_q is None:
+            return None
+        stays = lambda sign: over_points(support.contains)(drawn.x * (1 + sign * 2 * epsilon()))
+        return ~(stays(1) & stays(-1)) & (drawn.log_q > _LOG_CROWDED)
 
     def weigh(self, drawn: Drawn, moving: bool = False) -> tuple[Weighted, Float[Array, " n"]]:
         """The weighted columns, and a log weight of zero whose derivative is the target's score.

@@ -21,9 +21,9 @@ def rounding(magnitude: Row, reach: Row, spacing: Array | float, precision: Row 
 
 
 def underflow(moments: Moments) -> Float[Array, " columns"]:
-    """An error for values that were flushed to zero.
+    """An error for values that were flushed to zero, or that lie past the last float before a face.
 
-    Each was below the least normal float, in a region about as large as the one that was not.
+    Each is about as large as the last that was seen, in a region about as large as that one's.
     """
     return moments.faint.mean(axis=1)
 

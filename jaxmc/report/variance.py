@@ -63,6 +63,6 @@ def from_replicates(
             before = deviations(early / share)
             floor = floors.chance_agreement(observed, (before**2).sum(axis=1), share)
             variance = xp.maximum(
-                variance, floor * floors.on_few_levels(before) if smooth else floor
+                variance, floor * real(floors.on_few_levels(before)) if smooth else floor
             )
     return Spread(variance, matmul(spread, spread.T) if covariance else None, real(count - 1))

@@ -36,7 +36,7 @@ from ..report.summary import Summary
 from ..report.tuned import Tuned
 from ..samplers import Lattice
 from . import foreign
-from .migrations import from_format_1
+from .migrations import up_to_date
 
 VERSION = 3
 
@@ -86,7 +86,7 @@ def load(path: str | os.PathLike, like: Any = None) -> Any:
             f"{path} has format {version}, and this jaxmc reads up to {VERSION}. Upgrade it."
         )
     try:
-        value = to_device(_decode(from_format_1(tree) if version == 1 else tree, arrays, like))
+        value = to_device(_decode(up_to_date(tree, version), arrays, like))
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         problem = "is damaged" if like is None else "does not fit `like`"
         raise ValueError(f"{path} {problem}: {error!r}.") from error

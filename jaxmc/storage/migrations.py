@@ -1,18 +1,27 @@
 """Rewriting the description in an older file as the current format has it."""
 
+from collections.abc import Callable
 from typing import Any
 
 
-def from_format_1(node: Any) -> Any:
-    """Format 1's `Adapted` held the parts of its four methods side by side."""
+def up_to_date(tree: Any, version: int) -> Any:
+    for upgrade in (_from_format_1, _from_format_2)[version - 1 :]:
+        tree = _each_adapted(tree, upgrade)
+    return tree
+
+
+def _each_adapted(node: Any, upgrade: Callable[[dict], dict]) -> Any:
     if isinstance(node, list):
-        return [from_format_1(item) for item in node]
+        return [_each_adapted(item, upgrade) for item in node]
     if not isinstance(node, dict):
         return node
-    node = {key: from_format_1(item) for key, item in node.items()}
-    if node.get("kind") != "Adapted":
-        return node
-    old, record = node["fields"], lambda kind, **fields: {"kind": kind, "fields": fields}
+    node = {key: _each_adapted(item, upgrade) for key, item in node.items()}
+    return node | {"fields": upgrade(node["fields"])} if node.get("kind") == "Adapted" else node
+
+
+def _from_format_1(old: dict) -> dict:
+    """Format 1's `Adapted` held the parts of its four methods side by side."""
+    record = lambda kind, **fields: {"kind": kind, "fields": fields}
     methods = [
         record("Plain", spline=None),
         record("Separable", spline=old["spline"]),
@@ -20,4 +29,9 @@ def from_format_1(node: Any) -> Any:
         record("GaussianMixture", spline=None, components=old["mixture"], shares=old["shares"]),
     ]
     listed = {"kind": "tuple", "items": methods}
-    return record("Adapted", base=old["base"], methods=listed, chosen=old["family"])
+    return {"base": old["base"], "methods": listed, "chosen": old["family"]}
+
+
+def _from_format_2(old: dict) -> dict:
+    """Format 2's had one choice of method for every sampler."""
+    return old | {"on_lattice": old["chosen"]}

@@ -27,7 +27,7 @@ def test_each_method_wins_somewhere(float64, lenient):
     f = lambda x, which: jax.lax.switch(which, branches, x)
     for which, (problem, within) in enumerate(problems):
         estimate = jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=10), key=KEY, n=2**19, args=(which,))
-        assert estimate.n == 2**19
+        assert estimate.n <= 2**19
         assert_sound(estimate, problem.exact, within)
 
 

@@ -19,10 +19,10 @@ METHODS: tuple[type[AbstractMethod], ...] = (
     GaussianMixture,
     Lines,
     Separable,
-    Rotated,
     Correlated,
-    Curved,
     Stretched,
+    Rotated,
     Widened,
+    Curved,
     Periodic,
 )

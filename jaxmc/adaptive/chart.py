@@ -33,6 +33,10 @@ class Chart(eqx.Module):
             return Chart(True)
         return Chart(True, *(side.reshape(-1, 1) for side in to_host(box).sides()[:2]))
 
+    @property
+    def is_cube(self) -> bool:
+        return self.is_box and self.has_low is None
+
     def _by_side(self, finite: Array, right: Array, left: Array, whole: Array) -> Array:
         """On each axis, the value for [0, 1], [0, ∞), (-∞, 0] or the whole line."""
         with_low = xp.where(self.has_high, finite, right)
@@ -57,6 +61,19 @@ class Chart(eqx.Module):
 
     def to_probit(self, y: Rows) -> Rows:
         return normal_score(*self._tails(y)) if self.is_box else y
+
+    def stretching(self, z: Rows) -> tuple[Rows, Rows]:
+        """For a box, the derivatives in z of y and of minus the log of the base's density."""
+        normal = xp.exp(-(z * z + LOG_2PI) / 2)
+        if self.has_low is None:
+            return normal, 0 * z
+        below, above = normal_tails(z)
+        right, left, squares = normal / above, normal / below, below**2 + above**2
+        rate = self._by_side(
+            normal, right / above, left / below, (right / above + left / below) / 2
+        )
+        whole = right - left + normal * (below - above) / squares
+        return rate, 2 * self._by_side(0 * z, right, -left, whole)
 
     def _tails(self, y: Rows) -> tuple[Rows, Rows]:
         if self.has_low is None:

@@ -25,6 +25,8 @@ from .standings import Standings
 from .survey import Survey
 
 _WITHIN_REACH = 200  # one more pilot seldom cuts a risk by more
+_STILL_TO_GAIN = 30  # in risk, for a spline that is improving
+_CROSS_CHECKS = 3  # the first methods run even if one is exact, in case it has missed a mode
 
 
 class Sample(NamedTuple):
@@ -104,12 +106,14 @@ def _upcoming(
     """The method to run next, or -1."""
     _, likely, hoped = table.forecast
     likely, hoped = (table.risks(budget.length * v, budget.pilot_size) for v in (likely, hoped))
+    hoped = xp.where(has_spline & (table.stalls == 0), hoped / _STILL_TO_GAIN, hoped)
     unfinished = xp.where(has_spline, table.stalls < 2, table.parts < LONGEST) & (table.runs > 0)
     unfinished &= (hoped <= _WITHIN_REACH * likely.min()) & ~table.at_rounding()
     ahead = xp.where(unfinished.any(), xp.argmin(xp.where(unfinished, hoped, np.inf)), -1)
     waiting = (table.runs < owed) | (table.parts == LONGEST - 1)  # three parts are no lattice
     index = xp.where(waiting.any(), xp.argmin(xp.where(waiting, table.runs, LONGEST**2)), ahead)
-    return xp.where(table.runs.sum() < budget.pilots, index, -1).astype(np.int32)
+    is_exact = take(table.at_rounding(), xp.argmin(likely)) & (table.runs.sum() >= _CROSS_CHECKS)
+    return xp.where((table.runs.sum() < budget.pilots) & ~is_exact, index, -1).astype(np.int32)
 
 
 def _relearned(now: Array, method: AbstractMethod, sample: Sample | None) -> AbstractMethod:

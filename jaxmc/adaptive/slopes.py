@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import xp
+from .._arrays import to_host, xp
 from .._numerics import log_abs
 from ..distributions.base import over_points
 from ..domains import AbstractDomain
 from ..engine.batches import in_batches
 from ..engine.schedule import affordable
 from ..problem.problem import Problem
+from .chart import Chart
 
 COST = 2  # evaluations that a gradient counts as
 _AT_ONCE = 256  # each keeps every step of f's loops, which its footprint does not count
@@ -23,7 +24,7 @@ class Slopes(NamedTuple):
 
     log_size: Float[Array, " n"]  # of the integrand over the base's density, up to a constant
     in_probit: Float[Array, "dim n"]  # the gradient of that
-    of_f: Float[Array, "*point n"]  # the gradient of log |f| in its own argument
+    in_chart: Float[Array, "dim n"]  # the gradient of the log of all that is integrated there
     usable: Bool[Array, " n"]  # finite, and not zero
 
 
@@ -31,29 +32,42 @@ def slopes_at(problem: Problem, z: Float[Array, "dim n"]) -> Slopes | None:
     """None if there are no points, or JAX cannot differentiate f."""
     if not z.size:
         return None
+    chart, base = Chart.of(problem.source), to_host(problem.source)
+    # A box's own map is differentiated here, which halves the time to compile.
+    points = base.map_chunk(z, normal=True) if chart.is_box else z
+    widest = min(_AT_ONCE, affordable(4 * problem.footprint))
     try:
-        found = in_batches(_evaluate, problem, z, min(_AT_ONCE, affordable(4 * problem.footprint)))
+        logs, slopes = in_batches(_evaluate, (problem, chart.is_box), points, widest)
     except (NotImplementedError, TypeError, ValueError):
         return None
-    steepness = xp.abs(found[1]).sum(axis=0)
-    usable = (steepness > 0) & xp.isfinite(steepness + found[0])
-    keep = lambda rows: xp.where(usable.reshape((1,) * (rows.ndim - 1) + (-1,)), rows, 0.0)
-    return Slopes(*map(keep, found), usable)  # type: ignore[call-arg]
+    steepness, in_chart = xp.abs(slopes.reshape(z.shape)).sum(axis=0), slopes.reshape(z.shape) - z
+    if chart.is_box:
+        in_chart = slopes.reshape(z.shape) * base.support.width().reshape(-1, 1)
+        rate, distortion = chart.stretching(z)
+        logs, slopes = logs - chart.log_density(chart.from_probit(z)), in_chart * rate + distortion
+    usable = (steepness > 0) & xp.isfinite(logs + xp.abs(slopes).sum(axis=0))
+    return Slopes(
+        xp.where(usable, logs, 0.0),
+        *(xp.where(usable[None], g, 0.0) for g in (slopes, in_chart)),
+        usable,
+    )  # type: ignore[call-arg]
 
 
-def _evaluate(problem: Problem, z: Array) -> tuple[Array, Array, Array]:
-    def log_size(z: Array, nudge: Array) -> tuple[Array, Array]:
-        x = problem.source.map_chunk(z, normal=True)
-        values = problem.f(x + nudge)
+def _evaluate(how: tuple[Problem, bool], points: Array) -> tuple[Array, Array]:
+    """At points of the domain, or else of probit space."""
+    problem, in_domain = how
+
+    def log_size(points: Array) -> tuple[Array, Array]:
+        x = points if in_domain else problem.source.map_chunk(points, normal=True)
+        values = problem.f(x)
         if problem.log:
             logs = values[0] if len(values) == 1 else jax.nn.logsumexp(values, axis=0)
         else:
             logs = log_abs(jnp.abs(values).sum(axis=0))
-        if isinstance(problem.over, AbstractDomain):
+        if isinstance(problem.over, AbstractDomain) and not in_domain:
             distortion = over_points(problem.over.log_distortion)(x)
             logs += 0.0 if distortion is None else distortion
         return logs.sum(), logs
 
-    nudge = jnp.zeros((*problem.source.shape, z.shape[1]), z.dtype)
-    gradients, logs = jax.grad(log_size, (0, 1), has_aux=True)(z, nudge)
-    return logs, *gradients
+    slopes, logs = jax.grad(log_size, has_aux=True)(points)
+    return logs, slopes

@@ -78,4 +78,5 @@ class Standings(NamedTuple):
         margin = 4 * unit * xp.sqrt(self.variance / size) + 64 * epsilon() * (1 + xp.abs(top))
         shortfall = (unit - margin).max(axis=0, keepdims=True) - (unit + margin)
         risks = (variances + size * xp.maximum(shortfall, 0) ** 2).sum(axis=1)
+        risks = xp.where(self.saw_little(size), xp.maximum(risks, size / LEAST_HITS), risks)
         return xp.where(self.runs > 0, xp.fmin(risks, 1e30), 1e30)

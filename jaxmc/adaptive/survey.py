@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_host, top_k, xp
+from .._arrays import top_k, xp
 from .._numerics import divide, real
 from ..problem.problem import Problem
 from .budget import Budget
@@ -43,10 +43,6 @@ def take_survey(problem: Problem, explored: Explored, budget: Budget) -> Survey:
 
     few = z[:, : budget.gradients]
     found = slopes_at(problem, few) or Slopes(0 * few[0], 0 * few, 0 * few, few[0] > np.inf)
-    scores = found.in_probit - few
-    if chart.is_box and budget.gradients:
-        widths = to_host(problem.source.support).width().reshape(-1, 1)
-        scores = found.of_f.reshape(few.shape) * widths
     return Survey(
         explored,
         explored.outline(),
@@ -56,6 +52,6 @@ def take_survey(problem: Problem, explored: Explored, budget: Budget) -> Survey:
         weights,
         real(found.usable & (weights[: budget.gradients] > 0)),
         found.in_probit,
-        scores,
+        found.in_chart,
         find_surface(problem, z, weights, budget.lines) if budget.lines else None,
     )

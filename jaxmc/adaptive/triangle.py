@@ -60,10 +60,12 @@ class Triangle(NamedTuple):
             return mean, log_spread, 0 * mean, 1 + 0 * mean, 0 * mean
         low, high, spread = ends[..., 0, :], ends[..., 1, :], xp.exp(log_spread)
         mean = clip(mean, low - _FARTHEST * spread, high + _FARTHEST * spread)
-        (below, over_low), (under_high, above) = (
-            normal_tails((end - mean) / spread) for end in (low, high)
+        under, over = (
+            xp.moveaxis(tail, -2, 0)
+            for tail in normal_tails((ends - mean[..., None, :]) / spread[..., None, :])
         )
-        within = xp.where(below < above, under_high - below, over_low - above)
+        below, above = under[0], over[1]
+        within = xp.where(below < above, under[1] - below, over[0] - above)
         return mean, log_spread, below, xp.maximum(within, tiny()), above
 
     def _log_ratio(self, y: Rows, log_density: Array) -> Float[Array, " n"]:
@@ -71,7 +73,7 @@ class Triangle(NamedTuple):
         return log_density - constant - self.chart.log_density(y)
 
     def place(self, v: Rows) -> tuple[Rows, Float[Array, " n"]]:
-        """Points of probit space, and their log density over the base's."""
+        """Points of the chart, and their log density over the base's."""
         dim, ends = len(v), self._ends()
 
         def draw_axis(turn: Array, state: tuple) -> tuple:
@@ -87,7 +89,7 @@ class Triangle(NamedTuple):
 
         t, log_density = repeat(dim, draw_axis, (xp.zeros_like(v), xp.zeros_like(v[0])))
         y = self.centre + self.unit * t
-        return self.chart.to_probit(y), self._log_ratio(y, log_density)
+        return y, self._log_ratio(y, log_density)
 
     def unplace(self, z: Rows) -> tuple[Rows, Float[Array, " n"]]:
         """The normal scores of `place`'s input, and its log density over the base's."""

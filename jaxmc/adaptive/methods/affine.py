@@ -1,5 +1,3 @@
-from typing import ClassVar
-
 from jaxtyping import Array, Float
 
 from ..._arrays import xp
@@ -13,8 +11,6 @@ class AbstractAffine(AbstractMethod):
     """One Gaussian in probit space."""
 
     gaussian: Gaussians
-
-    in_probit: ClassVar[bool] = True
 
     def log_narrowing(self) -> Array:
         return xp.abs(self.gaussian.log_det[0])

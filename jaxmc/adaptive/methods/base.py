@@ -20,16 +20,19 @@ class AbstractMethod(eqx.Module):
 
     Attributes:
         spline: Acts on the uniform numbers before `place`. Each pilot refits it.
-        in_probit: Whether `place` gives points of probit space, or else of the unit cube.
         periodize: How its lattice is made periodic.
         learns: Whether it has a `refit`.
     """
 
     spline: Spline | None
 
-    in_probit: ClassVar[bool] = False
     periodize: ClassVar[str | None] = None
     learns: ClassVar[bool] = False
+
+    @property
+    def in_probit(self) -> bool:
+        """Whether `place` gives points of probit space, or else of the unit cube."""
+        return type(self).place is not AbstractMethod.place
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:

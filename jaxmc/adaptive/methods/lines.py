@@ -22,7 +22,6 @@ class Lines(AbstractMethod):
     mean: Float[Array, "dim 1"]
     spread: Float[Array, "dim 1"]
 
-    in_probit: ClassVar[bool] = True
     periodize: ClassVar[str | None] = "tent"
 
     @classmethod

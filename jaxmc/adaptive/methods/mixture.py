@@ -1,5 +1,5 @@
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -27,8 +27,6 @@ class GaussianMixture(AbstractMethod):
 
     components: Gaussians
     shares: Float[Array, " components"]
-
-    in_probit: ClassVar[bool] = True
 
     @classmethod
     def fit(cls, survey: Survey) -> tuple[Self, Array]:

@@ -1,9 +1,7 @@
-from typing import ClassVar
-
 from jaxtyping import Array, Float
 
 from ..._arrays import xp
-from ..._numerics import frozen
+from ..._numerics import frozen, open_unit
 from ..triangle import Triangle
 from .base import AbstractMethod
 
@@ -13,14 +11,17 @@ class AbstractTriangular(AbstractMethod):
 
     triangle: Triangle
 
-    in_probit: ClassVar[bool] = True
+    @property
+    def in_probit(self) -> bool:
+        return not self.triangle.chart.is_cube
 
     def log_narrowing(self) -> Array:
         log_spreads = xp.log(self.triangle.unit[:, 0]) + self.triangle.offsets[:, 1]
         return (1 + xp.abs(log_spreads)).sum()
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
-        return frozen(self.triangle).place(v)
+        y, log_ratio = frozen(self.triangle).place(v)
+        return self.triangle.chart.to_probit(y) if self.in_probit else open_unit(y), log_ratio
 
     def unplace(self, z: Float[Array, "dim n"]) -> tuple[Array, Array]:
         return frozen(self.triangle).unplace(z)

@@ -30,6 +30,10 @@ def self_normalised(key, which):
     return jaxmc.expectation(f, on_cube, key=key, n=4096, args=(which,), proposal=proposal)
 
 
+def automatic(key, which):
+    return jaxmc.auto_integrate(f, CUBE, key=key, n=2**14, args=(which,))
+
+
 METHODS = {
     "IID": integral(),
     "Antithetic": integral(sampler=jaxmc.Antithetic()),
@@ -37,10 +41,13 @@ METHODS = {
     "Stratified, optimal": integral(sampler=jaxmc.Stratified(2, "optimal")),
     "LatinHypercube": integral(sampler=jaxmc.LatinHypercube()),
     "Sobol": integral(sampler=jaxmc.Sobol()),
+    "Lattice": integral(sampler=jaxmc.Lattice()),
+    "Lattice, sine": integral(sampler=jaxmc.Lattice(periodize="sine")),
     "Fitted controls": integral(controls=[jaxmc.Control(lambda x: x, 0.5)]),
     "Self-normalised": self_normalised,
     "IID to rtol = 0.004": integral(2**17, rtol=0.004),
     "Sobol to rtol = 0.0005": integral(2**17, rtol=5e-4, sampler=jaxmc.Sobol()),
+    "`auto_integrate`": automatic,
 }
 
 

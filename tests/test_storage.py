@@ -1,3 +1,4 @@
+import dataclasses
 import pathlib
 
 import equinox as eqx
@@ -68,10 +69,21 @@ def test_keys_and_narrow_floats(tmp_path):
     assert key == KEY and narrow.dtype == "bfloat16" and narrow.tolist() == [1.5, -3]
 
 
+def test_format_3_still_opens():
+    """It has every method on two kinds of base, beside their log densities. Never regenerate it."""
+    saved = jax.tree.map(np.asarray, jaxmc.load(FORMAT_1.with_stem("format_3")))
+    for q, then in saved["adapted"]:
+        assert len(q.methods) == 11
+        for index, logs in enumerate(then):
+            one = dataclasses.replace(q, chosen=np.int32(index))
+            assert one.log_ratio_in_probit(saved["points"]) == approx(logs, rel=1e-3, abs=1e-3)
+
+
 @pytest.mark.parametrize("name", ["format_1_adapted", "format_2"])
 def test_every_adaptive_method_still_opens(name):
     """Each proposal is beside its log density when it was written. Never regenerate the files."""
     saved = jaxmc.load(FORMAT_1.with_stem(name))
     assert [int(q.chosen) for q, _ in saved["adapted"]] == [0, 1, 2, 3]
     for q, then in saved["adapted"]:
+        assert q.on_lattice == q.chosen
         assert q.log_prob(saved["points"]) == approx(then, rel=1e-4, abs=1e-4)

@@ -70,11 +70,13 @@ class Adapted(AbstractReweighted):
 
     @property
     def sampler(self) -> Lattice:
-        """The points that the method was chosen for."""
-        map = to_host(self.for_lattice())._look_up(
-            lambda method: np.int32(NAMES.index(method.periodize))
-        )
-        return eqx.tree_at(lambda lattice: lattice.map, Lattice(REPLICATES), map)
+        """The points that `on_lattice` was chosen for."""
+        return eqx.tree_at(lambda lattice: lattice.map, Lattice(REPLICATES), self.periodization)
+
+    @property
+    def periodization(self) -> Int[Array, ""]:
+        maps = np.array([NAMES.index(method.periodize) for method in self.methods], np.int32)
+        return take(maps, to_host(self.on_lattice))
 
     @property
     def in_probit(self) -> Any:

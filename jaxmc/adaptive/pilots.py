@@ -74,7 +74,7 @@ def run_pilots(
         part = xp.where(afresh, 0, row.parts)
         shift = xp.where(take(has_spline, index), count + turn, index)
         proposal = Adapted(problem.source, methods, index, index)
-        u = dataclasses.replace(lattices, map=proposal.sampler.map).block(shift, part, size)
+        u = dataclasses.replace(lattices, map=proposal.periodization).block(shift, part, size)
         z, log_ratio = proposal.draw_in_probit(u)
         observed = observe_in_probit(problem, z, log_ratio)
 

@@ -20,6 +20,7 @@ _COUNTS = np.array([2, 4, 8, 16, 32])
 _JOINED = np.array([1, 1, 2, 2, 4])  # how many of so many pilots make a whole lattice
 _DOUBT = 1.2  # about the noise in a rate that four sizes show
 _PERSISTENCE = 0.75  # the share of its gain on independent points that a lattice is sure to keep
+_SURE_GAIN = 3.0  # in log variance
 _FASTEST = 12
 
 
@@ -62,7 +63,9 @@ def forecast(
         latest = matmul(logs[:, levels], real(offsets / (offsets @ offsets)))
         overall = 1 + _PERSISTENCE * ((log_variance - level) / log_size - 1)
         rate = clip(xp.maximum(overall, latest - doubt), 1, _FASTEST)
-        return xp.exp(level - rate * (math.log(length) - log_size))
+        # A small gain on independent points is mostly noise, so it counts for less.
+        gain = log_variance - level - log_size + (rate - 1) * (math.log(length) - log_size)
+        return xp.exp(log_variance - gain**3 / (gain**2 + _SURE_GAIN**2)) / float(length)
 
     likely = extrapolate(np.s_[1:], _DOUBT)
     return Forecast(variances[:, 1], likely, xp.minimum(likely, extrapolate(np.s_[:-1], 0)))

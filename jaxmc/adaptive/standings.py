@@ -75,8 +75,9 @@ class Standings(NamedTuple):
         top = xp.where(top > -np.inf, top, 0.0)
         unit = xp.exp(self.log_unit - top)
         # A method whose estimate is surely below another's has missed something.
-        margin = 4 * unit * xp.sqrt(self.variance / size) + 64 * epsilon() * (1 + xp.abs(top))
-        shortfall = (unit - margin).max(axis=0, keepdims=True) - (unit + margin)
+        margin = 4 * xp.sqrt(self.variance / size) + 64 * epsilon() * (1 + xp.abs(top))
+        least = xp.where(self.ess[:, None] > 2, unit * xp.exp(-margin - margin**2 / 4), 0.0)
+        shortfall = least.max(axis=0, keepdims=True) - unit * (1 + margin)
         risks = (variances + size * xp.maximum(shortfall, 0) ** 2).sum(axis=1)
         risks = xp.where(self.saw_little(size), xp.maximum(risks, size / LEAST_HITS), risks)
         return xp.where(self.runs > 0, xp.fmin(risks, 1e30), 1e30)

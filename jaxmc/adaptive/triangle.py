@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import in_jax, put, repeat, take, xp
@@ -31,7 +30,8 @@ class Triangle(NamedTuple):
     Attributes:
         order: The axes, as they are drawn.
         offsets: For each axis, the constants of its mean and of its log spread.
-        effects: What each of the `monomials` adds to those. With one row, t alone moves means.
+        effects: What each of the `monomials` adds to the mean, and each t to the log spread.
+            With one row, it is what each t adds to the mean.
     """
 
     chart: Chart
@@ -41,31 +41,26 @@ class Triangle(NamedTuple):
     offsets: Float[Array, "dim 2"]
     effects: Float[Array, "dim rows features"]
 
-    def _ends(self) -> Float[Array, "dim 2"]:
-        return (xp.stack(self.chart.bounds(len(self.unit)), axis=1) - self.centre) / self.unit
+    def _table(self) -> Float[Array, "4 dim"]:
+        """For each axis: its two offsets, and the least and greatest t."""
+        ends = (xp.stack(self.chart.bounds(len(self.unit))) - self.centre.T) / self.unit.T
+        return xp.concatenate([self.offsets.T, ends])
 
-    def _features(self, t: Rows) -> Array:
-        return t if self.effects.shape[1] == 1 else monomials(t)
-
-    def _conditional(self, offsets: Array, effects: Array, ends: Array) -> tuple[Array, ...]:
-        """The mean and log spread, and the normal probabilities below, within and above the ends.
-
-        The last axis but one of each input counts those two, and the last the points.
-        """
-        mean, log_spread = offsets[..., 0, :] + effects[..., 0, :], offsets[..., 1, :]
-        if effects.shape[-2] > 1:
-            log_spread = log_spread + clip(effects[..., 1, :], -_MOST_SCALING, _MOST_SCALING)
-        mean = clip(mean, -_MOST_SHIFT, _MOST_SHIFT)
+    def _conditional(self, table: Array, effects: Array, t: Rows) -> tuple[Array, ...]:
+        """Some axes' means, log spreads, and probabilities below, within and above their ends."""
+        (mean, log_spread, low, high), is_linear = table[..., None], effects.shape[-2] == 1
+        features = t if is_linear else monomials(t)
+        mean = clip(mean + matmul(effects[..., 0, :], features), -_MOST_SHIFT, _MOST_SHIFT)
+        if not is_linear:
+            scaling = matmul(effects[..., 1, : len(t)], t)
+            log_spread = log_spread + clip(scaling, -_MOST_SCALING, _MOST_SCALING)
         if not self.chart.is_box:
             return mean, log_spread, 0 * mean, 1 + 0 * mean, 0 * mean
-        low, high, spread = ends[..., 0, :], ends[..., 1, :], xp.exp(log_spread)
+        spread = xp.exp(log_spread)
         mean = clip(mean, low - _FARTHEST * spread, high + _FARTHEST * spread)
-        under, over = (
-            xp.moveaxis(tail, -2, 0)
-            for tail in normal_tails((ends - mean[..., None, :]) / spread[..., None, :])
-        )
-        below, above = under[0], over[1]
-        within = xp.where(below < above, under[1] - below, over[0] - above)
+        below, over_low = normal_tails((low - mean) / spread)
+        under_high, above = normal_tails((high - mean) / spread)
+        within = xp.where(below < above, under_high - below, over_low - above)
         return mean, log_spread, below, xp.maximum(within, tiny()), above
 
     def _log_ratio(self, y: Rows, log_density: Array) -> Float[Array, " n"]:
@@ -74,16 +69,15 @@ class Triangle(NamedTuple):
 
     def place(self, v: Rows) -> tuple[Rows, Float[Array, " n"]]:
         """Points of the chart, and their log density over the base's."""
-        dim, ends = len(v), self._ends()
+        dim, table = len(v), self._table()
 
         def draw_axis(turn: Array, state: tuple) -> tuple:
             (t, log_density), axis = state, take(self.order, turn)
-            own = lambda table: take(table, axis)
-            effects = matmul(own(self.effects), self._features(t))
             mean, log_spread, below, within, above = self._conditional(
-                own(self.offsets)[:, None], effects, own(ends)[:, None]
+                take(table.T, axis), take(self.effects, axis), t
             )
-            noise = normal_score(below + own(v) * within, above + (1 - own(v)) * within)
+            share = take(v, axis)
+            noise = normal_score(below + share * within, above + (1 - share) * within)
             t = _set_row(t, axis, mean + xp.exp(log_spread) * noise)
             return t, log_density - noise * noise / 2 - log_spread - fast_log(within)
 
@@ -94,11 +88,8 @@ class Triangle(NamedTuple):
     def unplace(self, z: Rows) -> tuple[Rows, Float[Array, " n"]]:
         """The normal scores of `place`'s input, and its log density over the base's."""
         y = self.chart.from_probit(z)
-        t, (dim, rows, _) = (y - self.centre) / self.unit, self.effects.shape
-        effects = matmul(self.effects.reshape(dim * rows, -1), self._features(t))
-        mean, log_spread, below, within, above = self._conditional(
-            self.offsets[..., None], effects.reshape(dim, rows, -1), self._ends()[..., None]
-        )
+        t = (y - self.centre) / self.unit
+        mean, log_spread, below, within, above = self._conditional(self._table(), self.effects, t)
         noise = (t - mean) * xp.exp(-log_spread)
         scores = normal_score(
             (normal_cdf(noise) - below) / within, (normal_cdf(-noise) - above) / within
@@ -111,5 +102,5 @@ def _set_row(rows: Array, index: Array, row: Array) -> Array:
     """`put`, without NumPy's copy."""
     if in_jax(rows, index, row):
         return put(rows, index, row)
-    rows[index] = np.asarray(row)
+    rows[index] = row
     return rows

@@ -22,8 +22,9 @@ class Lattice(AbstractSampler):
         replicates: The least number of independent shifts, whose spread gives the error. Each has
             a power of two of points, and up to twice as many are used to fill `n`.
         periodize: How a smooth integrand is made periodic. With "tent" the error falls as n^-2.
-            With "sine" it falls as n^-6, but each axis multiplies the variance by 1.5, so it suits
-            up to five. None is for an integrand that is periodic already, or fades at every face.
+            With "sine" it falls as n^-3 and singular faces are smoothed, but each axis
+            multiplies the variance by 1.5, so it suits up to five. None is for an integrand that
+            is periodic already, or fades at every face.
     """
 
     replicates: int = eqx.field(static=True)

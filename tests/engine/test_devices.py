@@ -35,6 +35,7 @@ def mesh_of(*shape, explicit=False):
         (dict(rtol=0.02), (3,)),
         (dict(sampler=jaxmc.Sobol()), (2, 4)),
         (dict(sampler=jaxmc.Stratified(), controls=[jaxmc.Control(jnp.sum, 1.5)]), (2,)),
+        (dict(sampler=jaxmc.Lattice(periodize="sine")), (2,)),
         (dict(sampler=jaxmc.LatinHypercube()), (1,)),
     ],
 )

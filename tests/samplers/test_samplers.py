@@ -106,7 +106,8 @@ def test_late_direction_numbers_are_scipys():
 
 
 @pytest.mark.parametrize(
-    "sampler, n", [(jaxmc.Sobol(), 8 * 256), (jaxmc.LatinHypercube(), 16 * 211)]
+    "sampler, n",
+    [(jaxmc.Sobol(), 8 * 256), (jaxmc.Lattice(), 8 * 256), (jaxmc.LatinHypercube(), 16 * 211)],
 )
 def test_every_slice_of_every_axis_gets_one_point(sampler, n, precision):
     layout = sampler.layout(n, 5, n)

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples calibration flow bench bench-first bench-paths bench-peers docs install-check oldest-check
+.PHONY: run test lint examples calibration flow bench bench-first bench-methods bench-paths bench-peers docs install-check oldest-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -37,7 +37,10 @@ bench-paths: $(VENV)/has-bench
 bench-peers: $(VENV)/has-bench
 	$(BIN)/python -m experiments.peers
 	$(BIN)/python -m experiments.peers --float32
-	$(BIN)/python -m experiments.peers --pace --seeds 4
+	$(BIN)/python -m experiments.peers --fresh
+
+bench-methods: $(VENV)/has-bench
+	$(BIN)/python -m experiments.ablation
 
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict

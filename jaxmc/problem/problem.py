@@ -124,7 +124,8 @@ class Problem(NamedTuple):
         """
         if (support := frozen(self.source.support)) is None or drawn.log_q is None:
             return None
-        stays = lambda sign: over_points(support.contains)(drawn.x * (1 + sign * 2 * epsilon()))
+        step = epsilon() * (2 if isinstance(support, Box) else 8)  # the others forgive rounding
+        stays = lambda sign: over_points(support.contains)(drawn.x * (1 + sign * step))
         return ~(stays(1) & stays(-1)) & (drawn.log_q > _LOG_CROWDED)
 
     def weigh(self, drawn: Drawn, moving: bool = False) -> tuple[Weighted, Float[Array, " n"]]:
@@ -139,7 +140,13 @@ class Problem(NamedTuple):
             if log_measure is not None:
                 outside = log_measure == -jnp.inf
                 log_weight = jnp.where(outside, -jnp.inf, log_measure + log_weight)
-        return self._columns((self.f.guarded if moving else self.f)(x), x, log_weight), score
+        weighted = self._columns((self.f.guarded if moving else self.f)(x), x, log_weight)
+        if drawn.on_face is not None:  # a formula may well break down there
+            excused = drawn.on_face[None] | (
+                False if weighted.excused is None else weighted.excused
+            )
+            weighted = weighted._replace(excused=excused)
+        return weighted, score
 
     def log_measure(self, x: Array) -> Float[Array, " n"]:
         """The log density that a problem which is neither `relative` nor `covered` weighs by."""

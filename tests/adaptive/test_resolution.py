@@ -53,6 +53,14 @@ def test_power_laws_at_a_face_or_a_pole(exponent, origin):
     assert_honest(auto(power, UNIT, exponent, origin), exact)
 
 
+@pytest.mark.parametrize(
+    "domain, gap, exact",
+    [(jaxmc.Ball, lambda x: 1 - x @ x, 2 * math.pi), (jaxmc.Simplex, lambda x: 1 - x.sum(), 4 / 3)],
+)
+def test_a_singularity_along_a_slanting_edge(domain, gap, exact):
+    assert_sound(auto(lambda x: gap(x) ** -0.5, domain(2)), exact, within=5e-3)
+
+
 def lorentzian(x, width, place):
     return width / ((x - place) ** 2 + width**2)
 

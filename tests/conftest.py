@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -12,6 +13,10 @@ USUAL_GENERATOR = {"xla_cpu_use_fusion_emitters": True} if HAS_OLD_GENERATOR els
 
 if HAS_OLD_GENERATOR:
     os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+
+# Tracing makes millions of objects, and a source location for each operation.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 jax.config.update("jax_num_cpu_devices", 8)
 # Every test runs under the strictest settings, so that the library is clean under all of them.

@@ -3,7 +3,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -13,7 +12,7 @@ from .._normal import normal_cdf, normal_quantile
 from .._numerics import frozen, open_unit, real
 from ..distributions import AbstractReweighted
 from ..distributions.spline import Spline
-from ..samplers import Lattice
+from ..samplers.lattice import Lattice, lattice_with
 from ..samplers.periodize import NAMES
 from .budget import REPLICATES
 from .methods import AbstractMethod
@@ -59,10 +58,8 @@ class Adapted(AbstractReweighted):
         return table[0] if (table == table[0]).all() else take(table, self.chosen)
 
     def log_narrowing(self) -> Array:
-        return take(
-            xp.stack([real(m.log_narrowing()) for m in frozen(to_host(self.methods))]),
-            to_host(self.chosen),
-        )
+        sizes = [real(method.log_narrowing()) for method in frozen(to_host(self.methods))]
+        return take(xp.stack(sizes), to_host(self.chosen))
 
     @property
     def method(self) -> str:
@@ -71,7 +68,7 @@ class Adapted(AbstractReweighted):
     @property
     def sampler(self) -> Lattice:
         """The points that `on_lattice` was chosen for."""
-        return eqx.tree_at(lambda lattice: lattice.map, Lattice(REPLICATES), self.periodization)
+        return lattice_with(REPLICATES, self.periodization)
 
     @property
     def periodization(self) -> Int[Array, ""]:
@@ -86,16 +83,14 @@ class Adapted(AbstractReweighted):
         """`use` the chosen method's spline, if it has one. It is compiled once for all methods."""
         splines = [method.spline for method in self.methods if method.spline is not None]
         chosen = lambda: use(self._use(lambda method: method.spline or splines[0]))
-        return cond(
-            self._look_up(lambda method: method.spline is not None), chosen, lambda: otherwise
-        )
+        has_one = self._look_up(lambda method: method.spline is not None)
+        return cond(has_one, chosen, lambda: otherwise)
 
     def _draw(self, u: Float[Array, "dim n"], from_probit: Callable, from_cube: Callable) -> tuple:
         v, log_ratio = self.with_spline(lambda spline: spline.draw(u), (u, xp.zeros_like(u[0])))
         points, more = self._map(lambda method: method.place(v))
-        return cond(
-            self.in_probit, lambda: from_probit(points), lambda: from_cube(points)
-        ), log_ratio + more
+        points = cond(self.in_probit, lambda: from_probit(points), lambda: from_cube(points))
+        return points, log_ratio + more
 
     def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         to_base = frozen(self.base).map_chunk

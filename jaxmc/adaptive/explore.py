@@ -215,14 +215,11 @@ def explore(problem: Problem, words: Words, budget: int, climbers: int = 0) -> E
 
     def on_modes(components: Gaussians, points: Points) -> Gaussians:
         """The last components, on the modes that are reached from the first points seen."""
-        starts = top_k(real(points.log_weights > -np.inf) - real(np.arange(size) / size), climbers)[
-            1
-        ]
-        peaks, exist = modes(problem, points.z[:, starts], count - 2)
+        merit = real(points.log_weights > -np.inf) - real(np.arange(size) / size)
+        peaks, exist = modes(problem, points.z[:, top_k(merit, climbers)[1]], count - 2)
         slots = np.minimum(np.arange(count)[::-1], count - 3)
-        return Gaussians(*(a[slots] for a in peaks)).where(
-            exist[slots] & (np.arange(count) > 1), components
-        )
+        taken = exist[slots] & (np.arange(count) > 1)
+        return Gaussians(*(field[slots] for field in peaks)).where(taken, components)
 
     def keep(pool: Points, slot: Array, points: Points) -> Points:
         return jax.tree.map(lambda all, new: put(all, np.s_[..., slot, :], new), pool, points)
@@ -231,15 +228,8 @@ def explore(problem: Problem, words: Words, budget: int, climbers: int = 0) -> E
     standard = Gaussians.spherical(zeros(count, dim), zeros(count) + 1)
     row = zeros(kept, size)
     pool = Points(zeros(dim, kept, size), zeros(*shape, kept, size), row, row, row > 0)
-    state = (
-        standard,
-        np.False_,
-        pool,
-        zeros(rounds),
-        zeros(),
-        zeros(*shape),
-        zeros(columns(problem)) - np.inf,
-    )
+    record = [zeros(rounds), zeros(), zeros(*shape), zeros(columns(problem)) - np.inf]
+    state = (standard, np.False_, pool, *record)
     components, found, pool, *record = repeat(rounds, one_round, state)
     points = Points(*(field.reshape(*field.shape[:-2], -1) for field in pool))
     components, masses, weights = _settle(components, points)

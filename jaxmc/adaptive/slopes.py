@@ -40,17 +40,15 @@ def slopes_at(problem: Problem, z: Float[Array, "dim n"]) -> Slopes | None:
         logs, slopes = in_batches(_evaluate, (problem, chart.is_box), points, widest)
     except (NotImplementedError, TypeError, ValueError):
         return None
-    steepness, in_chart = xp.abs(slopes.reshape(z.shape)).sum(axis=0), slopes.reshape(z.shape) - z
+    slopes = slopes.reshape(z.shape)
+    steepness, in_chart = xp.abs(slopes).sum(axis=0), slopes - z
     if chart.is_box:
-        in_chart = slopes.reshape(z.shape) * base.support.width().reshape(-1, 1)
+        in_chart = slopes * base.support.width().reshape(-1, 1)
         rate, distortion = chart.stretching(z)
         logs, slopes = logs - chart.log_density(chart.from_probit(z)), in_chart * rate + distortion
     usable = (steepness > 0) & xp.isfinite(logs + xp.abs(slopes).sum(axis=0))
-    return Slopes(
-        xp.where(usable, logs, 0.0),
-        *(xp.where(usable[None], g, 0.0) for g in (slopes, in_chart)),
-        usable,
-    )  # type: ignore[call-arg]
+    kept = lambda rows: xp.where(usable[None], rows, 0.0)
+    return Slopes(kept(logs[None])[0], kept(slopes), kept(in_chart), usable)
 
 
 def _evaluate(how: tuple[Problem, bool], points: Array) -> tuple[Array, Array]:

@@ -1,7 +1,9 @@
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
-from ..distributions import AbstractDistribution
+from ..distributions import AbstractDistribution, AbstractReweighted
 from ..samplers import IID, AbstractSampler, Sobol
 from .status import Status, succeeded
 
@@ -26,14 +28,16 @@ class Tuned(eqx.Module):
     @property
     def method(self) -> str:
         """The name of the method that `adapt` chose, or of the family that `tune` fitted."""
-        return getattr(self.proposal, "method", type(self.proposal).__name__)
+        return self._chosen("method", type(self.proposal).__name__)
 
     @property
     def sampler(self) -> AbstractSampler:
         """The sampler for the proposal. From `adapt`, it is the lattice that it was chosen for."""
-        if not self.proposal.traits.mapped:
-            return IID()
-        return getattr(self.proposal, "sampler", Sobol())
+        return self._chosen("sampler", Sobol() if self.proposal.traits.mapped else IID())
+
+    def _chosen(self, name: str, otherwise: Any) -> Any:
+        is_ours = isinstance(self.proposal, AbstractReweighted)
+        return getattr(self.proposal, name, otherwise) if is_ours else otherwise
 
     @property
     def ok(self) -> Bool[Array, ""]:

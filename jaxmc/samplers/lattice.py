@@ -22,23 +22,23 @@ class Lattice(AbstractSampler):
         replicates: The least number of independent shifts, whose spread gives the error. Each has
             a power of two of points, and up to twice as many are used to fill `n`.
         periodize: How a smooth integrand is made periodic. With "tent" the error falls as n^-2.
-            With "sine" it falls as n^-3 and singular faces are smoothed, but each axis
-            multiplies the variance by 1.5, so it suits up to five. None is for an integrand that
-            is periodic already, or fades at every face.
+            With "sine" it falls as n^-3 and singular faces are smoothed, but each axis multiplies
+            the variance by 1.5, so it suits up to five. None is for an integrand that is periodic
+            already, or fades at every face.
     """
 
     replicates: int = eqx.field(static=True)
-    map: Int[Array, ""] | int  # a place in `NAMES`, which `adapt` may choose under `jit`
+    _map: Int[Array, ""] | int  # a place in `NAMES`, which `adapt` may choose under `jit`
 
     def __init__(self, replicates: int = 8, periodize: str | None = "tent"):
         if periodize not in NAMES:
             raise ValueError(f'`periodize` must be "tent", "sine" or None, but got {periodize!r}.')
         self.replicates = as_count("replicates", replicates, least=2)
-        self.map = NAMES.index(periodize)
+        self._map = NAMES.index(periodize)
 
     @property
     def periodize(self) -> str | None:
-        return NAMES[int(self.map)]
+        return NAMES[int(self._map)]
 
     def layout(self, n: int, dim: int, block: int) -> Layout:
         self._require_at_least(self.replicates, n, "Raise `n` or use fewer `replicates`.")
@@ -46,8 +46,13 @@ class Lattice(AbstractSampler):
         return Layout(length, n // length, nested=True, spectral=True)
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
-        map = self.map if known(self.map) is None else int(self.map)
+        map = self._map if known(self._map) is None else int(self._map)
         return shifted_lattices(seed(key), dim, layout.replicates, map)
+
+
+def lattice_with(replicates: int, map: Int[Array, ""]) -> Lattice:
+    """A `Lattice` whose periodising map may be traced."""
+    return eqx.tree_at(lambda lattice: lattice._map, Lattice(replicates), map)
 
 
 class Lattices(AbstractStream):
@@ -59,9 +64,8 @@ class Lattices(AbstractStream):
     def __call__(self, lap: Array, index: Array) -> Array:
         word = word_dtype()
         leading = (self.vector[:, None] * reversed_bits(index)[None]).astype(word)
-        return to_unit(
-            (leading << word.type(8 * word.itemsize - 32))[:, None] + self.seeds.T[..., None]
-        )
+        leading <<= word.type(8 * word.itemsize - 32)
+        return to_unit(leading[:, None] + self.seeds.T[..., None])
 
     def warp(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"] | None]:
         return periodize(self.map, u)

@@ -14,6 +14,9 @@ from experiments.problems import SUITE
 from experiments.published import PUBLISHED
 from jaxmc._numerics import epsilon
 from jaxmc.adaptive.methods import METHODS, GaussianMixture
+from jaxmc.adaptive.slopes import slopes_at
+from jaxmc.problem.observe import observe_in_probit
+from jaxmc.problem.pose import pose
 from tests.helpers import KEY, approx, assert_sound, keys
 
 INF = math.inf
@@ -43,6 +46,20 @@ def test_every_map_agrees_with_its_density(base, float64):
             log_volume = np.linalg.slogdet(np.transpose(slopes) / 2e-6)[1]
             log_base = -(z * z + math.log(2 * math.pi)).sum(axis=0) / 2
             assert log_base + log_ratio == approx(-log_volume, abs=1e-4), method
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_slopes_are_those_of_the_weight(base, float64):
+    problem = pose(lambda x: jnp.exp(jnp.sin(x).sum()), BASES[base]())
+    z, steps = np.random.default_rng(0).normal(size=(4, 32)), 1e-6 * np.eye(4)[:, :, None]
+
+    def log_weights(z):
+        observed = observe_in_probit(problem, z, 0 * z[0])
+        return observed.log_size + observed.log_unit
+
+    found, rises = slopes_at(problem, z), [log_weights(z + h) - log_weights(z - h) for h in steps]
+    assert np.ptp(found.log_size - log_weights(z)) < 1e-9
+    np.testing.assert_allclose(found.in_probit, np.array(rises) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
 def posed(name):

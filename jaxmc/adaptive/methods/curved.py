@@ -14,6 +14,11 @@ from .triangular import AbstractTriangular
 _STEPS = 6
 
 
+def _widening(dim: int) -> float:
+    """Enough to cover a rough fit. In few dimensions, enough for weights to fade smoothly too."""
+    return 1 + min(1, 3 / dim)
+
+
 class Curved(AbstractTriangular):
     """Means polynomial in earlier axes follow ridges, and linear log spreads follow funnels."""
 
@@ -25,14 +30,11 @@ class Curved(AbstractTriangular):
 
     @classmethod
     def fit(cls, survey: Survey) -> tuple[Self, Array]:
+        """A standard normal, until the `refit` that comes before its first pilot."""
         dim, zeros = len(survey.z), lambda *shape: real(np.zeros(shape))
-        order, effects = (
-            np.arange(dim, dtype=np.int32),
-            zeros(dim, 2, len(monomials(zeros(dim, 1)))),
-        )
-        blank = Triangle(
-            survey.chart, zeros(dim, 1), zeros(dim, 1) + 1, order, zeros(dim, 2), effects
-        )
+        column, order = zeros(dim, 1), np.arange(dim, dtype=np.int32)
+        effects = zeros(dim, 2, len(monomials(column)))
+        blank = Triangle(survey.chart, column, column + 1, order, zeros(dim, 2), effects)
         return cls(None, blank), survey.explored.found
 
     def refit(self, z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Self:
@@ -54,12 +56,11 @@ class Curved(AbstractTriangular):
         entropies, tables = repeat(len(orders), try_order, blank)
         best = xp.argmin(xp.fmin(entropies, 1e30))
         table = take(tables, best)
-        offsets = table[..., 0] + real([[0, math.log1p(min(1, 3 / dim))]])
+        offsets = table[..., 0] + real([[0, math.log(_widening(dim))]])
         triangle = Triangle(chart, centre, unit, take(orders, best), offsets, table[..., 1:])
         usable = xp.isfinite(table).all() & (weights.sum() > 0)
-        return type(self)(
-            None, jax.tree.map(lambda new, old: xp.where(usable, new, old), triangle, self.triangle)
-        )
+        if_usable = lambda new, old: xp.where(usable, new, old)
+        return type(self)(None, jax.tree.map(if_usable, triangle, self.triangle))
 
 
 def _regress(
@@ -72,9 +73,8 @@ def _regress(
     """
     dim, terms, rank = len(t), len(features), xp.argsort(order)
     # A monomial of ones and zeros is 1 if all its axes come earlier.
-    shifts = xp.pad(
-        monomials(real(rank[:, None] < rank[None])).T, ((0, 0), (1, 0)), constant_values=1
-    )
+    allowed = monomials(real(rank[:, None] < rank[None])).T
+    shifts = xp.pad(allowed, ((0, 0), (1, 0)), constant_values=1)
     scales, is_constant = shifts * real(np.arange(terms) <= dim)[None], np.arange(terms)[None] == 0
     gram, penalty = matmul(features * weights[None], features.T), 3 * (weights**2).sum()
 

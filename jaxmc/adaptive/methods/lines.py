@@ -38,9 +38,8 @@ class Lines(AbstractMethod):
         # Past the surface the base falls off more slowly than a Gaussian of that depth.
         along = xp.maximum(1.5 * depth, xp.minimum(3 * depth, 1.2))
         spread = xp.where(is_first, along, xp.maximum(spread, xp.minimum(1.3 * spread, 1)))
-        return cls(
-            None, surface, xp.where(is_first, 0.0, mean)[:, None], spread[:, None]
-        ), surface.found
+        mean = xp.where(is_first, 0.0, mean)
+        return cls(None, surface, mean[:, None], spread[:, None]), surface.found
 
     def _log_ratio(self, z: Array, noise: Array) -> Float[Array, " n"]:
         return sum_axes(z * z - noise * noise) / 2 - xp.log(self.spread).sum()

@@ -19,5 +19,6 @@ class Stretched(AbstractAffine):
     @classmethod
     def fit(cls, survey: Survey) -> tuple[Self, Array]:
         dim = len(survey.z)
-        zero = real(np.zeros(dim))
-        return cls(None, on_axes(zero, real(np.eye(dim)), zero + 1 + min(1.5, 14 / dim**2))), ALWAYS
+        # Weights then vanish at a face like u^(spread² - 1), and each axis pays for that.
+        zero, spread = real(np.zeros(dim)), 1 + min(1.5, 14 / dim**2)
+        return cls(None, on_axes(zero, real(np.eye(dim)), zero + spread)), ALWAYS

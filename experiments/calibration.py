@@ -47,7 +47,7 @@ METHODS = {
     "Self-normalised": self_normalised,
     "IID to rtol = 0.004": integral(2**17, rtol=0.004),
     "Sobol to rtol = 0.0005": integral(2**17, rtol=5e-4, sampler=jaxmc.Sobol()),
-    "`auto_integrate`": automatic,
+    "auto_integrate": automatic,
 }
 
 
@@ -58,6 +58,7 @@ def coverage(estimates, exact, level):
 
 def main():
     figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
+    ax.set_prop_cycle(color=plt.colormaps["tab20"].colors)
     header("95% intervals cover", *EXACT)
     for name, method in METHODS.items():
         run = jax.jit(

@@ -1,6 +1,6 @@
-"""Integrals held out from the development of `auto_integrate`, with values good to 12 digits.
+"""Integrals written apart from the methods of `auto_integrate`, with values good to 12 digits.
 
-Try a method on them only once it is done: a problem that has guided a choice is no longer a test.
+Try a method on them only once it is done: a problem that has guided a choice is a weaker test.
 """
 
 import itertools

@@ -1,8 +1,10 @@
 """Monte Carlo integration in JAX."""
 
 from . import plot
+from ._checks import EstimateWarning
 from .adaptive.adapt import adapt
 from .adaptive.auto import auto_integrate
+from .adaptive.weighted_sample import weighted_sample
 from .distributions import (
     AbstractDistribution,
     Cauchy,
@@ -25,16 +27,19 @@ from .distributions import (
     Vegas,
     box_muller,
 )
-from .domains import Ball, Box, Hemisphere, Simplex, Sphere
+from .domains import Ball, Box, Hemisphere, Region, Simplex, Sphere
 from .estimators.ecdf import empirical_cdf
 from .estimators.expectation import expectation
+from .estimators.histogram import histogram
 from .estimators.hit_or_miss import hit_or_miss
 from .estimators.integrate import integrate
 from .estimators.rejection import Accepted, rejection_sample
+from .problem.black_box import black_box
 from .problem.controls import Control
 from .report.estimate import Estimate
 from .report.merge import merge
-from .report.status import EstimateWarning, Status
+from .report.sample import Events, WeightedSample
+from .report.status import Status
 from .report.tuned import Tuned
 from .samplers import (
     IID,
@@ -63,6 +68,7 @@ __all__ = [
     "Discrete",
     "Estimate",
     "EstimateWarning",
+    "Events",
     "Exponential",
     "External",
     "FromCDF",
@@ -77,6 +83,7 @@ __all__ = [
     "PowerLaw",
     "Product",
     "Rayleigh",
+    "Region",
     "Simplex",
     "Sobol",
     "Sphere",
@@ -88,11 +95,14 @@ __all__ = [
     "Uniform",
     "Unnormalized",
     "Vegas",
+    "WeightedSample",
     "adapt",
     "auto_integrate",
+    "black_box",
     "box_muller",
     "empirical_cdf",
     "expectation",
+    "histogram",
     "hit_or_miss",
     "integrate",
     "load",
@@ -101,4 +111,5 @@ __all__ = [
     "rejection_sample",
     "save",
     "tune",
+    "weighted_sample",
 ]

@@ -100,6 +100,25 @@ def take(table: Any, index: Any) -> Any:
     return (jnp.asarray(table) if in_jax(index) else table)[index]
 
 
+def take_row(rows: Any, index: Any) -> Any:
+    """`take`, for an index that is known to be in range. It is quicker to compile."""
+    if in_jax(rows, index):
+        return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+    return rows[index]
+
+
+def put_row(rows: Any, index: Any, row: Any) -> Any:
+    """`put`, likewise."""
+    if in_jax(rows, index, row):
+        return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+    return put(rows, index, row)
+
+
+def count_like(array: Any, count: int, dtype: Any) -> Any:
+    """`arange` in the array's own library, so that a program holds no table of numbers."""
+    return (jnp if in_jax(array) else np).arange(count, dtype=dtype)
+
+
 def by_row(function: Callable, *arrays: Any) -> Any:
     """`vmap`, for a function that returns one array."""
     if in_jax(arrays):

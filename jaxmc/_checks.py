@@ -2,9 +2,13 @@
 
 import math
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +16,19 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._arrays import is_traced, to_host, xp
 from ._numerics import real_dtype
+
+
+class EstimateWarning(UserWarning):
+    """Emitted outside JAX transformations when a result's `ok` is false, and for a few pitfalls
+    that no status can show."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called jaxmc."""
+    package, frame, level = os.path.dirname(__file__), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith((package + os.sep, *eqx.__path__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EstimateWarning, level)
 
 
 def known(value: Any) -> np.ndarray | None:
@@ -77,10 +94,14 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
+def is_typed_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def as_key(key: Any) -> PRNGKeyArray:
     """One typed or legacy key, unchanged."""
     if isinstance(key, jax.Array | np.ndarray):
-        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        typed = is_typed_key(key)
         if typed or (key.dtype == np.uint32 and key.shape[-1:] in ((1,), (2,), (4,))):
             if key.ndim == (0 if typed else 1):
                 return key

@@ -4,12 +4,14 @@ Outside a transformation an estimator is Python and NumPy that calls a few compi
 one, the same code is traced whole, and its kernels are part of it.
 """
 
+import collections
 import contextlib
 import enum
 import functools
+import traceback
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,7 +19,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from ._arrays import eager
+from ._arrays import eager, to_host
 
 Result = TypeVar("Result")
 
@@ -25,20 +27,50 @@ Result = TypeVar("Result")
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type)
 _VALUES = (int, float, complex, str, bytes, type(None), range, frozenset, enum.Enum, np.dtype, Mesh)
+_MOST_CACHED = 1024  # a program that calls a black box keeps it alive, so nothing else drops it
 _cache: dict[tuple, Any] = {}
+_failures: collections.deque[Exception] = collections.deque(maxlen=4)
+
+
+class Uncompiled(enum.Enum):
+    """A kernel runs in NumPy if this is among its inputs."""
+
+    NUMPY = enum.auto()
 
 
 def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
     """Run the body of a public function: in Python if that can be done, or else as one program."""
     if not eager():
         return compiled(function, *inputs, mesh=mesh)
-    with np.errstate(all="ignore"):  # as in JAX, infinities and NaN are values like any other
+    # As in JAX, infinities and NaN are values like any other.
+    with np.errstate(all="ignore"), failures_as_themselves():
         return function(*inputs)
 
 
 def kernel(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
     """Run work that is done for each point: compiled, or as part of the program being traced."""
-    return compiled(function, *inputs, mesh=mesh) if eager() else function(*inputs)
+    if not eager():
+        return function(*inputs)
+    if any(leaf is Uncompiled.NUMPY for leaf in jax.tree.leaves(inputs)):
+        return function(*to_host(inputs))
+    return compiled(function, *inputs, mesh=mesh)
+
+
+def note_failure(error: Exception) -> None:
+    """Keep an exception that is raised in a callback, of which XLA passes on only the text."""
+    _failures.append(error)
+
+
+@contextlib.contextmanager
+def failures_as_themselves() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        for failure in reversed(_failures):
+            if "".join(traceback.format_exception_only(failure)).strip() in str(error):
+                _failures.clear()
+                raise failure from failure.__cause__
+        raise
 
 
 def compiled(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
@@ -72,6 +104,8 @@ def _remember(call: tuple, context: tuple, make: Callable) -> Any:
     """An entry is dropped with the user's function, which may close over tracers or large data."""
     if (entry := _cache.get(key := (call, context))) is None:
         entry = _cache[key] = make()
+        if len(_cache) > _MOST_CACHED:
+            _cache.pop(next(iter(_cache)), None)
         for held in call[2]:
             if held is not None and held.owner is not None:
                 weakref.finalize(held.owner(), _cache.pop, key, None)

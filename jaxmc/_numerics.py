@@ -153,9 +153,9 @@ def fast_log1p(x: Array) -> Array:
     return exponent * LOG_2 + _log_near_one(x * power + (power - 1))
 
 
-def none_positive(excess: Array) -> Array:
+def none_positive(excess: Array, axis: tuple[int, ...] | None = None) -> Array:
     """`(excess <= 0).all()`. On a CPU a reduction of floats is vectorised, and one of bools not."""
-    return frozen(excess).max() <= 0
+    return frozen(excess).max(axis=axis) <= 0
 
 
 class Scaled(NamedTuple):

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ._arrays import as_complex, cond, in_jax, to_host, xp
-from ._numerics import epsilon, real_dtype
+from ._numerics import epsilon, frozen, real_dtype
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -51,6 +51,16 @@ def substream(words: Words, number: UInt32[Array, ""] | int) -> Words:
 def replicated(words: Words, count: int) -> Words:
     """Independent seeds, each word of shape (count,)."""
     return xp.broadcast_to(words[0], (count,)), words[1] + np.arange(count, dtype=np.uint32)
+
+
+def as_keys(words: UInt32[Array, "*batch 2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def key_words(x: Float[Array, "*point n"]) -> UInt32[Array, "2 n"]:
+    """Keys from random points and their places, for those that have no index in a run."""
+    first = xp.asarray(frozen(x).reshape(-1, x.shape[-1])[0], np.float32).view(np.uint32)
+    return xp.stack(threefry((first, first[::-1]), (np.arange(len(first), dtype=np.uint32), first)))
 
 
 def word_dtype() -> np.dtype:

@@ -1,8 +1,9 @@
-"""Pictures of convergence, of tuning and of the weights' tail. They need matplotlib.
+"""Pictures of convergence, of histograms, of tuning and of the weights' tail. They need matplotlib.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxtyping import ArrayLike
 from .report.estimate import Estimate
 from .report.tuned import Tuned
 
-__all__ = ["convergence", "history", "tail"]
+__all__ = ["convergence", "histogram", "history", "tail"]
 
 
 def _axes(ax: Any) -> Any:
@@ -56,6 +57,46 @@ def convergence(
         ax.loglog(n, actual, "x", color=line.get_color(), label=None if label else "actual error")
     ax.set(xlabel="evaluations n", ylabel="error")
     ax.legend()
+    return ax
+
+
+def histogram(
+    estimate: Estimate, bins: Any, density: bool = True, label: str | None = None, ax: Any = None
+) -> Any:
+    """A result of `jaxmc.histogram`: steps with error bars, or for two axes a map of colours.
+
+    Args:
+        estimate: Of a real scalar integrand.
+        bins: The edges it was made with. Bins of infinite width are not drawn.
+        density: Whether to divide by each bin's size.
+        label: A name for the legend or the colour bar.
+        ax: Where to draw.
+    """
+    edges = [np.asarray(row, float) for row in (bins if np.iterable(bins[0]) else [bins])]
+    shape = tuple(len(row) - 1 for row in edges)
+    if (
+        len(edges) > 2
+        or getattr(estimate.value, "shape", None) != shape
+        or np.iscomplexobj(estimate.value)
+    ):
+        raise ValueError(
+            f"`estimate` must be real, with one or two axes and the shape of `bins`, {shape}."
+        )
+    drawn = np.ix_(*(np.isfinite(np.diff(row)) for row in edges))
+    edges = [row[np.isfinite(row)] for row in edges]
+    sizes = math.prod(np.ix_(*map(np.diff, edges))) if density else 1
+    value, error = (np.asarray(part)[drawn] / sizes for part in (estimate.value, estimate.stderr))
+    ax, quantity = _axes(ax), "density" if density else "integral in each bin"
+    if len(edges) == 2:
+        ax.figure.colorbar(ax.pcolormesh(*edges, value.T), ax=ax, label=label or quantity)
+        ax.set(xlabel="observable[0]", ylabel="observable[1]")
+        return ax
+    steps = ax.stairs(value, edges[0], baseline=None, label=label)
+    centres = (edges[0][1:] + edges[0][:-1]) / 2
+    ax.errorbar(centres, value, error, fmt="none", color=steps.get_edgecolor())
+    ax.set(xlabel="observable", ylabel=quantity)
+    if label:
+        ax.legend()
     return ax
 
 

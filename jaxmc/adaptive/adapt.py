@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._arrays import take, to_device, xp
 from .._checks import as_count, as_key
@@ -23,8 +23,9 @@ from ..report.non_finite import is_harmful
 from ..report.status import Fault, status_of
 from ..report.tuned import Tuned
 from .adapted import Adapted
-from .budget import LARGEST_BUDGET, LEAST_BUDGET, Budget
+from .budget import LARGEST_BUDGET, LEAST_BUDGET, Budget, least_with_hints
 from .explore import Explored, explore
+from .hints import as_hints, follow
 from .methods import METHODS
 from .pilots import Pilots, run_pilots
 from .resolution import unresolved
@@ -40,6 +41,8 @@ def adapt(
     n: int | float,
     args: Sequence[Any] = (),
     log: bool = False,
+    hints: ArrayLike | list | None = None,
+    pass_key: bool = False,
 ) -> Tuned:
     """Find where `f` lives and fit a proposal to it, choosing the method as well.
 
@@ -54,24 +57,32 @@ def adapt(
         n: The most evaluations to use: at least 256. It is rounded down to a power of two.
         args: Further arguments of `f`.
         log: Whether `f` returns a logarithm.
+        hints: A point, or points in rows, near which `f` matters: a fit's optimum, or a chain.
+            The scale about each is found. They guide the search, and bias nothing.
+        pass_key: As for `integrate`.
     """
     require_map(base_of(over))
-    budget = min(floor_power_of_two(as_count("n", n, LEAST_BUDGET)), LARGEST_BUDGET)
-    tuned, faults = orchestrate(_adapt, pose(f, over, args=args, log=log), as_key(key), budget)
+    problem = pose(f, over, args=args, log=log, pass_key=pass_key).in_numpy_if_able()
+    z = as_hints(hints, over)
+    least = LEAST_BUDGET if z is None else least_with_hints(problem.dim)
+    budget = min(floor_power_of_two(as_count("n", n, least)), LARGEST_BUDGET)
+    tuned, faults = orchestrate(_adapt, problem, z, as_key(key), budget)
     warn_if_unsound(faults)
     return tuned
 
 
-def _adapt(problem: Problem, key: PRNGKeyArray, total: int) -> tuple[Tuned, Array]:
-    budget = Budget.of(problem, total, 3 * total)
-    proposal, faults, explored, pilots, _ = choose(problem, key, budget)
-    general, _ = winner(frozen(problem), pilots, explored, budget, on_lattice=False)
+def _adapt(
+    problem: Problem, hints: Array | None, key: PRNGKeyArray, total: int
+) -> tuple[Tuned, Array]:
+    budget = Budget.of(problem, total, 3 * total, hints)
+    choice = choose(problem, key, budget, hints)
+    proposal, faults, explored, pilots, _ = least_variance(problem, choice, budget)
     met, batch = explored.offenders(problem.columns), affordable(problem.footprint)
     *_, diverges = unresolved(proposal.base, explored.points, proposal.in_probit)
     faults |= Fault.non_finite.when(is_harmful(problem, met, batch))
     faults |= Fault.divergent.when(diverges)
     history = xp.concatenate([explored.history, pilots.history])
-    tuned = Tuned(dataclasses.replace(proposal, chosen=general), history, status_of(faults))
+    tuned = Tuned(proposal, history, status_of(faults))
     return to_device(tuned), faults
 
 
@@ -83,10 +94,11 @@ class Choice(NamedTuple):
     reweighed: Reweighed
 
 
-def choose(problem: Problem, key: PRNGKeyArray, budget: Budget) -> Choice:
+def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | None) -> Choice:
     """Find the best proposal for a lattice."""
     problem = frozen(problem)
-    explored = explore(problem, seed(key, 2), budget.explored, budget.climbers)
+    hinted = None if hints is None else follow(problem, hints, budget.seeds, budget.hints)
+    explored = explore(problem, seed(key, 2), budget.explored, budget.climbers, hinted)
     survey = take_survey(problem, explored, budget)
     methods, promising = zip(*(m.fit(survey) for m in METHODS if m.suits(survey)), strict=True)
     pilots = run_pilots(problem, methods, xp.stack(promising), survey, seed(key, 3), budget)
@@ -96,3 +108,11 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: Budget) -> Choice:
     faults |= Fault.few_hits.when(take(pilots.standings.saw_little(budget.pilot_size), chosen))
     proposal = Adapted(problem.source, pilots.methods, chosen, chosen)
     return Choice(proposal, faults, explored, pilots, reweighed)
+
+
+def least_variance(problem: Problem, choice: Choice, budget: Budget) -> Choice:
+    """The choice for points that are no lattice."""
+    pilots, explored = choice.pilots, choice.explored
+    chosen, reweighed = winner(frozen(problem), pilots, explored, budget, on_lattice=False)
+    proposal = dataclasses.replace(choice.proposal, chosen=chosen)
+    return choice._replace(proposal=proposal, reweighed=reweighed)

@@ -3,7 +3,7 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._arrays import eager, put, xp
 from .._checks import as_key
@@ -13,7 +13,7 @@ from ..distributions import AbstractDistribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
 from ..estimators.options import Options, as_options
-from ..estimators.run import run
+from ..estimators.run import require_feasible, run
 from ..problem.controls import Control, Controls
 from ..problem.pose import pose
 from ..problem.problem import Problem
@@ -23,7 +23,8 @@ from ..report.summary import Summary
 from ..samplers import IID, Sobol
 from ..samplers.joe_kuo import MAX_DIM
 from .adapt import Choice, choose
-from .budget import LARGEST_BUDGET, LEAST_BUDGET, REPLICATES, Budget
+from .budget import LARGEST_BUDGET, LEAST_BUDGET, REPLICATES, Budget, least_with_hints
+from .hints import as_hints
 from .resolution import unresolved
 
 _BUDGET_WITH_TOLERANCE = 2**17  # the cap says little about what the problem needs
@@ -47,63 +48,81 @@ def auto_integrate(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    hints: ArrayLike | list | None = None,
+    pass_key: bool = False,
 ) -> Estimate:
     """Integrate with no hints: `adapt` a proposal, freeze it, and estimate from fresh lattices.
 
     `over` is a domain for an integral, or a distribution for an expectation. `n` covers every
-    evaluation, and at most 2/7 go to adapting. The other keywords are those of `integrate`.
+    evaluation, and at most 2/7 go to adapting. `hints` are as for `adapt`, and the other
+    keywords are those of `integrate`.
     """
     base_of(over)
-    problem = pose(f, over, None, args, controls, log)
+    problem = pose(f, over, None, args, controls, log, pass_key).in_numpy_if_able()
     options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
-    estimate = orchestrate(_auto_integrate, problem, as_key(key), options, mesh=mesh)
+    inputs = (problem, as_hints(hints, over), as_key(key), options)
+    estimate = orchestrate(_auto_integrate, *inputs, mesh=mesh)
     warn_if_unsound(estimate._summary.faults, estimate)
     return estimate
 
 
-def _auto_integrate(problem: Problem, key: PRNGKeyArray, options: Options) -> Estimate:
-    base, n, packing = problem.source, options.n, problem.f.output.packing
-    if not base.traits.mapped or problem.dim > MAX_DIM or n < 64:
-        return build(run(problem, IID(), key, options), packing)
-    largest = LARGEST_BUDGET if options.tolerance is None else _BUDGET_WITH_TOLERANCE
-    total = min(floor_power_of_two(n * 2 // 7), largest)
-    if total < LEAST_BUDGET:
-        return build(run(problem, Sobol(), key, options), packing)
+def budget_for(problem: Problem, options: Options, hints: Array | None) -> Budget | None:
+    """None if there is nothing to adapt, or too little to adapt with."""
+    least = LEAST_BUDGET if hints is None else least_with_hints(problem.dim)
+    largest = LARGEST_BUDGET if options.tolerance is None else max(_BUDGET_WITH_TOLERANCE, least)
+    total = min(floor_power_of_two(options.n * 2 // 7), largest)
+    if total >= least and problem.source.traits.mapped and problem.dim <= MAX_DIM:
+        return Budget.of(problem, total, options.n - total, hints)
+    if hints is not None:
+        raise ValueError(
+            f"With `hints`, `n` must be at least {7 * least // 2}, but got {options.n}."
+        )
+    return None
 
-    problem, budget = problem._replace(drops_overflow=True), Budget.of(problem, total, n - total)
-    alone = problem._replace(controls=Controls.of((), (), base.shape, problem.outputs))
-    choice = frozen(choose(alone, key, budget))
-    summary = _final_run(problem, choice, key, options, total, budget)
-    if problem.f.output.footprint == 0 and getattr(problem.over, "bounded", False):
-        return build(summary, packing)  # a constant needs no resolving
-    return build(_with_what_exploring_saw(summary, problem, choice), packing)
+
+def _auto_integrate(
+    problem: Problem, hints: Array | None, key: PRNGKeyArray, options: Options
+) -> Estimate:
+    base, packing = problem.source, problem.f.output.packing
+    require_feasible(problem, options)
+    if (budget := budget_for(problem, options, hints)) is None:
+        is_balanced = base.traits.mapped and problem.dim <= MAX_DIM and options.n >= 64
+        return build(run(problem, Sobol() if is_balanced else IID(), key, options), packing)
+
+    problem = problem._replace(drops_overflow=True)
+    alone = problem._replace(controls=Controls.of((), (), base, problem.outputs))
+    choice = frozen(choose(alone, key, budget, hints))
+    # Under a transformation sizes are fixed, and a derivative may need more points than a value.
+    reserved = int(_spent(choice, budget)) if eager() else options.n - budget.final
+    summary = _final_run(problem, choice, key, options, reserved)
+    return build(with_what_exploring_saw(summary, problem, choice, reserved, budget), packing)
+
+
+def _spent(choice: Choice, budget: Budget) -> Array:
+    return budget.spent(choice.pilots.standings.runs.sum(dtype=np.int32))
 
 
 def _final_run(
-    problem: Problem,
-    choice: Choice,
-    key: PRNGKeyArray,
-    options: Options,
-    total: int,
-    budget: Budget,
+    problem: Problem, choice: Choice, key: PRNGKeyArray, options: Options, reserved: int
 ) -> Summary:
     proposal, table = choice.proposal, choice.pilots.standings
-    spent = budget.spent(table.runs.sum(dtype=np.int32))
-    # Under a transformation sizes are fixed, and a derivative may need more points than a value.
-    reserved = int(spent) if eager() else total
     may_hide = problem.f.output.steps or problem.controls.size
     if eager() and table.at_rounding()[proposal.chosen] and not may_hide:
         options = options._replace(n=min(options.n, reserved + REPLICATES * _LENGTH_AT_ROUNDING))
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
     met = choice.explored.offenders(problem.columns)
-    summary = run(
-        problem._replace(proposal=proposal), proposal.sampler, key, options, reserved, met
-    )
-    return summary._replace(digits=put(summary.digits, 0, summary.digits[0] + spent - reserved))
+    return run(problem._replace(proposal=proposal), proposal.sampler, key, options, reserved, met)
 
 
-def _with_what_exploring_saw(summary: Summary, problem: Problem, choice: Choice) -> Summary:
-    """Allow for mass that floats cannot resolve, and for mass that the run passed over."""
+def with_what_exploring_saw(
+    summary: Summary, problem: Problem, choice: Choice, reserved: int, budget: Budget
+) -> Summary:
+    """Count what adapting spent of the evaluations `reserved` for it. Allow for mass that floats
+    cannot resolve, and for mass that the run passed over."""
+    unspent = reserved - _spent(choice, budget)
+    summary = summary._replace(digits=put(summary.digits, 0, summary.digits[0] - unspent))
+    if problem.f.output.footprint == 0 and getattr(problem.over, "bounded", False):
+        return summary  # a constant needs no resolving
     points, magnitude = choice.explored.points, frozen(summary.magnitude)
     beyond, coarse, diverges = unresolved(problem.source, points, choice.proposal.in_probit)
     rounding = xp.maximum(summary.rounding, xp.maximum(beyond, coarse) * magnitude)

@@ -3,14 +3,27 @@
 import math
 from typing import Any, NamedTuple
 
+from jaxtyping import Array
+
 from .._numerics import floor_power_of_two
 from ..problem.problem import Problem
 from . import climb, crossings
+from .explore import rounds_in
+from .hints import rungs
 from .slopes import COST
 
 LEAST_BUDGET = 256
 LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
 REPLICATES = 6  # few long lattices beat many short ones, and six fill three quarters of 2^k
+_MOST_SEEDS = 52
+
+
+def _per_seed(dim: int) -> int:
+    return 2 * dim * rungs() + 1
+
+
+def least_with_hints(dim: int) -> int:
+    return max(floor_power_of_two(16 * _per_seed(dim) - 1), 4 * LEAST_BUDGET)
 
 
 class Budget(NamedTuple):
@@ -18,28 +31,41 @@ class Budget(NamedTuple):
     climbers: int  # each takes `climb.STEPS` gradients
     gradients: int  # for the survey
     lines: int  # bisected in search of a cut
+    hints: int  # that are evaluated
+    seeds: int  # hints about which the scale is found, each for `per_seed` evaluations
+    per_seed: int
     pilots: int  # the most
     pilot_size: int
     final: int  # the evaluations of the run that the proposal is for
 
     @staticmethod
-    def of(problem: Problem, total: int, final: int) -> "Budget":
+    def of(problem: Problem, total: int, final: int, hints: Array | None = None) -> "Budget":
         """`total` is a power of two."""
         dim, output, size = problem.dim, problem.f.output, max(total // 32, 16)
         explored = total // (4 if total >= 2**17 and dim <= 16 else 2)
         searches = max(min(size // 32, 256), 32) if total >= 2**13 else 0
         gradients = min(floor_power_of_two(max(256, 8 * dim)), size // COST)
         # An indicator has no gradient, and its surface needs a few lines for each axis.
-        climbers, gradients = (0, 0) if all(output.booleans) else (searches, gradients)
-        lines = searches if output.steps and total >= 2**15 and 1 < dim <= searches / 2 else 0
-        budget = Budget(explored, climbers, gradients, lines, 0, size, final)
+        if all(output.booleans) or output.opaque or problem.f.keyed:
+            climbers, gradients = 0, 0
+        else:
+            climbers = searches
+        has_surface = output.steps and not problem.f.keyed and total >= 2**15
+        lines = searches if has_surface and 1 < dim <= searches / 2 else 0
+        tried, per_seed = 0 if hints is None else min(hints.shape[1], total // 16), _per_seed(dim)
+        most = min(_MOST_SEEDS, max(explored // rounds_in(explored) // 32 - 12, 1))
+        seeds = min(tried, most, total // 8 // per_seed)
+        budget = Budget(
+            explored, climbers, gradients, lines, tried, seeds, per_seed, 0, size, final
+        )
         return budget._replace(pilots=(total - budget.spent(0)) // size)
 
     def spent(self, pilots: Any) -> Any:
         """The evaluations up to the end of so many pilots."""
         gradients = self.climbers * climb.STEPS + self.gradients
         bisections = self.lines * crossings.AIMS * crossings.BISECTIONS
-        return self.explored + COST * gradients + bisections + self.pilot_size * pilots
+        hints = self.hints + self.seeds * self.per_seed
+        return self.explored + COST * gradients + bisections + hints + self.pilot_size * pilots
 
     @property
     def length(self) -> int:

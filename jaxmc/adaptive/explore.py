@@ -18,13 +18,14 @@ from .._normal import normal_quantile
 from .._numerics import divide, epsilon, faint_exp, floor_power_of_two, log_sum_exp, real, sum_axes
 from .._threefry import Words
 from ..engine.offenders import Offenders
-from ..problem.observe import columns, observe_in_probit, relative_variance
+from ..problem.observe import Sample, columns, observe_in_probit, relative_variance
 from ..problem.problem import Problem
 from ..samplers.sobol import scrambled_nets
 from . import scatter
 from .climb import modes
 from .fit_gaussians import principal_axes, refit
 from .gaussians import Gaussians
+from .hints import Hinted
 
 _HEADROOM = math.log(8)  # weights are cut off this far above the last of the best few
 
@@ -44,6 +45,7 @@ class Explored(NamedTuple):
     masses: Float[Array, " components"]
     points: Points
     weights: Float[Array, " n"]  # `tamed`
+    hinted: Sample | None
     found: Bool[Array, ""]
     history: Float[Array, " rounds"]
     broken: Float[Array, ""]  # how many of the base's own points were NaN or infinite
@@ -180,15 +182,29 @@ def _settle(components: Gaussians, points: Points) -> tuple[Gaussians, Array, Ar
     return moved, claims.sum(axis=1), weights
 
 
-def explore(problem: Problem, words: Words, budget: int, climbers: int = 0) -> Explored:
+def _with_seeds(components: Gaussians, hinted: Hinted, now: Array) -> Gaussians:
+    """The hints' seeds in place of the components after the two broad ones."""
+    places = np.arange(len(components.mean)) - 2
+    slots = np.clip(places, 0, len(hinted.exist) - 1)
+    taken = now & hinted.exist[slots] & (places == slots)
+    return Gaussians(*(field[slots] for field in hinted.seeds)).where(taken, components)
+
+
+def rounds_in(budget: int) -> int:
+    return min(max(floor_power_of_two(math.isqrt(budget) // 4), 4), 32)
+
+
+def explore(
+    problem: Problem, words: Words, budget: int, climbers: int = 0, hinted: Hinted | None = None
+) -> Explored:
     """Spend `budget` evaluations, a power of two, in the probit space of the problem's source.
 
     So many `climbers` also ascend the gradient, from the first points at which anything is seen.
     """
-    dim, shape = problem.dim, problem.source.shape
-    rounds = min(max(floor_power_of_two(math.isqrt(budget) // 4), 4), 32)
-    size = budget // rounds
+    dim, shape, rounds = problem.dim, problem.source.shape, rounds_in(budget)
+    size, seeds = budget // rounds, 0 if hinted is None else len(hinted.exist)
     count = max(min(16 if dim <= 3 else 8 if dim <= 16 else 4, size // 128), 4)
+    count = floor_power_of_two(2 * (max(3 * count // 4 + seeds, count)) - 1)
     each, kept = size // count, max(rounds // 4, 1)
     nets = scrambled_nets(words, dim, rounds * each, count, each)
 
@@ -202,7 +218,10 @@ def explore(problem: Problem, words: Words, budget: int, climbers: int = 0) -> E
         if climbers:
             is_first = ~found & (observed.seen > 0)
             moved = cond(is_first, lambda: on_modes(moved, points), lambda: moved)
-        found, bad = found | (observed.seen > 0), observed.broken[:each]
+        found, was_found, bad = found | (observed.seen > 0), found, observed.broken[:each]
+        if hinted is not None:  # they wait a little, so that scattering may find something else
+            found |= hinted.exist.any() & (turn >= rounds // 4 - 1)
+            moved = _with_seeds(moved, hinted, ~was_found)
         return (
             moved.where(found & _is_sound(moved) & (np.arange(count) > 0), components),
             found,
@@ -233,4 +252,4 @@ def explore(problem: Problem, words: Words, budget: int, climbers: int = 0) -> E
     components, found, pool, *record = repeat(rounds, one_round, state)
     points = Points(*(field.reshape(*field.shape[:-2], -1) for field in pool))
     components, masses, weights = _settle(components, points)
-    return Explored(components, masses, points, weights, found, *record)
+    return Explored(components, masses, points, weights, hinted and hinted.sample, found, *record)

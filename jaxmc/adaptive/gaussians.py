@@ -40,11 +40,15 @@ class Gaussians(NamedTuple):
 
     @staticmethod
     def spherical(mean: Float[Array, "k dim"], scale: Float[Array, " k"]) -> "Gaussians":
+        return Gaussians.diagonal(mean, xp.broadcast_to(scale[:, None], mean.shape))
+
+    @staticmethod
+    def diagonal(mean: Float[Array, "k dim"], spreads: Float[Array, "k dim"]) -> "Gaussians":
         dim = mean.shape[1]
-        unit = real(np.eye(dim) if dim <= MOST_CORRELATED else np.ones(dim))[None]
-        scales = scale.reshape(-1, *(1,) * (unit.ndim - 1))
-        factor, inverse = unit * scales, unit / scales
-        return Gaussians(mean, factor, inverse, dim * xp.log(scale))
+        full = lambda rows: (
+            rows[:, None] * real(np.eye(dim))[None] if dim <= MOST_CORRELATED else rows
+        )
+        return Gaussians(mean, full(spreads), full(1 / spreads), xp.log(spreads).sum(axis=1))
 
     def where(self, mask: Bool[Array, " k"], others: "Gaussians") -> "Gaussians":
         """These components where `mask` holds, and elsewhere the others."""

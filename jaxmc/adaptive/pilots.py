@@ -12,7 +12,7 @@ from .._arrays import cond, put, take, while_loop, xp
 from .._numerics import log_abs, real
 from .._threefry import Words
 from ..distributions.spline import Spline
-from ..problem.observe import columns, observe_in_probit, relative_variance
+from ..problem.observe import Sample, columns, observe_in_probit, relative_variance
 from ..problem.problem import Problem
 from ..samplers.lattice import shifted_lattices
 from . import fit_spline
@@ -27,13 +27,6 @@ from .survey import Survey
 _WITHIN_REACH = 200  # one more pilot seldom cuts a risk by more
 _STILL_TO_GAIN = 30  # in risk, for a spline that is improving
 _CROSS_CHECKS = 3  # the first methods run even if one is exact, in case it has missed a mode
-
-
-class Sample(NamedTuple):
-    z: Float[Array, "dim n"]
-    log_weights: Float[Array, " n"]  # relative to `log_unit`
-    log_ratio: Float[Array, " n"]  # of the density they were drawn from, to the base's
-    log_unit: Float[Array, " columns"]
 
 
 class Pilots(NamedTuple):

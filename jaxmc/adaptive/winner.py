@@ -8,11 +8,12 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import put, take, while_loop, xp
 from .._numerics import epsilon, real
+from ..problem.observe import Sample
 from ..problem.problem import Problem
 from .adapted import Adapted
 from .budget import Budget
 from .explore import Explored
-from .pilots import Pilots, Sample
+from .pilots import Pilots
 
 _MOST_EXPLORED = 8192
 
@@ -45,13 +46,18 @@ def winner(
     every = max(len(explored.weights) // _MOST_EXPLORED, 1)
     z, _, log_weights, log_ratio, _ = (a[..., ::every] for a in explored.points)
     samples = [Sample(z, log_weights, log_ratio, explored.log_unit), *filter(None, pilots.samples)]
+    samples += filter(None, [explored.hinted])
     z = xp.concatenate([sample.z for sample in samples], axis=1)
 
     def reweigh(index: Array) -> Reweighed:
         masses, values = [], []
-        for _, log_weights, log_ratio, log_unit in samples:
+        for sample in samples:
+            _, log_weights, log_ratio, log_unit = sample
             # A sample may have seen only a small part of what this method's pilot did.
-            logs = log_weights + xp.fmin((log_unit - take(table.log_unit, index)).max(), 0)
+            shift = (log_unit - take(table.log_unit, index)).max()
+            is_hinted = sample is explored.hinted  # its unit is no estimate of the integral
+            logs = log_weights + (xp.fmin(shift, 1e30) if is_hinted else xp.fmin(shift, 0))
+            logs = xp.minimum(logs, math.log(len(logs))) if is_hinted else logs
             masses.append(xp.where(log_unit.max() > -np.inf, xp.exp(logs) / len(logs), 0.0))
             values.append(logs + log_ratio)
         log_theirs = Adapted(problem.source, methods, index, index).log_ratio_in_probit(z)

@@ -118,7 +118,9 @@ class AbstractDistribution(eqx.Module):
         """`x`, moving with the support when differentiated, and the Jacobian of that motion."""
         if self.support is None:
             return x, real(1.0)
-        return self.support.carry(x), jnp.abs(self.support.stretch())
+        x = self.support.carry(x)
+        local = self.support.stretch_at(x)
+        return x, jnp.abs(self.support.stretch() * (1 if local is None else local))
 
     def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         """`log_density` at a point known to be in the support."""

@@ -3,9 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import in_jax
 from .._checks import require
 from ..domains import AbstractDomain, Box
-from .base import AbstractDistribution, AbstractSeparable, Traits, as_columns, as_input, over_points
+from ..domains.region import require_known_measure
+from .base import AbstractDistribution, AbstractSeparable, Traits, as_columns, over_points
 
 
 def require_box(box: object, *, finite: bool = False) -> None:
@@ -83,10 +85,12 @@ class AbstractOnDomain(AbstractDistribution):
         by_axis = isinstance(self.domain, Box) and self.shape
         domain = as_columns(self.domain) if by_axis else self.domain
         place = domain.map_normal if normal else domain.map
+        if isinstance(domain, Box) and not in_jax(u):
+            return place(u.reshape(*self.uniform_shape, -1))
         return place(u) if by_axis else over_points(place)(u.reshape(*self.uniform_shape, -1))
 
     def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
-        return as_input(self.domain.unmap(x), normal)
+        return self.domain.unmap_normal(x) if normal else self.domain.unmap(x)
 
 
 class Reference(AbstractOnDomain):
@@ -99,5 +103,6 @@ class Uniform(AbstractOnDomain):
     def __check_init__(self) -> None:
         if not isinstance(self.domain, AbstractDomain):
             raise TypeError(f"`domain` must be a domain such as a `Box`, but got {self.domain!r}.")
+        require_known_measure("domain", self.domain)
         if isinstance(self.domain, Box):
             require_box(self.domain, finite=True)

@@ -2,7 +2,17 @@
 
 from .base import AbstractDomain, freeze_domains
 from .box import Box
+from .region import Region
 from .round import Ball, Hemisphere, Sphere
 from .simplex import Simplex
 
-__all__ = ["AbstractDomain", "Ball", "Box", "Hemisphere", "Simplex", "Sphere", "freeze_domains"]
+__all__ = [
+    "AbstractDomain",
+    "Ball",
+    "Box",
+    "Hemisphere",
+    "Region",
+    "Simplex",
+    "Sphere",
+    "freeze_domains",
+]

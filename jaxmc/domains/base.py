@@ -5,7 +5,7 @@ import jax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import on_host, xp
-from .._normal import normal_cdf
+from .._normal import normal_cdf, normal_quantile
 from .._numerics import Scaled, frozen, open_unit, real, times_power_of_two
 
 
@@ -46,6 +46,13 @@ class AbstractDomain(eqx.Module):
         """`map` from standard normal numbers, which can resolve both tails."""
         return self.map(open_unit(normal_cdf(z)))
 
+    def unmap_normal(self, x: Float[Array, "*point"]) -> Float[Array, "*uniform"]:
+        return normal_quantile(self.unmap(x))
+
+    def well_inside(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
+        """A point of the domain, moved so that it is inside for code with more precision too."""
+        return x
+
     def log_distortion(self, x: Float[Array, "*point"]) -> Float[Array, ""] | None:
         """The part of the log Jacobian that depends on the point. None if nothing does."""
         return None
@@ -61,6 +68,10 @@ class AbstractDomain(eqx.Module):
     def stretch(self) -> Float[Array, ""]:
         """The Jacobian of `carry`, times the orientation: 1, -1, or 0 for an empty domain."""
         return real(1.0)
+
+    def stretch_at(self, x: Float[Array, "*point"]) -> Float[Array, ""] | None:
+        """The part of `stretch` that depends on the point. None if nothing does."""
+        return None
 
     @property
     @on_host

@@ -1,10 +1,11 @@
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import on_host, special, to_device, xp
 from .._checks import as_count, as_real, common_shape, known
-from .._normal import normal_tails
+from .._normal import normal_score, normal_tails
 from .._numerics import (
     Scaled,
     epsilon,
@@ -54,6 +55,10 @@ class Box(AbstractDomain):
     _slack: Float[Array, "*point"]  # and from the width
 
     def __init__(self, lower: ArrayLike | list, upper: ArrayLike | list, dim: int | None = None):
+        if any(map(callable, jax.tree.leaves((lower, upper)))):
+            raise TypeError(
+                "A `Box` has fixed bounds. For limits that are functions, use `Region`."
+            )
         ends = as_real("lower", lower, infinite=True), as_real("upper", upper, infinite=True)
         axes = {} if dim is None else {"dim": (as_count("dim", dim),)}
         shape = common_shape(lower=ends[0].shape, upper=ends[1].shape, **axes)
@@ -68,6 +73,11 @@ class Box(AbstractDomain):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.lower.shape
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        """Those of one point. In NumPy, many points go through a method together, in rows."""
+        return tuple(range(-len(self.shape), 0))
 
     @property
     def low(self) -> Float[Array, "*point"]:
@@ -119,15 +129,34 @@ class Box(AbstractDomain):
             x = xp.where(has_low, from_low, xp.where(has_high, high - left, middle))
         return self.inside(x)
 
+    well_inside = inside
+
     def unmap(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
+        return open_unit(self._tails(x)[0])
+
+    def unmap_normal(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
+        return normal_score(*map(open_unit, self._tails(x)))
+
+    def _tails(self, x: Float[Array, "*point"]) -> tuple[Array, Array]:
+        """The inverse of `_quantile`."""
         has_low, has_high, low, high = self.sides()
-        u = (x - low - self._shift) / self.width()
-        if not self.bounded:
-            right, left = xp.abs(x - low), xp.abs(high - x)
-            tail = 1 / (1 + xp.abs(x) + xp.hypot(1.0, x))
-            no_low = xp.where(has_high, 1 / (1 + left), xp.where(x < 0, tail, 1 - tail))
-            u = xp.where(has_low, xp.where(has_high, u, right / (1 + right)), no_low)
-        return open_unit(u)
+        below = (x - low - self._shift) / self.width()
+        above = (high - x + self._shift + self._slack) / self.width()
+        if self.bounded:
+            return below, above
+        tail = 1 / (1 + xp.abs(x) + xp.hypot(1.0, x))
+
+        def share(
+            finite: Array, has_near: Array, has_far: Array, inward: Array, sign: int
+        ) -> Array:
+            with_near = xp.where(has_far, finite, inward / (1 + inward))
+            whole = xp.where(sign * x < 0, tail, 1 - tail)
+            return xp.where(has_near, with_near, xp.where(has_far, 1 / (1 + inward), whole))
+
+        inward = xp.abs(x - low - high)
+        return share(below, has_low, has_high, inward, 1), share(
+            above, has_high, has_low, inward, -1
+        )
 
     def log_distortion(self, x: Float[Array, "*point"]) -> Float[Array, ""] | None:
         if self.bounded:
@@ -138,10 +167,10 @@ class Box(AbstractDomain):
         far = 1 + xp.abs(x) + xp.hypot(1.0, x)
         two_sided = far * xp.sqrt((1 + (far - 1) ** -2) / 2)
         root = xp.where(has_low | has_high, one_sided, two_sided)
-        return 2 * xp.log(xp.where(has_low & has_high, 1.0, root)).sum()
+        return 2 * xp.log(xp.where(has_low & has_high, 1.0, root)).sum(axis=self._axes)
 
     def contains(self, x: Float[Array, "*point"]) -> Bool[Array, ""]:
-        return none_positive(xp.maximum(self.low - x, x - self.high))
+        return none_positive(xp.maximum(self.low - x, x - self.high), self._axes)
 
     def scale(self) -> Scaled:
         return Scaled.product(self.width())

@@ -148,6 +148,11 @@ class Ball(AbstractDomain):
         rounding = epsilon() * (8 + jnp.abs(self.center).max() / self.radius)
         return (unit * unit).sum() <= 1 + rounding
 
+    def well_inside(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        reach = self.radius - 4 * epsilon() * (self.radius + jnp.linalg.norm(self.center))
+        share = reach / jnp.linalg.norm(x - self.center)
+        return jnp.where(share < 1, self.center + share * (x - self.center), x)
+
     def scale(self) -> Scaled:
         (dim,) = self.shape
         return Scaled.product(xp.broadcast_to(self.radius, (dim,)), _log_area(dim) - math.log(dim))

@@ -56,5 +56,8 @@ class Simplex(AbstractDomain):
     def contains(self, x: Float[Array, " dim"]) -> Bool[Array, ""]:
         return none_positive(-x) & (x.sum() <= 1 + 4 * epsilon())
 
+    def well_inside(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        return x * jnp.minimum((1 - 4 * epsilon()) / x.sum(), 1)
+
     def scale(self) -> Scaled:
         return Scaled.product(log_constant=-math.lgamma(self.dim + 1))

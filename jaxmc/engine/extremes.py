@@ -5,11 +5,11 @@ negated value. The largest few bins then stand in for the largest few points, at
 comparison a point.
 """
 
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._arrays import xp
+from .._arrays import in_jax, put, xp
 from .._numerics import floor_power_of_two, power_of_two, tiny
 from ..samplers import Layout
 
@@ -33,13 +33,15 @@ def deal(
 ) -> Extremes:
     """Add a chunk, whose first position has index `first`."""
     bins, width = held.shape[-1], len(exists)
-    signs = jnp.array([1, -1], w.dtype).reshape(2, 1, 1, 1, 1)
-    both = jnp.where(exists.reshape(1, 1, 1, 1, -1), signs * w[None], -jnp.inf)
+    signs = np.array([1, -1], w.dtype).reshape(2, 1, 1, 1, 1)
+    both = xp.where(exists.reshape(1, 1, 1, 1, -1), signs * w[None], -np.inf)
     if width >= bins:
-        both = jnp.pad(both, [(0, 0)] * 4 + [(0, -width % bins)], constant_values=-jnp.inf)
-        return jnp.maximum(held, fold(both, bins))
-    start = (first % bins).astype(jnp.int32)
-    both = jnp.maximum(both, lax.dynamic_slice_in_dim(held, start, width, axis=4))
+        both = xp.pad(both, [(0, 0)] * 4 + [(0, -width % bins)], constant_values=-np.inf)
+        return xp.maximum(held, fold(both, bins))
+    start = (first % bins).astype(np.int32)
+    if not in_jax(held):
+        return put(held, (part := np.s_[..., start : start + width]), np.maximum(both, held[part]))
+    both = xp.maximum(both, lax.dynamic_slice_in_dim(held, start, width, axis=4))
     return lax.dynamic_update_slice_in_dim(held, both, start, axis=4)
 
 

@@ -10,12 +10,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import eager, largest_in_batch, repeat, take, to_host, while_loop, xp
+from .._arrays import (
+    eager,
+    largest_in_batch,
+    put_row,
+    repeat,
+    take,
+    take_row,
+    to_host,
+    while_loop,
+    xp,
+)
 from .._compile import kernel
 from .._numerics import real, real_dtype, tiny
+from .binned import Binned, BinSums
 from .devices import Devices
 from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
 from .moments import PLAIN_FIELDS, Moments, measure, pool
@@ -35,6 +45,9 @@ class Job(NamedTuple):
         weigh: From what was drawn to `Weighted` columns and a score.
         partners: The products of every column with this many last columns are kept.
         prefixes: The means of these numbers of first positions are kept too.
+        costly: Whether no point may be evaluated twice.
+        locate: For a histogram of so many `bins`: from what was drawn, and which points count, to
+            each point's bin and whether it has none.
     """
 
     draw: Callable
@@ -43,6 +56,9 @@ class Job(NamedTuple):
     shape: tuple[int, ...]
     partners: int
     prefixes: UInt32[Array, " prefixes"]
+    costly: bool
+    locate: Callable | None = None
+    bins: int = 0
 
 
 class Tally(NamedTuple):
@@ -51,6 +67,7 @@ class Tally(NamedTuple):
     moments: Moments
     extremes: Extremes  # in the moments' units
     offenders: Offenders
+    binned: Binned | None
 
 
 class _Log(NamedTuple):
@@ -58,6 +75,7 @@ class _Log(NamedTuple):
     exponent: Float[Array, " columns"]  # the largest so far, and the unit of the extremes
     extremes: Extremes
     offenders: Offenders | None
+    binned: BinSums | None
 
 
 def accumulate(
@@ -86,7 +104,7 @@ def accumulate(
     def sweep(tally: Tally, start: Array, stop: Array) -> Tally:
         places, used = schedule.place(start + ahead, stop), -((start - stop) // devices.size)
         used = xp.minimum(used, turns).astype(np.int32)
-        were_met = tally.offenders.number > offenders.number
+        were_met = job.costly or tally.offenders.number > offenders.number
 
         def run(log: _Log) -> list[_Log]:
             inputs = (log, places, used, stratified, devices)
@@ -119,7 +137,8 @@ def accumulate(
 
     nothing = Moments.from_tables(np.zeros((1, fields, *grid), real_dtype()), len(job.prefixes))
     extremes = np.full((2, *grid, layout.members, bins), -np.inf, real_dtype())
-    empty = Tally(jax.tree.map(lambda a: a[0], nothing), extremes, offenders)
+    binned = job.locate and Binned.none(*grid, job.bins)
+    empty = Tally(jax.tree.map(lambda a: a[0], nothing), extremes, offenders, binned)
     state = (np.int32(0), np.True_, np.int32(0), empty)
     if len(schedule.stops) == 1:
         return run_stage(state)[3], state[0]
@@ -138,6 +157,7 @@ def _blank(job: Job, turns: int, replicates: int, members: int, bins: int) -> _L
         full(NOTHING, job.columns),
         full(-np.inf, 2, job.columns, replicates, members, bins),
         Offenders.none(job.columns, job.shape),
+        job.locate and BinSums.none(job.columns, replicates, job.bins),
     )
 
 
@@ -145,25 +165,30 @@ def _sweep(
     job: Job, log: _Log, places: Array, turns: Array, stratified: bool, devices: Devices
 ) -> _Log:
     """The log of the chunks. On a mesh, every device's log of its own, stacked."""
-    places = jnp.asarray(places)[:, devices.rank()]
+    if not eager():
+        places, log = jax.tree.map(jnp.asarray, (places, log))
+    places = places[:, devices.rank()]
 
     def step(turn: Array, log: _Log) -> _Log:
-        place = lax.dynamic_index_in_dim(places, turn, keepdims=False, allow_negative_indices=False)
+        place = take_row(places, turn)
         drawn, index, exists, stratum_weight = job.draw(place)
         shape = (job.columns, *log.extremes.shape[2:4], len(index))
-        everywhere = jnp.tile(exists, shape[1] * shape[2])[None]
+        everywhere = xp.tile(exists, shape[1] * shape[2])[None]
         weighted = raw = job.weigh(drawn)[0].only(everywhere)
+        if job.locate is not None:
+            bin, is_lost = job.locate(drawn, (raw.log2_sizes() > NOTHING).any(axis=0))
+            weighted = raw = raw._replace(values=xp.where(is_lost[None], np.nan, raw.values))
         if log.offenders is not None:
             weighted = raw.only(raw.finite())
-        exponent = jnp.maximum(weighted.exponent(), log.exponent)
+        exponent = xp.maximum(weighted.exponent(), log.exponent)
         w, offenders = weighted.in_units_of(exponent), log.offenders
         if offenders is not None:
             offenders = offenders.add(drawn.x, raw, w, exponent)
         w = w.reshape(shape)
         doubt = None
         if raw.log_weights is not None:
-            doubt = tiny() / jnp.fmax(jnp.abs(weighted.values), tiny())
-            doubt = doubt if drawn.on_face is None else jnp.where(drawn.on_face[None], 1.0, doubt)
+            doubt = tiny() / xp.fmax(xp.abs(weighted.values), tiny())
+            doubt = doubt if drawn.on_face is None else xp.where(drawn.on_face[None], 1.0, doubt)
             doubt = doubt.reshape(shape)
         if stratum_weight is not None:
             w *= stratum_weight[None, None, None]
@@ -172,12 +197,15 @@ def _sweep(
             w, doubt, exponent, exists, real(place[2]), in_prefix, job.partners, stratified
         )
         extremes = rescaled(log.extremes, (log.exponent - exponent)[:, None])
-        tables = lax.dynamic_update_index_in_dim(
-            log.tables, moments.table(), turn, 0, allow_negative_indices=False
-        )
-        return _Log(tables, exponent, deal(extremes, w, exists, place[1]), offenders)
+        if (binned := log.binned) is not None:
+            if stratum_weight is not None:
+                values = weighted.values * xp.tile(stratum_weight, shape[1] * shape[2])[None]
+                weighted = weighted._replace(values=xp.where(everywhere, values, 0.0))
+            binned = binned.add(weighted, bin.reshape(shape[1:]), stratified)
+        tables = put_row(log.tables, turn, moments.table())
+        return _Log(tables, exponent, deal(extremes, w, exists, place[1]), offenders, binned)
 
-    return devices.gather(repeat(turns, step, jax.tree.map(jnp.asarray, log)))
+    return devices.gather(repeat(turns, step, log))
 
 
 def _absorb(tally: Tally, logs: list[_Log], turns: Array | int, stratified: bool) -> Tally:
@@ -194,4 +222,8 @@ def _absorb(tally: Tally, logs: list[_Log], turns: Array | int, stratified: bool
     found = [jax.tree.map(lambda field: field[None], tally.offenders)]
     found += [log.offenders for log in logs if log.offenders is not None]
     offenders = jax.tree.map(lambda *parts: xp.concatenate(parts), *found)
-    return Tally(moments, extremes, offenders.pooled())
+    if (binned := tally.binned) is not None:
+        positions = logs[0].tables[:, :turns, 0, 0, 0].sum(axis=1)
+        sums = [log.binned for log in logs if log.binned is not None]
+        binned = binned.joined(sums, positions, extremes.shape[3], stratified)
+    return Tally(moments, extremes, offenders.pooled(), binned)

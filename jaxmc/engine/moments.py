@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -35,10 +34,10 @@ class Moments(NamedTuple):
     def mean(self) -> Float[Array, "columns replicates"]:
         return self.rough_mean + self.correction
 
-    def table(self) -> Float[Array, "fields columns replicates"]:
+    def table(self) -> Float[Array, "*parts fields columns replicates"]:
         """All fields in one array, which takes one operation to store and one to fetch."""
-        plain = [field[None] for field in self[:PLAIN_FIELDS]]
-        return xp.concatenate([*plain, self.early, self.cross])
+        plain = [field[..., None, :, :] for field in self[:PLAIN_FIELDS]]
+        return xp.concatenate([*plain, self.early, self.cross], -3)
 
     @staticmethod
     def from_tables(
@@ -62,25 +61,25 @@ def measure(
 
     `doubt` is the share of each that floats may have lost, or None if there are no weights.
     """
-    members, per_position = w.shape[2], 1 / jnp.maximum(positions, 1)
+    members, per_position = w.shape[2], 1 / xp.maximum(positions, 1)
     value = w[:, :, 0] if members == 1 else (w[:, :, 0] + w[:, :, 1]) / 2
     mean = value.sum(axis=2) * per_position
-    deviation = jnp.where(exists[None, None], value - mean[..., None], 0.0)
+    deviation = xp.where(exists[None, None], value - mean[..., None], 0.0)
     noise = (w[:, :, 0] - w[:, :, 1]) / 2 if stratified else deviation
     variance = (noise * noise).sum(axis=2) * per_position
     by_replicate = noise.swapaxes(0, 1)
     last = by_replicate[:, len(w) - partners :].swapaxes(1, 2)
     square = variance + mean * mean if members == 1 else (w * w).sum((2, 3)) * (per_position / 2)
     average = lambda rows: rows.sum(axis=(2, 3)) * (per_position / members)
-    magnitude = average(jnp.abs(w))
+    magnitude = average(xp.abs(w))
     if doubt is None:  # the share of points that count is enough, and saves a pass
         least = power_of_two(np.finfo(w.dtype).minexp - exponent)[:, None]
         faint = least * divide(magnitude * magnitude, square)
     else:
-        faint = average(jnp.abs(w) * doubt)
+        faint = average(xp.abs(w) * doubt)
     return Moments(
-        positions=jnp.broadcast_to(positions, mean.shape),
-        exponent=jnp.broadcast_to(exponent[:, None], mean.shape),
+        positions=xp.broadcast_to(positions, mean.shape),
+        exponent=xp.broadcast_to(exponent[:, None], mean.shape),
         rough_mean=mean,
         correction=deviation.sum(axis=2) * per_position,
         variance=variance,

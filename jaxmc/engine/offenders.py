@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import cond, largest_in_batch, xp
+from .._arrays import cond, count_like, largest_in_batch, xp
 from .._numerics import LOG_2, real, sum_axes
 from .weights import Weighted
 
@@ -35,32 +34,32 @@ class Offenders(NamedTuple):
     def add(self, x: Array, weighted: Weighted, w: Array, exponent: Array) -> "Offenders":
         """Add a chunk, whose finite products are `w` in units of 2**exponent."""
         has_any = largest_in_batch(real(~weighted.finite()).max() > 0)
-        log_sizes = lambda: jnp.log(jnp.abs(w).max(axis=0)) + exponent.max() * LOG_2
+        log_sizes = lambda: xp.log(xp.abs(w).max(axis=0)) + exponent.max() * LOG_2
         return cond(has_any, lambda: self._add(x, weighted, log_sizes()), lambda: self)
 
     def _add(self, x: Array, weighted: Weighted, log_sizes: Float[Array, " n"]) -> "Offenders":
         """An excused point is counted, and has no other effect."""
         count = real(~weighted.finite()).max(axis=0).sum()
-        products = weighted.in_units_of(jnp.zeros(len(self.total)))
-        total = jnp.where(weighted.broken(), products, 0.0).sum(axis=1)
+        products = weighted.in_units_of(xp.zeros_like(self.total))
+        total = xp.where(weighted.broken(), products, 0.0).sum(axis=1)
         broken = real(weighted.broken()).max(axis=0) > 0
 
         def best(slot: int, merits: Array) -> tuple[Array, Array]:
             # XLA vectorises these two maxima, and not `argmax`.
-            top, places = merits.max(), real(jnp.arange(len(merits), dtype=jnp.int32))
-            place = jnp.where(merits == top, places, 0.0).max().astype(jnp.uint32)
+            top, places = merits.max(), real(count_like(merits, len(merits), np.int32))
+            place = xp.where(merits == top, places, 0.0).max().astype(np.uint32)
             better = (top > self.merits[slot]) & (count > 0)
-            point = jnp.where(better, x[..., place], self.points[slot])
-            return jnp.where(better, top, self.merits[slot]), point
+            point = xp.where(better, x[..., place], self.points[slot])
+            return xp.where(better, top, self.merits[slot]), point
 
         heaviest = best(0, log_sizes)
-        distances = sum_axes(jnp.abs(x - heaviest[1][..., None]).reshape(-1, len(broken)))
-        nearest = best(1, jnp.where(broken, -jnp.fmin(distances, 1e30), -jnp.inf))
+        distances = sum_axes(xp.abs(x - heaviest[1][..., None]).reshape(-1, len(broken)))
+        nearest = best(1, xp.where(broken, -xp.fmin(distances, 1e30), -np.inf))
         merits, points = zip(
-            heaviest, nearest, best(2, jnp.where(broken, 0.0, -jnp.inf)), strict=True
+            heaviest, nearest, best(2, xp.where(broken, 0.0, -np.inf)), strict=True
         )
         return Offenders(
-            self.number + count, self.total + total, jnp.stack(merits), jnp.stack(points)
+            self.number + count, self.total + total, xp.stack(merits), xp.stack(points)
         )
 
     def pooled(self) -> "Offenders":

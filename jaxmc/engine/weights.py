@@ -19,6 +19,8 @@ class Drawn(NamedTuple):
     x: Float[Array, "*point n"]
     log_q: Float[Array, " n"] | None
     on_face: Bool[Array, " n"] | None = None  # so near one that the value may be far off
+    key_words: UInt32[Array, "2 n"] | None = None  # for an integrand that takes a key
+    wanted: Bool[Array, " n"] | None = None  # a black box is spared those that only fill a chunk
 
 
 class Chunk(NamedTuple):
@@ -64,9 +66,13 @@ class Weighted(NamedTuple):
         counts = (mantissa != 0) & (log2 < np.inf)
         return xp.ceil(xp.where(counts, log2, NOTHING).max(axis=1))
 
-    def in_units_of(self, exponent: Float[Array, " columns"]) -> Float[Array, "columns n"]:
+    def log2_sizes(self) -> Float[Array, "columns n"]:
+        logs = log_abs(self.values) + (0.0 if self.log_weights is None else self.log_weights)
+        return xp.where(logs > -np.inf, logs * _LOG2_E, NOTHING)
+
+    def in_units_of(self, exponent: Float[Array, "columns *n"]) -> Float[Array, "columns n"]:
         """The products over 2**exponent."""
-        exponent = exponent[:, None]
+        exponent = exponent.reshape(len(exponent), -1)
         if self.log_weights is None:
             return times_power_of_two(self.values, -exponent)
         mantissa, log2 = self._parts()

@@ -31,6 +31,7 @@ def expectation(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    pass_key: bool = False,
 ) -> Estimate:
     """Estimate the mean of `h` under a distribution. The keywords are those of `integrate`.
 
@@ -39,7 +40,7 @@ def expectation(
     """
     if not isinstance(distribution, Unnormalized):
         require_distribution("distribution", distribution)
-    problem = pose(h, distribution, proposal, args, controls, log, name="h")
+    problem = pose(h, distribution, proposal, args, controls, log, pass_key, name="h")
     options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
     result = estimate(problem, sampler, key, options)
     warn_if_unsound(result._summary.faults, result)

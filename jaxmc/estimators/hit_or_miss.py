@@ -11,6 +11,7 @@ from .._compile import orchestrate
 from .._numerics import Scaled, real
 from ..distributions import Product, Reference
 from ..domains import AbstractDomain, Box
+from ..domains.region import require_known_measure
 from ..problem.integrand import Integrand
 from ..problem.packing import Packing
 from ..problem.pose import pose, require_domain
@@ -50,12 +51,13 @@ def hit_or_miss(
         n: The number of points.
     """
     require_domain(domain)
+    require_known_measure("domain", domain)
     if isinstance(domain, Box):
         require([domain.lower, domain.upper], np.isfinite, "`domain` must be finite")
     height = as_positive("height", height)
     if height.ndim:
         raise ValueError(f"`height` must be a scalar, but has shape {height.shape}.")
-    integrand = Integrand.of("f", f, (), domain.shape)
+    integrand = Integrand.of("f", f, (), Reference(domain))
     if integrand.size != 1:
         raise ValueError("`f` must return one real number for `hit_or_miss`. Use `integrate`.")
     estimate = orchestrate(_hit_or_miss, integrand, domain, height, as_key(key), as_options(n))

@@ -31,6 +31,7 @@ def integrate(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    pass_key: bool = False,
 ) -> Estimate:
     """Estimate the integral of `f` over a domain.
 
@@ -53,9 +54,11 @@ def integrate(
         chunk_size: The most points to evaluate at once. It changes the result by rounding only.
         mesh: Devices to share the work among. The result is the same, up to rounding.
         progress: Whether to show a progress bar. This adds a host callback.
+        pass_key: Whether to call `f(x, key, *args)`, with a new key for each point. If `f` is
+            random, the result estimates the integral of its mean.
     """
     require_domain(domain)
-    problem = pose(f, domain, proposal, args, controls, log)
+    problem = pose(f, domain, proposal, args, controls, log, pass_key)
     options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
     result = estimate(problem, sampler, key, options)
     warn_if_unsound(result._summary.faults, result)

@@ -15,7 +15,7 @@ class Options(NamedTuple):
     n: int
     tolerance: tuple[Float[Array, ""], Float[Array, ""]] | None
     covariance: bool
-    chunk_size: int | None
+    chunk_size: int  # 0 for the default
     devices: Devices
     progress: bool
 
@@ -37,7 +37,7 @@ def as_options(
     tolerance = None
     if rtol is not None or atol is not None:
         tolerance = as_tolerance("rtol", rtol), as_tolerance("atol", atol)
-    chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
+    chunk_size = 0 if chunk_size is None else as_count("chunk_size", chunk_size)
     devices = Devices.of(mesh)
     return Options(
         as_count("n", n), tolerance, bool(covariance), chunk_size, devices, bool(progress)

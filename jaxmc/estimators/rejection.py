@@ -9,13 +9,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import while_loop
 from .._checks import as_count, as_key, as_positive, require
-from .._compile import compiled
+from .._compile import compiled, failures_as_themselves
 from .._numerics import epsilon, frozen, log_abs, real, running_sum
 from .._threefry import Words, seed, uniforms
 from ..distributions import AbstractDistribution
 from ..distributions.base import uniform_dim
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box
+from ..domains.region import require_known_measure
 from ..engine.schedule import default_chunk_size
 from ..problem.arguments import as_args
 from ..problem.integrand import Integrand
@@ -69,7 +70,8 @@ def rejection_sample(
         args: Further arguments of `f`.
         max_draws: When to give up. By default, after 1000 draws a point and at least a million.
     """
-    density = Integrand.of("f", f, as_args(args), base_of(over).shape)
+    require_known_measure("over", over)
+    density = Integrand.of("f", f, as_args(args), base_of(over))
     if density.size != 1:
         raise ValueError("`f` must return one real number for `rejection_sample`.")
     if isinstance(over, Box):
@@ -77,8 +79,9 @@ def rejection_sample(
     n = as_count("n", n)
     max_draws = max(1000 * n, 10**6) if max_draws is None else as_count("max_draws", max_draws)
     inputs = (density, over, as_positive("bound", bound), seed(as_key(key)))
-    accepted, faults = compiled(_rejection_sample, *inputs, n, min(max_draws, _MOST_DRAWS))
-    warn_if_unsound(faults)
+    with failures_as_themselves():
+        accepted, faults = compiled(_rejection_sample, *inputs, n, min(max_draws, _MOST_DRAWS))
+        warn_if_unsound(faults)
     return accepted
 
 

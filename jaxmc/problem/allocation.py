@@ -63,5 +63,8 @@ def allocate(
 def _few_columns(problem: Problem, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
     """The signs and logarithms of enough of the weighted columns to guide the allocation."""
     few = np.s_[: problem.outputs : -(-problem.outputs // 64)]
-    signs, logs = frozen(problem.weigh(problem.draw(u))[0]).logarithm()
+    drawn = problem.draw(u)
+    if problem.opaque:  # the last batch is filled with copies of one point
+        drawn = drawn._replace(wanted=(u != xp.roll(u, 1, 1)).any(axis=0) | (u.shape[1] == 1))
+    signs, logs = frozen(problem.weigh(drawn)[0]).logarithm()
     return signs[few], logs[few]

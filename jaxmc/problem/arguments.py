@@ -1,22 +1,18 @@
 """Preparing a function and its `args`, so that new values compile nothing and none goes stale."""
 
-import collections
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from .. import _reading as reading
 from .._arrays import to_host
 from .._compile import is_mutable, memoised
 from .._numerics import real, real_dtype
-from ..engine.traced import Traced, trace
-from . import reading
-
-_MOST_SNAPSHOTS = 32
-_snapshots: collections.OrderedDict[tuple, Callable] = collections.OrderedDict()
+from .._traced import captured
 
 
 def as_args(args: Any) -> tuple:
@@ -33,11 +29,28 @@ def as_args(args: Any) -> tuple:
     return tuple(jax.device_put(arg) if type(arg) is int else arg for arg in args)
 
 
-def jaxpr_of(function: Callable, args: tuple, shape: tuple[int, ...]) -> Any:
-    """The function's trace. The point is its first input."""
+def needs_more(function: Callable) -> bool:
+    """Whether it cannot be called with a point alone."""
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return True
+    except ValueError:  # built-in functions have no signature
+        pass
+    return False
+
+
+def _of_arrays(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple:
+    """The call as a function of a point and the arrays in `args`, and those two inputs."""
     arrays, rest = eqx.partition(args, eqx.is_array)
     call = lambda x, arrays: function(x, *eqx.combine(arrays, rest))
-    return jax.make_jaxpr(call)(jax.ShapeDtypeStruct(shape, real_dtype()), arrays).jaxpr
+    return call, jax.ShapeDtypeStruct(shape, real_dtype()), arrays
+
+
+def jaxpr_of(function: Callable, args: tuple, shape: tuple[int, ...]) -> Any:
+    """The function's trace. The point is its first input."""
+    call, *inputs = _of_arrays(function, args, shape)
+    return jax.make_jaxpr(call)(*inputs).jaxpr
 
 
 def without_overflow(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple:
@@ -78,20 +91,8 @@ def _may_overflow(function: Callable, args: tuple, shape: tuple[int, ...]) -> li
 
 
 def snapshot(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple[Callable, tuple]:
-    """The function as it is now, if it or an argument is an object that may change unseen.
-
-    It is traced on every call. Equal traces share one function, and so its compiled programs.
-    """
+    """The function as it is now, if it or an argument is an object that may change unseen."""
     if not any(map(is_mutable, jax.tree.leaves((function, args)))):
         return function, args
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    call = lambda inputs: function(inputs[0], *eqx.combine(inputs[1], rest))
-    traced, _ = trace(call, (jax.ShapeDtypeStruct(shape, real_dtype()), arrays))
-    jaxpr, structure = traced.jaxpr, traced.structure
-    key = (structure, *reading.fingerprint(jaxpr))
-    run = lambda closed_over, *inputs: Traced(closed_over, jaxpr, structure)(inputs)
-    _snapshots[key] = _snapshots.pop(key, run)
-    if len(_snapshots) > _MOST_SNAPSHOTS:
-        _snapshots.popitem(last=False)
-    closed_over = [c if isinstance(c, jax.Array) else np.asarray(c) for c in traced.closed_over]
-    return eqx.Partial(_snapshots[key], closed_over), tuple(jax.tree.leaves(arrays))
+    call, point, arrays = _of_arrays(function, args, shape)
+    return captured(call, point, arrays), tuple(jax.tree.leaves(arrays))

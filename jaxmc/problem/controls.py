@@ -1,6 +1,5 @@
 """Control variates, and the regression that fits their coefficients."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays import to_device, to_host, xp
 from .._checks import as_real
 from .._numerics import frozen, real
+from ..distributions import AbstractDistribution
+from .arguments import needs_more
 from .integrand import Integrand, require_function
 
 
@@ -53,8 +54,10 @@ class Controls(NamedTuple):
     unknown: tuple[bool, ...]
 
     @staticmethod
-    def of(controls: Sequence[Control], args: tuple, shape: tuple, outputs: int) -> "Controls":
-        functions = tuple(Integrand.of("g", c.g, _args_for(c.g, args), shape) for c in controls)
+    def of(
+        controls: Sequence[Control], args: tuple, source: AbstractDistribution, outputs: int
+    ) -> "Controls":
+        functions = tuple(Integrand.of("g", c.g, args * needs_more(c.g), source) for c in controls)
         integrals, given = [real([])], [real(np.zeros((outputs, 0)))]
         for control, g in zip(controls, functions, strict=True):
             # A control's term has a mean of zero, so it is left out of every derivative.
@@ -80,17 +83,6 @@ class Controls(NamedTuple):
             u for g, u in zip(self.functions, self.unknown, strict=True) for _ in range(g.size)
         ]
         return np.flatnonzero(columns).astype(np.int32)
-
-
-def _args_for(g: Callable, args: tuple) -> tuple:
-    """`args` if `g` cannot be called without them."""
-    try:
-        inspect.signature(g).bind(None)
-    except TypeError:
-        return args
-    except ValueError:  # built-in functions have no signature
-        pass
-    return ()
 
 
 def _coefficients(given: Array | None, outputs: int, size: int) -> Float[Array, "outputs size"]:

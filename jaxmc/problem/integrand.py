@@ -9,21 +9,32 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PyTree, UInt32
 
-from .._arrays import is_traced
-from .._compile import memoised
-from .._numerics import epsilon, refuse_zero_derivative
+from .. import _reading as reading
+from .._arrays import in_jax, is_traced, to_host
+from .._checks import warn
+from .._compile import kernel, memoised
+from .._numerics import epsilon, real, refuse_zero_derivative
+from .._threefry import as_keys, key_words
+from .._traced import UNTRACEABLE, trace
+from ..distributions import AbstractDistribution
 from ..distributions.base import over_points
-from ..engine.traced import trace
-from . import reading
+from ..distributions.uniform import AbstractOnDomain
+from ..domains import Box
 from .arguments import jaxpr_of, snapshot, without_overflow
+from .black_box import BlackBox
 from .packing import Packing
 
 _STEP = (
     "`{name}` is a step function of what is being differentiated, so sampling would give a wrong "
     "derivative. Smooth the step, or move the parameter into the bounds of a domain or into the "
     "distribution of an `expectation`. Use `jax.lax.stop_gradient` on what should be constant."
+)
+_SHARED_KEY = (
+    "`{name}` makes an estimate with the same key at every point. Its error is then common to all "
+    "points, and missing from the outer error bar. Pass `pass_key=True`, take `(x, key, *args)`, "
+    "and give the inner estimate that key."
 )
 
 
@@ -43,6 +54,8 @@ class Output:
         footprint: How many numbers it computes for each point.
         steps: Whether it may jump.
         exponentials: Whether it takes any, which magnify rounding.
+        opaque: Whether it calls a black box, which must see only the points that count.
+        shares_key: Whether it makes an estimate with the same key at every point.
     """
 
     packing: Packing
@@ -51,6 +64,8 @@ class Output:
     footprint: int
     steps: bool
     exponentials: bool
+    opaque: bool
+    shares_key: bool
 
     @property
     def is_indicator(self) -> np.ndarray:
@@ -66,35 +81,72 @@ class Integrand(NamedTuple):
     function: Callable
     args: tuple
     output: Output
+    keyed: bool  # whether a key comes between the point and `args`
 
     @staticmethod
-    def of(name: str, function: Callable, args: tuple, shape: tuple[int, ...]) -> "Integrand":
+    def of(
+        name: str,
+        function: Callable,
+        args: tuple,
+        source: AbstractDistribution,
+        keyed: bool = False,
+    ) -> "Integrand":
+        """`source` is what the points will be drawn from."""
         require_function(name, function)
+        shape, args = source.shape, (as_keys(np.zeros(2, np.uint32)), *args) if keyed else args
+        is_black_box = isinstance(function, BlackBox)
+        if isinstance(function, BlackBox) and not (function.knows_form or is_traced(source)):
+            function = function.tried_at(_ordinary_point(source), args)
         with _explained(name, function, args, shape):
-            function, args = snapshot(function, without_overflow(function, args, shape), shape)
-            output = memoised(_describe, name, function, args, shape)
-        return Integrand(name, function, args, output)
+            if not is_black_box:
+                function, args = snapshot(function, without_overflow(function, args, shape), shape)
+            output = memoised(_describe, name, function, args, shape, keyed)
+        if output.shares_key:
+            warn(_SHARED_KEY.format(name=name))
+        return Integrand(name, function, args[keyed:], output, keyed)
 
     @property
     def size(self) -> int:
         return self.output.packing.size
 
-    def at(self, x: Float[Array, "*point"]) -> Float[Array, " size"]:
-        return self.output.packing.pack(_as_arrays(self.name, self.function(x, *self.args)))
+    def tree_at(self, x: Float[Array, "*point"], *key: Array) -> PyTree:
+        return _as_arrays(self.name, self.function(x, *key, *self.args))
 
-    def __call__(self, x: Float[Array, "*point n"]) -> Float[Array, "size n"]:
-        return over_points(self.at)(x)
+    def at(self, x: Float[Array, "*point"], *key: Array) -> Float[Array, " size"]:
+        return self.output.packing.pack(self.tree_at(x, *key))
 
-    def guarded(self, x: Float[Array, "*point n"]) -> Float[Array, "size n"]:
+    def __call__(
+        self, x: Float[Array, "*point n"], words: UInt32[Array, "2 n"] | None = None
+    ) -> Float[Array, "size n"]:
+        """The `words` make each point's key. Without them, the points themselves do."""
+        keys = [(key_words(x) if words is None else words).T] if self.keyed else []
+        if isinstance(self.function, BlackBox) and not in_jax(x):
+            leaves = self.function.host.at_rows(np.moveaxis(x, -1, 0), tuple(keys), self.args)
+            return self.output.packing.pack(leaves, x.shape[-1:]).T
+        return over_points(self.at)(x, *map(as_keys, keys))
+
+    def guarded(
+        self, x: Float[Array, "*point n"], words: UInt32[Array, "2 n"] | None = None
+    ) -> Float[Array, "size n"]:
         """The same, but an error to differentiate if no derivative gets through the function."""
-        traced, _ = trace(lambda x: self(x), x)
+        traced, _ = trace(lambda x: self(x, words), x)
         point = traced.jaxpr.invars[-1]
         reads_point = any(v is point for eqn in traced.jaxpr.eqns for v in eqn.invars)
         inputs = [c for c in traced.closed_over if is_traced(c)] + [x] * reads_point
         return refuse_zero_derivative(traced(x), inputs, _STEP.format(name=self.name))
 
 
-def _describe(name: str, function: Callable, args: tuple, shape: tuple[int, ...]) -> Output:
+def _ordinary_point(source: AbstractDistribution) -> np.ndarray:
+    u = real(0.3 + 0.4 * (0.618 * np.arange(1, math.prod(source.uniform_shape) + 1) % 1))[:, None]
+    with jax.core.eval_context():
+        is_box = isinstance(source, AbstractOnDomain) and isinstance(source.domain, Box)
+        x = to_host(source).map_chunk(u) if is_box else kernel(type(source).map_chunk, source, u)
+        return np.asarray(x)[..., 0]
+
+
+def _describe(
+    name: str, function: Callable, args: tuple, shape: tuple[int, ...], keyed: bool
+) -> Output:
     outputs = []
 
     def call(*inputs: Any) -> PyTree:
@@ -120,9 +172,11 @@ def _describe(name: str, function: Callable, args: tuple, shape: tuple[int, ...]
         packing,
         booleans,
         precision,
-        reading.footprint(jaxpr),
+        reading.footprint(jaxpr, 1 + keyed),
         reading.has_steps(jaxpr),
         exponentials,
+        reading.calls_black_box(jaxpr),
+        reading.shares_key(jaxpr, [True] * (1 + keyed)),
     )
 
 
@@ -148,16 +202,14 @@ def _explained(name: str, function: Callable, args: tuple, shape: tuple[int, ...
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"`{name}` branches on a value (`if`, `and`, `or`, `max`, `a < x < b`), which JAX "
-            "cannot trace. Use `jnp.where`, `&`, `|` and `jnp.maximum`."
+            "cannot trace. Use `jnp.where`, `&`, `|` and `jnp.maximum`, or wrap it in "
+            "`jaxmc.black_box`."
         ) from error
-    except (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-        jax.errors.ConcretizationTypeError,
-    ) as error:
+    except UNTRACEABLE as error:
         raise TypeError(
-            f"`{name}` passes a traced value to NumPy, `math` or Python. Use `jax.numpy`. "
-            "Numbers in `args` are traced too: close over any that set a shape or a loop's length."
+            f"`{name}` passes a traced value to NumPy, `math` or Python. Use `jax.numpy`, or wrap "
+            "it in `jaxmc.black_box`. Numbers in `args` are traced too: close over any that set a "
+            "shape or a loop's length."
         ) from error
     except (IndexError, ValueError, TypeError) as error:
         if not any(_traces(trace, batch) for batch in ((3, *shape), (*(shape or (1,)), 3), (3, 1))):

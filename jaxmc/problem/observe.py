@@ -44,6 +44,15 @@ class Observed(NamedTuple):
         return (self.values**2).sum(axis=0)
 
 
+class Sample(NamedTuple):
+    """Points of probit space that show where the integral is."""
+
+    z: Float[Array, "dim n"]
+    log_weights: Float[Array, " n"]  # relative to `log_unit`
+    log_ratio: Float[Array, " n"]  # of the density they were drawn from, to the base's
+    log_unit: Float[Array, " columns"]
+
+
 def columns(problem: Problem) -> int:
     """The number of columns that `observe` returns."""
     return 1 if problem.outputs > _MOST_COLUMNS else problem.outputs

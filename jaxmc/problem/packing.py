@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import as_complex
+from .._arrays import as_complex, xp
 from .._numerics import real
 
 
@@ -37,11 +37,11 @@ class Packing(NamedTuple):
     def size(self) -> int:
         return sum(size * (1 + is_complex) for _, size, _, is_complex in self._leaves())
 
-    def pack(self, output: PyTree) -> Float[Array, " size"]:
+    def pack(self, output: PyTree, batch: tuple[int, ...] = ()) -> Float[Array, "*batch size"]:
         parts = []
         for leaf, is_complex in zip(jax.tree.leaves(output), self.complex, strict=True):
-            parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex else [leaf]
-        return jnp.concatenate([real(part).ravel() for part in parts])
+            parts += [leaf.real, leaf.imag] if is_complex else [leaf]
+        return xp.concatenate([real(part).reshape(*batch, -1) for part in parts], -1)
 
     def unpack(self, row: Float[Array, "*batch size"], join: Callable = as_complex) -> PyTree:
         """The tree, with `join` applied to the two parts of each complex leaf."""

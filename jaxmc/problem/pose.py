@@ -1,5 +1,6 @@
 """Checking the parts of a problem against one another."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ from .._checks import known_equal
 from ..distributions import AbstractDistribution, AbstractReweighted, FromCDF, Unnormalized
 from ..distributions.base import require_distribution
 from ..distributions.vegas import base_of
-from ..domains import AbstractDomain, Hemisphere, Sphere
+from ..domains import AbstractDomain, Hemisphere, Region, Sphere
 from .arguments import as_args
 from .controls import Control, Controls
 from .integrand import Integrand, require_function
@@ -21,6 +22,7 @@ def pose(
     args: Any = (),
     controls: Sequence[Control] = (),
     log: bool = False,
+    pass_key: bool = False,
     name: str = "f",
 ) -> Problem:
     require_function(name, f)
@@ -48,16 +50,20 @@ def pose(
     )
     covered = relative or _covers(proposal, over)  # type: ignore[arg-type]
 
-    args, shape = as_args(args), (base_of(over) if proposal is None else proposal).shape  # type: ignore[arg-type]
-    integrand, target = Integrand.of(name, f, args, shape), None
+    # A black box is first tried where the integral is, which a proposal may not be.
+    args, source = as_args(args), proposal if isinstance(over, Unnormalized) else base_of(over)
+    assert source is not None
+    integrand, target = Integrand.of(name, f, args, source, bool(pass_key)), None
+    if isinstance(over, Region) and over.steps:
+        integrand = integrand._replace(output=dataclasses.replace(integrand.output, steps=True))
     if log and any(integrand.output.packing.complex + integrand.output.booleans):
         raise TypeError(f"With `log=True`, `{name}` must return real logarithms.")
     if isinstance(over, Unnormalized):
-        target = Integrand.of("log_density", over.log_density, (), shape)
+        target = Integrand.of("log_density", over.log_density, (), source)
         over = Unnormalized(target.function)
         if target.size != 1:
             raise ValueError("`log_density` must return one real number for one point.")
-    columns = Controls.of(controls, args, shape, integrand.size)
+    columns = Controls.of(controls, args, source, integrand.size)
     return Problem(integrand, over, proposal, columns, target, bool(log), relative, covered)
 
 

@@ -1,20 +1,24 @@
 """An integral or an expectation, as a way to draw points and a way to weigh them."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import to_host, xp
+from .._arrays import eager, to_host, xp
+from .._compile import Uncompiled
 from .._numerics import LOG_2, Scaled, epsilon, frozen, real, with_derivative_of
 from ..distributions import AbstractDistribution, AbstractReweighted, Unnormalized
 from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain
 from ..distributions.vegas import base_of
-from ..domains import AbstractDomain, Box, freeze_domains
+from ..domains import AbstractDomain, Box, Region, freeze_domains
 from ..engine.weights import Drawn, Weighted
+from .black_box import BlackBox
 from .controls import Controls
 from .integrand import Integrand
 
@@ -37,6 +41,7 @@ class Problem(NamedTuple):
         drops_overflow: An infinite value is no fault at a point that `over` would itself all
             but never produce. An adapted proposal goes so near a singularity that formulas round
             to it.
+        uncompiled: Set if all the work for each point is to run in NumPy.
     """
 
     f: Integrand
@@ -48,6 +53,7 @@ class Problem(NamedTuple):
     relative: bool
     covered: bool
     drops_overflow: bool = False
+    uncompiled: Uncompiled | None = None
 
     @property
     def source(self) -> AbstractDistribution:
@@ -72,9 +78,28 @@ class Problem(NamedTuple):
         return self.outputs + self.controls.size + self.normalised
 
     @property
+    def _functions(self) -> list[Integrand]:
+        return [g for g in (self.f, self.target, *self.controls.functions) if g]
+
+    @property
     def footprint(self) -> int:
         """How many numbers the user's functions compute for each point."""
-        return sum(g.output.footprint for g in (self.f, self.target, *self.controls.functions) if g)
+        return sum(g.output.footprint for g in self._functions)
+
+    @property
+    def opaque(self) -> bool:
+        return any(g.output.opaque for g in self._functions)
+
+    def require_shareable(self, mesh: Mesh | None) -> None:
+        """An exception on one device would leave the others waiting for it."""
+        if self.opaque and mesh is not None:
+            raise ValueError("A `black_box` runs in Python, so a `mesh` cannot share its work.")
+
+    def in_numpy_if_able(self) -> "Problem":
+        """A black box over a box needs nothing compiled, if its proposal is none or adapted."""
+        able = isinstance(self.f.function, BlackBox) and isinstance(self.over, Box)
+        able &= eager() and self.proposal is None and not self.controls.size
+        return self._replace(uncompiled=Uncompiled.NUMPY) if able else self
 
     def scale(self) -> Scaled:
         if isinstance(self.over, AbstractDomain) and self.relative:
@@ -85,13 +110,12 @@ class Problem(NamedTuple):
         return to_host(self.over).stretch() if isinstance(self.over, AbstractDomain) else real(1.0)
 
     def grain(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The domain's `grain`. Only its own map makes up for its rounded bounds."""
+        """The domain's `grain`. Only a box's own map makes up for its rounded bounds."""
         if not isinstance(self.over, AbstractDomain):
             return real(0), real(0)
         spacing, moved = frozen(to_host(self.over)).grain()
-        return spacing, real(0) if self.relative or isinstance(
-            self.proposal, AbstractOnDomain
-        ) else moved
+        own_map = self.relative or isinstance(self.proposal, AbstractOnDomain)
+        return spacing, real(0) if own_map and isinstance(self.over, Box) else moved
 
     def precision(self, exponent: Float[Array, " outputs"]) -> Float[Array, " outputs"]:
         """The relative rounding error of weighted values of about 2**exponent.
@@ -125,7 +149,7 @@ class Problem(NamedTuple):
         if (support := frozen(self.source.support)) is None or drawn.log_q is None:
             return None
         step = epsilon() * (2 if isinstance(support, Box) else 8)  # the others forgive rounding
-        stays = lambda sign: over_points(support.contains)(drawn.x * (1 + sign * step))
+        stays = lambda sign: self._each(support.contains)(drawn.x * (1 + sign * step))
         return ~(stays(1) & stays(-1)) & (drawn.log_q > _LOG_CROWDED)
 
     def weigh(self, drawn: Drawn, moving: bool = False) -> tuple[Weighted, Float[Array, " n"]]:
@@ -133,14 +157,18 @@ class Problem(NamedTuple):
 
         With `moving` they can be differentiated: points follow the bounds, and a step is an error.
         """
-        x, log_measure, score = self._measure(drawn.x, moving)
+        x, log_measure, score = self._measure(_only_where(drawn.wanted, drawn.x), moving)
         log_weight = log_measure
         if drawn.log_q is not None:
-            log_weight = -lax.stop_gradient(drawn.log_q)
+            log_weight = -frozen(drawn.log_q)
             if log_measure is not None:
-                outside = log_measure == -jnp.inf
-                log_weight = jnp.where(outside, -jnp.inf, log_measure + log_weight)
-        weighted = self._columns((self.f.guarded if moving else self.f)(x), x, log_weight)
+                log_weight = xp.where(log_measure == -np.inf, -np.inf, log_measure + log_weight)
+        at = self.for_black_box(x, log_weight) if self.opaque else x
+        values = (self.f.guarded if moving else self.f)(at, drawn.key_words)
+        weighted = self._columns(values, at, log_weight)
+        if isinstance(self.over, Region):
+            stretch = over_points(self.over.stretch_at)(x)[None]
+            weighted = weighted._replace(values=weighted.values * stretch)
         if drawn.on_face is not None:  # a formula may well break down there
             excused = drawn.on_face[None] | (
                 False if weighted.excused is None else weighted.excused
@@ -148,20 +176,35 @@ class Problem(NamedTuple):
             weighted = weighted._replace(excused=excused)
         return weighted, score
 
+    def for_black_box(self, x: Array, log_weight: Array | None) -> Array:
+        """The points that have weight, clear of the domain's faces."""
+        if isinstance(self.over, AbstractDomain):
+            x = self._each(frozen(self.over).well_inside)(x)
+        return _only_where(None if log_weight is None else log_weight > -np.inf, x)
+
+    def _each(self, method: Callable) -> Callable:
+        """A method of the domain, for a chunk of points."""
+        transposed = lambda result: None if result is None else result.T
+        return (lambda x: transposed(method(x.T))) if self.uncompiled else over_points(method)
+
     def log_measure(self, x: Array) -> Float[Array, " n"]:
         """The log density that a problem which is neither `relative` nor `covered` weighs by."""
         return self._measure(x, False)[1]  # type: ignore[return-value]
 
     def _measure(self, x: Array, moving: bool) -> tuple[Array, Array | None, Array]:
         """The points as they move with the bounds, the log density to weigh by, and the score."""
-        over, relative, no_score = self.over, self.relative, jnp.zeros(x.shape[-1])
+        over, relative, no_score = (
+            self.over,
+            self.relative,
+            xp.zeros_like(x.reshape(-1, x.shape[-1])[0]),
+        )
         if isinstance(over, Unnormalized):
             return x, self.target(x)[0], no_score  # type: ignore[misc]
         if isinstance(over, AbstractDomain):
             fixed = frozen(over)
-            log_measure = over_points(fixed.log_distortion)(x) if relative else None
+            log_measure = self._each(fixed.log_distortion)(x) if relative else None
             if not self.covered:
-                log_measure = real(jnp.where(over_points(fixed.contains)(x), 0.0, -jnp.inf))
+                log_measure = real(xp.where(self._each(fixed.contains)(x), 0.0, -np.inf))
             return over_points(over.carry)(x) if moving else x, log_measure, no_score
         if not moving:
             return x, None if relative else over_points(over.log_density)(x), no_score
@@ -170,19 +213,23 @@ class Problem(NamedTuple):
         return (x, None, with_derivative_of(no_score, log_p)) if relative else (x, log_p, no_score)
 
     def _columns(self, values: Array, x: Array, log_weight: Array | None) -> Weighted:
-        ones, excused = jnp.ones((1, x.shape[-1])), None
+        excused, others = None, ((0, self.columns - self.outputs), (0, 0))
         if self.drops_overflow and log_weight is not None:
-            overflowed = (values == jnp.inf) if self.log else jnp.isinf(values)
-            excused = overflowed & (log_weight < _LOG_NEGLIGIBLE)[None]
-            excused = jnp.pad(excused, ((0, self.columns - self.outputs), (0, 0)))
-        extra = [lax.stop_gradient(g(x)) for g in self.controls.functions]
+            overflowed = (values == np.inf) if self.log else xp.isinf(values)
+            excused = xp.pad(overflowed & (log_weight < _LOG_NEGLIGIBLE)[None], others)
+        extra = [frozen(g(x)) for g in self.controls.functions]
         if self.normalised and extra:  # less its known mean, a control integrates to zero
-            extra = [jnp.concatenate(extra) - self.controls.integrals[:, None]]
-        extra += [ones] * self.normalised
+            extra = [xp.concatenate(extra) - self.controls.integrals[:, None]]
+        extra += [xp.ones_like(values[:1])] * self.normalised
         log_weights = None if log_weight is None else log_weight[None]
         if self.log:
-            logs = jnp.pad(values, ((0, self.columns - self.outputs), (0, 0)))
+            logs = xp.pad(values, others)
             if log_weights is not None:
-                logs = jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights)
-            values, log_weights = jnp.ones_like(values), logs
-        return Weighted(jnp.concatenate([values, *extra]), log_weights, excused)
+                logs = xp.where(log_weights == -np.inf, -np.inf, logs + log_weights)
+            values, log_weights = xp.ones_like(values), logs
+        return Weighted(xp.concatenate([values, *extra]), log_weights, excused)
+
+
+def _only_where(wanted: Bool[Array, " n"] | None, x: Float[Array, "*point n"]) -> Array:
+    """A black box passes over points that are NaN."""
+    return x if wanted is None else xp.where(wanted[(None,) * (x.ndim - 1)], x, np.nan)

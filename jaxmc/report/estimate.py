@@ -1,5 +1,4 @@
 import math
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -8,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import on_host, put, to_device, xp
-from .._checks import known, require
+from .._checks import known, require, warn
 from .._numerics import LOG_2, log_abs, real, real_dtype, times_power_of_two, tiny
 from .._numerics import with_derivative_of as attach
 from ..problem.packing import Packing
-from .status import EstimateWarning, Fault, Status, describe, status_of
+from .status import Fault, Status, describe, status_of
 from .student import two_sided_quantile
 from .summary import Summary, from_digits
 
@@ -158,9 +157,7 @@ def warn_if_unsound(faults: Array, detail: Any = None) -> None:
     """Warn the caller of a public function, unless the faults are being traced."""
     concrete = known(faults)
     if concrete is not None and concrete:
-        warnings.warn(
-            describe(int(concrete)) if detail is None else str(detail), EstimateWarning, 3
-        )
+        warn(describe(int(concrete)) if detail is None else str(detail))
 
 
 def _plus_minus(mean: float, error: float, exponent: float) -> str:
@@ -198,7 +195,10 @@ def _show(summary: Summary, packing: Packing, n: int) -> str:
     if faults.any():
         which = f"{np.count_nonzero(faults)} of {faults.size} not ok, " * (faults.size > 1)
         text += f" [{which}{describe(int(faults[faults != 0][0]))}]"
-        if faults.size == 1 and faults[0] & Fault.non_finite:
+        if faults.size == 1 and faults[0] & Fault.nan_limit:
+            axis = np.argmax(np.isnan(summary.offender))
+            text += f" It is in limits[{axis}], after the coordinates {summary.offender[:axis]}"
+        elif faults.size == 1 and faults[0] & Fault.non_finite:
             text += f" {summary.non_finite:,.0f} such points, one of them x = {summary.offender}"
     else:
         if left_out := summary.non_finite.sum():

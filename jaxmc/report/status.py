@@ -16,6 +16,10 @@ class Status(eqx.Enumeration):
         "The integral is still growing where floats end, so it diverges, or converges too slowly "
         "to tell. If it is finite, change variables to shorten its tail or soften its singularity."
     )
+    nan_limit = (
+        "A limit of the `Region` was NaN. In `non_finite_point`, the first NaN is on its axis. "
+        "Narrow the earlier limits to where it is defined."
+    )
     non_finite = (
         "The integrand or its weight was NaN or infinite at some points. See `non_finite_count` "
         "and `non_finite_point`. Mend the function there, or leave those points out of the domain."
@@ -63,13 +67,10 @@ class Status(eqx.Enumeration):
     )
 
 
-class EstimateWarning(UserWarning):
-    """Emitted outside JAX transformations when a result's `ok` is false."""
-
-
 class Fault(enum.IntEnum):
     """Bits for everything that went wrong, gravest first. Saved files hold these numbers."""
 
+    nan_limit = 4096
     divergent = 512
     non_finite = 1
     uncovered = 2

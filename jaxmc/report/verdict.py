@@ -3,9 +3,11 @@
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import xp
+from .._arrays import cond, to_host, xp
+from .._compile import kernel
 from .._numerics import LOG_2, frozen, log_abs, real
 from .._threefry import seed
+from ..domains import Region
 from ..engine.loop import Tally
 from ..problem.problem import Problem
 from .agreement import disagrees
@@ -21,6 +23,11 @@ def judged(
     orientation, moments = frozen(problem.stretch()), tally.moments
     harmful = is_harmful(problem, tally.offenders, batch) & (orientation != 0)
     faults = summary.faults | Fault.non_finite.when(harmful)
+    if isinstance(region := problem.over, Region):
+        find = lambda: to_host(kernel(Region.nan_limits, frozen(region), summary.offender))
+        broken = cond(harmful, find, lambda: np.zeros(region.shape, bool))
+        summary = summary._replace(offender=xp.where(broken, np.nan, summary.offender))
+        faults = faults | Fault.nan_limit.when(broken.any())
     if not problem.covered:
         log_norm = real(0)
         if problem.normalised:

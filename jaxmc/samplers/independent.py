@@ -1,6 +1,6 @@
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from .._arrays import xp
 from .._threefry import replicated, seed, substream, unfused, uniforms
 from .base import AbstractSampler, AbstractStream, Layout, Stream
 
@@ -34,5 +34,5 @@ class _Independent(AbstractStream):
         u = uniforms(substream(self.seeds, lap), self.dim, index)
         if not self.mirrored:
             return u
-        pairs = unfused(lambda: jnp.stack([u, 1 - u], axis=2), index)
+        pairs = unfused(lambda: xp.stack([u, 1 - u], axis=2), index)
         return pairs.reshape(self.dim, -1, len(index))

@@ -31,6 +31,7 @@ from ..distributions.spline import Spline
 from ..domains.box import rounded
 from ..problem.packing import Packing
 from ..report.estimate import Estimate, build
+from ..report.sample import Events, WeightedSample
 from ..report.status import STATUSES, Status, nth_status
 from ..report.summary import Summary
 from ..report.tuned import Tuned
@@ -45,6 +46,7 @@ _PUBLIC = [
 ]
 _ADAPTIVE = [Adapted, *METHODS, Chart, Gaussians, Surface, Triangle]
 _RECORDS = [*_ADAPTIVE, Lattice, Location, Positive, Rate, Spline, Summary, Tuned]
+_RECORDS += [Events, WeightedSample]
 _CLASSES = {cls.__name__: cls for cls in _PUBLIC + _RECORDS if isinstance(cls, type)}
 _CONTAINERS = {"tuple": tuple, "list": list}
 

@@ -47,6 +47,7 @@ def tune(
     optimizer: optax.GradientTransformation | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    pass_key: bool = False,
 ) -> Tuned:
     """Lower the variance of an integral by gradient descent on a proposal's parameters.
 
@@ -66,6 +67,7 @@ def tune(
         optimizer: Any Optax optimiser. By default, Adam with a cosine decay.
         mesh: Devices to share each step's points among.
         progress: Whether to show a progress bar. This adds a host callback.
+        pass_key: As for `integrate`.
     """
     require_distribution("proposal", proposal)
     if optimizer is not None:
@@ -73,7 +75,8 @@ def tune(
             raise TypeError(f"`optimizer` must be like `optax.adam(0.1)`, but got {optimizer!r}.")
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optimizer.gradient_transformation()
-    problem = pose(f, over, proposal, args, log=log)
+    problem = pose(f, over, proposal, args, log=log, pass_key=pass_key)
+    problem.require_shareable(mesh)
     settings = _Settings(as_count("steps", steps), as_count("n", n, 2), Devices.of(mesh), progress)
     tuned, faults = orchestrate(_tune, problem, as_key(key), optimizer, settings, mesh=mesh)
     warn_if_unsound(faults)

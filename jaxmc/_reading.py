@@ -6,7 +6,10 @@ from typing import Any
 
 import jax.scipy.special
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+BLACK_BOX, ESTIMATE_KEY = "jaxmc_black_box", "jaxmc_estimate_key"  # names to `mark` with
 
 _STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 _PRODUCTS = {"mul", "integer_pow", "pow", "square", "reduce_prod", "cumprod", "dot_general"}
@@ -27,18 +30,51 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def _after_point(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """The outermost equations that depend on the first input."""
-    tainted = {id(jaxpr.invars[0])}
+def _after_point(jaxpr: Jaxpr, varying: int) -> Iterator[JaxprEqn]:
+    """The outermost equations that depend on so many first inputs: the point, and its key."""
+    tainted = set(map(id, jaxpr.invars[:varying]))
     for equation in jaxpr.eqns:
         if any(id(v) in tainted for v in equation.invars):
             tainted.update(map(id, equation.outvars))
             yield equation
 
 
-def footprint(jaxpr: Jaxpr) -> int:
+def mark(value: Any, name: str) -> None:
+    """Leave a name on a value in the trace, and nothing in the compiled program."""
+    checkpoint_name(value, name)
+
+
+def _is_mark(equation: JaxprEqn, name: str) -> bool:
+    return equation.primitive.name == "name" and equation.params["name"] == name
+
+
+def calls_black_box(jaxpr: Jaxpr) -> bool:
+    return any(_is_mark(equation, BLACK_BOX) for equation in equations(jaxpr))
+
+
+def shares_key(jaxpr: Jaxpr, varying: list[bool]) -> bool:
+    """Whether it makes an estimate with a key that depends on none of the `varying` inputs."""
+    tainted = {id(v) for v, varies in zip(jaxpr.invars, varying, strict=False) if varies}
+    for equation in jaxpr.eqns:
+        inputs = [id(v) in tainted for v in equation.invars]
+        if _is_mark(equation, ESTIMATE_KEY) and not any(inputs):
+            return True
+        for inner in _inner(equation):
+            # A branch takes all its operands but the first. A loop may mix any of them.
+            inner = getattr(inner, "jaxpr", inner)
+            is_loop, count = equation.primitive.name in ("scan", "while"), len(inner.invars)
+            if shares_key(
+                inner, [any(inputs)] * count if is_loop else inputs[len(inputs) - count :]
+            ):
+                return True
+        if any(inputs):
+            tainted.update(map(id, equation.outvars))
+    return False
+
+
+def footprint(jaxpr: Jaxpr, varying: int = 1) -> int:
     """How many numbers are computed for each point: a bound on the memory it needs."""
-    outer = list(_after_point(jaxpr))
+    outer = list(_after_point(jaxpr, varying))
     nested = [e for equation in outer for inner in _inner(equation) for e in equations(inner)]
     return sum(math.prod(getattr(v.aval, "shape", ())) for e in outer + nested for v in e.outvars)
 
@@ -56,7 +92,7 @@ def has_steps(jaxpr: Jaxpr) -> bool:
             return _kind(equation.invars[0]) == "f"
         return any(steps(e) for inner in _inner(equation) for e in inner.eqns)
 
-    return any(map(steps, _after_point(jaxpr)))
+    return any(map(steps, _after_point(jaxpr, 1)))
 
 
 def uses(jaxpr: Jaxpr, *primitives: str) -> bool:
@@ -87,12 +123,15 @@ def index_out_of_range(jaxpr: Jaxpr) -> tuple[int, int] | None:
 
 def fingerprint(jaxpr: Jaxpr) -> tuple:
     """Equal for two traces that compute the same thing. Printing leaves arrays' values out."""
-    arrays = []
+    arrays, callbacks = [], []
     for equation in equations(jaxpr):
+        callbacks += [equation.params["callback"]] if "callback" in equation.params else []
         arrays += [v.val for v in equation.invars if isinstance(v, Literal)]
         arrays += [c for inner in _inner(equation) for c in getattr(inner, "consts", ())]
-    return str(jaxpr), *(
-        id(a) if isinstance(a, jax.Array) else np.asarray(a).tobytes() for a in arrays
+    return (
+        str(jaxpr),
+        *callbacks,
+        *(id(a) if isinstance(a, jax.Array) else np.asarray(a).tobytes() for a in arrays),
     )
 
 

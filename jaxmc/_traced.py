@@ -4,6 +4,7 @@ Equinox's own closure conversion keeps those values inside the jaxpr too on JAX 
 tracers into the rule of a custom derivative.
 """
 
+import collections
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,17 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
 
-from .._arrays import varied
+from . import _reading as reading
+from ._arrays import varied
+
+UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+_MOST_CAPTURED = 128
+_captured: collections.OrderedDict[tuple, Callable] = collections.OrderedDict()
 
 
 class Traced(eqx.Module):
@@ -41,3 +52,16 @@ def trace(function: Callable, argument: PyTree, axes: tuple = ()) -> tuple[Trace
     names = body.debug_info.with_unknown_names()
     jaxpr = Jaxpr([], inputs, body.outvars, body.eqns, body.effects, names)
     return Traced(list(closed.consts), jaxpr, jax.tree.structure(output), axes), output
+
+
+def captured(function: Callable, *inputs: PyTree) -> Callable:
+    """The function as it is now. Equal traces share one function, and so its compiled programs."""
+    traced, _ = trace(lambda inputs: function(*inputs), inputs)
+    jaxpr, structure = traced.jaxpr, traced.structure
+    key = (structure, *reading.fingerprint(jaxpr))
+    run = lambda closed_over, *inputs: Traced(closed_over, jaxpr, structure)(inputs)
+    _captured[key] = run = _captured.pop(key, run)
+    if len(_captured) > _MOST_CAPTURED:
+        _captured.popitem(last=False)
+    closed_over = [c if isinstance(c, jax.Array) else np.asarray(c) for c in traced.closed_over]
+    return eqx.Partial(run, closed_over)

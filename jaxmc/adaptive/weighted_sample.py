@@ -1,0 +1,104 @@
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .._arrays import to_device, xp
+from .._checks import as_key
+from .._compile import orchestrate
+from .._numerics import frozen, log_abs
+from ..distributions import AbstractDistribution
+from ..distributions.vegas import base_of
+from ..domains import AbstractDomain
+from ..engine.stored import Stored, existing
+from ..engine.weights import Weighted
+from ..estimators.options import Options, as_options
+from ..estimators.run import Run, in_numpy_if_able, suited
+from ..problem.pose import pose
+from ..problem.problem import Problem
+from ..report.estimate import build, warn_if_unsound
+from ..report.sample import WeightedSample
+from ..samplers import IID, AbstractSampler, Lattice
+from .adapt import choose, least_variance
+from .auto import budget_for, with_what_exploring_saw
+from .hints import as_hints
+
+
+def weighted_sample(
+    f: Callable,
+    over: AbstractDomain | AbstractDistribution,
+    *,
+    key: PRNGKeyArray,
+    n: int | float,
+    proposal: AbstractDistribution | None = None,
+    sampler: AbstractSampler = IID(),
+    args: Sequence[Any] = (),
+    log: bool = False,
+    hints: ArrayLike | list | None = None,
+    pass_key: bool = False,
+    chunk_size: int | None = None,
+) -> WeightedSample:
+    """Draw weighted points that follow `f`, and estimate its integral from them.
+
+    The keywords not listed here are those of `integrate` and `adapt`.
+
+    Args:
+        f: Returns one real number for one point.
+        over: A domain, or a distribution whose density multiplies `f`, such as a prior.
+        n: The most evaluations of `f`. With no `proposal`, up to 2/7 go to adapting one, and the
+            rest are the sample.
+    """
+    if proposal is not None and hints is not None:
+        raise ValueError("`hints` guide adapting, so they cannot be used with a `proposal`.")
+    base_of(over)
+    problem = suited(pose(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
+    if problem.outputs != 1 or problem.f.output.packing.shapes not in (((),), ((1,),)):
+        raise ValueError("`f` must return one real number for `weighted_sample`.")
+    inputs = (in_numpy_if_able(problem, sampler), sampler, as_hints(hints, over), as_key(key))
+    sample = orchestrate(_weighted_sample, *inputs, as_options(n, chunk_size=chunk_size))
+    warn_if_unsound(sample.estimate._summary.faults, sample.estimate)
+    return sample
+
+
+def _weighted_sample(
+    problem: Problem,
+    sampler: AbstractSampler,
+    hints: Array | None,
+    key: PRNGKeyArray,
+    options: Options,
+) -> WeightedSample:
+    posed, choice, met, reserved = problem, None, None, 0
+    budget = budget_for(problem, options, hints) if problem.proposal is None else None
+    if budget is not None:
+        problem = problem._replace(drops_overflow=True)
+        choice = choose(problem, key, budget, hints)
+        if not isinstance(sampler, Lattice):
+            choice = least_variance(problem, choice, budget)
+        choice, reserved = frozen(choice), options.n - budget.final
+        posed, met = problem._replace(proposal=choice.proposal), choice.explored.offenders(1)
+
+    run = Run.of(posed, sampler, key, options, reserved, by_replicate=False)
+    stored = Stored.of(frozen(run.jobs[0]), run.schedule)
+    replay = run._replace(jobs=[stored.replaying(run.jobs[0], run.schedule)])
+    tally, stage = replay.accumulate(met)
+    summary, coefficients = run.conclude(tally, stage)
+    summary = run.differentiable(summary, tally, stage, coefficients)
+    if choice is not None and budget is not None:
+        summary = with_what_exploring_saw(summary, problem, choice, reserved, budget)
+
+    log_weights, signs = _weights(stored, posed)
+    rows = (existing(rows, run.schedule) for rows in (stored.x, log_weights, signs))
+    points, log_weights, signs = to_device(frozen(list(rows)))
+    return WeightedSample(points, log_weights, signs, build(summary, problem.f.output.packing))
+
+
+def _weights(stored: Stored, problem: Problem) -> tuple[Array, Array]:
+    """Each chunk's log weights and signs, with the factors that the estimate applies at its end."""
+    values, log_weights, _ = stored.weighted
+    signs, logs = (rows[:, 0] for rows in Weighted(values, log_weights).logarithm())
+    if (strata := stored.stratum_weight) is not None:
+        logs = logs + xp.tile(xp.log(strata), (1, logs.shape[1] // strata.shape[1]))
+    orientation = problem.stretch()
+    logs = logs + (problem.scale().log() + log_abs(orientation))
+    return logs, (signs * orientation).astype(np.int8)

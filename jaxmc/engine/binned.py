@@ -1,0 +1,101 @@
+"""Sums in the bins of a histogram. A point adds to its own bin alone, however many there are."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import xp
+from .._numerics import divide, epsilon, power_of_two, real
+from .moments import Moments, pool
+from .weights import NOTHING, Weighted
+
+_DEGREES = np.array([1, 1, 1, 2, 2])  # of each sum, in the weighted values
+
+
+class BinSums(NamedTuple):
+    """Each bin has its own unit, the power of two above its largest value.
+
+    The sums are of a value's leading digits, its other digits, its magnitude, its square, and its
+    part in its position's squared noise. The last bin holds what is outside all others.
+    """
+
+    log2_largest: Float[Array, "*devices columns bins"]
+    sums: Float[Array, "*devices columns replicates bins 5"]
+
+    @staticmethod
+    def none(columns: int, replicates: int, bins: int) -> "BinSums":
+        shape = (columns, replicates, bins + 1, len(_DEGREES))
+        return BinSums(real(np.full((columns, bins + 1), NOTHING)), real(np.zeros(shape)))
+
+    def add(
+        self, weighted: Weighted, bin: Int[Array, "replicates members width"], stratified: bool
+    ) -> "BinSums":
+        """Add a chunk, whose values are finite."""
+        (columns, replicates, bins, _), members = self.sums.shape, bin.shape[1]
+        largest = self.log2_largest.at[:, bin.ravel()].max(weighted.log2_sizes())
+        exponent = jnp.ceil(largest)
+        w = weighted.in_units_of(exponent[:, bin.ravel()]).reshape(columns, *bin.shape)
+        noise = w * w
+        if members == 2:
+            together = jnp.where((bin == bin[:, ::-1])[None], w * w[:, :, ::-1], 0.0)
+            noise = (noise - together if stratified else noise + together) / 4
+        # A scatter adds one term after another. Sums of so few digits are exact all the same.
+        grid = max(0.25 / epsilon() / 2 ** (bin[0].size - 1).bit_length(), 1.0)
+        leading = jnp.round(w * grid) / grid
+        terms = jnp.stack([leading, w - leading, jnp.abs(w), w * w, noise], axis=-1)
+        row = bin + bins * jnp.arange(replicates, dtype=bin.dtype)[:, None, None]
+        new = jnp.zeros((columns, replicates * bins, len(_DEGREES)), w.dtype)
+        new = new.at[:, row.ravel()].add(terms.reshape(columns, -1, len(_DEGREES)))
+        shift = (jnp.ceil(self.log2_largest) - exponent)[:, None, :, None]
+        old = self.sums * power_of_two(shift * real(_DEGREES)[None, None, None])
+        return BinSums(largest, old + new.reshape(old.shape))
+
+    def moments(
+        self, positions: Float[Array, " devices"], members: int, stratified: bool
+    ) -> Moments:
+        """With a column for each bin of each column, and a part for each device."""
+        devices, columns, replicates, bins, _ = self.sums.shape
+        sums = xp.transpose(self.sums, (4, 0, 1, 3, 2)).reshape(
+            -1, devices, columns * bins, replicates
+        )
+        positions = xp.broadcast_to(positions[:, None, None], sums.shape[1:])
+        leading, rest, magnitude, square, noise = divide(sums, positions[None])
+        mean = (leading + rest) / members
+        nothing = real(np.zeros((devices, 0, *mean.shape[1:])))
+        return Moments(
+            positions=positions,
+            exponent=xp.broadcast_to(
+                xp.ceil(self.log2_largest).reshape(devices, -1, 1), mean.shape
+            ),
+            rough_mean=mean,
+            correction=0 * mean,
+            variance=xp.maximum(noise if stratified else noise - mean * mean, 0),
+            magnitude=magnitude / members,
+            square=square / members,
+            faint=0 * mean,
+            early=nothing,
+            cross=nothing,
+        )
+
+
+class Binned(NamedTuple):
+    """What a run keeps of each bin."""
+
+    moments: Moments
+    log2_largest: Float[Array, "columns bins"]
+
+    @staticmethod
+    def none(columns: int, replicates: int, bins: int) -> "Binned":
+        sums = BinSums(*(field[None] for field in BinSums.none(columns, replicates, bins)))
+        return Binned(pool(sums.moments(real([0]), 1, False), False), sums.log2_largest[0])
+
+    def joined(
+        self, parts: list[BinSums], positions: Array, members: int, stratified: bool
+    ) -> "Binned":
+        """With the sums of one sweep, whose `parts` hold different replicates."""
+        new = xp.concatenate([p.moments(positions, members, stratified).table() for p in parts], -1)
+        tables = xp.concatenate([self.moments.table()[None], new])
+        largest = xp.concatenate([self.log2_largest[None], *(p.log2_largest for p in parts)])
+        return Binned(pool(Moments.from_tables(tables, 0), stratified), largest.max(axis=0))

@@ -1,0 +1,124 @@
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jax.tree_util import Partial
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from .._arrays import xp
+from .._checks import as_key
+from .._compile import orchestrate
+from .._numerics import epsilon, power_of_two
+from ..distributions import AbstractDistribution
+from ..distributions.vegas import base_of
+from ..domains import AbstractDomain
+from ..engine.loop import Tally
+from ..problem.binning import Binning
+from ..problem.pose import pose
+from ..problem.problem import Problem
+from ..report.estimate import Estimate, build, warn_if_unsound
+from ..report.status import Fault
+from ..report.summary import Summary, summarise
+from ..samplers import IID, AbstractSampler
+from .options import Options, as_options
+from .run import Run, suited
+
+_ROUNDINGS = 16  # epsilons: a bin's sum is added up plainly over the chunks of a sweep
+
+
+def histogram(
+    observable: Callable,
+    f: Callable,
+    over: AbstractDomain | AbstractDistribution,
+    *,
+    bins: ArrayLike | Sequence,
+    key: PRNGKeyArray,
+    n: int | float,
+    proposal: AbstractDistribution | None = None,
+    sampler: AbstractSampler = IID(),
+    args: Sequence[Any] = (),
+    log: bool = False,
+    pass_key: bool = False,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the integral of `f` over each bin of an observable.
+
+    The value has the shape of `f`'s, followed by that of the bins. What falls outside the edges is
+    left out: to read it, begin and end them with `-inf` and `inf`. The keywords not listed here
+    are those of `integrate`.
+
+    Args:
+        observable: Takes one point, and what else `f` takes if it has the parameters for that. It
+            returns a real number, or one for each axis of the histogram.
+        f: As for `integrate`.
+        over: A domain for an integral, or a distribution for an expectation.
+        bins: Increasing edges, or a vector of them for each axis. A bin includes its lower edge,
+            and the last bin its upper edge too.
+    """
+    base_of(over)
+    problem = suited(pose(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
+    binning = Binning.of(observable, bins, problem, args)
+    options = as_options(n, chunk_size=chunk_size, mesh=mesh, progress=progress)
+    result = orchestrate(_histogram, problem, binning, sampler, as_key(key), options, mesh=mesh)
+    warn_if_unsound(result._summary.faults, result)
+    return result
+
+
+def _histogram(
+    problem: Problem,
+    binning: Binning,
+    sampler: AbstractSampler,
+    key: PRNGKeyArray,
+    options: Options,
+) -> Estimate:
+    run = Run.of(problem, sampler, key, options)
+    locate = Partial(Binning.locate, binning, problem._replace(proposal=None))
+    run = run._replace(jobs=[job._replace(locate=locate, bins=binning.size) for job in run.jobs])
+    tally, stage = run.accumulate()
+    total, _ = run.conclude(tally, stage)
+
+    spread, in_bins = binning.spread(problem), _as_columns(tally, binning.size)
+    summary, coefficients = summarise(
+        in_bins, spread, run.schedule.layout, np.zeros(0), False, total.digits
+    )
+    summary = _with_what_the_total_shows(summary, total, tally)
+    summary = run.posed(spread).differentiable(summary, in_bins, stage, coefficients)
+    return build(summary, spread.f.output.packing)
+
+
+def _as_columns(tally: Tally, bins: int) -> Tally:
+    """The tally with a column for each bin. A bin's values lie between zero and its largest."""
+    assert tally.binned is not None
+    moments, log2_largest = tally.binned
+    kept = (np.arange(len(log2_largest))[:, None] * (bins + 1) + np.arange(bins)[None]).ravel()
+    moments = jax.tree.map(lambda field: field[..., kept.astype(np.int32), :], moments)
+    largest = xp.exp2(log2_largest[:, :-1].ravel() - moments.exponent[:, 0])
+    largest = xp.where(moments.magnitude.sum(axis=1) > 0, largest, 0.0)
+    is_positive = moments.mean.sum(axis=1) >= 0
+    extremes = xp.stack([xp.where(is_positive, largest, 0.0), xp.where(is_positive, 0.0, largest)])
+    return Tally(moments, extremes[..., None, None, None], tally.offenders, None)
+
+
+def _with_what_the_total_shows(bins: Summary, total: Summary, tally: Tally) -> Summary:
+    """Tails and non-finite values are judged on all points together."""
+    assert tally.binned is not None
+    log2_largest = tally.binned.log2_largest
+    each = lambda row: xp.repeat(row, log2_largest.shape[1] - 1)
+    is_heaviest = log2_largest[:, :-1].ravel() == each(log2_largest.max(axis=1))
+    has_tail = is_heaviest & each(total.tail_index > 0) & (bins.ess > 0)
+    tail_error = each(total.error) * power_of_two(each(total.exponent) - bins.exponent)
+    rounding = bins.rounding + _ROUNDINGS * epsilon() * bins.magnitude
+    error = xp.maximum(xp.maximum(bins.error, rounding), xp.where(has_tail, tail_error, 0.0))
+    spoiled = each(~xp.isfinite(total.mean))
+    return bins._replace(
+        mean=xp.where(spoiled, np.nan, bins.mean),
+        error=xp.where(spoiled, np.nan, error),
+        rounding=rounding,
+        tail_index=xp.where(is_heaviest, each(total.tail_index), bins.tail_index),
+        faults=total.faults | bins.faults & ~Fault.heavy_tail.value,
+        offender=total.offender,
+    )

@@ -1,0 +1,113 @@
+"""A problem and a sampler as work for the engine."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from .._arrays import count_like, eager, varying_axes, xp
+from .._threefry import Words, replicated, seed, threefry
+from .._traced import Traced, trace
+from ..distributions import AbstractReweighted
+from ..engine.loop import Job
+from ..engine.schedule import Schedule, plan
+from ..engine.weights import Chunk
+from ..problem.problem import Problem
+from ..samplers import AbstractSampler, AbstractStream, Layout
+from .options import Options
+
+_PROGRESS_STEPS = 100
+
+
+def make_jobs(
+    problem: Problem,
+    sampler: AbstractSampler,
+    key: PRNGKeyArray,
+    layout: Layout,
+    options: Options,
+    block: int | None,
+    by_replicate: bool,
+) -> tuple[list[Job], Schedule]:
+    """What the engine is to measure, and in which chunks."""
+    pauses = _PROGRESS_STEPS if options.progress else 1
+    cut = lambda lanes: plan(
+        layout, options.chunk_size // lanes, options.devices.size, block, pauses
+    )
+    schedule = cut(layout.lanes)
+    streams: list[Any] = [sampler.stream(key, layout, problem.dim, schedule.width)]
+    # Each lane has a seed for its points' keys.
+    seeds = [replicated(seed(key, 11), layout.lanes) if problem.f.keyed else None]
+    if not isinstance(streams[0], AbstractStream):  # a closure, so it is made inside the kernel
+        streams = [Partial(_own_points, sampler, key, layout, problem.dim)]
+    elif by_replicate and eager() and 1 < layout.replicates <= 32:  # their number changes with n
+        schedule = cut(layout.members)
+        streams = [streams[0].replicate(number) for number in range(layout.replicates)]
+        rows = jax.tree.map(lambda words: words.reshape(layout.replicates, -1), seeds[0])
+        seeds = [jax.tree.map(lambda words, i=i: words[i], rows) for i in range(layout.replicates)]
+    if eager() and problem.relative and isinstance(problem.proposal, AbstractReweighted):
+        problem = problem._replace(proposal=problem.proposal.fixed())
+
+    draws: list[Any] = [
+        Partial(_draw, problem, stream, words, layout.spectral, schedule.width)
+        for stream, words in zip(streams, seeds, strict=True)
+    ]
+    weigh: Any = Partial(Problem.weigh, problem)
+    if not eager():  # traced once, for the estimate and its gradient
+        pair = _traced(draws[0], problem, ())
+        if varying_axes((pair, options)):
+            pair = _traced(draws[0], problem, jax.sharding.get_abstract_mesh().manual_axes)
+        draws[0], weigh = pair
+
+    needs_all = options.covariance and layout.error_from != "replicates"
+    partners = problem.columns - (0 if needs_all else problem.outputs)
+    shortest = (schedule.evaluations(schedule.stops[0]) if block else layout.n) // layout.lanes
+    prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
+    what = (problem.columns, problem.source.shape, partners, prefixes, problem.opaque)
+    return [Job(draw, weigh, *what) for draw in draws], schedule
+
+
+def reweighing(job: Job, problem: Problem) -> Job:
+    """A traced job, with another problem's weights at the same points."""
+    return job._replace(weigh=_traced(job.draw, problem, job.draw.axes)[1])  # type: ignore[attr-defined]
+
+
+def _traced(draw: Callable, problem: Problem, axes: tuple) -> tuple[Traced, Traced]:
+    traced, chunk = trace(draw, np.zeros(3, np.uint32), axes)
+    return traced, trace(functools.partial(problem.weigh, moving=True), chunk.drawn, axes)[0]
+
+
+def _own_points(
+    sampler: AbstractSampler, key: PRNGKeyArray, layout: Layout, dim: int, lap: Array, index: Array
+) -> Array:
+    return sampler.stream(key, layout, dim, len(index))(lap, index)
+
+
+def _draw(
+    problem: Problem,
+    stream: Any,
+    seeds: Words | None,
+    spectral: bool,
+    width: int,
+    place: UInt32[Array, "3"],
+) -> Chunk:
+    lap, first, count = place
+    offset = count_like(place, width, np.uint32)
+    index = first + offset
+    u, log_density, weights = stream(lap, index).reshape(problem.dim, -1), None, None
+    if isinstance(stream, AbstractStream):
+        (u, log_density), weights = stream.warp(u), stream.weights(index)
+    drawn = problem.draw(u)
+    if log_density is not None:
+        drawn = drawn._replace(log_q=log_density + (0.0 if drawn.log_q is None else drawn.log_q))
+    if spectral and drawn.log_q is not None:
+        drawn = drawn._replace(on_face=problem.crowds_face(drawn))
+    if seeds is not None:
+        words = threefry((seeds[0][:, None], seeds[1][:, None]), (index[None], lap))
+        drawn = drawn._replace(key_words=xp.stack(words).reshape(2, -1))
+    if problem.opaque:
+        drawn = drawn._replace(wanted=xp.tile(offset < count, u.shape[1] // width))
+    return Chunk(drawn, index, offset < count, weights)

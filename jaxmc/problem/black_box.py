@@ -1,0 +1,119 @@
+"""Integrands that JAX cannot trace, and calls back to."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .. import _reading as reading
+from .._arrays import is_traced
+from .._checks import is_typed_key
+from .._compile import note_failure
+from .._numerics import real
+from .host_function import Form, HostFunction
+
+_NO_GRADIENT = (
+    "A `black_box` has no gradient in its arguments, or in its point, which moves with a domain's "
+    "bounds. Write the integrand in JAX, or integrate its derivative as another black box. `tune` "
+    "needs no such gradient."
+)
+
+
+def black_box(fn: Callable, vectorized: bool = False, *, like: PyTree = None) -> Callable:
+    """Make an integrand of code that JAX cannot trace, such as SciPy's or a loop with `if`.
+
+    Args:
+        fn: `fn(x, *args)` gets NumPy values, with `x` in float64 and inside the domain. It returns
+            what any integrand may. With `pass_key`, its key is two integers, which can seed
+            `np.random.default_rng`.
+        vectorized: Whether `fn` takes many points, in rows, and returns a row for each.
+        like: An example of the result for one point. By default an estimator calls `fn` once to
+            find out, with ones for any traced `args`. If the domain is traced, or another function
+            calls this one, the default is one real number.
+    """
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function, but got {fn!r}.")
+    form = Form.of(0.0 if like is None else like)
+    return BlackBox(HostFunction.of(fn, bool(vectorized), form), knows_form=like is not None)
+
+
+class BlackBox(eqx.Module):
+    """What `black_box` returns."""
+
+    host: HostFunction = eqx.field(static=True)
+    knows_form: bool = eqx.field(static=True)
+
+    def __call__(self, x: Array, *args: Any) -> PyTree:
+        keys, args = _parted(args)
+        if not is_traced((x, keys, args)):
+            return self._at_point(x, keys, args)
+        x, (arrays, rest) = real(x), eqx.partition(args, eqx.is_array)
+        on_host = functools.partial(_called_back, self.host, x.ndim, rest)
+
+        @jax.custom_jvp
+        def call(*inputs: Any) -> list[Array]:
+            types = self.host.form.types()
+            return jax.pure_callback(on_host, types, *inputs, vmap_method="expand_dims")
+
+        @call.defjvp
+        def refuse(primals: tuple, tangents: tuple) -> tuple:
+            raise TypeError(_NO_GRADIENT)
+
+        reading.mark(x, reading.BLACK_BOX)
+        return self.host.form.tree.unflatten(call(x, keys, arrays))
+
+    def _at_point(self, x: Array, keys: tuple, args: tuple) -> PyTree:
+        x, keys = jax.tree.map(lambda one: np.asarray(one)[None], (np.asarray(x), keys))
+        return jax.tree.map(lambda rows: rows[0], self.host.call(x, keys, args))
+
+    def tried_at(self, x: np.ndarray, args: tuple) -> "BlackBox":
+        """With the form of its result, as a point of the domain shows it."""
+        guess = lambda leaf: np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf
+        try:
+            first = self._at_point(x, *jax.tree.map(guess, _parted(args)))
+        except Exception:
+            if not is_traced(args):
+                raise
+            return self
+        return BlackBox(dataclasses.replace(self.host, form=Form.of(first)), knows_form=True)
+
+
+def _parted(args: tuple) -> tuple[tuple, tuple]:
+    """The numbers in a key that comes first, and the other arguments."""
+    args, keyed = tuple(args), int(bool(args) and is_typed_key(args[0]))
+    args = jax.tree.map(lambda a: jax.random.key_data(a) if is_typed_key(a) else a, args)
+    return args[:keyed], args[keyed:]
+
+
+def _called_back(host: HostFunction, rank: int, rest: tuple, *inputs: Any) -> list[np.ndarray]:
+    """Each `vmap` has put an axis before every input, of length 1 where the input is the same.
+
+    The function is called once for each value of its arguments.
+    """
+    x, keys, arrays = inputs = jax.tree.map(np.asarray, inputs)
+    outer = x.ndim - rank
+    lead = lambda tree: np.broadcast_shapes(
+        (1,) * outer, *(leaf.shape[:outer] for leaf in jax.tree.leaves(tree))
+    )
+    batch, apart = lead(inputs), lead(arrays)
+    outputs = [np.empty((*batch, *like.shape), like.dtype) for like in host.form.types()]
+    for index in np.ndindex(apart):
+        part = tuple(i if n > 1 else np.s_[:] for i, n in zip(index, apart, strict=True))
+        rows = lambda a, part=part: np.broadcast_to(a, batch + a.shape[outer:])[part].reshape(
+            -1, *a.shape[outer:]
+        )
+        pick = lambda a, index=index: np.broadcast_to(a, apart + a.shape[outer:])[index]
+        args = eqx.combine(jax.tree.map(pick, arrays), rest)
+        try:
+            values = host.at_rows(rows(x), tuple(map(rows, keys)), args)
+        except Exception as error:
+            note_failure(error)
+            raise
+        for output, value in zip(outputs, values, strict=True):
+            output[part] = value.reshape(output[part].shape)
+    return outputs

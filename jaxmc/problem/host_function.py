@@ -1,0 +1,125 @@
+"""Calling a user's NumPy or Python function on rows of points."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+
+class Form(NamedTuple):
+    """What a function returns for one point."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @staticmethod
+    def of(example: PyTree) -> "Form":
+        leaves, tree = jax.tree.flatten(example)
+        leaves = [np.asarray(leaf) for leaf in leaves]
+        if not leaves or any(leaf.dtype.kind not in "biufc" for leaf in leaves):
+            raise TypeError(f"A `black_box` must return numbers or arrays, not {example!r}.")
+        # A function that returns 0 or False at one point may return 0.5 at the next.
+        dtypes = [leaf.dtype if leaf.dtype.kind in "fc" else np.dtype(float) for leaf in leaves]
+        return Form(tree, tuple(leaf.shape for leaf in leaves), tuple(dtypes))
+
+    def types(self) -> list[jax.ShapeDtypeStruct]:
+        dtypes = map(jax.dtypes.canonicalize_dtype, self.dtypes)
+        return list(map(jax.ShapeDtypeStruct, self.shapes, dtypes))
+
+
+@dataclasses.dataclass(frozen=True)
+class HostFunction:
+    """Equal for one function whatever its state, since it is called anew on every run.
+
+    `keys` is empty, or holds one array with a row for each point.
+    """
+
+    fn: Callable = dataclasses.field(compare=False)
+    identity: tuple
+    vectorized: bool
+    form: Form
+
+    @staticmethod
+    def of(fn: Callable, vectorized: bool, form: Form) -> "HostFunction":
+        # Each `owner.method` is a new object.
+        identity = id(getattr(fn, "__self__", fn)), id(getattr(fn, "__func__", fn))
+        return HostFunction(fn, identity, vectorized, form)
+
+    def at_rows(self, x: np.ndarray, keys: tuple, args: tuple) -> list[np.ndarray]:
+        """The leaves of the result. A point with a NaN in it is not wanted, and gets NaN."""
+        outputs = [np.full((len(x), *t.shape), np.nan, t.dtype) for t in self.form.types()]
+        wanted: Any = np.s_[:]
+        if np.isnan(x).any():
+            wanted = ~np.isnan(x.reshape(len(x), -1)).any(axis=1)
+            x, keys = x[wanted], tuple(rows[wanted] for rows in keys)
+        if not len(x):
+            return outputs
+        leaves, tree = jax.tree.flatten(self.call(x, keys, args))
+        shapes = tuple(leaf.shape[1:] for leaf in leaves)
+        fits = lambda leaf, output: np.can_cast(leaf.dtype, output.dtype, "same_kind")
+        if (tree, shapes) != self.form[:2] or not all(map(fits, leaves, outputs)):
+            kinds = lambda arrays: ", ".join(f"{a.dtype}{list(a.shape[1:])}" for a in arrays)
+            raise TypeError(
+                f"A `black_box` returned {kinds(leaves) or None} for a point, where "
+                f"{kinds(outputs)} was expected. Give it an example of its result with `like=`."
+            )
+        with np.errstate(over="ignore"):
+            for output, leaf in zip(outputs, leaves, strict=True):
+                output[wanted] = leaf
+        return outputs
+
+    def call(self, x: np.ndarray, keys: tuple, args: tuple) -> PyTree:
+        """The user's results, with a row for each point."""
+        args = jax.tree.map(_widened, args)
+        call = lambda x, rows: self.fn(x[rows], *(key[rows] for key in keys), *args)
+        points = np.array(x, np.float64, order="C")  # a copy, which the user's code may change
+        if not self.vectorized:
+            results = [_noting_point(call, points, row, x) for row in range(len(x))]
+            if isinstance(results[0], tuple | list | dict):
+                return jax.tree.map(lambda *values: np.array(values), *results)
+            return np.array(results)
+        try:
+            results = jax.tree.map(np.asarray, call(points, np.s_[:]))
+        except Exception as error:
+            error.add_note(f"jaxmc called the black box at x = {_culprit(call, x)}, among others.")
+            raise
+        if any(leaf.shape[:1] != x.shape[:1] for leaf in jax.tree.leaves(results)):
+            raise ValueError(
+                "With `vectorized=True`, `fn` must return a row for each point, but for points of "
+                f"shape {x.shape} it returned shape {jax.tree.map(np.shape, results)}."
+            )
+        return results
+
+
+def _widened(leaf: Any) -> Any:
+    """An array as NumPy's, in double precision, and as a scalar if it has no axes."""
+    if not eqx.is_array(leaf):
+        return leaf
+    leaf = np.asarray(leaf)
+    return np.asarray(leaf, np.result_type(leaf, float if leaf.dtype.kind in "fc" else leaf))[()]
+
+
+def _noting_point(call: Callable, points: np.ndarray, row: int, x: np.ndarray) -> Any:
+    try:
+        return call(points, row)
+    except Exception as error:
+        error.add_note(f"jaxmc called the black box at x = {x[row].tolist()}.")
+        raise
+
+
+def _culprit(call: Callable, x: np.ndarray) -> Any:
+    """One point of a batch that fails, by bisection."""
+    low, high, points = 0, len(x), np.array(x, np.float64, order="C")
+    while high - low > 1:
+        middle = (low + high) // 2
+        try:
+            call(points, np.s_[low:middle])
+            low = middle
+        except Exception:
+            high = middle
+    return x[low].tolist()

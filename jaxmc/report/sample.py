@@ -1,0 +1,136 @@
+"""The points behind an integral, and two ways to rid them of their weights."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from .._arrays import eager, take, to_device, to_host, xp
+from .._checks import as_count, as_key, as_real, known, require, warn
+from .._compile import orchestrate
+from .._numerics import divide, real, running_sum
+from .._threefry import seed, uniforms
+from .estimate import Estimate
+
+_MOST_COPIES = 3  # resampled points for each effective one, before a warning
+_TICKETS = 2**30
+
+
+class Events(eqx.Module):
+    """The result of `WeightedSample.unweighted`.
+
+    Attributes:
+        points: A row for each event. Under a transformation shapes are fixed, so rows of zeros
+            follow the first `count`.
+        weights: 1 for each event, more for an overweight one, and negated where `f` is negative.
+        count: The number of events.
+        efficiency: The share of the sample's points that were kept.
+        overweight: The share of the events that were above the envelope.
+    """
+
+    points: Float[Array, "events *point"]
+    weights: Float[Array, " events"]
+    count: Int[Array, ""]
+    efficiency: Float[Array, ""]
+    overweight: Float[Array, ""]
+
+
+class WeightedSample(eqx.Module):
+    """The result of `weighted_sample`. Only its `estimate` can be differentiated.
+
+    Attributes:
+        points: A row for each point.
+        log_weights: The logarithm of `abs(f) / q` at each point, for the density q it was drawn
+            from. It is -inf outside the domain, and where `f` is zero or not finite.
+        signs: Of the weights. The mean of `signs * exp(log_weights)` is the estimate's value.
+        estimate: The integral, from these points. Its `ess` is their effective sample size.
+    """
+
+    points: Float[Array, "n *point"]
+    log_weights: Float[Array, " n"]
+    signs: Int[Array, " n"]
+    estimate: Estimate
+
+    def resample(self, key: PRNGKeyArray, m: int | float) -> Float[Array, "m *point"]:
+        """`m` equally weighted points, in random order. Heavy ones are repeated.
+
+        It warns if `m` is far above the effective sample size. The weights must have one sign,
+        or under a transformation the result is NaN.
+        """
+        m = as_count("m", m)
+        self._require_single()
+        if (signs := known(self.signs)) is not None and not _one_sign(signs):
+            raise ValueError(
+                "Equally weighted points need weights of one sign, not all zero. For an `f` that "
+                "changes sign, `unweighted` gives each event one."
+            )
+        if (ess := known(self.estimate.ess)) is not None and m > _MOST_COPIES * ess:
+            warn(
+                f"`m` is {m:,}, but the effective sample size is {ess:,.0f}, so the points will "
+                "be mostly repeats. Raise `n`, or lower `m`."
+            )
+        return orchestrate(_resample, self.points, self.log_weights, self.signs, as_key(key), m)
+
+    def unweighted(self, key: PRNGKeyArray, overweight: ArrayLike = 0.001) -> Events:
+        """Events by rejection. They are independent if the sampler was `IID`.
+
+        Args:
+            key: A JAX random key.
+            overweight: About the most events, as a share, that may lie above the envelope. With 0
+                the envelope is the largest weight, which is exact, and keeps the fewest.
+        """
+        self._require_single()
+        share = as_real("overweight", overweight)
+        require(share, lambda s: s.ndim == 0 and 0 <= s < 1, "`overweight` must be in [0, 1)")
+        return orchestrate(_unweight, self.points, self.log_weights, self.signs, as_key(key), share)
+
+    def _require_single(self) -> None:
+        if self.log_weights.ndim != 1:
+            raise ValueError(
+                "This is a batch of samples from `vmap`. Call the method under `vmap`."
+            )
+
+
+def _one_sign(signs: Array) -> Array:
+    return (signs.max() > 0) != (signs.min() < 0)
+
+
+def _sizes(log_weights: Array) -> Float[Array, " n"]:
+    """The weights, over the largest."""
+    return xp.exp(log_weights - xp.maximum(log_weights.max(), -1e30))
+
+
+def _luck(key: PRNGKeyArray, purpose: int, rows: int, count: int) -> Float[Array, "rows count"]:
+    return uniforms(seed(key, purpose), rows, np.arange(count, dtype=np.uint32))
+
+
+def _resample(points: Array, log_weights: Array, signs: Array, key: PRNGKeyArray, m: int) -> Array:
+    """Stratified resampling. Whole tickets add up exactly, where floats lose light points."""
+    points, sizes, signs = to_host(points), _sizes(to_host(log_weights)), to_host(signs)
+    shares = _TICKETS * divide(sizes, sizes.sum())
+    tickets = xp.floor(shares) + real(_luck(key, 12, 1, len(sizes))[0] < shares % 1)
+    ends, (within, order) = running_sum(tickets.astype(np.int32)), _luck(key, 13, 2, m)
+    drawn = (real(xp.argsort(order)) + within) / m * real(ends[-1])
+    picks = xp.searchsorted(ends, xp.minimum(drawn.astype(np.int32), ends[-1] - 1), side="right")
+    return to_device(xp.where(_one_sign(signs), take(points, picks), np.nan))
+
+
+def _unweight(
+    points: Array, log_weights: Array, signs: Array, key: PRNGKeyArray, share: Array
+) -> Events:
+    points, sizes, signs = to_host(points), _sizes(to_host(log_weights)), to_host(signs)
+    # With the k-th lightest as the envelope, all above it are kept, and a known share of the rest.
+    ranked = xp.sort(sizes)
+    above = real(np.arange(len(sizes))[::-1]) * ranked
+    is_enough = (above <= share * (above + running_sum(ranked))) & (ranked > 0)
+    envelope = xp.where(is_enough, ranked, 1.0).min()
+
+    is_kept = _luck(key, 14, 1, len(sizes))[0] * envelope < sizes
+    count, weights = is_kept.sum(dtype=np.int32), real(signs) * xp.maximum(sizes / envelope, 1)
+    if eager():
+        points, weights = points[is_kept], weights[is_kept]
+    else:
+        order = xp.argsort(~is_kept, stable=True)
+        weights = xp.where(is_kept, weights, 0.0)[order]
+        points = xp.where(is_kept[order].reshape(-1, *(1,) * (points.ndim - 1)), points[order], 0.0)
+    overweight = divide(real((sizes > envelope).sum()), real(count))
+    return to_device(Events(points, weights, count, real(count) / len(sizes), overweight))

@@ -8,7 +8,6 @@ import collections
 import contextlib
 import enum
 import functools
-import traceback
 import types
 import weakref
 from collections.abc import Callable, Iterator
@@ -67,7 +66,7 @@ def failures_as_themselves() -> Iterator[None]:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         for failure in reversed(_failures):
-            if "".join(traceback.format_exception_only(failure)).strip() in str(error):
+            if type(failure).__name__ in str(error) and str(failure) in str(error):
                 _failures.clear()
                 raise failure from failure.__cause__
         raise

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from .._arrays import take, to_device, xp
 from .._checks import as_count, as_key
 from .._compile import orchestrate
-from .._numerics import floor_power_of_two, frozen
+from .._numerics import floor_power_of_two, frozen, real
 from .._threefry import seed
 from ..distributions import AbstractDistribution
 from ..distributions.base import require_map
@@ -76,11 +76,12 @@ def _adapt(
 ) -> tuple[Tuned, Array]:
     budget = Budget.of(problem, total, 3 * total, hints)
     choice = choose(problem, key, budget, hints)
-    proposal, faults, explored, pilots, _ = least_variance(problem, choice, budget)
+    proposal, faults, explored, pilots, reweighed = least_variance(problem, choice, budget)
     met, batch = explored.offenders(problem.columns), affordable(problem.footprint)
     *_, diverges = unresolved(proposal.base, explored.points, proposal.in_probit)
     faults |= Fault.non_finite.when(is_harmful(problem, met, batch))
     faults |= Fault.divergent.when(diverges)
+    faults |= reweighed.hint_fault(explored.hinted, xp.log(real(budget.pilot_size)))
     history = xp.concatenate([explored.history, pilots.history])
     tuned = Tuned(proposal, history, status_of(faults))
     return to_device(tuned), faults

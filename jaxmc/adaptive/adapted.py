@@ -79,6 +79,10 @@ class Adapted(AbstractReweighted):
     def in_probit(self) -> Any:
         return self._look_up(lambda method: method.in_probit)
 
+    @property
+    def is_mixture(self) -> Any:
+        return to_host(self)._look_up(lambda method: method.is_mixture)
+
     def with_spline(self, use: Callable[[Spline], Any], otherwise: Any) -> Any:
         """`use` the chosen method's spline, if it has one. It is compiled once for all methods."""
         splines = [method.spline for method in self.methods if method.spline is not None]

@@ -51,7 +51,7 @@ def auto_integrate(
     hints: ArrayLike | list | None = None,
     pass_key: bool = False,
 ) -> Estimate:
-    """Integrate with no hints: `adapt` a proposal, freeze it, and estimate from fresh lattices.
+    """Choose the method too: `adapt` a proposal, freeze it, and estimate from fresh lattices.
 
     `over` is a domain for an integral, or a distribution for an expectation. `n` covers every
     evaluation, and at most 2/7 go to adapting. `hints` are as for `adapt`, and the other
@@ -129,7 +129,9 @@ def with_what_exploring_saw(
     faults = Fault.unresolved.when((coarse > _MOST_COARSE) | (beyond > _MOST_BEYOND))
     faults |= Fault.divergent.when(diverges)
     faults = summary.faults | xp.where(problem.stretch() == 0, 0, faults)
-    heaviest = divide(frozen(summary.largest[:, 0]) + magnitude, magnitude).sum()
-    missed = choice.reweighed.share_above(heaviest) * magnitude
+    heaviest = xp.log(divide(frozen(summary.largest[:, 0]) + magnitude, magnitude).sum())
+    faults |= choice.reweighed.hint_fault(choice.explored.hinted, heaviest)
+    missed = xp.where(choice.reweighed.missed(heaviest), choice.reweighed.masses, 0.0).sum()
+    missed *= magnitude
     error = xp.maximum(summary.error, xp.maximum(rounding, missed))
     return summary._replace(error=error, rounding=rounding, faults=faults)

@@ -8,14 +8,13 @@ from jaxtyping import Array
 from .._numerics import floor_power_of_two
 from ..problem.problem import Problem
 from . import climb, crossings
-from .explore import rounds_in
+from .explore import room_for_seeds
 from .hints import rungs
 from .slopes import COST
 
 LEAST_BUDGET = 256
 LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
 REPLICATES = 6  # few long lattices beat many short ones, and six fill three quarters of 2^k
-_MOST_SEEDS = 52
 
 
 def _per_seed(dim: int) -> int:
@@ -23,7 +22,7 @@ def _per_seed(dim: int) -> int:
 
 
 def least_with_hints(dim: int) -> int:
-    return max(floor_power_of_two(16 * _per_seed(dim) - 1), 4 * LEAST_BUDGET)
+    return max(floor_power_of_two(8 * _per_seed(dim) - 1), 4 * LEAST_BUDGET)
 
 
 class Budget(NamedTuple):
@@ -53,8 +52,7 @@ class Budget(NamedTuple):
         has_surface = output.steps and not problem.f.keyed and total >= 2**15
         lines = searches if has_surface and 1 < dim <= searches / 2 else 0
         tried, per_seed = 0 if hints is None else min(hints.shape[1], total // 16), _per_seed(dim)
-        most = min(_MOST_SEEDS, max(explored // rounds_in(explored) // 32 - 12, 1))
-        seeds = min(tried, most, total // 8 // per_seed)
+        seeds = min(tried, room_for_seeds(explored, dim), total // 4 // per_seed)
         budget = Budget(
             explored, climbers, gradients, lines, tried, seeds, per_seed, 0, size, final
         )

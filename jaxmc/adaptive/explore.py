@@ -18,7 +18,7 @@ from .._normal import normal_quantile
 from .._numerics import divide, epsilon, faint_exp, floor_power_of_two, log_sum_exp, real, sum_axes
 from .._threefry import Words
 from ..engine.offenders import Offenders
-from ..problem.observe import Sample, columns, observe_in_probit, relative_variance
+from ..problem.observe import columns, observe_in_probit, relative_variance
 from ..problem.problem import Problem
 from ..samplers.sobol import scrambled_nets
 from . import scatter
@@ -28,6 +28,8 @@ from .gaussians import Gaussians
 from .hints import Hinted
 
 _HEADROOM = math.log(8)  # weights are cut off this far above the last of the best few
+_FEWEST_POINTS = 16  # for a component in one round
+_MOST_COMPONENTS = 64
 
 
 class Points(NamedTuple):
@@ -45,7 +47,7 @@ class Explored(NamedTuple):
     masses: Float[Array, " components"]
     points: Points
     weights: Float[Array, " n"]  # `tamed`
-    hinted: Sample | None
+    hinted: Hinted | None
     found: Bool[Array, ""]
     history: Float[Array, " rounds"]
     broken: Float[Array, ""]  # how many of the base's own points were NaN or infinite
@@ -190,8 +192,15 @@ def _with_seeds(components: Gaussians, hinted: Hinted, now: Array) -> Gaussians:
     return Gaussians(*(field[slots] for field in hinted.seeds)).where(taken, components)
 
 
-def rounds_in(budget: int) -> int:
-    return min(max(floor_power_of_two(math.isqrt(budget) // 4), 4), 32)
+def _population(budget: int, dim: int) -> tuple[int, int]:
+    """The number of rounds, and of components."""
+    rounds = min(max(floor_power_of_two(math.isqrt(budget) // 4), 4), 32)
+    return rounds, max(min(16 if dim <= 3 else 8 if dim <= 16 else 4, budget // rounds // 128), 4)
+
+
+def room_for_seeds(budget: int, dim: int) -> int:
+    rounds, count = _population(budget, dim)
+    return min(budget // rounds // _FEWEST_POINTS, _MOST_COMPONENTS) - 3 * count // 4
 
 
 def explore(
@@ -201,9 +210,9 @@ def explore(
 
     So many `climbers` also ascend the gradient, from the first points at which anything is seen.
     """
-    dim, shape, rounds = problem.dim, problem.source.shape, rounds_in(budget)
+    dim, shape = problem.dim, problem.source.shape
+    rounds, count = _population(budget, dim)
     size, seeds = budget // rounds, 0 if hinted is None else len(hinted.exist)
-    count = max(min(16 if dim <= 3 else 8 if dim <= 16 else 4, size // 128), 4)
     count = floor_power_of_two(2 * (max(3 * count // 4 + seeds, count)) - 1)
     each, kept = size // count, max(rounds // 4, 1)
     nets = scrambled_nets(words, dim, rounds * each, count, each)
@@ -252,4 +261,4 @@ def explore(
     components, found, pool, *record = repeat(rounds, one_round, state)
     points = Points(*(field.reshape(*field.shape[:-2], -1) for field in pool))
     components, masses, weights = _settle(components, points)
-    return Explored(components, masses, points, weights, hinted and hinted.sample, found, *record)
+    return Explored(components, masses, points, weights, hinted, found, *record)

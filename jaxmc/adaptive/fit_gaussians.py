@@ -41,7 +41,9 @@ def refit(
         # Only one side needs each component's own centre, which makes this a single product.
         centred *= weights[:, None]
         products = matmul(centred.reshape(-1, z.shape[1]), (z - centre[-1][:, None]).T)
-        products = products.reshape(-1, dim, dim)
+        # A centre is rounded, and that times its distance could swamp a narrow peak's variance.
+        rounding = centred.sum(axis=2)[:, :, None] * (centre - centre[-1:])[:, None]
+        products = products.reshape(-1, dim, dim) - rounding
         products = matmul(matmul(old.inverse, products), old.inverse.swapaxes(1, 2))
         variances = xp.maximum(xp.diagonal(products, axis1=1, axis2=2), 0)
     size = variances.mean(axis=1)

@@ -19,10 +19,12 @@ from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box
 from ..problem.observe import Sample, observe_in_probit
 from ..problem.problem import Problem
+from ..report.status import Fault
 from .gaussians import Gaussians
 
 _RATIO = 3  # between the lengths of steps that are tried
 _CHANGE = 0.25  # in the log of the integrand, that shows its scale
+_MOST_MISSED = 0.01
 _OFF_FACE = 5.0  # in probit space: a hint on a face is moved in to here
 
 
@@ -81,6 +83,13 @@ class Hinted(NamedTuple):
     seeds: Gaussians
     exist: Bool[Array, " seeds"]
     sample: Sample
+    left_over: Bool[Array, " hints"]  # far from every seed, so that their mass is a mere guess
+
+    def fault(self, masses: Array, is_missed: Array) -> Array:
+        """Whether hints that matter lie where a run did not go. They end both arrays."""
+        masses, is_missed = (row[-len(self.left_over) :] for row in (masses, is_missed))
+        shares = xp.maximum(masses, real(self.left_over) / len(masses))
+        return Fault.missed_hint.when(xp.where(is_missed, shares, 0.0).sum() > _MOST_MISSED)
 
 
 def follow(problem: Problem, z: Float[Array, "dim m"], count: int, most: int) -> Hinted:
@@ -112,16 +121,15 @@ def follow(problem: Problem, z: Float[Array, "dim m"], count: int, most: int) ->
     zeros = real(np.zeros((count, dim)))
     none = (zeros, zeros + 1, np.zeros(count, bool))
     state = (real(is_valid) * 1e30, np.zeros(size, np.int32), none)
-    _, owners, (means, spreads, exist) = repeat(count, next_seed, state)
+    distances, owners, (means, spreads, exist) = repeat(count, next_seed, state)
 
     # Each hint stands for its seed's volume, which it shares with that seed's other hints.
     sharing = real(owners[:, None] == np.arange(count, dtype=np.int32)[None]).sum(axis=0)
     log_volume = take(xp.log(spreads).sum(axis=1) - xp.log(xp.maximum(sharing, 1)), owners)
     log_masses = heights + log_volume + math.log(size)
     log_ratio = xp.where(heights > -np.inf, log_values - log_masses, 0.0)
-    return Hinted(
-        Gaussians.diagonal(means, spreads), exist, Sample(z, log_masses, log_ratio, log_unit)
-    )
+    sample = Sample(z, log_masses, log_ratio, log_unit)
+    return Hinted(Gaussians.diagonal(means, spreads), exist, sample, distances >= reach)
 
 
 def _log_values(problem: Problem, z: Float[Array, "dim n"]) -> tuple[Array, Array]:

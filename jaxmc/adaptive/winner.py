@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import put, take, while_loop, xp
 from .._numerics import epsilon, real
@@ -13,6 +13,7 @@ from ..problem.problem import Problem
 from .adapted import Adapted
 from .budget import Budget
 from .explore import Explored
+from .hints import Hinted
 from .pilots import Pilots
 
 _MOST_EXPLORED = 8192
@@ -24,16 +25,20 @@ class Reweighed(NamedTuple):
     masses: Float[Array, " n"]
     log_weights: Float[Array, " n"]
 
-    def share_above(self, weight: Float[Array, ""]) -> Float[Array, ""]:
-        """The share of the integral that a run has missed, if this was its largest weight."""
-        return xp.where(self.log_weights > xp.log(weight) + 1, self.masses, 0.0).sum()
+    def missed(self, log_largest: Float[Array, ""]) -> Bool[Array, " n"]:
+        """The points that lie where a run did not go, if this was its largest log weight."""
+        return self.log_weights > log_largest + 1
+
+    def hint_fault(self, hinted: Hinted | None, log_largest: Float[Array, ""]) -> Array:
+        missed = self.missed(log_largest)
+        return np.int32(0) if hinted is None else hinted.fault(self.masses, missed)
 
     def charge(self, log_largest: Float[Array, ""], final: int) -> Float[Array, ""]:
         """The variance from points that would outweigh everything in a pilot.
 
         Where the final run will never go, the loss is the mass itself and no more.
         """
-        overlooked = xp.where(self.log_weights > log_largest + 1, self.masses, 0.0)
+        overlooked = xp.where(self.missed(log_largest), self.masses, 0.0)
         most = math.log(final) + xp.log(overlooked.sum())
         return (overlooked * xp.exp(xp.minimum(self.log_weights, most))).sum()
 
@@ -46,7 +51,8 @@ def winner(
     every = max(len(explored.weights) // _MOST_EXPLORED, 1)
     z, _, log_weights, log_ratio, _ = (a[..., ::every] for a in explored.points)
     samples = [Sample(z, log_weights, log_ratio, explored.log_unit), *filter(None, pilots.samples)]
-    samples += filter(None, [explored.hinted])
+    hints = explored.hinted and explored.hinted.sample
+    samples += filter(None, [hints])
     z = xp.concatenate([sample.z for sample in samples], axis=1)
 
     def reweigh(index: Array) -> Reweighed:
@@ -55,7 +61,7 @@ def winner(
             _, log_weights, log_ratio, log_unit = sample
             # A sample may have seen only a small part of what this method's pilot did.
             shift = (log_unit - take(table.log_unit, index)).max()
-            is_hinted = sample is explored.hinted  # its unit is no estimate of the integral
+            is_hinted = sample is hints  # its unit is no estimate of the integral
             logs = log_weights + (xp.fmin(shift, 1e30) if is_hinted else xp.fmin(shift, 0))
             logs = xp.minimum(logs, math.log(len(logs))) if is_hinted else logs
             masses.append(xp.where(log_unit.max() > -np.inf, xp.exp(logs) / len(logs), 0.0))

@@ -84,6 +84,10 @@ class AbstractReweighted(AbstractDistribution):
         """About the size of the logarithms that cancel in a weight. Their rounding does not."""
         return 0.0
 
+    @property
+    def is_mixture(self) -> Array | bool:
+        return False
+
     def fixed(self) -> "AbstractReweighted":
         """A copy that only draws, with what every chunk would work out anew done once."""
         tabulate = lambda node: node.pieces() if isinstance(node, Spline) else node

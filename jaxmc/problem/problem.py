@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import eager, to_host, xp
 from .._compile import Uncompiled
 from .._numerics import LOG_2, Scaled, epsilon, frozen, real, with_derivative_of
-from ..distributions import AbstractDistribution, AbstractReweighted, Unnormalized
+from ..distributions import AbstractDistribution, AbstractReweighted, Mixture, Unnormalized
 from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain
 from ..distributions.vegas import base_of
@@ -89,6 +89,13 @@ class Problem(NamedTuple):
     @property
     def opaque(self) -> bool:
         return any(g.output.opaque for g in self._functions)
+
+    @property
+    def from_mixture(self) -> Array | bool:
+        source = self.over if self.proposal is None else self.proposal
+        return (
+            source.is_mixture if isinstance(source, AbstractReweighted) else type(source) is Mixture
+        )
 
     def require_shareable(self, mesh: Mesh | None) -> None:
         """An exception on one device would leave the others waiting for it."""

@@ -47,6 +47,15 @@ def misplaced_jump(extremes: Extremes, error: Row, dim: int, n: Array) -> Row:
     return worth if dim == 1 else xp.where(32 * error < worth, worth, 0.0)
 
 
+def stray_point(extremes: Extremes, outputs: int, n: Array) -> Row:
+    """The same for a mixture.
+
+    Each broad component has a sliver of the cube that lands on a narrow one's peak. Balanced points
+    can all miss it, and agree.
+    """
+    return extremes[:, :outputs].max(axis=(0, 2, 3, 4)) / n
+
+
 def chance_agreement(variance: Row, early_variance: Row, share: Array) -> Row:
     """A variance for replicates that agree by luck, as they can on a step.
 

@@ -36,6 +36,10 @@ class Status(eqx.Enumeration):
         "Floats are too coarse where the integral lies: at a sharp peak or singularity, in a far "
         "tail, or in a narrow domain far from zero. Shift that place to zero, or use float64."
     )
+    missed_hint = (
+        "The proposal did not reach some of the `hints`, so what lies there is missing. Raise `n`, "
+        "which follows more separate places, or split the domain between them."
+    )
     out_of_range = (
         "The function left the range from 0 to `height`, so part of it was cut off. Raise "
         "`height`, or use `integrate`, which needs no bound and is more accurate."
@@ -76,6 +80,7 @@ class Fault(enum.IntEnum):
     uncovered = 2
     mismatch = 1024
     unresolved = 2048
+    missed_hint = 8192
     out_of_range = 4
     low_envelope = 8
     no_hits = 16

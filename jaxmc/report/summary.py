@@ -123,6 +123,9 @@ def summarise(
             error = xp.maximum(error, floors.misplaced_edge(tally.extremes, output, n))
         if output.steps:
             error = xp.maximum(error, floors.misplaced_jump(tally.extremes, error, problem.dim, n))
+    if layout.error_from != "points" and not problem.normalised:
+        stray = xp.where(problem.from_mixture, floors.stray_point(tally.extremes, outputs, n), 0.0)
+        error = xp.maximum(error, stray)
 
     faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess, n)
     faults |= Fault.unresolved.when((spacing > _COARSEST) & (output.footprint > 0))

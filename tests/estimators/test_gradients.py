@@ -114,10 +114,10 @@ def test_gradient_of_a_batch_whose_runs_stop_at_different_times():
 
 def test_an_integrand_that_integrates():
     def value(a):
-        inner = lambda x: (
-            jaxmc.integrate(lambda y: a * y, Box(0, x), key=KEY, n=256, sampler=Sobol()).value
+        inner = lambda x, key: (
+            jaxmc.integrate(lambda y: a * y, Box(0, x), key=key, n=256, sampler=Sobol()).value
         )
-        return jaxmc.integrate(inner, UNIT, key=KEY, n=256, sampler=Sobol()).value
+        return jaxmc.integrate(inner, UNIT, key=KEY, n=256, sampler=Sobol(), pass_key=True).value
 
     assert jax.jit(jax.value_and_grad(value))(3.0) == approx((1 / 2, 1 / 6), rel=0.01)
 

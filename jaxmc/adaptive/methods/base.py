@@ -22,12 +22,14 @@ class AbstractMethod(eqx.Module):
         spline: Acts on the uniform numbers before `place`. Each pilot refits it.
         periodize: How its lattice is made periodic.
         learns: Whether it has a `refit`.
+        is_mixture: Whether its points come from several components.
     """
 
     spline: Spline | None
 
     periodize: ClassVar[str | None] = None
     learns: ClassVar[bool] = False
+    is_mixture: ClassVar[bool] = False
 
     @property
     def in_probit(self) -> bool:

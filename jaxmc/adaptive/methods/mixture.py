@@ -6,16 +6,16 @@ from jaxtyping import Array, Float
 
 from ..._arrays import xp
 from ..._normal import normal_quantile
-from ..._numerics import divide, fast_log, frozen, real, sum_axes
+from ..._numerics import divide, fast_log, frozen, real, running_sum, sum_axes
 from ...distributions.discrete import look_up
-from ..gaussians import Gaussians, squared_lengths
+from ..gaussians import Gaussians, squared_lengths, times
 from ..survey import Survey
 from .base import ALWAYS, AbstractMethod
 
 _DEFENSIVE_SHARE = 0.03  # of the points come from the base, which bounds every weight
-_SPARE_SHARE = 0.04  # are spread over the other components, whatever their mass
+_PARTS = 16  # for each component. Each gets one, and the rest go by mass
 # Each Gaussian has a wider twin, since a peak's tails are seldom as light as its own.
-_WIDTH_SHARES = (0.8, 0.2)
+_WIDTH_SHARES = (0.75, 0.25)
 
 
 def _widening(dim: int) -> float:
@@ -28,13 +28,24 @@ class GaussianMixture(AbstractMethod):
     components: Gaussians
     shares: Float[Array, " components"]
 
+    is_mixture = True
+
     @classmethod
     def fit(cls, survey: Survey) -> tuple[Self, Array]:
         masses = survey.explored.masses
-        is_base = np.arange(len(masses)) == 0
-        floor = real(np.where(is_base, _DEFENSIVE_SHARE, _SPARE_SHARE / (len(masses) - 1)))
-        shares = floor + (1 - floor.sum()) * divide(masses, masses.sum(), real(is_base))
+        is_base, parts = real(np.arange(len(masses)) == 0), _PARTS * len(masses)
+        wanted = _DEFENSIVE_SHARE * is_base
+        wanted += (1 - _DEFENSIVE_SHARE) * divide(masses, masses.sum(), is_base)
+        # Whole parts of a power of two give each component an exact count of a lattice's points.
+        # Any other count is off by a fraction of a point, on which replicates often agree.
+        ends = xp.round(running_sum(wanted) * (parts - len(masses)))
+        shares = (1 + ends - xp.pad(ends[:-1], (1, 0))) / parts
         return cls(None, survey.explored.components, shares), ALWAYS
+
+    def log_narrowing(self) -> Array:
+        """A mean is rounded, and that misplaces the density by a little of its width."""
+        offsets = times(self.components.inverse, self.components.mean[:, :, None])
+        return (self.shares * xp.abs(offsets).sum(axis=(1, 2))).sum() / 16
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
         components, shares = frozen((self.components, self.shares))

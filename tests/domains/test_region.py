@@ -1,0 +1,96 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc import Region
+from tests.helpers import KEY, Compilations, approx, assert_sound, warns
+
+TRIANGLE = Region([(0, 1), (0, lambda x: x)])
+product = lambda p: p[0] * p[1]
+one = lambda p: 1.0
+
+
+@pytest.mark.parametrize(
+    "sampler", [jaxmc.IID(), jaxmc.Stratified(), jaxmc.Lattice(periodize="sine")], ids=repr
+)
+def test_triangle(sampler):
+    estimate = jaxmc.integrate(product, TRIANGLE, key=KEY, n=2**14, sampler=sampler)
+    assert_sound(estimate, 1 / 8, within=0.02)
+
+
+def test_auto_integrate_to_infinity(precision):
+    wedge = Region([(0, np.inf), (lambda x: x, np.inf)])
+    estimate = jaxmc.auto_integrate(lambda p: jnp.exp(-p[0] - 2 * p[1]), wedge, key=KEY, n=2**16)
+    assert_sound(estimate, 1 / 6, within=1e-4)
+
+
+def test_limits_that_cross_change_the_sign():
+    crossing = Region([(0, 3), (1, lambda x: x)])
+    estimate = jaxmc.integrate(one, crossing, key=KEY, n=4096, sampler=jaxmc.Sobol())
+    assert_sound(estimate, 3 / 2, within=1e-3)
+
+
+def test_rounding_under_a_root_is_no_fault():
+    half = lambda *earlier: jnp.sqrt(1 - sum(x * x for x in earlier))
+    across = (lambda *earlier: -half(*earlier), half)
+    estimate = jaxmc.auto_integrate(one, Region([(-1, 1), across, across]), key=KEY, n=2**16)
+    assert_sound(estimate, 4 * math.pi / 3, within=1e-4)
+
+
+def test_a_proposal_may_overhang():
+    proposal = jaxmc.Normal(jnp.full(2, 0.5), 0.5)
+    estimate = jaxmc.integrate(product, TRIANGLE, key=KEY, n=2**16, proposal=proposal)
+    assert_sound(estimate, 1 / 8, within=0.02)
+
+
+def test_gradients_follow_the_edge():
+    def moment(slope, end):  # slope² end⁴ / 8
+        region = Region([(0, end), (0, lambda x: slope * x)])
+        return jaxmc.integrate(product, region, key=KEY, n=4096, sampler=jaxmc.Sobol()).value
+
+    slopes = jnp.array([2.0, -1.0])
+    by_slope, by_end = jax.vmap(jax.grad(moment, (0, 1)), (0, None))(slopes, 1.0)
+    assert by_slope.tolist() == approx(slopes / 4, rel=1e-2)
+    assert by_end.tolist() == approx(slopes**2 / 2, rel=1e-2)
+
+
+def test_new_limits_of_the_same_form_compile_nothing():
+    def run(slope):
+        region = Region([(0, 1), (0, lambda x: slope * x)])
+        return jaxmc.integrate(product, region, key=KEY, n=2**14)
+
+    two, three = jnp.array(2.0), jnp.array(3.0)
+    run(two)
+    with Compilations() as compiled:
+        assert_sound(run(three), 9 / 8)
+    assert compiled.count == 0
+
+
+def test_a_nan_limit_is_named():
+    region = Region([(0, 2), (0, lambda x: jnp.sqrt(1 - x))])
+    with warns(r"limits\[1\]"):
+        estimate = jaxmc.integrate(one, region, key=KEY, n=1000)
+    assert estimate.status == jaxmc.Status.nan_limit
+    assert estimate.non_finite_point[0] > 1
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Region([(0, 1), (0, lambda x, y: x)]), r"limits\[1\]\[1\].*1 argument"),
+        (lambda: Region([(lambda y: y, 1), (0, 1)]), "outermost"),
+        (lambda: Region([(0, 1), (0, math.sqrt)]), "cannot be traced"),
+        (lambda: Region([(0, 1), (0, lambda x: jnp.stack([x, x]))]), "one number"),
+        (lambda: Region([(0, np.nan)]), "NaN"),
+        (lambda: Region([0, 1]), "lower, upper"),
+        (lambda: jaxmc.Box([0, 0], [1, lambda x: x]), "Region"),
+        (lambda: jaxmc.Uniform(TRIANGLE), "no uniform map"),
+    ],
+)
+def test_mistakes(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        build()

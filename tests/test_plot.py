@@ -23,3 +23,20 @@ def test_pictures_show_the_numbers_they_are_given():
     np.testing.assert_array_equal(jaxmc.plot.history(tuned).lines[0].get_ydata(), [np.nan, 3, 2])
     with pytest.raises(ValueError, match="`estimates`"):
         jaxmc.plot.convergence([])
+
+
+def test_histograms_show_densities_and_leave_out_endless_bins():
+    square, edges = jaxmc.Box(0, 1, dim=2), np.array([-np.inf, 0.1, 0.2, 0.6, np.inf])
+    run = lambda observable, bins: jaxmc.histogram(
+        observable, lambda x: 2 * x[0], square, bins=bins, key=KEY, n=2**16, sampler=jaxmc.Sobol()
+    )
+    line = run(lambda x: x[0], edges)
+    heights, drawn, _ = jaxmc.plot.histogram(line, edges).patches[0].get_data()
+    np.testing.assert_allclose(heights, [0.3, 0.8], rtol=0.01)
+    np.testing.assert_array_equal(drawn, edges[1:-1])
+
+    plane = [edges, np.linspace(0, 1, 4)]
+    colours = jaxmc.plot.histogram(run(lambda x: x, plane), plane).collections[0].get_array()
+    np.testing.assert_allclose(colours, [[0.3, 0.8]] * 3, rtol=0.02)
+    with pytest.raises(ValueError, match="shape of `bins`"):
+        jaxmc.plot.histogram(line, edges[1:])

@@ -32,7 +32,7 @@ def rounded(lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
         low, high = np.nan_to_num(
             np.sort(exact, axis=0) - np.sort([a, b], axis=0), posinf=0, neginf=0
         )
-    return [np.asarray(a), b, real(low), real(np.where(np.isfinite(a - b), high - low, 0))]
+        return [np.asarray(a), b, real(low), real(np.where(np.isfinite(a - b), high - low, 0))]
 
 
 class Box(AbstractDomain):
@@ -112,13 +112,14 @@ class Box(AbstractDomain):
     def map(self, u: Float[Array, "*point"]) -> Float[Array, "*point"]:
         if self.bounded:
             return self.inside(self.low + (self._shift + self.width() * u))
-        return self._quantile(u, 1 - u)
+        return self.quantile(u, 1 - u)
 
     def map_normal(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]:
         # On the whole line this difference keeps the floats near zero within reach.
-        return self._quantile(*normal_tails(z), None if self.bounded else special.erf(z / 2**0.5))
+        return self.quantile(*normal_tails(z), None if self.bounded else special.erf(z / 2**0.5))
 
-    def _quantile(self, below: Array, above: Array, difference: Array | None = None) -> Array:
+    def quantile(self, below: Array, above: Array, difference: Array | None = None) -> Array:
+        """The point with these shares of each axis below it and above it."""
         has_low, has_high, low, high = self.sides()
         from_top = self._shift + self._slack - self.width() * above
         x = xp.where(below < 0.5, low + (self._shift + self.width() * below), high + from_top)
@@ -138,7 +139,7 @@ class Box(AbstractDomain):
         return normal_score(*map(open_unit, self._tails(x)))
 
     def _tails(self, x: Float[Array, "*point"]) -> tuple[Array, Array]:
-        """The inverse of `_quantile`."""
+        """The inverse of `quantile`."""
         has_low, has_high, low, high = self.sides()
         below = (x - low - self._shift) / self.width()
         above = (high - x + self._shift + self._slack) / self.width()

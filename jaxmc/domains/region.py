@@ -1,17 +1,21 @@
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _reading as reading
-from .._arrays import to_device, to_host
+from .._arrays import is_traced, matching, special, to_device, to_host
 from .._checks import as_real
 from .._compile import kernel
-from .._numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype
+from .._normal import normal_tails
+from .._numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of
 from .._traced import UNTRACEABLE, captured
 from .base import AbstractDomain
 from .box import Box
@@ -32,7 +36,8 @@ class Region(AbstractDomain):
             JAX function that takes every earlier coordinate as an argument.
     """
 
-    _axes: tuple[Box | tuple[Any, Any], ...]
+    _box: Box  # with the fixed limits
+    _functions: tuple[tuple[Callable | None, Callable | None], ...]
     steps: bool = eqx.field(static=True)  # whether a limit may jump
 
     def __init__(self, limits: Sequence[Sequence[ArrayLike | Callable]]):
@@ -42,80 +47,101 @@ class Region(AbstractDomain):
             pairs = []
         if not pairs:
             raise TypeError(f"`limits` must list a (lower, upper) for each axis, not {limits!r}.")
-        axes: list[Any] = []
-        self.steps = False
-        for axis, pair in enumerate(pairs):
-            ends = [_as_limit(limit, axis, side) for side, limit in enumerate(pair)]
-            self.steps |= any(_jumps(end, axis) for end in ends if callable(end))
-            axes.append(to_device(tuple(ends)) if any(map(callable, pair)) else Box(*pair))  # type: ignore[arg-type]
-        self._axes = tuple(axes)
+        self._functions = to_device(
+            tuple(
+                tuple(_as_function(limit, axis, side) for side, limit in enumerate(pair))
+                for axis, pair in enumerate(pairs)
+            )
+        )
+        self.steps = any(
+            _jumps(end, axis) for axis, pair in enumerate(self._functions) for end in pair if end
+        )
+        self._box = Box(*map(list, zip(*map(_with_stand_ins, pairs), strict=True)))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self._axes),)
+        return self._box.shape
 
-    def _walk(self, place: Callable[[Box, Array], Array], inputs: Point) -> tuple[Point, list[Box]]:
-        """The point that has `place(interval, input)` on each axis in turn, and those intervals."""
-        x: list[Array] = []
-        intervals, depth = [], real(1)  # the product of the distances from earlier faces
-        for axis, given in zip(self._axes, inputs, strict=True):
-            if not isinstance(axis, Box):
-                ends = jnp.stack([end(jnp.stack(x)) if callable(end) else end for end in axis])
-                axis = Box(*_closed(ends, depth))
-            x.append(place(axis, given))
-            intervals.append(axis)
-            u = frozen(axis.unmap(x[-1]))
-            depth = depth * 4 * u * (1 - u)
-        return jnp.stack(x), intervals
+    def _box_at(self, x: Point) -> Box:
+        """The limits on each axis, given the point's earlier coordinates."""
+        fixed, coordinates = (self._box.lower, self._box.upper), list(x)
+        ends = [
+            jnp.stack(
+                [
+                    fixed[side][axis] if pair[side] is None else pair[side](*coordinates[:axis])  # type: ignore[misc]
+                    for axis, pair in enumerate(self._functions)
+                ]
+            )
+            for side in (0, 1)
+        ]
+        return eqx.tree_at(lambda box: [box.lower, box.upper], self._box, ends)
 
-    def _each(self, use: Callable[[Box, Array], Any], x: Point) -> Array:
-        """`use(interval, coordinate)` on each axis of a point."""
-        _, intervals = self._walk(lambda _, coordinate: coordinate, x)
-        return jnp.stack(list(map(use, intervals, x)))
+    def _settle(self, place: Callable[[Box], Point], start: Point) -> Point:
+        """The point that `place` gives for the box at that point.
+
+        Each turn settles one more axis. A loop compiles in a fraction of the time of a chain.
+        """
+        turns = 1 + sum(any(pair) for pair in self._functions)
+        step = lambda x: place(_closed(self._box_at(x), np.True_))
+        loop = lambda mark: lax.scan(lambda x, _: (mark(step(x)), None), mark(start), length=turns)
+        return matching(loop)[0]
+
+    def _slice_at(self, x: Point) -> Box:
+        """`_box_at`, and empty where a limit is NaN and rounding explains it.
+
+        So near earlier faces, the 1 - x² - y² under a root may well come out below zero.
+        """
+        box = self._box_at(x)
+        u = frozen(box.unmap(x))
+        depths = jnp.log(4 * u * (1 - u))
+        is_earlier = np.tri(len(x), k=-1, dtype=bool)
+        depth = jnp.where(is_earlier & ~jnp.isnan(depths)[None], depths[None], 0.0).sum(axis=1)
+        return _closed(box, depth < math.log(_NEAR_FACES * epsilon()))
 
     def map(self, u: Point) -> Point:
-        return self._walk(Box.map, u)[0]
+        return self._settle(lambda box: box.map(u), u)
 
     def map_normal(self, z: Point) -> Point:
-        return self._walk(Box.map_normal, z)[0]
+        tails = *normal_tails(z), special.erf(z / 2**0.5)
+        return self._settle(lambda box: box.quantile(*tails), z)
 
     def unmap(self, x: Point) -> Point:
-        return self._each(Box.unmap, x)
+        return self._slice_at(x).unmap(x)
 
     def unmap_normal(self, x: Point) -> Point:
-        return self._each(Box.unmap_normal, x)
+        return self._slice_at(x).unmap_normal(x)
 
     def contains(self, x: Point) -> Bool[Array, ""]:
         """A NaN limit shuts out nothing, so that the estimate meets it and says so."""
-        return ~self._each(lambda box, x: (x < box.low) | (x > box.high), x).any()
+        box = self._box_at(x)
+        return ~(((x < box.low) | (x > box.high)) & ~_is_nan(box)).any()
 
     def well_inside(self, x: Point) -> Point:
-        def step_in(box: Box, x: Array) -> Array:
+        def step_in(box: Box) -> Point:
             _, _, low, high = box.sides()
             step = jnp.minimum(4 * epsilon() * (abs(low) + abs(high)), (box.high - box.low) / 2)
             return box.inside(jnp.clip(x, box.low + step, box.high - step))
 
-        return self._walk(step_in, x)[0]
+        return self._settle(step_in, x)
 
     def nan_limits(self, x: Point) -> Bool[Array, " dim"]:
-        return self._each(lambda box, _: jnp.isnan(box.lower) | jnp.isnan(box.upper), x)
+        return _is_nan(self._slice_at(x))
 
     def scale(self) -> Scaled:
         return Scaled.product()
 
     def log_distortion(self, x: Point) -> Float[Array, ""]:
-        def log_rate(box: Box, x: Array) -> Array:
-            distortion = box.log_distortion(x)
-            width = jnp.where(box.lower == box.upper, 0.0, box.width())
-            return log_abs(width) + (0.0 if distortion is None else distortion)
-
-        return self._each(log_rate, x).sum()
+        box = self._slice_at(x)
+        return log_abs(box.width()).sum() + (0.0 if box.bounded else box.log_distortion(x))  # type: ignore[operator]
 
     def carry(self, x: Point) -> Point:
-        return self._walk(Box.carry, x)[0]
+        if not is_traced(self):
+            return x
+        return with_derivative_of(x, self._settle(lambda box: box.carry(x), x))
 
     def stretch_at(self, x: Point) -> Float[Array, ""]:
-        return self._each(lambda box, _: box.stretch() + 0 * frozen(box.width()), x).prod()
+        box = self._slice_at(x)
+        return jnp.where(_is_nan(box).any(), np.nan, box.stretch())
 
     def grain(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return to_host(kernel(_grain, self))
@@ -127,24 +153,32 @@ class Region(AbstractDomain):
     log_volume = volume
 
 
-def _closed(ends: Float[Array, "2"], depth: Array) -> Float[Array, "2"]:
-    """An empty interval for a NaN that rounding explains.
+def _with_stand_ins(pair: tuple) -> Sequence:
+    """An infinite end for a function, so that the box allows for any value."""
+    if not any(map(callable, pair)):
+        return pair
+    return [np.inf if callable(end) else real(end) for end in pair]
 
-    So near earlier faces, the 1 - x² - y² under a root may well come out below zero.
-    """
-    return jnp.where(jnp.isnan(ends).any() & (depth < _NEAR_FACES * epsilon()), 0.0, ends)
+
+def _is_nan(box: Box) -> Bool[Array, " dim"]:
+    return jnp.isnan(box.lower) | jnp.isnan(box.upper)
+
+
+def _closed(box: Box, where: Bool[Array, " #dim"]) -> Box:
+    """With an empty interval in place of any there that has a NaN."""
+    ends = [jnp.where(_is_nan(box) & where, 0.0, end) for end in (box.lower, box.upper)]
+    return eqx.tree_at(lambda box: [box.lower, box.upper], box, ends)
 
 
 def _grain(region: Region) -> tuple[Array, Array]:
     """At an ordinary point. A limit that is computed is rounded, and nothing makes up for that."""
-    _, intervals = region._walk(Box.map, jnp.full(region.shape, 0.618))
-    spacings = jnp.nan_to_num(jnp.stack([box.grain()[0] for box in intervals]))
-    is_computed = real([not isinstance(axis, Box) for axis in region._axes])
-    return spacings.max(), (spacings * is_computed).sum() / 2
+    box = region._box_at(region.map(jnp.full(region.shape, 0.618)))
+    spacing = jnp.nan_to_num(box.grain()[0])
+    return spacing, spacing * sum(any(pair) for pair in region._functions) / 2
 
 
-def _as_limit(limit: Any, axis: int, side: int) -> Any:
-    """A number, or a function of the vector of earlier coordinates."""
+def _as_function(limit: Any, axis: int, side: int) -> Callable | None:
+    """None for a number."""
     name = f"limits[{axis}][{side}]"
 
     def checked(value: Any) -> Array:
@@ -153,7 +187,8 @@ def _as_limit(limit: Any, axis: int, side: int) -> Any:
         return value
 
     if not callable(limit):
-        return checked(limit)
+        checked(limit)
+        return None
     if not (axis and _accepts(limit, axis)):
         raise TypeError(
             f"`{name}`, the {('lower', 'upper')[side]} limit of axis {axis}, must be a number"
@@ -162,7 +197,7 @@ def _as_limit(limit: Any, axis: int, side: int) -> Any:
             + ". The first pair of limits is the outermost."
         )
     try:
-        return captured(lambda x: jnp.asarray(checked(limit(*x))), _earlier(axis))
+        return captured(lambda *x: jnp.asarray(checked(limit(*x))), *_earlier(axis))
     except UNTRACEABLE as error:
         raise TypeError(
             f"`{name}` cannot be traced. Use `jax.numpy`, with `jnp.where` for `if`."
@@ -179,12 +214,13 @@ def _accepts(function: Callable, count: int) -> bool:
     return True
 
 
-def _earlier(axis: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((axis,), real_dtype())
+def _earlier(axis: int) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct((), real_dtype())] * axis
 
 
 def _jumps(limit: Callable, axis: int) -> bool:
-    return reading.has_steps(jax.make_jaxpr(lambda x: limit(x))(_earlier(axis)).jaxpr)
+    point = jax.ShapeDtypeStruct((axis,), real_dtype())
+    return reading.has_steps(jax.make_jaxpr(lambda x: limit(*x))(point).jaxpr)
 
 
 def require_known_measure(name: str, domain: object) -> None:

@@ -48,6 +48,14 @@ class Weighted(NamedTuple):
         log_weights = None if self.log_weights is None else keep(self.log_weights)
         return Weighted(keep(self.values), log_weights, self.excused)
 
+    def times(self, factor: Float[Array, " n"]) -> "Weighted":
+        """A factor of zero passes its derivative on, and voids a value that is not finite."""
+        log_weights = 0.0 if self.log_weights is None else self.log_weights
+        void = (factor == 0)[None] & ~self.finite()
+        return Weighted(
+            self.values * factor[None], xp.where(void, -np.inf, log_weights), self.excused
+        )
+
     def _parts(self) -> tuple[Array, Array]:
         """A mantissa near 1 and a base-2 logarithm, which is finite unless the weight is +inf."""
         assert self.log_weights is not None

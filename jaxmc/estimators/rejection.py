@@ -18,7 +18,7 @@ from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
 from ..engine.schedule import default_chunk_size
-from ..problem.arguments import as_args
+from ..problem.arguments import require_args
 from ..problem.integrand import Integrand
 from ..report.estimate import warn_if_unsound
 from ..report.status import Fault, Status, status_of, succeeded
@@ -71,7 +71,7 @@ def rejection_sample(
         max_draws: When to give up. By default, after 1000 draws a point and at least a million.
     """
     require_known_measure("over", over)
-    density = Integrand.of("f", f, as_args(args), base_of(over))
+    density = Integrand.of("f", f, require_args(args), base_of(over))
     if density.size != 1:
         raise ValueError("`f` must return one real number for `rejection_sample`.")
     if isinstance(over, Box):

@@ -15,17 +15,21 @@ from .._numerics import real, real_dtype
 from .._traced import captured
 
 
-def as_args(args: Any) -> tuple:
-    """Extra arguments, with Python numbers as arrays."""
+def require_args(args: Any) -> tuple:
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple, such as `(a,)`, but got a {type(args).__name__}.")
+    return tuple(args)
+
+
+def as_arrays(args: tuple) -> tuple:
+    """Extra arguments, with Python numbers as arrays."""
     limit = 2 ** (8 * real_dtype().itemsize - 1)
 
     def as_array(leaf: Any) -> Any:
         leaf = float(leaf) if type(leaf) is int and abs(leaf) >= limit else leaf
         return jax.device_put(leaf) if type(leaf) in (float, complex) else leaf
 
-    args = jax.tree.map(as_array, tuple(args))
+    args = jax.tree.map(as_array, args)
     return tuple(jax.device_put(arg) if type(arg) is int else arg for arg in args)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._checks import as_real, require
 from .._numerics import frozen, refuse_zero_derivative
 from ..engine.weights import Drawn
-from .arguments import as_args, needs_more
+from .arguments import needs_more, require_args
 from .integrand import Integrand, require_function
 from .problem import Problem
 
@@ -35,7 +35,11 @@ class Binning(NamedTuple):
         require_function("observable", observable)
         more = needs_more(observable)
         g = Integrand.of(
-            "observable", observable, as_args(args) * more, problem.source, problem.f.keyed and more
+            "observable",
+            observable,
+            require_args(args) * more,
+            problem.source,
+            problem.f.keyed and more,
         )
         is_nested = np.iterable(bins) and len(bins) > 0 and np.iterable(bins[0])
         edges = tuple(

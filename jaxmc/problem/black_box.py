@@ -15,7 +15,7 @@ from .._arrays import is_traced
 from .._checks import is_typed_key
 from .._compile import note_failure
 from .._numerics import real
-from .host_function import Form, HostFunction
+from .host_function import Bits, Form, HostFunction
 
 _NO_GRADIENT = (
     "A `black_box` has no gradient in its arguments, or in its point, which moves with a domain's "
@@ -81,6 +81,19 @@ class BlackBox(eqx.Module):
                 raise
             return self
         return BlackBox(dataclasses.replace(self.host, form=Form.of(first)), knows_form=True)
+
+
+def in_full(args: tuple) -> tuple:
+    """Arguments that keep all their digits on the way through a float32 program."""
+    is_wide = lambda leaf: (
+        type(leaf) in (int, float, complex)
+        or (
+            isinstance(leaf, np.ndarray | np.generic)
+            and leaf.dtype.kind in "iufc"
+            and leaf.itemsize > 4
+        )
+    )
+    return jax.tree.map(lambda leaf: Bits.of(leaf) if is_wide(leaf) else leaf, args)
 
 
 def _parted(args: tuple) -> tuple[tuple, tuple]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree, UInt32
 
 
 class Form(NamedTuple):
@@ -30,6 +30,25 @@ class Form(NamedTuple):
     def types(self) -> list[jax.ShapeDtypeStruct]:
         dtypes = map(jax.dtypes.canonicalize_dtype, self.dtypes)
         return list(map(jax.ShapeDtypeStruct, self.shapes, dtypes))
+
+
+class Bits(eqx.Module):
+    """Numbers of 64 bits or more, as words that JAX will not round."""
+
+    words: UInt32[Array, "*shape words"]
+    dtype: np.dtype = eqx.field(static=True)
+    is_python: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(value: Any) -> Any:
+        if (array := np.asarray(value)).dtype == object:  # an integer too large for NumPy
+            return value
+        words = np.ascontiguousarray(array[..., None]).view(np.uint32)
+        return Bits(words, array.dtype, not isinstance(value, np.ndarray | np.generic))
+
+    def value(self) -> Any:
+        array = np.ascontiguousarray(self.words).view(self.dtype)[..., 0]
+        return array.item() if self.is_python else array[()]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +94,7 @@ class HostFunction:
 
     def call(self, x: np.ndarray, keys: tuple, args: tuple) -> PyTree:
         """The user's results, with a row for each point."""
-        args = jax.tree.map(_widened, args)
+        args = jax.tree.map(_widened, args, is_leaf=lambda node: isinstance(node, Bits))
         call = lambda x, rows: self.fn(x[rows], *(key[rows] for key in keys), *args)
         points = np.array(x, np.float64, order="C")  # a copy, which the user's code may change
         if not self.vectorized:
@@ -88,6 +107,8 @@ class HostFunction:
         except Exception as error:
             error.add_note(f"jaxmc called the black box at x = {_culprit(call, x)}, among others.")
             raise
+        if len(x) == 1:  # SciPy squeezes a single row away
+            results = jax.tree.map(lambda a: a if a.shape[:1] == (1,) else a[None], results)
         if any(leaf.shape[:1] != x.shape[:1] for leaf in jax.tree.leaves(results)):
             raise ValueError(
                 "With `vectorized=True`, `fn` must return a row for each point, but for points of "
@@ -98,6 +119,8 @@ class HostFunction:
 
 def _widened(leaf: Any) -> Any:
     """An array as NumPy's, in double precision, and as a scalar if it has no axes."""
+    if isinstance(leaf, Bits):
+        return leaf.value()
     if not eqx.is_array(leaf):
         return leaf
     leaf = np.asarray(leaf)

@@ -22,8 +22,8 @@ from ..distributions import AbstractDistribution
 from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain
 from ..domains import Box
-from .arguments import jaxpr_of, snapshot, without_overflow
-from .black_box import BlackBox
+from .arguments import as_arrays, jaxpr_of, snapshot, without_overflow
+from .black_box import BlackBox, in_full
 from .packing import Packing
 
 _STEP = (
@@ -93,11 +93,12 @@ class Integrand(NamedTuple):
     ) -> "Integrand":
         """`source` is what the points will be drawn from."""
         require_function(name, function)
-        shape, args = source.shape, (as_keys(np.zeros(2, np.uint32)), *args) if keyed else args
-        is_black_box = isinstance(function, BlackBox)
+        shape, is_black_box = source.shape, isinstance(function, BlackBox)
+        args = in_full(args) if is_black_box else as_arrays(args)
+        args = (as_keys(np.zeros(2, np.uint32)), *args) if keyed else args
         if isinstance(function, BlackBox) and not (function.knows_form or is_traced(source)):
             function = function.tried_at(_ordinary_point(source), args)
-        with _explained(name, function, args, shape):
+        with _explained(name, function, args, shape, keyed):
             if not is_black_box:
                 function, args = snapshot(function, without_overflow(function, args, shape), shape)
             output = memoised(_describe, name, function, args, shape, keyed)
@@ -110,7 +111,7 @@ class Integrand(NamedTuple):
         return self.output.packing.size
 
     def tree_at(self, x: Float[Array, "*point"], *key: Array) -> PyTree:
-        return _as_arrays(self.name, self.function(x, *key, *self.args))
+        return _checked(self.name, self.function(x, *key, *self.args))
 
     def at(self, x: Float[Array, "*point"], *key: Array) -> Float[Array, " size"]:
         return self.output.packing.pack(self.tree_at(x, *key))
@@ -150,7 +151,7 @@ def _describe(
     outputs = []
 
     def call(*inputs: Any) -> PyTree:
-        output = _as_arrays(name, function(*inputs))
+        output = _checked(name, function(*inputs))
         outputs.append(jax.tree.map(jax.typeof, output))
         return output
 
@@ -184,7 +185,7 @@ class _Refused(ValueError, IndexError):
     """A mistake that needs no further explanation."""
 
 
-def _as_arrays(name: str, output: PyTree) -> PyTree:
+def _checked(name: str, output: PyTree) -> PyTree:
     for leaf in jax.tree.leaves(output):
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex):
             raise TypeError(f"`{name}` must return numbers or arrays, but returned {leaf!r}.")
@@ -192,9 +193,11 @@ def _as_arrays(name: str, output: PyTree) -> PyTree:
 
 
 @contextlib.contextmanager
-def _explained(name: str, function: Callable, args: tuple, shape: tuple[int, ...]) -> Iterator:
+def _explained(
+    name: str, function: Callable, args: tuple, shape: tuple[int, ...], keyed: bool
+) -> Iterator:
     """Say why a function could not be traced."""
-    trace = lambda shape: jaxpr_of(lambda *inputs: _as_arrays(name, function(*inputs)), args, shape)
+    trace = lambda shape: jaxpr_of(lambda *inputs: _checked(name, function(*inputs)), args, shape)
     try:
         yield
     except _Refused:
@@ -213,7 +216,10 @@ def _explained(name: str, function: Callable, args: tuple, shape: tuple[int, ...
         ) from error
     except (IndexError, ValueError, TypeError) as error:
         if not any(_traces(trace, batch) for batch in ((3, *shape), (*(shape or (1,)), 3), (3, 1))):
-            error.add_note(f"jaxmc called `{name}(x, *args)` with one point `x` of shape {shape}.")
+            call = f"{name}(x, {'key, ' * keyed}*args)"
+            error.add_note(f"jaxmc called `{call}` with one point `x` of shape {shape}.")
+            if not keyed and "'key'" in str(error):
+                error.add_note("For `f(x, key, *args)`, give the estimator `pass_key=True`.")
             raise
         raise ValueError(
             f"`{name}` fails on one point of shape {shape}, and seems to be written for a batch. "

@@ -9,7 +9,7 @@ from ..distributions import AbstractDistribution, AbstractReweighted, FromCDF, U
 from ..distributions.base import require_distribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Hemisphere, Region, Sphere
-from .arguments import as_args
+from .arguments import require_args
 from .controls import Control, Controls
 from .integrand import Integrand, require_function
 from .problem import Over, Problem
@@ -51,7 +51,7 @@ def pose(
     covered = relative or _covers(proposal, over)  # type: ignore[arg-type]
 
     # A black box is first tried where the integral is, which a proposal may not be.
-    args, source = as_args(args), proposal if isinstance(over, Unnormalized) else base_of(over)
+    args, source = require_args(args), proposal if isinstance(over, Unnormalized) else base_of(over)
     assert source is not None
     integrand, target = Integrand.of(name, f, args, source, bool(pass_key)), None
     if isinstance(over, Region) and over.steps:

@@ -170,12 +170,12 @@ class Problem(NamedTuple):
             log_weight = -frozen(drawn.log_q)
             if log_measure is not None:
                 log_weight = xp.where(log_measure == -np.inf, -np.inf, log_measure + log_weight)
-        at = self.for_black_box(x, log_weight) if self.opaque else x
+        stretch = over_points(self.over.stretch_at)(x) if isinstance(self.over, Region) else None
+        at = self.for_black_box(x, log_weight, stretch) if self.opaque else x
         values = (self.f.guarded if moving else self.f)(at, drawn.key_words)
         weighted = self._columns(values, at, log_weight)
-        if isinstance(self.over, Region):
-            stretch = over_points(self.over.stretch_at)(x)[None]
-            weighted = weighted._replace(values=weighted.values * stretch)
+        if stretch is not None:
+            weighted = weighted.times(stretch)
         if drawn.on_face is not None:  # a formula may well break down there
             excused = drawn.on_face[None] | (
                 False if weighted.excused is None else weighted.excused
@@ -183,10 +183,13 @@ class Problem(NamedTuple):
             weighted = weighted._replace(excused=excused)
         return weighted, score
 
-    def for_black_box(self, x: Array, log_weight: Array | None) -> Array:
+    def for_black_box(
+        self, x: Array, log_weight: Array | None, stretch: Array | None = None
+    ) -> Array:
         """The points that have weight, clear of the domain's faces."""
         if isinstance(self.over, AbstractDomain):
             x = self._each(frozen(self.over).well_inside)(x)
+        x = _only_where(None if stretch is None else abs(stretch) > 0, x)
         return _only_where(None if log_weight is None else log_weight > -np.inf, x)
 
     def _each(self, method: Callable) -> Callable:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import on_host, put, to_device, xp
+from .._arrays import is_traced, on_host, put, to_device, xp
 from .._checks import known, require, warn
 from .._numerics import LOG_2, log_abs, real, real_dtype, times_power_of_two, tiny
 from .._numerics import with_derivative_of as attach
@@ -157,7 +157,7 @@ def warn_if_unsound(faults: Array, detail: Any = None) -> None:
     """Warn the caller of a public function, unless the faults are being traced."""
     concrete = known(faults)
     if concrete is not None and concrete:
-        warn(describe(int(concrete)) if detail is None else str(detail))
+        warn(describe(int(concrete)) if detail is None or is_traced(detail) else str(detail))
 
 
 def _plus_minus(mean: float, error: float, exponent: float) -> str:

@@ -131,7 +131,7 @@ def summarise(
     faults |= Fault.unresolved.when((spacing > _COARSEST) & (output.footprint > 0))
     summary = Summary(
         mean=xp.where(orientation == 0, 0.0, mean * factor * orientation),
-        error=xp.where(factor == 0, 0.0, error * xp.maximum(factor, 1e-30)),
+        error=xp.where(factor == 0, 0.0, xp.abs(error) * xp.maximum(factor, 1e-30)),
         rounding=rounding * factor,
         exponent=xp.where(seen, exponent + shift, 0.0 if problem.normalised else shift),
         magnitude=magnitude * factor,

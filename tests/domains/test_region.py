@@ -34,6 +34,11 @@ def test_limits_that_cross_change_the_sign():
     assert_sound(estimate, 3 / 2, within=1e-3)
 
 
+def test_limits_may_all_be_numbers():
+    estimate = jaxmc.integrate(product, Region([(0, 1), (2, 0)]), key=KEY, n=4096)
+    assert_sound(estimate, -1, within=0.05)
+
+
 def test_rounding_under_a_root_is_no_fault():
     half = lambda *earlier: jnp.sqrt(1 - sum(x * x for x in earlier))
     across = (lambda *earlier: -half(*earlier), half)
@@ -56,6 +61,16 @@ def test_gradients_follow_the_edge():
     by_slope, by_end = jax.vmap(jax.grad(moment, (0, 1)), (0, None))(slopes, 1.0)
     assert by_slope.tolist() == approx(slopes / 4, rel=1e-2)
     assert by_end.tolist() == approx(slopes**2 / 2, rel=1e-2)
+
+
+def test_an_empty_region_has_a_gradient_and_no_singularity():
+    wedge = lambda slope: Region([(0, 1), (0, lambda x: slope * x)])
+    area = lambda slope: jaxmc.integrate(one, wedge(slope), key=KEY, n=4096).value
+    with warns("no_hits"):
+        assert jax.grad(area)(0.0) == approx(1 / 2, abs=0.02)
+    half_empty = Region([(-1, 1), (0, lambda x: jnp.maximum(x, 0))])
+    estimate = jaxmc.integrate(lambda p: p[1] / p[1], half_empty, key=KEY, n=4096)
+    assert_sound(estimate, 1 / 2, within=0.05)
 
 
 def test_new_limits_of_the_same_form_compile_nothing():

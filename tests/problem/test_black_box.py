@@ -38,7 +38,7 @@ def test_scipy_to_infinity_compiles_nothing(precision):
 
 def test_python_with_args_in_and_out_of_transformations():
     def ramp(x, corner, label):
-        assert type(x) is type(corner) is np.float64 and label == "ramp"
+        assert type(x) is np.float64 and isinstance(corner, float) and label == "ramp"
         return x - corner if x > corner else 0
 
     f = black_box(ramp)
@@ -46,6 +46,13 @@ def test_python_with_args_in_and_out_of_transformations():
     batch = jax.jit(jax.vmap(run))(jnp.array([0.25, 0.5]))
     assert_sound(run(0.5), 1 / 8, within=0.1)
     assert batch.value.tolist() == approx([run(0.25).value, run(0.5).value], rel=1e-5)
+
+
+@pytest.mark.parametrize("domain", [UNIT, jaxmc.Simplex(1)], ids=["numpy", "callback"])
+def test_args_keep_their_digits(domain):
+    f = black_box(lambda x, time, table, count: time - table[0] + len(range(count)) + 0 * x.sum())
+    estimate = jaxmc.integrate(f, domain, key=KEY, n=100, args=(1e9 + 1, np.array([1e9]), 2))
+    assert estimate.value == approx(3)
 
 
 def test_arrays_complex_numbers_and_logarithms():

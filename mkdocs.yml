@@ -5,6 +5,8 @@ theme:
 nav:
   - Getting started: index.md
   - Choosing a method: methods.md
+  - Other kinds of problem: problems.md
+  - Samples and histograms: samples.md
   - Tuning proposals: tuning.md
   - Gradients: gradients.md
   - Error bars and statuses: errors.md

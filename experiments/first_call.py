@@ -11,6 +11,8 @@ import sys
 import tempfile
 import time
 
+import numpy as np
+
 BASELINE = "896fa1a"
 ROUNDS = 3
 N = 2**20
@@ -50,12 +52,25 @@ def jaxmc_calls():
     ]
 
 
+def numpy_peak(x):
+    return np.exp(-100 * ((x - 0.5) ** 2).sum(axis=1))
+
+
+def black_box_calls():
+    import jax
+
+    import jaxmc
+
+    key, peak = jax.random.key(0), jaxmc.black_box(numpy_peak, vectorized=True)
+    run = lambda: jaxmc.auto_integrate(peak, jaxmc.Box(0, 1, dim=4), key=key, n=N)
+    return [{"`auto_integrate` of a vectorised `black_box`": run}]
+
+
 def vegas_calls():
-    import numpy as np
     import vegas
 
     def run():
-        peak = vegas.lbatchintegrand(lambda x: np.exp(-100 * ((x - 0.5) ** 2).sum(axis=1)))
+        peak = vegas.lbatchintegrand(numpy_peak)
         integrator = vegas.Integrator([[0, 1]] * 4)
         integrator(peak, nitn=10, neval=int(0.03 * N))
         return integrator(peak, nitn=10, neval=int(0.07 * N))
@@ -65,7 +80,8 @@ def vegas_calls():
 
 def measure(library, number):
     """In the new process. Importing is not timed."""
-    groups, times = {"jaxmc": jaxmc_calls, "vegas": vegas_calls}[library](), {}
+    libraries = {"jaxmc": jaxmc_calls, "black box": black_box_calls, "vegas": vegas_calls}
+    groups, times = libraries[library](), {}
     for name, call in groups[number].items():
         for _ in range(5 if "warm" in name else 1):
             start = time.perf_counter()
@@ -95,16 +111,16 @@ def main():
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         for _ in range(ROUNDS):
             keep_best(now, in_new_process("vegas", 0, root))
+            keep_best(now, in_new_process("black box", 0, root))
             for number in range(len(jaxmc_calls())):
                 keep_best(now, in_new_process("jaxmc", number, root))
                 keep_best(then, in_new_process("jaxmc", number, release))
 
     print(machine())
-    header("Call", "Seconds", f"At {BASELINE}", "Speed-up")
-    for name, before in then.items():
-        row(name, f"{now[name]:.3g}", f"{before:.3g}", f"{before / now[name]:.1f}")
-    ratio = now["`auto_integrate`"] / now["vegas"]
-    print(f"\nvegas takes {now['vegas']:.2f} s. `auto_integrate` takes {ratio:.1f} times that.")
+    header("Call", "Seconds", f"Speed-up on {BASELINE}", "Times vegas's")
+    for name, after in now.items():
+        speed_up = f"{then[name] / after:.1f}" if name in then else ""
+        row(name, f"{after:.3g}", speed_up, f"{after / now['vegas']:.1f}")
 
 
 if __name__ == "__main__":

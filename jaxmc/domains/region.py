@@ -56,7 +56,8 @@ class Region(AbstractDomain):
         self.steps = any(
             _jumps(end, axis) for axis, pair in enumerate(self._functions) for end in pair if end
         )
-        self._box = Box(*map(list, zip(*map(_with_stand_ins, pairs), strict=True)))
+        lower, upper = zip(*map(_with_stand_ins, pairs), strict=True)
+        self._box = Box(list(lower), list(upper))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -19,11 +19,13 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ._arrays import eager, to_host
+from ._numerics import full_precision
 
 Result = TypeVar("Result")
 
 # XLA prefers 256-bit vectors even where 512-bit ones are faster. Only an outermost `jit` may ask.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type)
 _VALUES = (int, float, complex, str, bytes, type(None), range, frozenset, enum.Enum, np.dtype, Mesh)
 _MOST_CACHED = 1024  # a program that calls a black box keeps it alive, so nothing else drops it
@@ -46,13 +48,24 @@ def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None
         return function(*inputs)
 
 
-def kernel(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
-    """Run work that is done for each point: compiled, or as part of the program being traced."""
+def kernel(
+    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, one_core: bool = False
+) -> Result:
+    """Run work that is done for each point: compiled, or as part of the program being traced.
+
+    `one_core` is for a caller that shares out a CPU's cores itself.
+    """
     if not eager():
         return function(*inputs)
     if any(leaf is Uncompiled.NUMPY for leaf in jax.tree.leaves(inputs)):
         return function(*to_host(inputs))
-    return compiled(function, *inputs, mesh=mesh)
+    return compiled(function, *inputs, mesh=mesh, one_core=one_core)
+
+
+def runs_on_cpu(mesh: Mesh | None) -> bool:
+    """Whether a program that is called now would."""
+    chosen = jax.config.jax_default_device if mesh is None else mesh.devices.flat[0]  # type: ignore[attr-defined]
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
 
 
 def note_failure(error: Exception) -> None:
@@ -72,14 +85,19 @@ def failures_as_themselves() -> Iterator[None]:
         raise
 
 
-def compiled(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
+def compiled(
+    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, one_core: bool = False
+) -> Result:
     """`function(*inputs)`, compiled once for each combination of shapes and non-array inputs.
 
     With a mesh, every device runs the function and all must return the same result.
     """
     arrays, call = _split(function, inputs)
-    mesh, outermost = None if mesh is None else _usable(mesh, arrays), eager()
-    program = _remember(call, (mesh, outermost), lambda: _build(call, mesh, outermost))
+    options = (
+        _CPU_OPTIONS | (_ONE_CORE if one_core else {}) if eager() and runs_on_cpu(mesh) else {}
+    )
+    mesh = None if mesh is None else _usable(mesh, arrays)
+    program = _remember(call, (mesh, *options), lambda: _build(call, mesh, options))
     result, static = program(arrays)
     return result if static.value is None else eqx.combine(result, static.value)
 
@@ -168,13 +186,13 @@ def is_mutable(leaf: Any) -> bool:
     return not (is_code or _is_array(leaf) or isinstance(leaf, _VALUES))
 
 
-def _build(call: tuple, mesh: Mesh | None, outermost: bool) -> Callable:
+def _build(call: tuple, mesh: Mesh | None, options: dict[str, Any]) -> Callable:
     function, structure, statics = call
 
     def program(arrays: list) -> tuple[Any, _Static]:
         remaining = iter(arrays)
         leaves = [next(remaining) if held is None else held.get() for held in statics]
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), full_precision():
             output = function(*structure.unflatten(leaves))
         result, static = eqx.partition(output, eqx.is_array)
         return result, _Static(static)
@@ -185,5 +203,4 @@ def _build(call: tuple, mesh: Mesh | None, outermost: bool) -> Callable:
         program = jax.shard_map(
             program, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
         )
-    on_cpu = outermost and jax.default_backend() == "cpu"
-    return jax.jit(program, compiler_options=_CPU_OPTIONS if on_cpu else None)
+    return jax.jit(program, compiler_options=options or None)

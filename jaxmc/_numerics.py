@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -50,6 +51,11 @@ def open_unit(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def matmul(a: Array, b: Array) -> Array:
     """A product in full precision: accelerators default to fewer bits."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST) if in_jax(a, b) else a @ b
+
+
+def full_precision() -> AbstractContextManager:
+    """The same for a user's products, unless they chose otherwise: no error bar shows that bias."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
 
 
 def sum_axes(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:

@@ -99,6 +99,10 @@ def uses(jaxpr: Jaxpr, *primitives: str) -> bool:
     return any(equation.primitive.name in primitives for equation in equations(jaxpr))
 
 
+def is_straight(jaxpr: Jaxpr) -> bool:
+    return not (jaxpr.effects or uses(jaxpr, "while", "scan", "pure_callback", "ffi_call"))
+
+
 def multiplies_integers(jaxpr: Jaxpr) -> bool:
     return any(e.primitive.name in _PRODUCTS and _is_whole(e.outvars[0]) for e in equations(jaxpr))
 

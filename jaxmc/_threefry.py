@@ -73,7 +73,8 @@ def to_unit(bits: Array) -> Float[Array, "..."]:
     info = np.finfo(real_dtype())
     one = np.ones((), info.dtype).view(word_dtype())
     from_one_to_two = (bits >> word_dtype().type(info.bits - info.nmant)) | one
-    return from_one_to_two.view(info.dtype) - (1 - epsilon() / 2)
+    # The maximum changes nothing, but keeps a compiler from merging the constant with a later one.
+    return xp.maximum(from_one_to_two.view(info.dtype) - (1 - epsilon() / 2), epsilon() / 2)
 
 
 def uniforms(words: Words, rows: int, index: UInt32[Array, " width"]) -> Array:
@@ -90,7 +91,10 @@ def uniforms(words: Words, rows: int, index: UInt32[Array, " width"]) -> Array:
         return to_unit(a) if rows == 1 else as_complex(to_unit(a), to_unit(b))
 
     u = unfused(generate, index)
-    return xp.concatenate([u.real, u.imag])[:rows] if u.dtype.kind == "c" else u
+    if u.dtype.kind != "c":
+        return u
+    is_first = np.array([True, False]).reshape(2, *(1,) * u.ndim)  # `concatenate` is not vectorised
+    return xp.where(is_first, u.real[None], u.imag[None]).reshape(-1, *u.shape[1:])[:rows]
 
 
 def unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Array:

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from . import _reading as reading
 from ._arrays import varied
+from ._numerics import full_precision
 
 UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -56,7 +57,8 @@ def trace(function: Callable, argument: PyTree, axes: tuple = ()) -> tuple[Trace
 
 def captured(function: Callable, *inputs: PyTree) -> Callable:
     """The function as it is now. Equal traces share one function, and so its compiled programs."""
-    traced, _ = trace(lambda inputs: function(*inputs), inputs)
+    with full_precision():
+        traced, _ = trace(lambda inputs: function(*inputs), inputs)
     jaxpr, structure = traced.jaxpr, traced.structure
     key = (structure, *reading.fingerprint(jaxpr))
     run = lambda closed_over, *inputs: Traced(closed_over, jaxpr, structure)(inputs)

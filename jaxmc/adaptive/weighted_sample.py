@@ -83,7 +83,7 @@ def _weighted_sample(
     replay = run._replace(jobs=[stored.replaying(run.jobs[0], run.schedule)])
     tally, stage = replay.accumulate(met)
     summary, coefficients = run.conclude(tally, stage)
-    summary = run.differentiable(summary, tally, stage, coefficients)
+    summary = run.differentiable(summary, tally.moments, stage, coefficients)
     if choice is not None and budget is not None:
         summary = with_what_exploring_saw(summary, problem, choice, reserved, budget)
 

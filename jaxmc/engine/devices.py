@@ -1,5 +1,6 @@
 """Sharing work among the devices of a mesh, from inside `shard_map`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,17 +8,28 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
 
+from .._arrays import eager
+from .._compile import runs_on_cpu
+
 
 class Devices(NamedTuple):
     """All the axes of a mesh, taken as one. With no mesh, a single device."""
 
     mesh: Mesh | None = None
+    on_cpu: bool = True
 
     @staticmethod
     def of(mesh: Mesh | None) -> "Devices":
         if not isinstance(mesh, Mesh | None):
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, but got {mesh!r}.")
-        return Devices(mesh)
+        return Devices(mesh, runs_on_cpu(mesh))
+
+    def on_any_platform(self, work: Callable[["Devices"], PyTree]) -> PyTree:
+        """A trace may be lowered for any platform, so it holds the work for both kinds."""
+        if eager():
+            return work(self)
+        on = lambda cpu: lambda: work(self._replace(on_cpu=cpu))
+        return lax.platform_dependent(cpu=on(True), default=on(False))
 
     @property
     def size(self) -> int:

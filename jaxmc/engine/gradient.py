@@ -118,7 +118,7 @@ def _terms(
 def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covariance: bool) -> tuple:
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
     terms = functools.partial(_terms, replay, schedule, covariance)
-    return _sum_chunks(terms, schedule.stops[-1], replay.chunks, devices)
+    return _sum_chunks(terms, schedule, replay.chunks, devices)
 
 
 @eqx.filter_custom_jvp
@@ -149,30 +149,36 @@ def _moments_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
 
 
 def _sum_chunks(
-    terms: Callable[[Int[Array, ""]], PyTree], most: int, used: Int[Array, ""], devices: Devices
+    terms: Callable[[Int[Array, ""]], PyTree],
+    schedule: Schedule,
+    used: Int[Array, ""],
+    devices: Devices,
 ) -> PyTree:
-    """The sum of `terms` over the first `used` of `most` chunks, with flat memory in reverse mode.
+    """The sum of `terms` over the first `used` chunks, with flat memory in reverse mode.
 
-    Under `vmap` later chunks may be visited too, so `terms` must return zero for them.
+    Later chunks may be visited too, so `terms` must return zero for them.
     Each chunk is recomputed when its gradient is needed, and a plain sum has no state to keep. The
     loop has two levels, so that its counters are short and rounding errors do not pile up.
     """
+    most = schedule.stops[-1]
     used = largest_in_batch(used) if most > 1 else jnp.ones((), jnp.int32)
     turns = -(-most // devices.size)
     inner = math.isqrt(turns - 1) + 1
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, used))
 
-    def total(term: Callable, count: int, first_chunk: Callable) -> PyTree:
+    def total(term: Callable, count: int, first_chunk: Callable, may_skip: bool) -> PyTree:
         @jax.checkpoint
         def if_used(i: Array) -> PyTree:
-            return cond(first_chunk(i) < used, lambda: term(first_chunk(i)), lambda: zero)
+            is_used = not may_skip or first_chunk(i) < used
+            return cond(is_used, lambda: term(first_chunk(i)), lambda: zero)
 
         add = lambda total, i: (jax.tree.map(jnp.add, total, if_used(i)), None)
         turns = jnp.arange(count, dtype=jnp.int32)
         return matching(lambda mark: lax.scan(add, mark(zero), turns)[0])
 
     def group(start: Array) -> PyTree:
-        return total(terms, inner, lambda i: start + i * devices.size)
+        return total(terms, inner, lambda i: start + i * devices.size, devices.on_cpu)
 
-    stride = inner * devices.size
-    return devices.sum(total(group, -(-turns // inner), lambda i: i * stride + devices.rank()))
+    stride, may_stop = inner * devices.size, len(schedule.stops) > 1
+    first_chunk = lambda i: i * stride + devices.rank()
+    return devices.sum(total(group, -(-turns // inner), first_chunk, may_stop))

@@ -4,6 +4,7 @@ One kernel, `_sweep`, measures a few hundred chunks and logs the moments of each
 they are at run time, so it does not depend on `n`. Pooling the log is done once for each sweep.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from .._arrays import (
 )
 from .._compile import kernel
 from .._numerics import real, real_dtype, tiny
+from . import threads
 from .binned import Binned, BinSums
 from .devices import Devices
 from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
@@ -35,6 +37,7 @@ from .schedule import Schedule
 from .weights import NOTHING
 
 _LONGEST_SWEEP = 256
+_FEWEST_SHARED = 8  # chunks that are worth starting threads for
 
 
 class Job(NamedTuple):
@@ -46,6 +49,7 @@ class Job(NamedTuple):
         partners: The products of every column with this many last columns are kept.
         prefixes: The means of these numbers of first positions are kept too.
         costly: Whether no point may be evaluated twice.
+        light: Whether a chunk is too little work to share among cores, and safe in any thread.
         locate: For a histogram of so many `bins`: from what was drawn, and which points count, to
             each point's bin and whether it has none.
     """
@@ -57,6 +61,7 @@ class Job(NamedTuple):
     partners: int
     prefixes: UInt32[Array, " prefixes"]
     costly: bool
+    light: bool
     locate: Callable | None = None
     bins: int = 0
 
@@ -93,11 +98,11 @@ def accumulate(
     each = layout.replicates // len(jobs)
     turns = min(max(2**20 // (fields * job.columns * each), 1), _LONGEST_SWEEP)
     if eager():  # one shape for every n
-        blank = _blank(
-            job, turns, each, layout.members, most_bins(each * layout.members, job.columns)
-        )
-    else:
-        turns = min(turns, -(-schedule.stops[-1] // devices.size))
+        most = most_bins(each * layout.members, job.columns)
+        blank = _blank(job, turns if devices.on_cpu else 1, each, layout.members, most)
+    else:  # sweeps of one length, with little to spare
+        all_turns = -(-schedule.stops[-1] // devices.size)
+        turns = -(-all_turns // -(-all_turns // turns))
         blank = _blank(job, turns, each, layout.members, bins)
     ahead = np.arange(turns * devices.size, dtype=np.int32).reshape(turns, devices.size)
 
@@ -106,16 +111,15 @@ def accumulate(
         used = xp.minimum(used, turns).astype(np.int32)
         were_met = job.costly or tally.offenders.number > offenders.number
 
-        def run(log: _Log) -> list[_Log]:
-            inputs = (log, places, used, stratified, devices)
-            logs = to_host([kernel(_sweep, job, *inputs, mesh=devices.mesh) for job in jobs])
-            return logs if devices.mesh else jax.tree.map(lambda leaf: leaf[None], logs)
+        if not (eager() or devices.on_cpu) and len(schedule.stops) == 1:
+            used = turns  # a loop of unknown length makes an accelerator wait at every turn
+        run = lambda log: _sweeps(jobs, log, places, used, stratified, devices)
 
         # Looking for offenders is only compiled, outside a transformation, once there are some.
         logs = run(blank._replace(offenders=None)) if eager() and not were_met else None
         if logs is None or not all(np.isfinite(log.tables).all() for log in logs):
             logs = run(blank)
-        return _absorb(tally, logs, used if eager() else turns, stratified)
+        return _absorb(tally, logs, stratified)
 
     edges = np.array((0, *schedule.stops), np.int32)
     bar = Bar([schedule.evaluations(stop) for stop in schedule.stops], " evaluations", devices)
@@ -161,6 +165,32 @@ def _blank(job: Job, turns: int, replicates: int, members: int, bins: int) -> _L
     )
 
 
+def _sweeps(
+    jobs: Sequence[Job], blank: _Log, places: Array, used: Array, stratified: bool, devices: Devices
+) -> list[_Log]:
+    """Each job's logs of the first `used` places, stacked: one from each device or thread."""
+    job, pieces, cores = jobs[0], [(places, used)], 1
+    one_core = job.light and devices.on_cpu and devices.mesh is None
+    if eager() and not devices.on_cpu:  # a call for each chunk, none of which waits for the last
+        pieces = [(place[None], 1) for place in places[:used]]
+    elif eager() and one_core and used * len(jobs) >= _FEWEST_SHARED:
+        cores = threads.count()
+        each = -(-used // -(-cores // len(jobs)))
+        pieces = [(np.roll(places, -i, 0), min(each, used - i)) for i in range(0, used, each)]
+    run = functools.partial(kernel, _sweep, mesh=devices.mesh, one_core=one_core)
+    calls = [
+        functools.partial(run, job, blank, *piece, stratified, devices)
+        for job in jobs
+        for piece in pieces
+    ]
+    logs = to_host(threads.dispatch(calls, cores))
+    logs = logs if devices.mesh else jax.tree.map(lambda leaf: leaf[None], logs)
+    if eager():
+        logs = [log._replace(tables=log.tables[:, : pieces[0][1]]) for log in logs]
+    stack = lambda own: jax.tree.map(lambda *parts: xp.concatenate(parts), *own)
+    return [stack(logs[i : i + len(pieces)]) for i in range(0, len(logs), len(pieces))]
+
+
 def _sweep(
     job: Job, log: _Log, places: Array, turns: Array, stratified: bool, devices: Devices
 ) -> _Log:
@@ -183,7 +213,7 @@ def _sweep(
         exponent = xp.maximum(weighted.exponent(), log.exponent)
         w, offenders = weighted.in_units_of(exponent), log.offenders
         if offenders is not None:
-            offenders = offenders.add(drawn.x, raw, w, exponent)
+            offenders = offenders.add(drawn.x, raw, w, exponent, devices.on_cpu)
         w = w.reshape(shape)
         doubt = None
         if raw.log_weights is not None:
@@ -208,9 +238,9 @@ def _sweep(
     return devices.gather(repeat(turns, step, log))
 
 
-def _absorb(tally: Tally, logs: list[_Log], turns: Array | int, stratified: bool) -> Tally:
+def _absorb(tally: Tally, logs: list[_Log], stratified: bool) -> Tally:
     """Add the logs of one sweep, which hold different replicates."""
-    tables = xp.concatenate([log.tables[:, :turns] for log in logs], axis=-1)
+    tables = xp.concatenate([log.tables for log in logs], axis=-1)
     tables = xp.concatenate([tally.moments.table()[None], tables.reshape(-1, *tables.shape[2:])])
     moments = pool(Moments.from_tables(tables, len(tally.moments.early)), stratified)
 
@@ -223,7 +253,7 @@ def _absorb(tally: Tally, logs: list[_Log], turns: Array | int, stratified: bool
     found += [log.offenders for log in logs if log.offenders is not None]
     offenders = jax.tree.map(lambda *parts: xp.concatenate(parts), *found)
     if (binned := tally.binned) is not None:
-        positions = logs[0].tables[:, :turns, 0, 0, 0].sum(axis=1)
+        positions = logs[0].tables[:, :, 0, 0, 0].sum(axis=1)
         sums = [log.binned for log in logs if log.binned is not None]
         binned = binned.joined(sums, positions, extremes.shape[3], stratified)
     return Tally(moments, extremes, offenders.pooled(), binned)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import xp
-from .._numerics import divide, matmul, power_of_two, real
+from .._numerics import divide, matmul, power_of_two
 from .weights import NOTHING
 
 PLAIN_FIELDS = 8  # those of `Moments` with one number for each column and replicate
@@ -86,7 +86,7 @@ def measure(
         magnitude=magnitude,
         square=square,
         faint=faint,
-        early=matmul(value, real(in_prefix).T).transpose(2, 0, 1) * per_position,
+        early=xp.where(in_prefix[:, None, None], value[None], 0.0).sum(axis=3) * per_position,
         cross=matmul(by_replicate, last).transpose(2, 1, 0) * per_position,
     )
 

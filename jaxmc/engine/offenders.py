@@ -31,10 +31,12 @@ class Offenders(NamedTuple):
         merits = xp.where(number > 0, real([-1e29, -np.inf, 1]), -np.inf)
         return Offenders(number, real([0] * columns), merits, xp.stack([heaviest, point, point]))
 
-    def add(self, x: Array, weighted: Weighted, w: Array, exponent: Array) -> "Offenders":
+    def add(
+        self, x: Array, weighted: Weighted, w: Array, exponent: Array, may_branch: bool
+    ) -> "Offenders":
         """Add a chunk, whose finite products are `w` in units of 2**exponent."""
-        has_any = largest_in_batch(real(~weighted.finite()).max() > 0)
         log_sizes = lambda: xp.log(xp.abs(w).max(axis=0)) + exponent.max() * LOG_2
+        has_any = not may_branch or largest_in_batch(real(~weighted.finite()).max() > 0)
         return cond(has_any, lambda: self._add(x, weighted, log_sizes()), lambda: self)
 
     def _add(self, x: Array, weighted: Weighted, log_sizes: Float[Array, " n"]) -> "Offenders":

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import jax
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
@@ -15,27 +14,24 @@ from ..samplers.base import LONGEST_LAP
 _WIDEST_ON_CPU = 2**14  # XLA hands wider reductions to a thread pool, at a loss
 
 
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def affordable(footprint: int) -> int:
     """How many points fit in 512 MiB, if each needs this many numbers."""
     return max(2**29 // real_dtype().itemsize // max(footprint, 1), 1)
 
 
-def default_chunk_size(dim: int, columns: int, footprint: int) -> int:
+def default_chunk_size(dim: int, columns: int, footprint: int, on_cpu: bool) -> int:
     """On a CPU, points that fit in cache. On an accelerator, enough to keep it busy."""
     floats = (dim + 4 * columns) * real_dtype().itemsize // 4
-    if _on_cpu():
+    if on_cpu:
         in_cache = max(2**19 // floats, min(256, 2**22 // floats), 1)
         return min(in_cache, _WIDEST_ON_CPU, affordable(footprint))
     return min(max(2**25 // floats, 1), affordable(footprint))
 
 
-def first_block(n: int) -> int:
-    """The evaluations before a tolerance is first checked: enough to trust a variance."""
-    return min(n, max(512, min(floor_power_of_two(n // 16), 2**12 if _on_cpu() else 2**17)))
+def first_block(n: int, chunk_size: int) -> int:
+    """The evaluations before a tolerance is first checked: enough to trust a variance, and to fill
+    a chunk that the user asked for."""
+    return min(n, max(512, min(floor_power_of_two(n // 16), 2**12), floor_power_of_two(chunk_size)))
 
 
 def chunk_width(length: int, widest: int) -> int:

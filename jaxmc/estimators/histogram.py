@@ -1,3 +1,4 @@
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,7 +24,7 @@ from ..report.status import Fault
 from ..report.summary import Summary, summarise
 from ..samplers import IID, AbstractSampler
 from .options import Options, as_options
-from .run import Run, suited
+from .run import Run, for_platform, suited
 
 _ROUNDINGS = 16  # epsilons: a bin's sum is added up plainly over the chunks of a sweep
 
@@ -75,6 +76,18 @@ def _histogram(
     key: PRNGKeyArray,
     options: Options,
 ) -> Estimate:
+    summarised = functools.partial(_summarised, problem, binning, sampler, key)
+    summary = for_platform(summarised, problem, options)
+    return build(summary, binning.spread(problem).f.output.packing)
+
+
+def _summarised(
+    problem: Problem,
+    binning: Binning,
+    sampler: AbstractSampler,
+    key: PRNGKeyArray,
+    options: Options,
+) -> Summary:
     run = Run.of(problem, sampler, key, options)
     locate = Partial(Binning.locate, binning, problem._replace(proposal=None))
     run = run._replace(jobs=[job._replace(locate=locate, bins=binning.size) for job in run.jobs])
@@ -86,8 +99,7 @@ def _histogram(
         in_bins, spread, run.schedule.layout, np.zeros(0), False, total.digits
     )
     summary = _with_what_the_total_shows(summary, total, tally)
-    summary = run.posed(spread).differentiable(summary, in_bins, stage, coefficients)
-    return build(summary, spread.f.output.packing)
+    return run.posed(spread).differentiable(summary, in_bins.moments, stage, coefficients)
 
 
 def _as_columns(tally: Tally, bins: int) -> Tally:

@@ -21,6 +21,7 @@ from ..samplers import AbstractSampler, AbstractStream, Layout
 from .options import Options
 
 _PROGRESS_STEPS = 100
+_LIGHT_FOOTPRINT = 32  # numbers that a cheap integrand computes for each coordinate
 
 
 def make_jobs(
@@ -66,7 +67,8 @@ def make_jobs(
     partners = problem.columns - (0 if needs_all else problem.outputs)
     shortest = (schedule.evaluations(schedule.stops[0]) if block else layout.n) // layout.lanes
     prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
-    what = (problem.columns, problem.source.shape, partners, prefixes, problem.opaque)
+    is_light = problem.straight and problem.footprint <= _LIGHT_FOOTPRINT * (problem.dim + 8)
+    what = (problem.columns, problem.source.shape, partners, prefixes, problem.opaque, is_light)
     return [Job(draw, weigh, *what) for draw in draws], schedule
 
 

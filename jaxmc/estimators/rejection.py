@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import while_loop
 from .._checks import as_count, as_key, as_positive, require
-from .._compile import compiled, failures_as_themselves
+from .._compile import compiled, failures_as_themselves, runs_on_cpu
 from .._numerics import epsilon, frozen, log_abs, real, running_sum
 from .._threefry import Words, seed, uniforms
 from ..distributions import AbstractDistribution
@@ -90,7 +90,7 @@ def _rejection_sample(
 ) -> tuple[Accepted, Int[Array, ""]]:
     source = frozen(base_of(over))
     width = min(
-        default_chunk_size(uniform_dim(source), 1, density.output.footprint),
+        default_chunk_size(uniform_dim(source), 1, density.output.footprint, runs_on_cpu(None)),
         max(n, 1024),
         max_draws,
     )

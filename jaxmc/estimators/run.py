@@ -1,6 +1,7 @@
 """The pipeline: sampler, proposal, integrand, moments, summary."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,9 @@ from .._threefry import seed
 from ..distributions import AbstractReweighted
 from ..distributions.base import require_map
 from ..engine.gradient import Replay
+from ..engine.groups import in_groups
 from ..engine.loop import Job, Tally, accumulate
+from ..engine.moments import Moments
 from ..engine.offenders import Offenders
 from ..engine.schedule import Schedule, default_chunk_size, first_block
 from ..engine.weights import NOTHING
@@ -78,10 +81,24 @@ def run(
     met: Offenders | None = None,
 ) -> Summary:
     """Estimate the problem's integral, having `spent` some of `options.n` and `met` offenders."""
-    planned = Run.of(problem, sampler, key, options, spent)
-    tally, stage = planned.accumulate(met)
-    summary, coefficients = planned.conclude(tally, stage)
-    return planned.differentiable(summary, tally, stage, coefficients)
+
+    def on_platform(options: Options) -> Summary:
+        planned = Run.of(problem, sampler, key, options, spent)
+        return planned.differentiable(*planned.measure(met))
+
+    return for_platform(on_platform, problem, options)
+
+
+def for_platform(work: Callable[[Options], Summary], problem: Problem, options: Options) -> Summary:
+    """`work`, with chunks that suit the platform which it will run on."""
+    is_one_chunk = options.n <= (options.chunk_size or _default_chunk(problem, on_cpu=True))
+    if problem.opaque or (is_one_chunk and options.tolerance is None):
+        return work(options)
+    return options.devices.on_any_platform(lambda devices: work(options._replace(devices=devices)))
+
+
+def _default_chunk(problem: Problem, on_cpu: bool) -> int:
+    return default_chunk_size(problem.dim, problem.columns, problem.footprint, on_cpu)
 
 
 class Run(NamedTuple):
@@ -109,18 +126,17 @@ class Run(NamedTuple):
             require_map(problem.source)
         if not eager():
             reading.mark(seed(key)[0], reading.ESTIMATE_KEY)
-        options = options._replace(
-            chunk_size=options.chunk_size
-            or default_chunk_size(problem.dim, problem.columns, problem.footprint)
-        )
-        n = options.n - spent
-        block = None if options.tolerance is None else first_block(n)
+        n, on_cpu = options.n - spent, options.devices.on_cpu
+        block = None if options.tolerance is None else first_block(n, options.chunk_size)
+        options = options._replace(chunk_size=options.chunk_size or _default_chunk(problem, on_cpu))
         if isinstance(sampler, Stratified) and sampler.allocation == "optimal":
             sampler, pilot = allocate(
                 sampler, problem, seed(key, 1), n, block or n, options.chunk_size
             )
             n, spent = n - pilot, spent + pilot
         layout = _arrange(problem, sampler, n, block or n)
+        if block is not None and not on_cpu:  # a smaller chunk would be no quicker
+            block = max(block, min(n // 16, options.chunk_size))
         jobs, schedule = make_jobs(problem, sampler, key, layout, options, block, by_replicate)
         return Run(problem, key, options, jobs, schedule, spent)
 
@@ -166,12 +182,23 @@ class Run(NamedTuple):
             summary = summary._replace(faults=summary.faults | Fault.not_converged.when(~is_met))
         return summary, coefficients
 
+    def measure(self, met: Offenders | None = None) -> tuple[Summary, Moments, Array, Array]:
+        """`accumulate` and `conclude`: all that `differentiable` needs."""
+
+        def both() -> tuple[Summary, Moments, Array, Array]:
+            tally, stage = self.accumulate(met)
+            summary, coefficients = self.conclude(tally, stage)
+            return summary, tally.moments, stage, coefficients
+
+        points = self.schedule.width * self.schedule.layout.lanes
+        return in_groups(both, max(self.options.chunk_size // points, 1))
+
     def differentiable(
-        self, summary: Summary, tally: Tally, stage: Array, coefficients: Array
+        self, summary: Summary, moments: Moments, stage: Array, coefficients: Array
     ) -> Summary:
         if eager():
             return summary
-        problem, schedule, moments = self.problem, self.schedule, tally.moments
+        problem, schedule = self.problem, self.schedule
         centre, exponent = moments.mean.mean(axis=1), moments.exponent[:, 0]
         unit = exponent[-1] if problem.normalised else real(0)
         replay = Replay(

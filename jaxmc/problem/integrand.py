@@ -55,6 +55,7 @@ class Output:
         steps: Whether it may jump.
         exponentials: Whether it takes any, which magnify rounding.
         opaque: Whether it calls a black box, which must see only the points that count.
+        straight: Whether it has no loop and never calls out of JAX.
         shares_key: Whether it makes an estimate with the same key at every point.
     """
 
@@ -65,6 +66,7 @@ class Output:
     steps: bool
     exponentials: bool
     opaque: bool
+    straight: bool
     shares_key: bool
 
     @property
@@ -177,6 +179,7 @@ def _describe(
         reading.has_steps(jaxpr),
         exponentials,
         reading.calls_black_box(jaxpr),
+        reading.is_straight(jaxpr),
         reading.shares_key(jaxpr, [True] * (1 + keyed)),
     )
 

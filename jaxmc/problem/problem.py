@@ -91,6 +91,10 @@ class Problem(NamedTuple):
         return any(g.output.opaque for g in self._functions)
 
     @property
+    def straight(self) -> bool:
+        return all(g.output.straight for g in self._functions)
+
+    @property
     def from_mixture(self) -> Array | bool:
         source = self.over if self.proposal is None else self.proposal
         return (

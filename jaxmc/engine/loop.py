@@ -34,6 +34,7 @@ from .moments import PLAIN_FIELDS, Moments, measure, pool
 from .offenders import Offenders
 from .progress import Bar
 from .schedule import Schedule
+from .sums import with_quick_sums
 from .weights import NOTHING
 
 _LONGEST_SWEEP = 256
@@ -107,8 +108,8 @@ def accumulate(
     ahead = np.arange(turns * devices.size, dtype=np.int32).reshape(turns, devices.size)
 
     def sweep(tally: Tally, start: Array, stop: Array) -> Tally:
-        places, used = schedule.place(start + ahead, stop), -((start - stop) // devices.size)
-        used = xp.minimum(used, turns).astype(np.int32)
+        places = schedule.place(start + ahead, stop)
+        used = xp.minimum(-((start - stop) // devices.size), turns).astype(np.int32)
         were_met = job.costly or tally.offenders.number > offenders.number
 
         if not (eager() or devices.on_cpu) and len(schedule.stops) == 1:
@@ -169,7 +170,8 @@ def _sweeps(
     jobs: Sequence[Job], blank: _Log, places: Array, used: Array, stratified: bool, devices: Devices
 ) -> list[_Log]:
     """Each job's logs of the first `used` places, stacked: one from each device or thread."""
-    job, pieces, cores = jobs[0], [(places, used)], 1
+    job, cores = jobs[0], 1
+    pieces: list[tuple[Array, Array | int]] = [(places, used)]
     one_core = job.light and devices.on_cpu and devices.mesh is None
     if eager() and not devices.on_cpu:  # a call for each chunk, none of which waits for the last
         pieces = [(place[None], 1) for place in places[:used]]
@@ -195,8 +197,11 @@ def _sweep(
     job: Job, log: _Log, places: Array, turns: Array, stratified: bool, devices: Devices
 ) -> _Log:
     """The log of the chunks. On a mesh, every device's log of its own, stacked."""
+    weigh = job.weigh
     if not eager():
         places, log = jax.tree.map(jnp.asarray, (places, log))
+        if job.light and devices.on_cpu:
+            weigh = functools.partial(with_quick_sums, job.weigh)
     places = places[:, devices.rank()]
 
     def step(turn: Array, log: _Log) -> _Log:
@@ -204,7 +209,7 @@ def _sweep(
         drawn, index, exists, stratum_weight = job.draw(place)
         shape = (job.columns, *log.extremes.shape[2:4], len(index))
         everywhere = xp.tile(exists, shape[1] * shape[2])[None]
-        weighted = raw = job.weigh(drawn)[0].only(everywhere)
+        weighted = raw = weigh(drawn)[0].only(everywhere)
         if job.locate is not None:
             bin, is_lost = job.locate(drawn, (raw.log2_sizes() > NOTHING).any(axis=0))
             weighted = raw = raw._replace(values=xp.where(is_lost[None], np.nan, raw.values))

@@ -1,0 +1,58 @@
+"""Sums over a point's coordinates, as a CPU runs them fastest.
+
+XLA hands such a sum to a library that wakes a thread pool for each chunk. Written as a product with
+a vector of ones, the same sum stays in the calling thread, and takes a fraction of the time.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn
+from jaxtyping import PyTree
+
+from .._numerics import real_dtype, sum_axes
+from .._traced import trace
+
+_LONGEST = 256  # a product adds in order, and a longer sum needs the accuracy of a tree
+_DOT_OF_COLUMNS = (((0,), (0,)), ((1,), (1,)))
+
+
+def with_quick_sums(function: Callable, chunk: PyTree) -> PyTree:
+    """`function(chunk)`, where the last axis counts points."""
+    traced, _ = trace(function, chunk)
+    return dataclasses.replace(traced, jaxpr=_rewritten(traced.jaxpr))(chunk)
+
+
+def _rewritten(jaxpr: Jaxpr) -> Jaxpr:
+    equations = list(map(_quicker, jaxpr.eqns))
+    is_same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
+    return jaxpr if is_same else jaxpr.replace(eqns=equations)
+
+
+def _quicker(equation: JaxprEqn) -> JaxprEqn:
+    name, params = equation.primitive.name, equation.params
+    if name == "jit":
+        closed = params["jaxpr"]
+        if (body := _rewritten(inner := closed.jaxpr)) is not inner:
+            return _as_call(equation, lambda *a: jax.core.eval_jaxpr(body, closed.consts, *a))
+    elif name == "reduce_sum" and tuple(params["axes"]) == (0,) and _has_short_columns(equation):
+        return _as_call(equation, sum_axes)
+    elif params.get("dimension_numbers") == _DOT_OF_COLUMNS and _has_short_columns(equation):
+        return _as_call(equation, lambda a, b: sum_axes(a * b))
+    return equation
+
+
+def _has_short_columns(equation: JaxprEqn) -> bool:
+    types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    are_real = all(kind.dtype == real_dtype() for kind in types)  # type: ignore[attr-defined]
+    return are_real and all(k.ndim == 2 and 1 < k.shape[0] <= _LONGEST for k in types[:-1])  # type: ignore[attr-defined]
+
+
+def _as_call(equation: JaxprEqn, function: Callable) -> JaxprEqn:
+    """The equation as a call of `function`, unless `jit` rearranges its inputs or outputs."""
+    made = jax.make_jaxpr(jax.jit(function))(*(v.aval for v in equation.invars)).jaxpr
+    call = made.eqns[0]
+    if (list(call.invars), list(call.outvars)) != (list(made.invars), list(made.outvars)):
+        return equation
+    return call.replace(invars=equation.invars, outvars=equation.outvars)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._arrays import take, to_device, xp
@@ -15,6 +16,7 @@ from ..distributions import AbstractDistribution
 from ..distributions.base import require_map
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
+from ..engine.devices import Devices
 from ..engine.schedule import affordable
 from ..problem.pose import pose
 from ..problem.problem import Problem
@@ -41,6 +43,7 @@ def adapt(
     n: int | float,
     args: Sequence[Any] = (),
     log: bool = False,
+    mesh: Mesh | None = None,
     hints: ArrayLike | list | None = None,
     pass_key: bool = False,
 ) -> Tuned:
@@ -57,16 +60,19 @@ def adapt(
         n: The most evaluations to use: at least 256. It is rounded down to a power of two.
         args: Further arguments of `f`.
         log: Whether `f` returns a logarithm.
+        mesh: Devices to share the evaluations among.
         hints: A point, or points in rows, near which `f` matters: a fit's optimum, or a chain.
             The scale about each is found. They guide the search, and bias nothing.
         pass_key: As for `integrate`.
     """
     require_map(base_of(over))
     problem = pose(f, over, args=args, log=log, pass_key=pass_key).in_numpy_if_able()
+    problem = problem._replace(devices=Devices.of(mesh))
+    problem.require_shareable(mesh)
     z = as_hints(hints, over)
     least = LEAST_BUDGET if z is None else least_with_hints(problem.dim)
     budget = min(floor_power_of_two(as_count("n", n, least)), LARGEST_BUDGET)
-    tuned, faults = orchestrate(_adapt, problem, z, as_key(key), budget)
+    tuned, faults = orchestrate(_adapt, problem, z, as_key(key), budget, mesh=mesh)
     warn_if_unsound(faults)
     return tuned
 

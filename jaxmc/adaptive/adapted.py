@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import cond, in_jax, switch, take, to_host, xp
+from .._arrays import cond, in_jax, is_traced, switch, take, to_host, xp
 from .._normal import normal_cdf, normal_quantile
 from .._numerics import frozen, open_unit, real
 from ..distributions import AbstractReweighted
@@ -112,7 +112,11 @@ class Adapted(AbstractReweighted):
         z = frozen(self.base).unmap_point(x, normal=True)
         return self.log_ratio_in_probit(z.reshape(-1, 1))[0]
 
-    def fixed(self) -> AbstractReweighted:
+    def settled(self) -> "Adapted":
         """With the chosen method alone, so that no other is compiled."""
-        alone = Adapted(self.base, (self.methods[int(self.chosen)],), np.int32(0), np.int32(0))
-        return AbstractReweighted.fixed(alone)
+        if is_traced(self.chosen):
+            return self
+        return Adapted(self.base, (self.methods[int(self.chosen)],), np.int32(0), np.int32(0))
+
+    def fixed(self) -> AbstractReweighted:
+        return AbstractReweighted.fixed(self.settled())

@@ -90,7 +90,8 @@ def _auto_integrate(
         return build(run(problem, Sobol() if is_balanced else IID(), key, options), packing)
 
     problem = problem._replace(drops_overflow=True)
-    alone = problem._replace(controls=Controls.of((), (), base, problem.outputs))
+    no_controls = Controls.of((), (), base, problem.outputs)
+    alone = problem._replace(controls=no_controls, devices=options.devices)
     choice = frozen(choose(alone, key, budget, hints))
     # Under a transformation sizes are fixed, and a derivative may need more points than a value.
     reserved = int(_spent(choice, budget)) if eager() else options.n - budget.final

@@ -37,7 +37,9 @@ def slopes_at(problem: Problem, z: Float[Array, "dim n"]) -> Slopes | None:
     points = base.map_chunk(z, normal=True) if chart.is_box else z
     widest = min(_AT_ONCE, affordable(4 * problem.footprint))
     try:
-        logs, slopes = in_batches(_evaluate, (problem, chart.is_box), points, widest)
+        logs, slopes = in_batches(
+            _evaluate, (problem, chart.is_box), points, widest, problem.devices
+        )
     except (NotImplementedError, TypeError, ValueError):
         return None
     slopes = slopes.reshape(z.shape)

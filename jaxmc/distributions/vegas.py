@@ -88,6 +88,10 @@ class AbstractReweighted(AbstractDistribution):
     def is_mixture(self) -> Array | bool:
         return False
 
+    def settled(self) -> "AbstractReweighted":
+        """The same distribution, without the alternatives that it is known not to use."""
+        return self
+
     def fixed(self) -> "AbstractReweighted":
         """A copy that only draws, with what every chunk would work out anew done once."""
         tabulate = lambda node: node.pieces() if isinstance(node, Spline) else node

@@ -6,19 +6,28 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from .._arrays import eager, to_host, xp
+from .._arrays import eager, take_row, to_host, xp
 from .._compile import kernel
+from .devices import Devices
 from .schedule import chunk_width
 
 
-def in_batches(function: Callable, fixed: Any, points: PyTree, widest: int) -> PyTree:
-    """`function(fixed, points)`, where the last axis of `points` and the result counts points."""
+def in_batches(
+    function: Callable, fixed: Any, points: PyTree, widest: int, devices: Devices = Devices()
+) -> PyTree:
+    """`function(fixed, points)`, where the last axis of `points` and the result counts points.
+
+    The `devices` all hold the points. Each evaluates its share, and all get the whole result.
+    """
+    if devices.mesh is not None:
+        function, fixed = _in_shares, (function, fixed, devices)
+    run = lambda batch: kernel(function, fixed, batch, mesh=devices.mesh)
     n = jax.tree.leaves(points)[0].shape[-1]
-    width = chunk_width(n, widest)
+    width = chunk_width(-(-n // devices.size), widest) * devices.size
     if width == n:
-        return to_host(kernel(function, fixed, points))
+        return to_host(run(points))
     filled = np.minimum(np.arange(n + -n % width, dtype=np.int32), n - 1)
     pad = lambda a: xp.take(a, filled, -1) if n % width else a
     batches = jax.tree.map(
@@ -26,9 +35,18 @@ def in_batches(function: Callable, fixed: Any, points: PyTree, widest: int) -> P
     )
     if eager():
         each = (jax.tree.map(lambda a, i=i: a[i], batches) for i in range(len(filled) // width))
-        results = to_host([kernel(function, fixed, batch) for batch in each])
+        results = to_host(list(map(run, each)))
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :n], *results)
-    results = lax.map(lambda batch: function(fixed, batch), batches)
-    return jax.tree.map(
-        lambda a: xp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1)[..., :n], results
-    )
+    return jax.tree.map(lambda a: _joined(a)[..., :n], lax.map(run, batches))
+
+
+def _in_shares(how: tuple[Callable, Any, Devices], points: PyTree) -> PyTree:
+    function, fixed, devices = how
+    shares = lambda a: xp.moveaxis(a.reshape(*a.shape[:-1], devices.size, -1), -2, 0)
+    own = jax.tree.map(lambda a: take_row(shares(a), devices.rank()), points)
+    return jax.tree.map(_joined, devices.gather(function(fixed, own)))
+
+
+def _joined(parts: Array) -> Array:
+    """Parts that are stacked on the first axis, end to end on the last."""
+    return xp.moveaxis(parts, 0, -2).reshape(*parts.shape[1:-1], -1)

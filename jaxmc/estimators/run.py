@@ -54,7 +54,11 @@ def suited(problem: Problem, sampler: AbstractSampler) -> Problem:
         require_tiling(sampler, problem.over)
     if isinstance(sampler, Lattice) and isinstance(problem.proposal, AbstractReweighted):
         proposal = problem.proposal.for_lattice()
-        return problem._replace(proposal=proposal, drops_overflow=proposal is not problem.proposal)
+        problem = problem._replace(
+            proposal=proposal, drops_overflow=proposal is not problem.proposal
+        )
+    if isinstance(problem.proposal, AbstractReweighted):
+        return problem._replace(proposal=problem.proposal.settled())
     return problem
 
 

@@ -67,9 +67,8 @@ def observe(
 ) -> Observed:
     """Evaluate at `draw(problem, points)`. With several devices, each holds a part of a sample."""
     widest = min(max(2**22 // problem.columns, 1), affordable(problem.footprint))
-    x, weighted = in_batches(
-        _weigh, (problem, draw), points, min(widest, _BATCH) if eager() else widest
-    )
+    widest = min(widest, _BATCH) if eager() else widest
+    x, weighted = in_batches(_weigh, (problem, draw), points, widest, problem.devices)
     (signs, logs), broken = weighted.logarithm(), weighted.broken().any(axis=0)
     n = logs.shape[1] * devices.size if exists is None else devices.sum(real(exists).sum())
     if exists is not None:

@@ -17,6 +17,7 @@ from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box, Region, freeze_domains
+from ..engine.devices import Devices
 from ..engine.weights import Drawn, Weighted
 from .black_box import BlackBox
 from .controls import Controls
@@ -42,6 +43,7 @@ class Problem(NamedTuple):
             but never produce. An adapted proposal goes so near a singularity that formulas round
             to it.
         uncompiled: Set if all the work for each point is to run in NumPy.
+        devices: Those that share the evaluations while a proposal is sought.
     """
 
     f: Integrand
@@ -54,6 +56,7 @@ class Problem(NamedTuple):
     covered: bool
     drops_overflow: bool = False
     uncompiled: Uncompiled | None = None
+    devices: Devices = Devices()
 
     @property
     def source(self) -> AbstractDistribution:

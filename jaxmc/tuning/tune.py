@@ -1,6 +1,7 @@
 """Gradient descent on the estimated variance."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -65,7 +66,7 @@ def tune(
         args: Further arguments of `f`.
         log: Whether `f` returns a logarithm.
         optimizer: Any Optax optimiser. By default, Adam with a cosine decay.
-        mesh: Devices to share each step's points among.
+        mesh: Devices to share the evaluations among.
         progress: Whether to show a progress bar. This adds a host callback.
         pass_key: As for `integrate`.
     """
@@ -148,10 +149,11 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
         return params, _Step(*reports.T), path
 
     enough, (_, start, _) = min(LEAST_HITS, n / 4), descend(params, seed(key, 8), 1)
-    searched = lambda: search(problem, params, rest, seed(key, 5), n)
+    shared = problem._replace(devices=settings.devices)
+    searched = lambda: search(shared, params, rest, seed(key, 5), n)
     params = cond(start.ess[0] < 2 * enough, searched, lambda: params)
     if isinstance(problem.proposal, Vegas):
-        params = iterate_vegas(problem, params, rest, seed(key, 6), n)
+        params = iterate_vegas(shared, params, rest, seed(key, 6), n)
     params, reports, path = descend(params, seed(key, 4), steps)
 
     ess = reports.ess[-settings.averaged :].mean()
@@ -188,7 +190,7 @@ def _descend(
         # A step that lost the integrand, or left a foreign distribution invalid, is taken back.
         good = (report.ess > 0) & jnp.isfinite(optax.tree.sum(moved))
         taken, undone = (moved, params, moved_state), (last_good, last_good, optimizer_state)
-        moved, last_good, optimizer_state = cond(good, lambda: taken, lambda: undone)
+        moved, last_good, optimizer_state = jax.tree.map(partial(jnp.where, good), taken, undone)
         rate = 1 / real(jnp.maximum(turn - (steps - settings.averaged) + 1, 1))
         mean = jax.tree.map(lambda m, p: m + rate.astype(m.dtype) * (p - m), mean, moved)
         if settings.progress:

@@ -1,5 +1,5 @@
+import math
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -11,9 +11,11 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxmc
+from tests.counting import Counted
 from tests.helpers import KEY, approx
 
 CUBE = jaxmc.Box(0, 1, dim=3)
+PEAK = (0.15 * math.sqrt(math.pi) * (math.erf(0.4 / 0.3) + math.erf(0.6 / 0.3))) ** 3
 
 
 def peak(x, width=0.3):
@@ -61,15 +63,37 @@ def test_gradient_and_tuning_on_a_mesh():
     assert scale(mesh_of(3)) == approx(scale(None), rel=1e-3)
 
 
+def test_every_device_does_its_share_of_adapting():
+    mesh, counted = mesh_of(4), Counted(peak)
+    auto = lambda key: jaxmc.auto_integrate(counted.f, CUBE, key=key, n=2**15, mesh=mesh)
+    adapt = lambda key: jaxmc.adapt(counted.f, CUBE, key=key, n=2**13, mesh=mesh)
+    vegas = jaxmc.Vegas(CUBE)
+    tune = lambda key: jaxmc.tune(counted.f, CUBE, vegas, key=key, steps=2, n=2**11, mesh=mesh)
+    for run, budget in ((adapt, 2**13), (tune, 11 * 2**11), (auto, 2**15), (jax.jit(auto), 2**15)):
+        result = run(KEY)
+        counts = counted.take()
+        assert result.ok and sorted(counts) == [0, 1, 2, 3]
+        assert budget / 16 < min(counts.values()) <= max(counts.values()) <= 1.2 * budget / 4
+    assert abs(result.value - PEAK) < 6 * result.stderr + 1e-5 * PEAK
+
+
 PROCESS = """
 import sys, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), cluster_detection_method="deactivate",
                            coordinator_bind_address=sys.argv[1])
 import jaxmc
-mesh = jax.make_mesh((2,), ("hosts",))
+from tests.counting import Counted
+mesh = jax.make_mesh((4,), ("a",))
 key = jax.random.key(0)
 estimate = jaxmc.integrate(lambda x: x * x, jaxmc.Box(0, 1), key=key, n=99_999, mesh=mesh)
-print("result", float(estimate.value), estimate.n, bool(estimate.ok), estimate)
+counted = Counted(lambda x: jax.numpy.exp(x.sum()))
+cube = jaxmc.Box(0, 1, dim=3)
+auto = jaxmc.auto_integrate(counted.f, cube, key=key, n=2**15, mesh=mesh)
+counted.take()
+jaxmc.adapt(counted.f, cube, key=key, n=2**13, mesh=mesh)
+print("result", float(estimate.value), estimate.n, bool(estimate.ok), float(auto.value),
+      *counted.take().values())
 """
 
 
@@ -87,42 +111,14 @@ def test_two_processes_on_loopback():
     try:
         alone = jaxmc.integrate(lambda x: x * x, jaxmc.Box(0, 1), key=KEY, n=99_999)
         for process in processes:
-            value, n, ok = process.communicate(timeout=200)[0].split("result")[1].split()[:3]
+            printed = process.communicate(timeout=300)[0].split("result")[1].splitlines()[0]
+            value, n, ok, auto, *counts = printed.split()
+            assert float(auto) == approx((math.e - 1) ** 3, rel=1e-4)
+            assert len(counts) == 2 and all(2**13 / 16 < int(c) <= 1.2 * 2**13 / 4 for c in counts)
             assert (float(value), int(n), ok) == (approx(alone.value, rel=2e-6), 99_999, "True")
     finally:
         for process in processes:
             process.kill()
-
-
-def every_estimator(key):
-    normal = jaxmc.MultivariateNormal(np.zeros(3), np.eye(3))
-    controls = [jaxmc.Control(jnp.sum, 1.5)]
-    samplers = (jaxmc.Antithetic(), jaxmc.Stratified(allocation="optimal"), jaxmc.LatinHypercube())
-    start = jaxmc.TruncatedExponential(1, CUBE)
-    return (
-        [jaxmc.integrate(peak, CUBE, key=key, n=10**5, sampler=s) for s in samplers],
-        jaxmc.integrate(
-            peak, CUBE, key=key, n=5e9, controls=controls, covariance=True, rtol=1e-3
-        ).interval(),
-        jaxmc.expectation(peak, jaxmc.Unnormalized(peak), key=key, n=10**5, proposal=normal),
-        jaxmc.hit_or_miss(peak, CUBE, height=1, key=key, n=10**5),
-        jaxmc.rejection_sample(peak, CUBE, key=key, n=100),
-        jaxmc.tune(peak, CUBE, start, key=key).proposal.rate,
-        jaxmc.auto_integrate(peak, CUBE, key=key, n=10**5),
-    )
-
-
-def test_lowers_for_gpu_and_tpu():
-    """Lowered only: nothing here runs on an accelerator."""
-    leaves = jax.jit(lambda key: jax.tree.leaves(every_estimator(key)))
-    program = jax.export.export(leaves, platforms=["cuda", "tpu"])(KEY).mlir_module()
-    program = re.sub(r"loc\(.*", "", program)
-    assert "callback" not in program
-    # Attributes list dimensions in 64 bits, and shapes are computed in them. Data must not be.
-    assert not re.search(r"f64>|[0-9]xui64>|tensor<ui64>", program)
-    assert not re.search(r"%\w+ = stablehlo\.(?!constant).*-> tensor<\S*i64>", program)
-    products = re.findall(r"stablehlo\.dot_general.*", program)
-    assert products and all("HIGHEST, HIGHEST" in product for product in products)
 
 
 def test_progress_shows_under_jit(capsys):

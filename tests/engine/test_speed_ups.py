@@ -1,0 +1,64 @@
+"""Threads, groups and rewritten sums must change nothing but the time and the memory."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.engine import threads
+from jaxmc.engine.sums import with_quick_sums
+from tests.helpers import KEY, approx
+
+CUBE = jaxmc.Box(0, 1, dim=3)
+
+
+def gaussian(x, rate=1.0):
+    return jnp.exp(-rate * (x * x).sum())
+
+
+@pytest.mark.parametrize("sampler", [jaxmc.IID(), jaxmc.Sobol(2), jaxmc.Stratified()])
+def test_the_number_of_threads_changes_nothing(monkeypatch, precision, sampler):
+    def run(count):
+        monkeypatch.setattr(threads, "count", lambda: count)
+        return jaxmc.integrate(gaussian, CUBE, key=KEY, n=20_001, chunk_size=512, sampler=sampler)
+
+    alone, shared = run(1), run(7)
+    assert shared.value.dtype == precision and shared.n == alone.n
+    assert (shared.value, shared.stderr) == (alone.value, alone.stderr)
+
+
+def test_a_setting_of_one_thread_holds_for_all_the_work():
+    read = lambda: jax.config.jax_default_matmul_precision
+    with jax.default_matmul_precision("bfloat16"):
+        assert threads.dispatch([read] * 5, 3) == ["bfloat16"] * 5
+
+
+def test_sums_become_products_with_the_same_values():
+    inner = jax.jit(lambda x: x @ (2 * x))
+    chunk = jax.vmap(lambda x: jnp.log(x).sum() + inner(x) + x.prod(), in_axes=1)
+    x = np.array([[1, 0, np.nan, 2], [3, 1, 1, 0.5]], np.float32)
+    rewritten = lambda x: with_quick_sums(chunk, x)
+    assert "reduce_sum" not in (text := str(jax.make_jaxpr(rewritten)(x)))
+    assert text.count("HIGHEST") == 4
+    np.testing.assert_allclose(rewritten(x), chunk(x), rtol=1e-6)
+
+
+def test_a_batch_in_groups_agrees_with_its_members():
+    def run(rate, seed):
+        options = dict(n=1000, args=(rate,), chunk_size=3000, rtol=0.02)
+        return jaxmc.integrate(gaussian, CUBE, key=jax.random.key(seed), **options)
+
+    rates, seeds = jnp.linspace(0.1, 2, 7), jnp.arange(2)
+    batch = jax.vmap(jax.vmap(run, (0, None)), (None, 0))(rates, seeds)
+    for seed, place in ((0, 0), (1, 3), (1, 6)):
+        alone = run(rates[place], seed)
+        assert batch.value[seed, place] == approx(alone.value, rel=1e-6)
+        assert batch.n[seed, place] == alone.n
+
+
+def test_a_batch_needs_no_more_chunks_in_memory():
+    cube = jaxmc.Box(0, 1, dim=20)
+    batch = jax.jit(jax.vmap(lambda key: jaxmc.integrate(gaussian, cube, key=key, n=10**5)))
+    keys = jax.random.split(KEY, 5000)
+    assert batch.lower(keys).compile().memory_analysis().temp_size_in_bytes < 2**24

@@ -7,6 +7,8 @@ import pathlib
 import subprocess
 import sys
 import tempfile
+import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -43,13 +45,50 @@ def one_shot_ball(key):
     return w.mean(), w.std() / math.sqrt(N)
 
 
-def in_chunks(draw, chunk=2**13):
+def in_chunks(draw, n=N, chunk=2**13):
     total = square = 0.0
-    for _ in range(N // chunk):
+    for _ in range(n // chunk):
         x = draw(chunk)
         w = np.exp(-np.einsum("ij,ij->i", x, x))
         total, square = total + float(w.sum()), square + float(w @ w)
-    return total / N, math.sqrt((square / N - (total / N) ** 2) / N)
+    return total / n, math.sqrt((square / n - (total / n) ** 2) / n)
+
+
+def qmcpy_lattice(d, n, chunk):
+    """None if QMCPy is not installed."""
+    try:
+        import qmcpy
+    except ImportError:
+        return None
+    lattice, starts = qmcpy.Lattice(d, seed=0), iter(range(0, n, chunk))
+    draw = lambda m: lattice(n_min=(start := next(starts)), n_max=start + m, warn=False)
+    return in_chunks(draw, n, chunk)
+
+
+def dimensions(sizes=(2, 3, 6, 20, 150)):
+    samplers = {"NumPy": jaxmc.IID(), "SciPy": jaxmc.Sobol(), "QMCPy": jaxmc.Lattice()}
+    header(
+        "Million points/s (speed-up)", "Plain (on NumPy)", "Sobol (on SciPy)", "Lattice (on QMCPy)"
+    )
+    for d in sizes:
+        n, chunk = (2**23, 2**13) if d < 10 else (2**22, 2**13) if d < 100 else (2**19, 2**10)
+        cube, rng = jaxmc.Box(0, 1, dim=d), np.random.default_rng(0)
+        calls = {
+            sampler: partial(jaxmc.integrate, gaussian, cube, key=KEY, n=n, sampler=sampler)
+            for sampler in samplers.values()
+        }
+        calls["NumPy"] = partial(
+            in_chunks, lambda m, d=d, rng=rng: rng.random((m, d), np.float32), n, chunk
+        )
+        calls["SciPy"] = lambda d=d, n=n, chunk=chunk: in_chunks(
+            qmc.Sobol(d, seed=0).random, n, chunk
+        )
+        if qmcpy_lattice(d, chunk, chunk):
+            calls["QMCPy"] = partial(qmcpy_lattice, d, n, chunk)
+        with warnings.catch_warnings(action="ignore"):  # in 150 dimensions the tail is heavy
+            warm = {name: times[1] for name, times in race(calls).items()}
+        cell = lambda ours, theirs, n=n: f"{n / ours / 1e6:.3g} ({theirs / ours:.1f}×)"
+        row(f"d = {d}", *(cell(warm[s], warm.get(peer, math.nan)) for peer, s in samplers.items()))
 
 
 def c_loop():
@@ -86,22 +125,20 @@ def peers():
 
 
 def against_others():
-    proposal, rng = jaxmc.TruncatedExponential(RATE, CUBE), np.random.default_rng(0)
+    proposal = jaxmc.TruncatedExponential(RATE, CUBE)
     races = {
         "exp(-x·x)": {
             "jaxmc": lambda: jaxmc.integrate(gaussian, CUBE, key=KEY, n=N),
             "one-shot JAX": lambda: one_shot(KEY),
-            "NumPy in chunks": lambda: in_chunks(lambda m: rng.random((m, D), np.float32)),
+            "jaxmc inside jit": partial(
+                jax.jit(lambda key: jaxmc.integrate(gaussian, CUBE, key=key, n=N)), KEY
+            ),
             **({"C with OpenMP": loop} if (loop := c_loop()) else {}),
             **peers(),
         },
         "the ball, exponential proposal": {
             "jaxmc": lambda: jaxmc.integrate(inside, CUBE, key=KEY, n=N, proposal=proposal),
             "one-shot JAX": lambda: one_shot_ball(KEY),
-        },
-        "exp(-x·x), Sobol": {
-            "jaxmc": lambda: jaxmc.integrate(gaussian, CUBE, key=KEY, n=N, sampler=jaxmc.Sobol()),
-            "SciPy in chunks": lambda: in_chunks(qmc.Sobol(D, seed=0).random),
         },
     }
     header(f"d = {D}", "Method", "Million points/s", "jaxmc's speed-up", "First call (s)")
@@ -130,7 +167,14 @@ def overheads():
         "vmap over 10,000 integrals of n = 1,000, against one of 10^7",
         f"{times['whole'][1] / times['batch'][1]:.2f} of its speed",
     )
+    row("A histogram of 1,000 bins, against one of 10", f"{cost_of_bins():.2f} of its time")
     row("The diagnostics' share of the time", f"{diagnostics_share():.0%}")
+
+
+def cost_of_bins():
+    run = partial(jaxmc.histogram, jnp.mean, gaussian, jaxmc.Box(0, 1, dim=3), key=KEY, n=N)
+    times = race({bins: partial(run, bins=np.linspace(0, 1, bins + 1)) for bins in (10, 1000)})
+    return times[1000][1] / times[10][1]
 
 
 def diagnostics_share():
@@ -142,26 +186,27 @@ def diagnostics_share():
 
 
 MEMORY = """
-import resource, sys, time, jax, jaxmc
-start = time.perf_counter()
-jaxmc.integrate(lambda x: jax.numpy.exp(-(x * x).sum()), jaxmc.Box(0, 1, dim=20),
-                key=jax.random.key(0), n=int(sys.argv[1])).value.block_until_ready()
+import resource, sys, jax, jaxmc
+f, cube = lambda x, rate: jax.numpy.exp(-rate * (x * x).sum()), jaxmc.Box(0, 1, dim=6)
+run = lambda rate=1.0, **options: jaxmc.integrate(
+    f, cube, key=jax.random.key(0), n=int(sys.argv[1]), args=(rate,), **options).value
+calls = {"plain": run, "with a tolerance": lambda: run(rtol=1e-9),
+         "under grad": lambda: jax.grad(run)(1.0)}
+calls[sys.argv[2]]().block_until_ready()
 on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
 try:  # on Linux, `getrusage` would report the parent's peak
     on_host = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 except OSError:
     on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(on_device or on_host, time.perf_counter() - start)
+print(on_device or on_host)
 """
 
 
 def memory(exponents):
-    header("n, in a new process", "Peak memory (MiB)", "Time with compilation (s)")
-    for exponent in exponents:
-        peak, time = subprocess.check_output(
-            [sys.executable, "-c", MEMORY, str(10**exponent)]
-        ).split()
-        row(f"10^{exponent}", round(int(peak) / 2**20), f"{float(time):.1f}")
+    header("Peak memory of a new process (MiB)", *(f"n = 10^{e}" for e in exponents))
+    for way in ("plain", "with a tolerance", "under grad"):
+        commands = ([sys.executable, "-Wignore", "-c", MEMORY, str(10**e), way] for e in exponents)
+        row(way, *(round(int(subprocess.check_output(command)) / 2**20) for command in commands))
 
 
 def paths():
@@ -204,6 +249,7 @@ if __name__ == "__main__":
     if parser.parse_args().paths:
         paths()
     else:
+        dimensions()
         against_others()
         overheads()
-        memory((7, 8, 9))
+        memory((7, 9))

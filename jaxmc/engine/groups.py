@@ -20,7 +20,8 @@ def in_groups(work: Callable[[], PyTree], most: int) -> PyTree:
     traced = frozen(trace(lambda _: work(), None)[0])
     if traced.jaxpr.effects or varying_axes(traced):  # these need the whole batch, or its types
         return traced(None)
-    call = lambda leaves: dataclasses.replace(traced, closed_over=leaves)(None)
+    bare = dataclasses.replace(traced, closed_over=[])  # the rule outlives these tracers
+    call = lambda leaves: dataclasses.replace(bare, closed_over=leaves)(None)
     grouped = jax.custom_batching.custom_vmap(call)
 
     @grouped.def_vmap

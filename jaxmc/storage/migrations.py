@@ -33,5 +33,7 @@ def _from_format_1(old: dict) -> dict:
 
 
 def _from_format_2(old: dict) -> dict:
-    """Format 2's had one choice of method for every sampler."""
-    return old | {"on_lattice": old["chosen"]}
+    """Format 2's had one choice of method for every sampler, and a fixed share of wide twins."""
+    twinned = lambda method: method | {"fields": method["fields"] | {"wide_share": 0.2}}
+    methods = [twinned(m) if m["kind"] == "GaussianMixture" else m for m in old["methods"]["items"]]
+    return old | {"on_lattice": old["chosen"], "methods": old["methods"] | {"items": methods}}

@@ -1,6 +1,7 @@
 import math
 from typing import Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,8 +15,6 @@ from .base import ALWAYS, AbstractMethod
 
 _DEFENSIVE_SHARE = 0.03  # of the points come from the base, which bounds every weight
 _PARTS = 16  # for each component. Each gets one, and the rest go by mass
-# Each Gaussian has a wider twin, since a peak's tails are seldom as light as its own.
-_WIDTH_SHARES = (0.75, 0.25)
 
 
 def _widening(dim: int) -> float:
@@ -27,6 +26,8 @@ class GaussianMixture(AbstractMethod):
 
     components: Gaussians
     shares: Float[Array, " components"]
+    # Each Gaussian has a wider twin, since a peak's tails are seldom as light as its own.
+    wide_share: float = eqx.field(static=True, default=0.25)
 
     is_mixture = True
 
@@ -50,7 +51,8 @@ class GaussianMixture(AbstractMethod):
     def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
         components, shares = frozen((self.components, self.shares))
         # The first number picks the component and its width, and what is left is used again.
-        entry, rest = look_up(xp.outer(shares, real(_WIDTH_SHARES)).ravel(), v[0])
+        twins = real([1 - self.wide_share, self.wide_share])
+        entry, rest = look_up(xp.outer(shares, twins).ravel(), v[0])
         noise = normal_quantile(xp.where(np.arange(len(v))[:, None] == 0, rest[None], v))
         noise = xp.where(entry[None] % 2 == 1, _widening(len(v)) * noise, noise)
         chosen = np.arange(len(shares), dtype=entry.dtype)[:, None] == entry[None] // 2
@@ -61,8 +63,8 @@ class GaussianMixture(AbstractMethod):
         components, shares = frozen((self.components, self.shares))
         distances, widening = squared_lengths(components.whiten(z)), _widening(len(z))
         log_peaks = (xp.log(shares) - components.log_det)[:, None]
-        narrow = log_peaks + math.log(_WIDTH_SHARES[0]) - distances / 2
-        wide = log_peaks + math.log(_WIDTH_SHARES[1]) - len(z) * math.log(widening)
+        narrow = log_peaks + math.log(1 - self.wide_share) - distances / 2
+        wide = log_peaks + math.log(self.wide_share) - len(z) * math.log(widening)
         wide = wide - distances / (2 * widening**2)
         top = frozen(xp.maximum(narrow, wide).max(axis=0))
         total = sum_axes(xp.exp(narrow - top[None]) + xp.exp(wide - top[None]))

@@ -4,13 +4,14 @@ It is written out here because each number must depend on a point's index alone,
 or device, and because JAX's version lowers to a loop on a CPU, which is several times slower.
 """
 
+import contextvars
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from ._arrays import as_complex, cond, in_jax, to_host, xp
 from ._numerics import epsilon, frozen, real_dtype
@@ -18,6 +19,7 @@ from ._numerics import epsilon, frozen, real_dtype
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_off_cpu = contextvars.ContextVar("off_cpu", default=False)
 
 
 def threefry(key: Words, counter: Words) -> Words:
@@ -107,7 +109,16 @@ def unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Ar
         unused = lambda: jnp.zeros_like(jax.eval_shape(generate))
         return cond(index[0] != np.uint32(0xFFFFFFFF), generate, unused)
 
-    if not in_jax(index):
+    if not in_jax(index) or _off_cpu.get():
         return generate()
     generate = jax.jit(generate)  # so that it is traced once
     return lax.platform_dependent(cpu=behind_conditional, default=generate)
+
+
+def without_barriers(work: Callable[[], PyTree]) -> PyTree:
+    """Trace work that no CPU will run, so that `unfused` leaves nothing in it."""
+    token = _off_cpu.set(True)
+    try:
+        return work()
+    finally:
+        _off_cpu.reset(token)

@@ -106,10 +106,9 @@ class Mutable:
 def test_a_users_products_are_exact_unless_they_say_otherwise(f):
     def of_the_matrix():
         program = lowered(lambda key: jaxmc.integrate(f, CUBE, key=key, n=1000), "cuda")
-        (product,) = re.findall(r"dot_general.*tensor<3x3xf32>.*", program)
-        return product
+        return "".join(re.findall(r"dot_general.*tensor<3x3xf32>.*", program))
 
-    assert "HIGHEST" in of_the_matrix()
+    assert "HIGHEST" in of_the_matrix() and "DEFAULT" not in of_the_matrix()
     with jax.default_matmul_precision("bfloat16"):
         assert "HIGHEST" not in of_the_matrix()
 

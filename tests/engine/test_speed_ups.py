@@ -21,7 +21,8 @@ def gaussian(x, rate=1.0):
 def test_the_number_of_threads_changes_nothing(monkeypatch, precision, sampler):
     def run(count):
         monkeypatch.setattr(threads, "count", lambda: count)
-        return jaxmc.integrate(gaussian, CUBE, key=KEY, n=20_001, chunk_size=512, sampler=sampler)
+        cube = jaxmc.Box(0, 1, dim=3)
+        return jaxmc.integrate(gaussian, cube, key=KEY, n=20_001, chunk_size=512, sampler=sampler)
 
     alone, shared = run(1), run(7)
     assert shared.value.dtype == precision and shared.n == alone.n
@@ -46,7 +47,7 @@ def test_sums_become_products_with_the_same_values():
 
 def test_a_batch_in_groups_agrees_with_its_members():
     def run(rate, seed):
-        options = dict(n=1000, args=(rate,), chunk_size=3000, rtol=0.02)
+        options = dict(n=1000, args=(rate,), chunk_size=3000, rtol=0.035)
         return jaxmc.integrate(gaussian, CUBE, key=jax.random.key(seed), **options)
 
     rates, seeds = jnp.linspace(0.1, 2, 7), jnp.arange(2)

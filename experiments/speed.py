@@ -55,13 +55,13 @@ def in_chunks(draw, n=N, chunk=2**13):
 
 
 def qmcpy_lattice(d, n, chunk):
-    """None if QMCPy is not installed."""
+    """None if QMCPy is not installed. Its lattice has 2^20 points, so it goes round again."""
     try:
         import qmcpy
     except ImportError:
         return None
-    lattice, starts = qmcpy.Lattice(d, seed=0), iter(range(0, n, chunk))
-    draw = lambda m: lattice(n_min=(start := next(starts)), n_max=start + m, warn=False)
+    lattice, starts = qmcpy.Lattice(d, seed=0, order="GRAY"), iter(range(0, n, chunk))
+    draw = lambda m: lattice(n_min=(start := next(starts) % 2**20), n_max=start + m, warn=False)
     return in_chunks(draw, n, chunk)
 
 

@@ -30,8 +30,8 @@ def largest_array(program):
     return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
 
 
-def branches_in_loops(program):
-    """How many conditionals run inside a loop that makes points, through calls too."""
+def in_loops(program, *operations):
+    """How many such operations run inside a loop that makes points, through calls too."""
     functions = dict(re.findall(r"func\.func \w+ @([\w.]+)(.*?)\n  }", program, re.S))
 
     def count(text, operation):
@@ -41,7 +41,11 @@ def branches_in_loops(program):
     loops = re.findall(r"\n( +)\S[^\n]*stablehlo\.while.*?\n\1} do {(.*?)\n\1}", program, re.S)
     loops = [body for _, body in loops if count(body, "stablehlo.shift_left")]
     assert loops
-    return sum(count(body, "stablehlo.case") + count(body, "stablehlo.if") for body in loops)
+    return sum(count(body, operation) for body in loops for operation in operations)
+
+
+def branches_in_loops(program):
+    return in_loops(program, "stablehlo.case", "stablehlo.if")
 
 
 def every_estimator(key):
@@ -80,6 +84,10 @@ def test_an_export_has_wide_chunks_and_no_branch_among_them(platform, options):
     program = lowered(lambda k: jaxmc.integrate(peak, CUBE, key=k, n=2**30, **options), platform)
     assert largest_array(program) >= 2**22
     assert branches_in_loops(program) == 0
+    assert in_loops(program, "stablehlo.sort", "stablehlo.scatter") == 0
+    if "rtol" not in options:  # a check of the tolerance reads the tail
+        assert "top_k" in program.replace("topk", "top_k")
+        assert in_loops(program, "top_k", "topk") == 0
 
 
 def test_a_cpu_keeps_its_narrow_chunks_and_its_branches():

@@ -133,23 +133,6 @@ def as_complex(real: Any, imaginary: Any) -> Any:
     return np.stack([real, imaginary], -1).view(np.result_type(real, 1j))[..., 0]
 
 
-def cholesky(matrices: Any) -> Any:
-    """NaN for a matrix that has no factor, as in JAX."""
-    try:
-        return linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        return by_row(cholesky, matrices) if matrices.ndim > 2 else matrices * np.nan
-
-
-def solve_lower(triangles: Any, matrices: Any) -> Any:
-    if in_jax(triangles, matrices):
-        return lax.linalg.triangular_solve(triangles, matrices, left_side=True, lower=True)
-    try:
-        return np.linalg.solve(triangles, matrices)
-    except np.linalg.LinAlgError:
-        return matrices * np.nan
-
-
 def sum_by_bin(bins: Any, values: Any, count: int) -> Any:
     if in_jax(bins, values):
         return jnp.zeros(count, values.dtype).at[bins].add(values)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import linalg, repeat, xp
+from .._arrays import repeat, xp
+from .._linalg import eigh, solve
 from .._numerics import divide, epsilon, matmul, real
 from ..problem.observe import observe_in_probit
 from ..problem.problem import Problem
@@ -49,7 +50,7 @@ def _frame(first: Float[Array, " dim"], covariance: Array) -> Float[Array, "dim 
     """Orthonormal axes: this one, and the sample's principal axes across it."""
     along = xp.outer(first, first)
     across = real(np.eye(len(first))) - along
-    axes = linalg.eigh(xp.nan_to_num(matmul(matmul(across, covariance), across) - along))[1]
+    axes = eigh(xp.nan_to_num(matmul(matmul(across, covariance), across) - along))[1]
     return axes * xp.where(matmul(first, axes) < 0, real(-1), real(1))[None]
 
 
@@ -73,6 +74,6 @@ def _regress(w: Array, heights: Array, weights: Array) -> tuple[Array, Array, Ar
     features = xp.concatenate([xp.ones_like(w[:1]), w[1:], w[rows] * w[columns]])
     gram = matmul(features * weights[None], features.T)
     gram += real(np.eye(len(gram))) * (16 * epsilon() * xp.diagonal(gram)[None] + 1e-30)
-    fit = linalg.solve(gram, matmul(features, weights * heights))
+    fit = solve(gram, matmul(features, weights * heights))
     eye = real(np.eye(dim))
     return fit[0], fit[:dim] * (1 - eye[0]), matmul(eye[:, rows] * fit[None, dim:], eye[columns])

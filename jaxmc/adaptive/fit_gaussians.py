@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import cholesky, linalg, solve_lower, xp
+from .._arrays import xp
+from .._linalg import cholesky, solve_lower, svd
 from .._numerics import divide, matmul, real
 from .gaussians import Gaussians, times
 
@@ -76,7 +77,7 @@ def principal_axes(one: Gaussians, chance: Float[Array, ""]) -> tuple[Array | No
     """A Gaussian's axes (None if it is diagonal) and its spreads, the most unusual first."""
     if one.factor.ndim == 2:
         return None, one.factor[0]
-    axes, spreads, _ = linalg.svd(xp.nan_to_num(one.factor[0]))
+    axes, spreads, _ = svd(xp.nan_to_num(one.factor[0]))
     logs = xp.log(xp.maximum(spreads, 1e-30))
     order = xp.argsort(-xp.abs(logs))
     # Spreads within Marchenko and Pastur's band about the median differ only by chance.

@@ -3,11 +3,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import linalg, on_host, xp
 from .._checks import as_real, require
+from .._linalg import inverse_lower
 from .._normal import normal_cdf, normal_quantile
 from .._numerics import LOG_2PI, matmul, open_unit, real
 from .base import AbstractDistribution, Traits, as_columns, over_points
@@ -106,8 +106,7 @@ class MultivariateNormal(AbstractGaussian):
 
     def _whiten(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
         # One inverse for the whole chunk is far faster than a solve for each point.
-        inverse = solve_triangular(self._factor(), jnp.eye(len(x)), lower=True)
-        return matmul(inverse, x - self.mean)
+        return matmul(inverse_lower(self._factor()), x - self.mean)
 
 
 def _is_covariance(cov: np.ndarray) -> bool:

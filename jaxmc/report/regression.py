@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import linalg, put, xp
+from .._arrays import put, xp
+from .._linalg import solve
 from .._numerics import (
     Scaled,
     clip,
@@ -61,4 +62,4 @@ def _cross_fit(
     # The ridge lets controls repeat one another.
     ridge = 16 * epsilon() * real(np.eye(among.shape[1]))[None]
     correlation = among * inverse * inverse.swapaxes(1, 2) + ridge
-    return linalg.solve(correlation, (against * inverse).swapaxes(1, 2)).swapaxes(1, 2) * inverse
+    return solve(correlation, (against * inverse).swapaxes(1, 2)).swapaxes(1, 2) * inverse

@@ -5,7 +5,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import by_row, linalg, put, repeat, take, xp
+from ..._arrays import by_row, put, repeat, take, xp
+from ..._linalg import solve
 from ..._numerics import clip, matmul, real
 from ..survey import Survey
 from ..triangle import Triangle, monomials
@@ -80,7 +81,7 @@ def _regress(
 
     def ridge(grams: Array, target: Array, size: Array, penalty: Array) -> Array:
         scaled = grams * size[:, :, None] * size[:, None] + penalty * real(np.eye(terms))[None]
-        return size * linalg.solve(scaled, (size * target)[..., None])[..., 0]
+        return size * solve(scaled, (size * target)[..., None])[..., 0]
 
     def step(turn: Array, state: tuple) -> tuple:
         means, logs = state

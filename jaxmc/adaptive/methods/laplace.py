@@ -3,7 +3,8 @@ from typing import ClassVar, Self
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import cholesky, solve_lower, xp
+from ..._arrays import xp
+from ..._linalg import cholesky, solve_lower
 from ..._numerics import divide, matmul, real
 from ..survey import Survey
 from ..triangle import Triangle

@@ -2,7 +2,8 @@ from typing import ClassVar, Self
 
 from jaxtyping import Array
 
-from ..._arrays import linalg, xp
+from ..._arrays import xp
+from ..._linalg import eigh
 from ..._numerics import divide, matmul
 from ..survey import Survey
 from .affine import AbstractAffine, denoised_moments, on_axes
@@ -24,7 +25,7 @@ class Rotated(AbstractAffine):
         slopes, dim = survey.slopes * survey.has_slope[None], len(survey.z)
         lengths = xp.sqrt((slopes**2).sum(axis=0, keepdims=True))
         directions = divide(slopes, lengths)
-        energies, axes = linalg.eigh(xp.nan_to_num(matmul(directions, directions.T)))
+        energies, axes = eigh(xp.nan_to_num(matmul(directions, directions.T)))
         shares, axes = divide(xp.maximum(energies[::-1], 0), energies.sum()), axes[:, ::-1]
 
         mean, spreads = denoised_moments(matmul(axes.T, survey.z), survey.weights)

@@ -88,7 +88,7 @@ def main():
     which.add_argument("--only", nargs="+", metavar="NAME", help="these problems, from any file")
     parser.add_argument("--float32", action="store_true", help="jaxmc in float32, peers in float64")
     parser.add_argument("--pace", action="store_true", help="time jaxmc and vegas instead")
-    parser.add_argument("--seeds", type=int, default=16)
+    parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     problems = MORE if options.more else FRESH if options.fresh else SUITE + PUBLISHED
     if options.only:

@@ -1,4 +1,4 @@
-"""Throughput, first calls, small calls and memory, in float32, beside other ways to do the same."""
+"""Throughput, small calls and memory, in float32, beside other ways to do the same."""
 
 import argparse
 import ctypes
@@ -141,17 +141,11 @@ def against_others():
             "one-shot JAX": lambda: one_shot_ball(KEY),
         },
     }
-    header(f"d = {D}", "Method", "Million points/s", "jaxmc's speed-up", "First call (s)")
+    header(f"d = {D}", "Method", "Million points/s", "jaxmc's speed-up")
     for problem, calls in races.items():
         times = race(calls, rounds=3)
-        for name, (first, warm) in times.items():
-            row(
-                problem,
-                name,
-                f"{N / warm / 1e6:.1f}",
-                f"{warm / times['jaxmc'][1]:.2f}",
-                f"{first:.1f}",
-            )
+        for name, (_, warm) in times.items():
+            row(problem, name, f"{N / warm / 1e6:.1f}", f"{warm / times['jaxmc'][1]:.2f}")
 
 
 def overheads():

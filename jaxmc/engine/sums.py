@@ -5,16 +5,19 @@ a vector of ones, the same sum stays in the calling thread, and takes a fraction
 """
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._numerics import real_dtype, sum_axes
 from .._traced import trace
 
 _LONGEST = 256  # a product adds in order, and a longer sum needs the accuracy of a tree
+_BLOCK = 32  # a longer product is not unrolled, and then not vectorised over points
 _DOT_OF_COLUMNS = (((0,), (0,)), ((1,), (1,)))
 
 
@@ -22,6 +25,16 @@ def with_quick_sums(function: Callable, chunk: PyTree) -> PyTree:
     """`function(chunk)`, where the last axis counts points."""
     traced, _ = trace(function, chunk)
     return dataclasses.replace(traced, jaxpr=_rewritten(traced.jaxpr))(chunk)
+
+
+@jax.custom_batching.custom_vmap
+def _quick_sum(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:
+    blocks = (terms[start : start + _BLOCK] for start in range(0, len(terms), _BLOCK))
+    return functools.reduce(operator.add, map(sum_axes, blocks))
+
+
+# With a batch in front, a product would first transpose its terms.
+_quick_sum.def_vmap(lambda size, batched, terms: (terms.sum(axis=1), True))
 
 
 def _rewritten(jaxpr: Jaxpr) -> Jaxpr:
@@ -37,9 +50,9 @@ def _quicker(equation: JaxprEqn) -> JaxprEqn:
         if (body := _rewritten(inner := closed.jaxpr)) is not inner:
             return _as_call(equation, lambda *a: jax.core.eval_jaxpr(body, closed.consts, *a))
     elif name == "reduce_sum" and tuple(params["axes"]) == (0,) and _has_short_columns(equation):
-        return _as_call(equation, sum_axes)
+        return _as_call(equation, _quick_sum)
     elif params.get("dimension_numbers") == _DOT_OF_COLUMNS and _has_short_columns(equation):
-        return _as_call(equation, lambda a, b: sum_axes(a * b))
+        return _as_call(equation, lambda a, b: _quick_sum(a * b))
     return equation
 
 

@@ -40,9 +40,18 @@ def test_sums_become_products_with_the_same_values():
     chunk = jax.vmap(lambda x: jnp.log(x).sum() + inner(x) + x.prod(), in_axes=1)
     x = np.array([[1, 0, np.nan, 2], [3, 1, 1, 0.5]], np.float32)
     rewritten = lambda x: with_quick_sums(chunk, x)
-    assert "reduce_sum" not in (text := str(jax.make_jaxpr(rewritten)(x)))
-    assert text.count("HIGHEST") == 4
+    before, after = (jax.jit(function).lower(x).as_text() for function in (chunk, rewritten))
+    for slow in ("stablehlo.add across", "batching_dims"):
+        assert slow in before and slow not in after
+    assert after.count("dot_general") == after.count("HIGHEST, HIGHEST") > 0
     np.testing.assert_allclose(rewritten(x), chunk(x), rtol=1e-6)
+
+
+def test_long_sums_are_right_alone_and_in_a_batch():
+    x = np.random.default_rng(0).random((3, 150, 8), np.float32)
+    total = lambda chunk: with_quick_sums(jax.vmap(jnp.sum, 1), chunk)
+    np.testing.assert_allclose(jax.jit(total)(x[0]), x[0].sum(axis=0), rtol=2e-6)
+    np.testing.assert_allclose(jax.jit(jax.vmap(total))(x), x.sum(axis=1), rtol=2e-6)
 
 
 def test_a_batch_in_groups_agrees_with_its_members():
@@ -62,4 +71,6 @@ def test_a_batch_needs_no_more_chunks_in_memory():
     cube = jaxmc.Box(0, 1, dim=20)
     batch = jax.jit(jax.vmap(lambda key: jaxmc.integrate(gaussian, cube, key=key, n=10**5)))
     keys = jax.random.split(KEY, 5000)
-    assert batch.lower(keys).compile().memory_analysis().temp_size_in_bytes < 2**24
+    program = batch.lower(keys).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2**24
+    assert " sort(" not in program.as_text()  # for a small integral, a third of the time

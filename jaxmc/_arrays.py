@@ -142,9 +142,10 @@ def sum_by_bin(bins: Any, values: Any, count: int) -> Any:
 def top_k(rows: Any, count: int) -> tuple[Any, Any]:
     """The largest values along the last axis in falling order, and their places."""
     if in_jax(rows):  # the CPU has a fast selection for float32 only, and a few digits are plenty
-        # XLA sorts everything instead if it merges a later slice into this one.
-        values, places = lax.optimization_barrier(lax.top_k(rows.astype(jnp.float32), count))
-        return values.astype(rows.dtype), places
+        values, places = lax.top_k(rows.astype(jnp.float32), count)
+        # XLA sorts everything instead if it merges a later slice into this one. A barrier on both
+        # results would crash its compiler on a mesh.
+        return lax.optimization_barrier(values).astype(rows.dtype), places
     places = np.argpartition(-rows, count - 1)[..., :count]
     places = np.take_along_axis(places, np.argsort(-np.take_along_axis(rows, places, -1)), -1)
     return np.take_along_axis(rows, places, -1), places

@@ -10,6 +10,7 @@ from importlib.metadata import version
 import numpy as np
 from scipy import integrate, special, stats
 
+from .classic_problems import CLASSIC
 from .fresh_problems import FRESH
 from .more_problems import MORE
 from .problems import SUITE
@@ -17,7 +18,7 @@ from .published import PUBLISHED
 
 N = 2**20
 STORE = pathlib.Path(__file__).with_name("rivals.json")
-PROBLEMS = {problem.name: problem for problem in SUITE + PUBLISHED + FRESH + MORE}
+PROBLEMS = {problem.name: problem for problem in SUITE + PUBLISHED + FRESH + MORE + CLASSIC}
 
 
 def on_cube(problem):

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -31,6 +32,7 @@ from .hints import as_hints, follow
 from .methods import METHODS
 from .pilots import Pilots, run_pilots
 from .resolution import unresolved
+from .surrogate.fit import fit_surrogate, prospect
 from .survey import take_survey
 from .winner import Reweighed, winner
 
@@ -82,7 +84,7 @@ def _adapt(
 ) -> tuple[Tuned, Array]:
     budget = Budget.of(problem, total, 3 * total, hints)
     choice = choose(problem, key, budget, hints)
-    proposal, faults, explored, pilots, reweighed = least_variance(problem, choice, budget)
+    proposal, faults, explored, pilots, reweighed, _ = least_variance(problem, choice, budget)
     met, batch = explored.offenders(problem.columns), affordable(problem.footprint)
     *_, diverges = unresolved(proposal.base, explored.points, proposal.in_probit)
     faults |= Fault.non_finite.when(is_harmful(problem, met, batch))
@@ -99,6 +101,7 @@ class Choice(NamedTuple):
     explored: Explored
     pilots: Pilots
     reweighed: Reweighed
+    spent: Array  # evaluations
 
 
 def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | None) -> Choice:
@@ -108,13 +111,20 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | N
     explored = explore(problem, seed(key, 2), budget.explored, budget.climbers, hinted)
     survey = take_survey(problem, explored, budget)
     methods, promising = zip(*(m.fit(survey) for m in METHODS if m.suits(survey)), strict=True)
-    pilots = run_pilots(problem, methods, xp.stack(promising), survey, seed(key, 3), budget)
+    seen = prospect(problem, explored, budget) if budget.rank else None
+    most = budget.pilots - (0 if seen is None else xp.where(seen.promising, budget.fitting, 0))
+    pilots = run_pilots(problem, methods, xp.stack(promising), survey, seed(key, 3), budget, most)
     chosen, reweighed = winner(problem, pilots, explored, budget, on_lattice=True)
 
     faults = Fault.no_hits.when(~explored.found & (pilots.standings.ess == 0).all())
     faults |= Fault.few_hits.when(take(pilots.standings.saw_little(budget.pilot_size), chosen))
-    proposal = Adapted(problem.source, pilots.methods, chosen, chosen)
-    return Choice(proposal, faults, explored, pilots, reweighed)
+    surrogate, runs = None, pilots.standings.runs.sum(dtype=np.int32)
+    if seen is not None:
+        row = pilots.standings.row(chosen)
+        surrogate, was_fitted = fit_surrogate(problem, explored, seen, row, budget)
+        runs += np.int32(budget.fitting) * was_fitted.astype(np.int32)
+    proposal = Adapted(problem.source, pilots.methods, chosen, chosen, surrogate)
+    return Choice(proposal, faults, explored, pilots, reweighed, budget.spent(runs))
 
 
 def least_variance(problem: Problem, choice: Choice, budget: Budget) -> Choice:

@@ -12,6 +12,7 @@ from .._normal import normal_cdf, normal_quantile
 from .._numerics import frozen, open_unit, real
 from ..distributions import AbstractReweighted
 from ..distributions.spline import Spline
+from ..problem.surrogate import Surrogate
 from ..samplers.lattice import Lattice, lattice_with
 from ..samplers.periodize import NAMES
 from .budget import REPLICATES
@@ -24,11 +25,13 @@ class Adapted(AbstractReweighted):
     Attributes:
         chosen: The method of least variance.
         on_lattice: The one that takes its place on a `Lattice`, where smoothness counts for more.
+        surrogate: A control variate for that one.
     """
 
     methods: tuple[AbstractMethod, ...]
     chosen: Int[Array, ""]
     on_lattice: Int[Array, ""]
+    surrogate: Surrogate | None = None
 
     def for_lattice(self) -> "Adapted":
         return dataclasses.replace(self, chosen=self.on_lattice)
@@ -90,18 +93,26 @@ class Adapted(AbstractReweighted):
         has_one = self._look_up(lambda method: method.spline is not None)
         return cond(has_one, chosen, lambda: otherwise)
 
-    def _draw(self, u: Float[Array, "dim n"], from_probit: Callable, from_cube: Callable) -> tuple:
+    def _place(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         v, log_ratio = self.with_spline(lambda spline: spline.draw(u), (u, xp.zeros_like(u[0])))
         points, more = self._map(lambda method: method.place(v))
-        points = cond(self.in_probit, lambda: from_probit(points), lambda: from_cube(points))
         return points, log_ratio + more
 
+    def _to_probit(self, points: Float[Array, "dim n"]) -> Float[Array, "dim n"]:
+        return cond(self.in_probit, lambda: points, lambda: normal_quantile(points))
+
+    def draw_located(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Callable[[], Array]]:
+        """`draw_relative`, and a function that gives the same points in probit space."""
+        (points, log_ratio), to_base = self._place(u), frozen(self.base).map_chunk
+        x = cond(self.in_probit, lambda: to_base(points, normal=True), lambda: to_base(points))
+        return x, log_ratio, lambda: self._to_probit(points)
+
     def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        to_base = frozen(self.base).map_chunk
-        return self._draw(u, functools.partial(to_base, normal=True), to_base)
+        return self.draw_located(u)[:2]
 
     def draw_in_probit(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        return self._draw(u, lambda z: z, normal_quantile)
+        points, log_ratio = self._place(u)
+        return self._to_probit(points), log_ratio
 
     def log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
         scores, log_ratio = self._map(lambda method: method.unplace(z))

@@ -1,7 +1,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -66,13 +65,15 @@ def auto_integrate(
     return estimate
 
 
-def budget_for(problem: Problem, options: Options, hints: Array | None) -> Budget | None:
+def budget_for(
+    problem: Problem, options: Options, hints: Array | None, surrogate: bool = True
+) -> Budget | None:
     """None if there is nothing to adapt, or too little to adapt with."""
     least = LEAST_BUDGET if hints is None else least_with_hints(problem.dim)
     largest = LARGEST_BUDGET if options.tolerance is None else max(_BUDGET_WITH_TOLERANCE, least)
     total = min(floor_power_of_two(options.n * 2 // 7), largest)
     if total >= least and problem.source.traits.mapped and problem.dim <= MAX_DIM:
-        return Budget.of(problem, total, options.n - total, hints)
+        return Budget.of(problem, total, options.n - total, hints, surrogate)
     if hints is not None:
         raise ValueError(
             f"With `hints`, `n` must be at least {7 * least // 2}, but got {options.n}."
@@ -94,13 +95,9 @@ def _auto_integrate(
     alone = problem._replace(controls=no_controls, devices=options.devices)
     choice = frozen(choose(alone, key, budget, hints))
     # Under a transformation sizes are fixed, and a derivative may need more points than a value.
-    reserved = int(_spent(choice, budget)) if eager() else options.n - budget.final
+    reserved = int(choice.spent) if eager() else options.n - budget.final
     summary = _final_run(problem, choice, key, options, reserved)
-    return build(with_what_exploring_saw(summary, problem, choice, reserved, budget), packing)
-
-
-def _spent(choice: Choice, budget: Budget) -> Array:
-    return budget.spent(choice.pilots.standings.runs.sum(dtype=np.int32))
+    return build(with_what_exploring_saw(summary, problem, choice, reserved), packing)
 
 
 def _final_run(
@@ -108,19 +105,32 @@ def _final_run(
 ) -> Summary:
     proposal, table = choice.proposal, choice.pilots.standings
     may_hide = problem.f.output.steps or problem.controls.size
-    if eager() and table.at_rounding()[proposal.chosen] and not may_hide:
-        options = options._replace(n=min(options.n, reserved + REPLICATES * _LENGTH_AT_ROUNDING))
+    surrogate, short = (
+        proposal.surrogate and proposal.surrogate.settled(),
+        REPLICATES * _LENGTH_AT_ROUNDING,
+    )
+    if (
+        eager()
+        and not may_hide
+        and (
+            surrogate.flaws.at_rounding(short)
+            if surrogate
+            else table.at_rounding()[proposal.chosen]
+        )
+    ):
+        options = options._replace(n=min(options.n, reserved + short))
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
     met = choice.explored.offenders(problem.columns)
-    return run(problem._replace(proposal=proposal), proposal.sampler, key, options, reserved, met)
+    problem = problem._replace(proposal=proposal, surrogate=surrogate)
+    return run(problem, proposal.sampler, key, options, reserved, met)
 
 
 def with_what_exploring_saw(
-    summary: Summary, problem: Problem, choice: Choice, reserved: int, budget: Budget
+    summary: Summary, problem: Problem, choice: Choice, reserved: int
 ) -> Summary:
     """Count what adapting spent of the evaluations `reserved` for it. Allow for mass that floats
     cannot resolve, and for mass that the run passed over."""
-    unspent = reserved - _spent(choice, budget)
+    unspent = reserved - choice.spent
     summary = summary._replace(digits=put(summary.digits, 0, summary.digits[0] - unspent))
     if problem.f.output.footprint == 0 and getattr(problem.over, "bounded", False):
         return summary  # a constant needs no resolving
@@ -134,5 +144,7 @@ def with_what_exploring_saw(
     faults |= choice.reweighed.hint_fault(choice.explored.hinted, heaviest)
     missed = xp.where(choice.reweighed.missed(heaviest), choice.reweighed.masses, 0.0).sum()
     missed *= magnitude
+    if choice.proposal.surrogate is not None:
+        missed = xp.where(choice.proposal.surrogate.helps, 0.0, missed)
     error = xp.maximum(summary.error, xp.maximum(rounding, missed))
     return summary._replace(error=error, rounding=rounding, faults=faults)

@@ -43,6 +43,7 @@ def run_pilots(
     survey: Survey,
     words: Words,
     budget: Budget,
+    most: Int[Array, ""] | int,
 ) -> Pilots:
     """Each promising method has its turn. The rest go to those that may yet win: they refine a
     map for as long as it improves, or else lengthen a lattice to see its rate better."""
@@ -54,10 +55,7 @@ def run_pilots(
 
     def step(state: tuple[Array, Pilots]) -> tuple[Array, Pilots]:
         index, (methods, samples, standings, history) = state
-        turn, row = (
-            standings.runs.sum(dtype=np.int32),
-            jax.tree.map(lambda a: take(a, index), standings),
-        )
+        turn, row = standings.runs.sum(dtype=np.int32), standings.row(index)
         relearns = take(learns, index) & (row.stalls == 0)
         is_learner = [relearns & (index == i) for i in range(count)]
         methods = tuple(map(_relearned, is_learner, methods, samples))
@@ -84,7 +82,7 @@ def run_pilots(
         is_later = np.arange(budget.pilots, dtype=np.int32) >= turn
         history = xp.where(is_later, relative_variance(observed, size), history)
         pilots = Pilots(proposal.with_spline(refit, methods), samples, standings, history)
-        return _upcoming(standings, owed, has_spline, budget), pilots
+        return _upcoming(standings, owed, has_spline, budget, most), pilots
 
     standings = Standings.blank(count, columns(problem))
     first = Sample(survey.z, log_abs(survey.weights), 0 * survey.weights, standings.log_unit[0])
@@ -94,7 +92,7 @@ def run_pilots(
 
 
 def _upcoming(
-    table: Standings, owed: Array, has_spline: np.ndarray, budget: Budget
+    table: Standings, owed: Array, has_spline: np.ndarray, budget: Budget, most: Array | int
 ) -> Int[Array, ""]:
     """The method to run next, or -1."""
     _, likely, hoped = table.forecast
@@ -106,7 +104,7 @@ def _upcoming(
     waiting = (table.runs < owed) | (table.parts == LONGEST - 1)  # three parts are no lattice
     index = xp.where(waiting.any(), xp.argmin(xp.where(waiting, table.runs, LONGEST**2)), ahead)
     is_exact = take(table.at_rounding(), xp.argmin(likely)) & (table.runs.sum() >= _CROSS_CHECKS)
-    return xp.where((table.runs.sum() < budget.pilots) & ~is_exact, index, -1).astype(np.int32)
+    return xp.where((table.runs.sum() < most) & ~is_exact, index, -1).astype(np.int32)
 
 
 def _relearned(now: Array, method: AbstractMethod, sample: Sample | None) -> AbstractMethod:

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import xp
+from .._arrays import take, xp
 from .._numerics import divide, epsilon, real
 from ..problem.observe import Observed
 from ..report.summary import LEAST_HITS
@@ -39,6 +40,9 @@ class Standings(NamedTuple):
         )
         unknown = Forecast(row, row, row)
         return Standings(row - np.inf, row, means, unknown, number, number, number > 0, *counts)
+
+    def row(self, method: Int[Array, ""]) -> "Standings":
+        return jax.tree.map(lambda field: take(field, method), self)
 
     def after(self, observed: Observed, part: Array, budget: Budget) -> "Standings":
         """One method's row, after a pilot that was this `part` of its lattice."""

@@ -31,11 +31,15 @@ class Survey(NamedTuple):
     surface: Surface | None  # where f drops to zero, if it may
 
 
+def prioritised(weights: Float[Array, " n"], count: int) -> tuple[Array, Array]:
+    """Priority sampling (Duffield, Lund and Thorup, 2007), which takes no point twice."""
+    luck = real((np.arange(len(weights)) * _GOLDEN + 0.5 / len(weights)) % 1)
+    return top_k(weights / luck, count)
+
+
 def take_survey(problem: Problem, explored: Explored, budget: Budget) -> Survey:
-    # Priority sampling (Duffield, Lund and Thorup, 2007) takes no point twice.
-    size = len(explored.weights)
-    luck = real((np.arange(size) * _GOLDEN + 0.5 / size) % 1)
-    priorities, places = top_k(explored.weights / luck, min(size, budget.pilot_size, _SAMPLE))
+    size = min(len(explored.weights), budget.pilot_size, _SAMPLE)
+    priorities, places = prioritised(explored.weights, size)
     weights = explored.weights[places]
     weights = xp.where(weights > 0, xp.maximum(weights, priorities[-1]), 0.0)
     weights = divide(weights, weights.sum())

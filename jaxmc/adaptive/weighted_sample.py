@@ -69,7 +69,9 @@ def _weighted_sample(
     options: Options,
 ) -> WeightedSample:
     posed, choice, met, reserved = problem, None, None, 0
-    budget = budget_for(problem, options, hints) if problem.proposal is None else None
+    budget = (
+        budget_for(problem, options, hints, surrogate=False) if problem.proposal is None else None
+    )
     if budget is not None:
         problem = problem._replace(drops_overflow=True)
         choice = choose(problem, key, budget, hints)
@@ -84,8 +86,8 @@ def _weighted_sample(
     tally, stage = replay.accumulate(met)
     summary, coefficients = run.conclude(tally, stage)
     summary = run.differentiable(summary, tally.moments, stage, coefficients)
-    if choice is not None and budget is not None:
-        summary = with_what_exploring_saw(summary, problem, choice, reserved, budget)
+    if choice is not None:
+        summary = with_what_exploring_saw(summary, problem, choice, reserved)
 
     log_weights, signs = _weights(stored, posed)
     rows = (existing(rows, run.schedule) for rows in (stored.x, log_weights, signs))

@@ -25,7 +25,7 @@ from .._arrays import (
     xp,
 )
 from .._compile import kernel
-from .._numerics import real, real_dtype, tiny
+from .._numerics import power_of_two, real, real_dtype, tiny
 from . import threads
 from .binned import Binned, BinSums
 from .devices import Devices
@@ -216,6 +216,8 @@ def _sweep(
         if log.offenders is not None:
             weighted = raw.only(raw.finite())
         exponent = xp.maximum(weighted.exponent(), log.exponent)
+        if (correction := drawn.correction) is not None:
+            exponent = xp.maximum(exponent, correction.exponent)
         w, offenders = weighted.in_units_of(exponent), log.offenders
         if offenders is not None:
             offenders = offenders.add(drawn.x, raw, w, exponent, devices.on_cpu)
@@ -227,10 +229,14 @@ def _sweep(
             doubt = doubt.reshape(shape)
         if stratum_weight is not None:
             w *= stratum_weight[None, None, None]
-        in_prefix = index[None] < job.prefixes[:, None]
-        moments = measure(
-            w, doubt, exponent, exists, real(place[2]), in_prefix, job.partners, stratified
-        )
+        uncorrected, in_prefix = None, index[None] < job.prefixes[:, None]
+        if correction is not None:
+            added = (
+                correction.mantissa[None] * power_of_two(correction.exponent - exponent)[:, None]
+            )
+            uncorrected, w = w, w + xp.where(everywhere, added, 0.0).reshape(shape)
+        how = (exists, real(place[2]), in_prefix, job.partners, stratified)
+        moments = measure(w, doubt, exponent, *how, uncorrected)
         extremes = rescaled(log.extremes, (log.exponent - exponent)[:, None])
         if (binned := log.binned) is not None:
             if stratum_weight is not None:

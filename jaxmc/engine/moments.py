@@ -56,10 +56,12 @@ def measure(
     in_prefix: Bool[Array, "prefixes width"],
     partners: int,
     stratified: bool,
+    raw: Float[Array, "columns replicates members width"] | None = None,
 ) -> Moments:
     """The moments of one chunk, from weighted values `w` that are zero where no position exists.
 
-    `doubt` is the share of each that floats may have lost, or None if there are no weights.
+    `doubt` is the share of each that floats may have lost, or None if there are no weights. If `w`
+    has had a correction, sizes are those of the `raw` values.
     """
     members, per_position = w.shape[2], 1 / xp.maximum(positions, 1)
     value = w[:, :, 0] if members == 1 else (w[:, :, 0] + w[:, :, 1]) / 2
@@ -69,14 +71,15 @@ def measure(
     variance = (noise * noise).sum(axis=2) * per_position
     by_replicate = noise.swapaxes(0, 1)
     last = by_replicate[:, len(w) - partners :].swapaxes(1, 2)
-    square = variance + mean * mean if members == 1 else (w * w).sum((2, 3)) * (per_position / 2)
     average = lambda rows: rows.sum(axis=(2, 3)) * (per_position / members)
-    magnitude = average(xp.abs(w))
+    sizes = xp.abs(w if raw is None else raw)
+    square = variance + mean * mean if members == 1 and raw is None else average(sizes * sizes)
+    magnitude = average(sizes)
     if doubt is None:  # the share of points that count is enough, and saves a pass
         least = power_of_two(np.finfo(w.dtype).minexp - exponent)[:, None]
         faint = least * divide(magnitude * magnitude, square)
     else:
-        faint = average(xp.abs(w) * doubt)
+        faint = average(sizes * doubt)
     return Moments(
         positions=xp.broadcast_to(positions, mean.shape),
         exponent=xp.broadcast_to(exponent[:, None], mean.shape),

@@ -7,7 +7,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from .._arrays import xp
-from .._numerics import LOG_2, exponent_of, frozen, log_abs, power_of_two, times_power_of_two
+from .._numerics import (
+    LOG_2,
+    Scaled,
+    exponent_of,
+    frozen,
+    log_abs,
+    power_of_two,
+    times_power_of_two,
+)
 
 NOTHING = -1e30  # the exponent of a column that has held only zeros
 _LOG2_E = 1 / math.log(2)
@@ -21,6 +29,7 @@ class Drawn(NamedTuple):
     on_face: Bool[Array, " n"] | None = None  # so near one that the value may be far off
     key_words: UInt32[Array, "2 n"] | None = None  # for an integrand that takes a key
     wanted: Bool[Array, " n"] | None = None  # a black box is spared those that only fill a chunk
+    correction: Scaled | None = None  # has mean zero, and cancels most of a lone column's noise
 
 
 class Chunk(NamedTuple):

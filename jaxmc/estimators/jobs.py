@@ -102,9 +102,7 @@ def _draw(
     u, log_density, weights = stream(lap, index).reshape(problem.dim, -1), None, None
     if isinstance(stream, AbstractStream):
         (u, log_density), weights = stream.warp(u), stream.weights(index)
-    drawn = problem.draw(u)
-    if log_density is not None:
-        drawn = drawn._replace(log_q=log_density + (0.0 if drawn.log_q is None else drawn.log_q))
+    drawn = problem.draw(u, log_density)
     if spectral and drawn.log_q is not None:
         drawn = drawn._replace(on_face=problem.crowds_face(drawn))
     if seeds is not None:

@@ -24,7 +24,9 @@ from ..engine.offenders import Offenders
 from ..engine.schedule import Schedule, default_chunk_size, first_block
 from ..engine.weights import NOTHING
 from ..problem.allocation import allocate, require_tiling
+from ..problem.observe import values_in_probit
 from ..problem.problem import Problem
+from ..problem.surrogate import Surrogate
 from ..report.derivatives import attach_derivatives
 from ..report.estimate import Estimate, build
 from ..report.status import Fault
@@ -68,11 +70,18 @@ def in_numpy_if_able(problem: Problem, sampler: AbstractSampler) -> Problem:
 
 
 def estimate(problem: Problem, sampler: AbstractSampler, key: Any, options: Options) -> Estimate:
+    surrogate = getattr(problem.proposal, "surrogate", None) if type(sampler) is Lattice else None
     problem = in_numpy_if_able(suited(problem, sampler), sampler)
+    if isinstance(surrogate, Surrogate) and problem.takes_surrogate:
+        problem = problem._replace(surrogate=surrogate.settled())
     return orchestrate(_estimate, problem, sampler, as_key(key), options, mesh=options.devices.mesh)
 
 
 def _estimate(problem: Problem, *how: Any) -> Estimate:
+    if (surrogate := frozen(problem.surrogate)) is not None:
+        alone = frozen(problem._replace(proposal=None, surrogate=None))
+        values = values_in_probit(alone, surrogate.probes, surrogate.exponent)
+        problem = problem._replace(surrogate=surrogate.if_alike(values))
     return build(run(problem, *how), problem.f.output.packing)
 
 

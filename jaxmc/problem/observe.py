@@ -66,9 +66,7 @@ def observe(
     devices: Devices = Devices(),
 ) -> Observed:
     """Evaluate at `draw(problem, points)`. With several devices, each holds a part of a sample."""
-    widest = min(max(2**22 // problem.columns, 1), affordable(problem.footprint))
-    widest = min(widest, _BATCH) if eager() else widest
-    x, weighted = in_batches(_weigh, (problem, draw), points, widest, problem.devices)
+    x, weighted = _weighed(problem, draw, points)
     (signs, logs), broken = weighted.logarithm(), weighted.broken().any(axis=0)
     n = logs.shape[1] * devices.size if exists is None else devices.sum(real(exists).sum())
     if exists is not None:
@@ -104,12 +102,24 @@ def observe_in_probit(problem: Problem, z: Array, log_ratio: Array) -> Observed:
     return observe(problem, _from_probit, (real(z), real(log_ratio)))
 
 
+def values_in_probit(problem: Problem, z: Array, exponent: Array) -> Float[Array, " n"]:
+    """A lone column over the source's density, in units of 2**exponent, or 0 if not finite."""
+    _, weighted = _weighed(problem, _from_probit, (real(z), xp.zeros_like(z[0])))
+    return weighted.only(weighted.finite()).in_units_of(exponent[None])[0]
+
+
 def _from_probit(problem: Problem, points: tuple[Array, Array]) -> Drawn:
     z, log_ratio = points
     if problem.relative:
         return Drawn(problem.source.map_chunk(z, normal=True), log_ratio)
     x, log_base = problem.source.draw_chunk(z, normal=True)
     return Drawn(x, log_base + log_ratio)
+
+
+def _weighed(problem: Problem, draw: Callable, points: PyTree) -> tuple[Array, Weighted]:
+    widest = min(max(2**22 // problem.columns, 1), affordable(problem.footprint))
+    widest = min(widest, _BATCH) if eager() else widest
+    return in_batches(_weigh, (problem, draw), points, widest, problem.devices)
 
 
 def _weigh(how: tuple[Problem, Callable], points: PyTree) -> tuple[Array, Weighted]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from ..engine.weights import Drawn, Weighted
 from .black_box import BlackBox
 from .controls import Controls
 from .integrand import Integrand
+from .surrogate import Surrogate
 
 _LOG_NEGLIGIBLE = math.log(1e-15)
 _LOG_CROWDED = math.log(16)
@@ -44,6 +45,7 @@ class Problem(NamedTuple):
             to it.
         uncompiled: Set if all the work for each point is to run in NumPy.
         devices: Those that share the evaluations while a proposal is sought.
+        surrogate: That of an adapted proposal, if it is to be a control variate.
     """
 
     f: Integrand
@@ -57,6 +59,7 @@ class Problem(NamedTuple):
     drops_overflow: bool = False
     uncompiled: Uncompiled | None = None
     devices: Devices = Devices()
+    surrogate: Surrogate | None = None
 
     @property
     def source(self) -> AbstractDistribution:
@@ -96,6 +99,11 @@ class Problem(NamedTuple):
     @property
     def straight(self) -> bool:
         return all(g.output.straight for g in self._functions)
+
+    @property
+    def takes_surrogate(self) -> bool:
+        """Whether it has one column, which is a function of the base's point alone."""
+        return self.columns == 1 and self.relative and not self.f.keyed
 
     @property
     def from_mixture(self) -> Array | bool:
@@ -145,15 +153,21 @@ class Problem(NamedTuple):
         roundings = 1 if is_plain and self.dim == 1 else 2
         return roundings * self.f.output.epsilon + epsilon() * (LOG_2 / 2 * size + cancelled)
 
-    def draw(self, u: Float[Array, "dim n"]) -> Drawn:
-        source = freeze_domains(self.source)
+    def draw(self, u: Float[Array, "dim n"], log_density: Array | None = None) -> Drawn:
+        """The points for `u`, which have this `log_density` if they are not uniform."""
+        source: Any = freeze_domains(self.source)
+        joined = lambda log_q: log_q if log_density is None else log_q + log_density
         if not self.relative:
-            return Drawn(*source.draw_chunk(u))
+            x, log_q = source.draw_chunk(u)
+            return Drawn(x, joined(log_q))
         if self.proposal is None:
-            return Drawn(frozen(source.map_chunk(u)), None)
-        assert isinstance(source, AbstractReweighted)
-        x, log_ratio = source.draw_relative(u)
-        return Drawn(frozen(x), log_ratio)
+            return Drawn(frozen(source.map_chunk(u)), log_density)
+        if self.surrogate is None:
+            x, log_ratio = source.draw_relative(u)
+            return Drawn(frozen(x), joined(log_ratio))
+        x, log_ratio, locate = source.draw_located(u)
+        correction = frozen(self.surrogate.correction(locate, joined(log_ratio)))
+        return Drawn(frozen(x), joined(log_ratio), correction=correction)
 
     def crowds_face(self, drawn: Drawn) -> Bool[Array, " n"] | None:
         """Which points a map has packed into the last floats before an edge of the support.

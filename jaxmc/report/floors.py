@@ -3,10 +3,11 @@
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import xp
-from .._numerics import epsilon, real
+from .._numerics import divide, epsilon, real
 from ..engine.extremes import Extremes
 from ..engine.moments import Moments
 from ..problem.integrand import Output
+from ..problem.surrogate import Surrogate
 from .tail import MANY_CARRIERS, Tail
 
 Row = Float[Array, " outputs"]
@@ -95,6 +96,21 @@ def unseen_tail(tail: Tail, replicated: bool) -> Float[Array, " columns"]:
     """
     needed = (tail.pareto_k > 0.5) & (tail.carriers < MANY_CARRIERS)
     return xp.where(needed | replicated, tail.unseen, 0.0)
+
+
+def left_by_surrogate(moments: Moments, surrogate: Surrogate, steps: bool, n: Array) -> Row:
+    """An error for what a surrogate leaves, which is rough, and often lies where points are few.
+
+    A lattice does no better on it than independent points, and a few replicates miss its spikes.
+    If this run saw less of it than exploring did, the rest lies where the proposal does not go.
+    """
+    spread, magnitude = xp.sqrt(moments.variance.mean(axis=1)), moments.magnitude.mean(axis=1)
+    explored = surrogate.flaws.overall * magnitude
+    error = xp.where(explored > 2 * spread, explored, 2 * spread / xp.sqrt(n))
+    error += surrogate.flaws.out_of_reach(n) * magnitude
+    if steps:  # the train may misplace a jump by a point's worth, and no point fall in the gap
+        error = xp.maximum(error, divide(moments.square.mean(axis=1), magnitude * n))
+    return xp.where(surrogate.helps, error, 0.0)
 
 
 def cancellation(variance: Array) -> Array:

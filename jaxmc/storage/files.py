@@ -30,6 +30,7 @@ from ..distributions.parameters import Location, Positive, Rate
 from ..distributions.spline import Spline
 from ..domains.box import rounded
 from ..problem.packing import Packing
+from ..problem.surrogate import Flaws, Surrogate, Train
 from ..report.estimate import Estimate, build
 from ..report.sample import Events, WeightedSample
 from ..report.status import STATUSES, Status, nth_status
@@ -39,12 +40,12 @@ from ..samplers import Lattice
 from . import foreign
 from .migrations import up_to_date
 
-VERSION = 3
+VERSION = 4
 
 _PUBLIC = [
     getattr(package, name) for package in (distributions, domains) for name in package.__all__
 ]
-_ADAPTIVE = [Adapted, *METHODS, Chart, Gaussians, Surface, Triangle]
+_ADAPTIVE = [Adapted, *METHODS, Chart, Flaws, Gaussians, Surface, Surrogate, Train, Triangle]
 _RECORDS = [*_ADAPTIVE, Lattice, Location, Positive, Rate, Spline, Summary, Tuned]
 _RECORDS += [Events, WeightedSample]
 _CLASSES = {cls.__name__: cls for cls in _PUBLIC + _RECORDS if isinstance(cls, type)}

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def up_to_date(tree: Any, version: int) -> Any:
-    for upgrade in (_from_format_1, _from_format_2)[version - 1 :]:
+    for upgrade in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         tree = _each_adapted(tree, upgrade)
     return tree
 
@@ -37,3 +37,7 @@ def _from_format_2(old: dict) -> dict:
     twinned = lambda method: method | {"fields": method["fields"] | {"wide_share": 0.2}}
     methods = [twinned(m) if m["kind"] == "GaussianMixture" else m for m in old["methods"]["items"]]
     return old | {"on_lattice": old["chosen"], "methods": old["methods"] | {"items": methods}}
+
+
+def _from_format_3(old: dict) -> dict:
+    return old | {"surrogate": None}

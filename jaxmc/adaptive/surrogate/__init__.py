@@ -1,0 +1,1 @@
+"""Fitting a tensor train to an integrand, from its values along lines parallel to the axes."""

@@ -1,0 +1,120 @@
+"""A close likeness of an integrand whose integral is known, for use as a control variate."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import cond, is_traced, repeat, switch, take, take_row, to_host, xp
+from .._numerics import Scaled, epsilon, matmul, polynomial, real
+from ..engine.weights import NOTHING
+
+_RANKS = (1, 2, 4, 8)  # each is compiled
+_SPIKINESS = 10  # a typical ratio of a misfit's root mean square to its mean magnitude
+_NET = 1 / 8  # a misfit changes sign often, and its integral is below this share of its size
+_ROUNDINGS = 1  # epsilons for each axis, between a train's mean and that of its computed values
+
+
+class Train(NamedTuple):
+    """A tensor train (Oseledets, 2011): a product of one matrix for each axis of probit space.
+
+    An axis's matrix is a sum of its `cores`, each times a piecewise polynomial in that coordinate.
+
+    Attributes:
+        powers: For each panel between `edges`, the coefficients of t^k, where t runs from -1 to 1.
+    """
+
+    edges: Float[Array, "dim panels+1"]
+    powers: Float[Array, "dim panels terms rank"]
+    cores: Float[Array, "dim rank rank rank"]
+
+    def __call__(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+        index, choices = self.trimmed()
+        return switch(index, [functools.partial(train._multiply, z) for train in choices])
+
+    def trimmed(self) -> tuple[Int[Array, ""], list["Train"]]:
+        """Trains of a few lower ranks, and which is the first to lose nothing but zeros."""
+        most, used = self.cores.shape[1], self.cores != 0
+        used = used.any(axis=(0, 2, 3)) | used.any(axis=(0, 1, 2))
+        ranks = [rank for rank in _RANKS if rank < most]
+        cut = lambda r: Train(self.edges, self.powers[..., :r], self.cores[:, :r, :r, :r])
+        return used[np.int32(ranks)].sum(dtype=np.int32), [*map(cut, ranks), self]
+
+    def _multiply(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+        rank = self.cores.shape[1]
+
+        def times_axis(axis: Array, rows: Array) -> Array:
+            edges, powers, cores, y = (take_row(field, axis) for field in (*self, z))
+            factors = _polynomials(edges, powers, y).T
+            term = lambda k: matmul(take_row(cores, k).T, rows * take_row(factors, k)[None])
+            return repeat(rank, lambda k, total: total + term(k), xp.zeros_like(rows))
+
+        first = real(np.arange(rank) == 0)[:, None] + xp.zeros_like(z[:1])
+        return repeat(len(z), times_axis, first)[0]
+
+
+def _polynomials(edges: Array, powers: Array, y: Float[Array, " n"]) -> Float[Array, "n rank"]:
+    panel = (y[None] > edges[1:-1, None]).sum(axis=0, dtype=np.int32)
+    low, high, terms = take(edges, panel), take(edges[1:], panel), take(powers, panel)
+    t = ((y - low) - (high - y))[:, None] / (high - low)[:, None]
+    values = polynomial(tuple(terms[:, k] for k in reversed(range(terms.shape[1]))), t)
+    return xp.where(xp.abs(t) <= 1, values, 0.0)
+
+
+class Flaws(NamedTuple):
+    """Where a train departs from its integrand, as shares of the integrand's magnitude."""
+
+    overall: Float[Array, ""]  # at explored points
+    misfits: Float[Array, "dim panels"]
+    shares: Float[Array, "dim panels"]  # of the integrand itself
+
+    def out_of_reach(self, n: Array | float) -> Float[Array, ""]:
+        """The misfit in panels that few of `n` points fall in, and the train's own rounding."""
+        rounding = _ROUNDINGS * len(self.shares) * epsilon()
+        return rounding + _NET * (self.misfits * xp.exp(-n * self.shares / 4)).sum()
+
+    def at_rounding(self, n: int) -> Bool[Array, ""]:
+        """Whether more than `n` points would gain nothing."""
+        return _SPIKINESS * self.overall / n**0.5 < self.out_of_reach(float(n))
+
+
+class Surrogate(NamedTuple):
+    """The integrand over the base's density is about `train` times 2**exponent.
+
+    Attributes:
+        integral: The train's mean under the base.
+        probes: Points of probit space, and `values` the integrand's there. They recognise it.
+    """
+
+    train: Train
+    integral: Float[Array, ""]
+    exponent: Float[Array, ""]
+    flaws: Flaws
+    probes: Float[Array, "dim few"]
+    values: Float[Array, " few"]
+    helps: Bool[Array, ""]
+
+    def settled(self) -> "Surrogate | None":
+        """As small as it is known that it can be."""
+        if is_traced(self):
+            return self
+        index, choices = to_host(self.train).trimmed()
+        return to_host(self)._replace(train=choices[index]) if to_host(self.helps) else None
+
+    def if_alike(self, values: Float[Array, " few"]) -> "Surrogate | None":
+        """For an integrand with these values at the probes. To any other it would add noise."""
+        gap = xp.abs(values - self.values).sum()
+        is_alike = gap <= epsilon() ** (2 / 3) * xp.abs(self.values).sum()
+        return self._replace(helps=self.helps & is_alike).settled()
+
+    def correction(self, locate: Callable[[], Array], log_q: Float[Array, " n"]) -> Scaled:
+        """What to add to the weighted values, at points that `locate` gives. Its mean is zero."""
+
+        def difference() -> Array:
+            weighted = self.train(locate()) * xp.exp(-log_q)
+            return self.integral - xp.where(xp.isfinite(weighted), weighted, 0.0)
+
+        values = cond(self.helps, difference, lambda: xp.zeros_like(log_q))
+        return Scaled(values, xp.where(self.helps, self.exponent, NOTHING))

@@ -7,7 +7,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxmc.adaptive import auto
+from jaxmc.adaptive import auto, budget
 from jaxmc.adaptive.methods import METHODS
 
 from .common import header, machine, row
@@ -20,16 +20,24 @@ from .rivals import rmse
 SEEDS = 2
 
 
-def measure(problem, run, methods):
-    """The error with these methods, and those that were chosen."""
+def measure(problem, run, without=None):
+    """The error without one method or the surrogate, and the names of what was chosen."""
     chosen, adapt = set(), importlib.import_module("jaxmc.adaptive.adapt")
+    methods = tuple(method for method in METHODS if method.__name__ != without)
+    sizes = (lambda *_: None) if without == "Surrogate" else budget.Sizes.within
 
     def choose(*inputs):
         choice = adapt.choose(*inputs)
         chosen.add(choice.proposal.method)
+        if choice.proposal.surrogate and choice.proposal.surrogate.helps:
+            chosen.add("Surrogate")
         return choice
 
-    with mock.patch.object(adapt, "METHODS", methods), mock.patch.object(auto, "choose", choose):
+    with (
+        mock.patch.object(adapt, "METHODS", methods),
+        mock.patch.object(auto, "choose", choose),
+        mock.patch.object(budget.Sizes, "within", sizes),
+    ):
         error = rmse(problem, [run(seed).value for seed in range(SEEDS)])
     return max(error, FLOOR), chosen
 
@@ -37,12 +45,11 @@ def measure(problem, run, methods):
 def main():
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    losses = {method.__name__: {} for method in METHODS}
+    losses = {method.__name__: {} for method in METHODS} | {"Surrogate": {}}
     for problem in SUITE + PUBLISHED + MORE:
-        error, chosen = measure(problem, run := runner(problem), METHODS)
-        for name in chosen:
-            others = tuple(method for method in METHODS if method.__name__ != name)
-            losses[name][problem.name] = measure(problem, run, others)[0] / error
+        error, chosen = measure(problem, run := runner(problem))
+        for name in chosen & {"Surrogate"} or chosen:
+            losses[name][problem.name] = measure(problem, run, name)[0] / error
     print(f"{machine()}. How many times the error grows, over {SEEDS} seeds.")
     header("Without", "Problems it wins", "Geometric mean on those", "Most", "On")
     for name, factors in losses.items():

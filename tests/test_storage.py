@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc
 from tests.distributions.test_table import LINE, SPACE, nudged
-from tests.helpers import KEY, UNIT, approx
+from tests.helpers import KEY, UNIT, approx, assert_sound
 
 FORMAT_1 = pathlib.Path(__file__).parent / "data" / "format_1.npz"
 
@@ -67,6 +67,14 @@ def test_keys_and_narrow_floats(tmp_path):
     jaxmc.save(tmp_path / "state", (KEY, jnp.asarray(np.float32([1.5, -3])).astype("bfloat16")))
     key, narrow = jaxmc.load(tmp_path / "state")
     assert key == KEY and narrow.dtype == "bfloat16" and narrow.tolist() == [1.5, -3]
+
+
+def test_format_4_still_opens():
+    """It has a surrogate for this integrand, whose integral is 1. Never regenerate it."""
+    tuned, f = jaxmc.load(FORMAT_1.with_stem("format_4")), lambda x: jnp.abs(4 * x - 2).prod()
+    options = dict(proposal=tuned.proposal, sampler=tuned.sampler)
+    estimate = jaxmc.integrate(f, jaxmc.Box(0, 1, dim=6), key=KEY, n=2**14, **options)
+    assert_sound(estimate, 1.0, within=1e-5)
 
 
 def test_format_3_still_opens():

@@ -111,7 +111,7 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | N
     explored = explore(problem, seed(key, 2), budget.explored, budget.climbers, hinted)
     survey = take_survey(problem, explored, budget)
     methods, promising = zip(*(m.fit(survey) for m in METHODS if m.suits(survey)), strict=True)
-    seen = prospect(problem, explored, budget) if budget.rank else None
+    seen = budget.surrogate and prospect(problem, explored, budget.surrogate)
     most = budget.pilots - (0 if seen is None else xp.where(seen.promising, budget.fitting, 0))
     pilots = run_pilots(problem, methods, xp.stack(promising), survey, seed(key, 3), budget, most)
     chosen, reweighed = winner(problem, pilots, explored, budget, on_lattice=True)

@@ -27,7 +27,7 @@ from .hints import as_hints
 from .resolution import unresolved
 
 _BUDGET_WITH_TOLERANCE = 2**17  # the cap says little about what the problem needs
-_LENGTH_AT_ROUNDING = 2**15  # of a lattice, when its pilot could not be bettered
+_RUN_AT_ROUNDING = REPLICATES * 2**15  # when a longer one could not be better
 _MOST_BEYOND = 0.05  # the largest share of an integral to leave to extrapolation
 _MOST_COARSE = 0.01  # past this, a singularity may hide most of its mass between two floats
 
@@ -103,26 +103,24 @@ def _auto_integrate(
 def _final_run(
     problem: Problem, choice: Choice, key: PRNGKeyArray, options: Options, reserved: int
 ) -> Summary:
-    proposal, table = choice.proposal, choice.pilots.standings
-    may_hide = problem.f.output.steps or problem.controls.size
-    surrogate, short = (
-        proposal.surrogate and proposal.surrogate.settled(),
-        REPLICATES * _LENGTH_AT_ROUNDING,
+    proposal = choice.proposal
+    problem = problem._replace(
+        proposal=proposal, surrogate=proposal.surrogate and proposal.surrogate.settled()
     )
-    if (
-        eager()
-        and not may_hide
-        and (
-            surrogate.flaws.at_rounding(short)
-            if surrogate
-            else table.at_rounding()[proposal.chosen]
-        )
-    ):
-        options = options._replace(n=min(options.n, reserved + short))
+    if eager() and _is_exact(problem, choice):
+        options = options._replace(n=min(options.n, reserved + _RUN_AT_ROUNDING))
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
     met = choice.explored.offenders(problem.columns)
-    problem = problem._replace(proposal=proposal, surrogate=surrogate)
     return run(problem, proposal.sampler, key, options, reserved, met)
+
+
+def _is_exact(problem: Problem, choice: Choice) -> bool:
+    """Whether a short run would reach rounding, and nothing could hide from it."""
+    if problem.f.output.steps or problem.controls.size:
+        return False
+    if problem.surrogate is not None:
+        return bool(problem.surrogate.flaws.at_rounding(_RUN_AT_ROUNDING))
+    return bool(choice.pilots.standings.at_rounding()[choice.proposal.chosen])
 
 
 def with_what_exploring_saw(
@@ -144,7 +142,7 @@ def with_what_exploring_saw(
     faults |= choice.reweighed.hint_fault(choice.explored.hinted, heaviest)
     missed = xp.where(choice.reweighed.missed(heaviest), choice.reweighed.masses, 0.0).sum()
     missed *= magnitude
-    if choice.proposal.surrogate is not None:
+    if choice.proposal.surrogate is not None:  # it integrates what the run passes over
         missed = xp.where(choice.proposal.surrogate.helps, 0.0, missed)
     error = xp.maximum(summary.error, xp.maximum(rounding, missed))
     return summary._replace(error=error, rounding=rounding, faults=faults)

@@ -11,27 +11,17 @@ from . import climb, crossings
 from .explore import room_for_seeds
 from .hints import rungs
 from .slopes import COST
-from .surrogate import panels
+from .surrogate.sizes import Sizes
 
 LEAST_BUDGET = 256
 LARGEST_BUDGET = 2**20  # more evaluations would improve the fit little, and cost memory
 REPLICATES = 6  # few long lattices beat many short ones, and six fill three quarters of 2^k
 _LEAST_FOR_SURROGATE = 2**15
-_MOST_RANK = 16
-_PANELS = 16
+_MOST_FOR_SURROGATE = 10  # pilots
 
 
 def _per_seed(dim: int) -> int:
     return 2 * dim * rungs() + 1
-
-
-def candidates(rank: int) -> int:
-    """The heads, and the tails, among which a surrogate's are chosen."""
-    return rank * 3 // 2 + 2
-
-
-def _fitting(dim: int, rank: int, count: int) -> int:
-    return dim * rank * (panels.cost(count) + rank * rank)
 
 
 def least_with_hints(dim: int) -> int:
@@ -39,7 +29,6 @@ def least_with_hints(dim: int) -> int:
 
 
 class Budget(NamedTuple):
-    dim: int
     explored: int
     climbers: int  # each takes `climb.STEPS` gradients
     gradients: int  # for the survey
@@ -47,11 +36,10 @@ class Budget(NamedTuple):
     hints: int  # that are evaluated
     seeds: int  # hints about which the scale is found, each for `per_seed` evaluations
     per_seed: int
-    rank: int  # of a surrogate, or 0 if none is to be tried
-    panels: int  # on each of its axes
     pilots: int  # the most
     pilot_size: int
     final: int  # the evaluations of the run that the proposal is for
+    surrogate: Sizes | None = None
 
     @staticmethod
     def of(
@@ -72,16 +60,16 @@ class Budget(NamedTuple):
         tried, per_seed = 0 if hints is None else min(hints.shape[1], total // 16), _per_seed(dim)
         seeds = min(tried, room_for_seeds(explored, dim), total // 4 // per_seed)
         budget = Budget(
-            dim, explored, climbers, gradients, lines, tried, seeds, per_seed, 0, 0, 0, size, final
+            explored, climbers, gradients, lines, tried, seeds, per_seed, 0, size, final
         )
         budget = budget._replace(pilots=(total - budget.spent(0)) // size)
         takes_one = problem.takes_surrogate and dim > 2 and not any(output.booleans)
         if surrogate and takes_one and hints is None and total >= _LEAST_FOR_SURROGATE:
             # In few dimensions more methods need their turn. Prospecting takes about one.
-            spare = min(budget.pilots - 1 - (9 if dim <= 8 else 5), 8) * size
-            rank = sum(_fitting(dim, r + 1, _PANELS) <= spare for r in range(_MOST_RANK))
-            is_roomy = _fitting(dim, _MOST_RANK, 2 * _PANELS) <= spare
-            budget = budget._replace(rank=rank, panels=_PANELS * (1 + is_roomy))
+            spare = min(budget.pilots - 1 - (9 if dim <= 8 else 5), _MOST_FOR_SURROGATE)
+            budget = budget._replace(
+                surrogate=Sizes.within(spare * size, dim, min(size // 2, 2048))
+            )
         return budget._replace(pilots=(total - budget.spent(0)) // size)
 
     def spent(self, pilots: Any) -> Any:
@@ -89,19 +77,14 @@ class Budget(NamedTuple):
         gradients = self.climbers * climb.STEPS + self.gradients
         bisections = self.lines * crossings.AIMS * crossings.BISECTIONS
         hints = self.hints + self.seeds * self.per_seed
-        prospecting = self.rank and self.checks + (self.dim - 1) * candidates(self.rank) ** 2
+        prospecting = self.surrogate.prospecting if self.surrogate else 0
         searches = COST * gradients + bisections + hints + prospecting
         return self.explored + searches + self.pilot_size * pilots
 
     @property
-    def checks(self) -> int:
-        """The points at which a surrogate is compared with the integrand."""
-        return min(self.pilot_size // 2, 2048)
-
-    @property
     def fitting(self) -> int:
-        """The pilots that are given up to fit one."""
-        return -(-_fitting(self.dim, self.rank, self.panels) // self.pilot_size)
+        """The pilots that are given up to fit a surrogate."""
+        return -(-self.surrogate.fitting // self.pilot_size) if self.surrogate else 0
 
     @property
     def length(self) -> int:

@@ -69,9 +69,8 @@ def _weigh_live(replay: Replay, drawn: Drawn, live: Bool[Array, " n"]) -> tuple[
     a live point stands in for the others, and if there is none, no derivative passes at all."""
 
     def stand_in(a: Array) -> Array:
-        return jnp.where(
-            live.reshape((1,) * (a.ndim - 1) + (-1,)), a, a[..., jnp.argmax(live), None]
-        )
+        is_live = live.reshape((1,) * (a.ndim - 1) + (-1,))
+        return jnp.where(is_live, a, a[..., jnp.argmax(live), None]) if a.ndim else a
 
     def gate(leaf: Any) -> Any:
         if not eqx.is_inexact_array(leaf) or varying_axes((leaf, live)) != varying_axes(leaf):

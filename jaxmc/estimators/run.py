@@ -45,6 +45,7 @@ from .jobs import make_jobs, reweighing
 from .options import Options
 
 _HITS_TO_STOP = 5 * LEAST_HITS  # stopping on fewer would favour runs whose variance came out low
+_TO_TRUST_SURROGATE = 2**17  # it meets a tolerance at once, and only points show what it lacks
 _LARGEST_COVARIANCE = 2048
 
 
@@ -173,6 +174,8 @@ class Run(NamedTuple):
         is_met, ess = self._within_tolerance(self._summarise(tally, 0)[0])
         evaluated = tally.moments.positions[0, 0] * self.schedule.layout.lanes + self.spent
         pointless = (2 * tally.offenders.number > evaluated) | (self.problem.stretch() == 0)
+        if (surrogate := self.problem.surrogate) is not None:
+            is_met &= ~surrogate.helps | (evaluated - self.spent >= _TO_TRUST_SURROGATE)
         return (is_met & (ess >= _HITS_TO_STOP)).all() | pointless
 
     def accumulate(self, met: Offenders | None = None) -> tuple[Tally, Array]:

@@ -11,10 +11,9 @@ from .._arrays import cond, is_traced, repeat, switch, take, take_row, to_host, 
 from .._numerics import Scaled, epsilon, matmul, polynomial, real
 from ..engine.weights import NOTHING
 
-_RANKS = (1, 2, 4, 8)  # each is compiled
+_RANKS = (2, 4, 8)  # each is compiled
 _SPIKINESS = 10  # a typical ratio of a misfit's root mean square to its mean magnitude
 _NET = 1 / 8  # a misfit changes sign often, and its integral is below this share of its size
-_ROUNDINGS = 1  # epsilons for each axis, between a train's mean and that of its computed values
 
 
 class Train(NamedTuple):
@@ -30,19 +29,15 @@ class Train(NamedTuple):
     powers: Float[Array, "dim panels terms rank"]
     cores: Float[Array, "dim rank rank rank"]
 
-    def __call__(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
-        index, choices = self.trimmed()
-        return switch(index, [functools.partial(train._multiply, z) for train in choices])
-
     def trimmed(self) -> tuple[Int[Array, ""], list["Train"]]:
         """Trains of a few lower ranks, and which is the first to lose nothing but zeros."""
-        most, used = self.cores.shape[1], self.cores != 0
-        used = used.any(axis=(0, 2, 3)) | used.any(axis=(0, 1, 2))
-        ranks = [rank for rank in _RANKS if rank < most]
+        slots = np.indices(self.cores.shape[1:], np.int32).max(axis=0)[None]
+        last = xp.where(self.cores != 0, slots, 0).max()
+        ranks = [rank for rank in _RANKS if rank < self.cores.shape[1]]
         cut = lambda r: Train(self.edges, self.powers[..., :r], self.cores[:, :r, :r, :r])
-        return used[np.int32(ranks)].sum(dtype=np.int32), [*map(cut, ranks), self]
+        return (last >= np.int32(ranks)).sum(dtype=np.int32), [*map(cut, ranks), self]
 
-    def _multiply(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+    def at(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
         rank = self.cores.shape[1]
 
         def times_axis(axis: Array, rows: Array) -> Array:
@@ -70,14 +65,18 @@ class Flaws(NamedTuple):
     misfits: Float[Array, "dim panels"]
     shares: Float[Array, "dim panels"]  # of the integrand itself
 
+    @property
+    def rounding(self) -> float:
+        """Between the train's mean and that of its computed values."""
+        return len(self.shares) * epsilon()
+
     def out_of_reach(self, n: Array | float) -> Float[Array, ""]:
-        """The misfit in panels that few of `n` points fall in, and the train's own rounding."""
-        rounding = _ROUNDINGS * len(self.shares) * epsilon()
-        return rounding + _NET * (self.misfits * xp.exp(-n * self.shares / 4)).sum()
+        """The rounding, and the misfit in panels that few of `n` points fall in."""
+        return self.rounding + _NET * (self.misfits * xp.exp(-n * self.shares / 4)).sum()
 
     def at_rounding(self, n: int) -> Bool[Array, ""]:
         """Whether more than `n` points would gain nothing."""
-        return _SPIKINESS * self.overall / n**0.5 < self.out_of_reach(float(n))
+        return _SPIKINESS * self.overall / n**0.5 + self.out_of_reach(float(n)) < 4 * self.rounding
 
 
 class Surrogate(NamedTuple):
@@ -100,8 +99,9 @@ class Surrogate(NamedTuple):
         """As small as it is known that it can be."""
         if is_traced(self):
             return self
-        index, choices = to_host(self.train).trimmed()
-        return to_host(self)._replace(train=choices[index]) if to_host(self.helps) else None
+        known = to_host(self)
+        index, trains = known.train.trimmed()
+        return _Settled(trains[index], *known[1:]) if known.helps else None
 
     def if_alike(self, values: Float[Array, " few"]) -> "Surrogate | None":
         """For an integrand with these values at the probes. To any other it would add noise."""
@@ -111,10 +111,22 @@ class Surrogate(NamedTuple):
 
     def correction(self, locate: Callable[[], Array], log_q: Float[Array, " n"]) -> Scaled:
         """What to add to the weighted values, at points that `locate` gives. Its mean is zero."""
+        weighted = self._values(locate, log_q) * xp.exp(-log_q)
+        values = self.integral - xp.where(xp.isfinite(weighted), weighted, 0.0)
+        return Scaled(
+            xp.where(self.helps, values, 0.0), xp.where(self.helps, self.exponent, NOTHING)
+        )
 
-        def difference() -> Array:
-            weighted = self.train(locate()) * xp.exp(-log_q)
-            return self.integral - xp.where(xp.isfinite(weighted), weighted, 0.0)
+    def _values(self, locate: Callable[[], Array], like: Array) -> Float[Array, " n"]:
+        def at_own_rank() -> Array:
+            (index, trains), z = self.train.trimmed(), locate()
+            return switch(index, [functools.partial(train.at, z) for train in trains])
 
-        values = cond(self.helps, difference, lambda: xp.zeros_like(log_q))
-        return Scaled(values, xp.where(self.helps, self.exponent, NOTHING))
+        return cond(self.helps, at_own_rank, lambda: xp.zeros_like(like))
+
+
+class _Settled(Surrogate):
+    """One that is known to be of use, at its own rank. It puts no branch in the chunk loop."""
+
+    def _values(self, locate: Callable[[], Array], like: Array) -> Float[Array, " n"]:
+        return self.train.at(locate())

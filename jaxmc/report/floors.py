@@ -1,5 +1,6 @@
 """The ways in which a sample's own spread understates the error, and what is added for each."""
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import xp
@@ -7,10 +8,11 @@ from .._numerics import divide, epsilon, real
 from ..engine.extremes import Extremes
 from ..engine.moments import Moments
 from ..problem.integrand import Output
-from ..problem.surrogate import Surrogate
+from ..problem.surrogate import Flaws
 from .tail import MANY_CARRIERS, Tail
 
 Row = Float[Array, " outputs"]
+_FRINGE = 32  # points
 
 
 def rounding(magnitude: Row, reach: Row, spacing: Array | float, precision: Row | float) -> Row:
@@ -98,19 +100,28 @@ def unseen_tail(tail: Tail, replicated: bool) -> Float[Array, " columns"]:
     return xp.where(needed | replicated, tail.unseen, 0.0)
 
 
-def left_by_surrogate(moments: Moments, surrogate: Surrogate, steps: bool, n: Array) -> Row:
+def left_by_surrogate(moments: Moments, flaws: Flaws, steps: bool, n: Array) -> Row:
     """An error for what a surrogate leaves, which is rough, and often lies where points are few.
 
     A lattice does no better on it than independent points, and a few replicates miss its spikes.
     If this run saw less of it than exploring did, the rest lies where the proposal does not go.
     """
     spread, magnitude = xp.sqrt(moments.variance.mean(axis=1)), moments.magnitude.mean(axis=1)
-    explored = surrogate.flaws.overall * magnitude
+    explored = flaws.overall * magnitude
     error = xp.where(explored > 2 * spread, explored, 2 * spread / xp.sqrt(n))
-    error += surrogate.flaws.out_of_reach(n) * magnitude
+    error += flaws.out_of_reach(n) * magnitude
     if steps:  # the train may misplace a jump by a point's worth, and no point fall in the gap
         error = xp.maximum(error, divide(moments.square.mean(axis=1), magnitude * n))
-    return xp.where(surrogate.helps, error, 0.0)
+    return error
+
+
+def barely_touched(tail: Tail, n: Array) -> Float[Array, " columns"]:
+    """An error for a feature that a surrogate lacks, and of which the run met only the fringe.
+
+    The more steeply the largest values rise, the larger the next one would be.
+    """
+    largest, lesser = tail.largest[:, 0], tail.largest[:, :_FRINGE].min(axis=1)
+    return largest * xp.minimum(divide(largest, lesser, np.inf), 2 * _FRINGE) / n
 
 
 def cancellation(variance: Array) -> Array:

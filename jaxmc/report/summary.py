@@ -124,11 +124,13 @@ def summarise(
         if output.steps:
             error = xp.maximum(error, floors.misplaced_jump(tally.extremes, error, problem.dim, n))
     if layout.error_from != "points" and not problem.normalised:
-        stray = floors.stray_point(tally.extremes, outputs, n)
+        stray = xp.where(problem.from_mixture, floors.stray_point(tally.extremes, outputs, n), 0.0)
         if (surrogate := problem.surrogate) is not None:
-            stray = xp.where(surrogate.helps, 0.0, stray)
-            error = xp.maximum(error, floors.left_by_surrogate(moments, surrogate, output.steps, n))
-        error = xp.maximum(error, xp.where(problem.from_mixture, stray, 0.0))
+            left = floors.left_by_surrogate(moments, surrogate.flaws, output.steps, n)
+            stray = xp.where(
+                surrogate.helps, xp.maximum(left, floors.barely_touched(tail, n)), stray
+            )
+        error = xp.maximum(error, stray)
 
     faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess, n)
     faults |= Fault.unresolved.when((spacing > _COARSEST) & (output.footprint > 0))

@@ -62,7 +62,7 @@ def every_estimator(key):
         jaxmc.hit_or_miss(peak, CUBE, height=1, key=key, n=10**5),
         jaxmc.rejection_sample(peak, CUBE, key=key, n=100),
         jaxmc.tune(peak, CUBE, start, key=key).proposal.rate,
-        jaxmc.auto_integrate(peak, CUBE, key=key, n=10**5),
+        jaxmc.auto_integrate(peak, CUBE, key=key, n=2**17),
     )
 
 
@@ -98,6 +98,14 @@ def test_a_cpu_keeps_its_narrow_chunks_and_its_branches():
 def test_nor_does_a_gradient_branch():
     value = lambda width, key: jaxmc.integrate(peak, CUBE, key=key, n=2**30, args=(width,)).value
     assert branches_in_loops(lowered(lambda key: jax.grad(value)(0.3, key), "cuda")) == 0
+
+
+def test_nor_does_an_adapted_proposal_with_its_surrogate():
+    f, cube = lambda x: jnp.abs(4 * x - 2).prod(), jaxmc.Box(0, 1, dim=6)
+    tuned = jaxmc.adapt(f, cube, key=KEY, n=2**15)
+    options = dict(n=2**30, proposal=tuned.proposal, sampler=tuned.sampler)
+    program = lowered(lambda key: jaxmc.integrate(f, cube, key=key, **options), "cuda")
+    assert tuned.proposal.surrogate.helps and branches_in_loops(program) == 0
 
 
 def test_a_tolerance_keeps_the_chunk_that_was_asked_for():

@@ -10,12 +10,13 @@ from ..._numerics import LOG_2, divide, epsilon, power_of_two, real
 from ...problem.observe import values_in_probit
 from ...problem.problem import Problem
 from ...problem.surrogate import Flaws, Surrogate, Train
-from ..budget import Budget, candidates
+from ..budget import Budget
 from ..explore import Explored
 from ..standings import Standings
 from ..survey import prioritised
 from .cross import choose_tails, crossed, sweep
 from .panels import TERMS, find_panels, first_edges
+from .sizes import Sizes
 
 _MOST_UNEXPLAINED = 1e-3
 _PROBES = 16
@@ -25,6 +26,7 @@ _MARGIN = 5  # a pilot's forecast is cautious, and a surrogate takes time at eve
 class Prospect(NamedTuple):
     """What a cheap test of the integrand's rank found. Values are in units of 2**exponent."""
 
+    sizes: Sizes
     through: Float[Array, "dim rank"]  # points to draw lines through
     tails: Float[Array, "axes dim rank"]
     unexplained: Float[Array, ""]
@@ -35,29 +37,31 @@ class Prospect(NamedTuple):
     promising: Bool[Array, ""]
 
 
-def prospect(problem: Problem, explored: Explored, budget: Budget) -> Prospect:
+def prospect(problem: Problem, explored: Explored, sizes: Sizes) -> Prospect:
     z, _, log_weights, log_ratio, _ = explored.points
     # The square root reaches further into the tails, which must be fitted too.
-    points = z[:, prioritised(xp.sqrt(explored.weights), candidates(budget.rank))[1]]
+    points = z[:, prioritised(xp.sqrt(explored.weights), sizes.candidates)[1]]
 
-    heaviest, every = xp.argmax(explored.weights), len(log_ratio) // budget.checks
+    heaviest, every = xp.argmax(explored.weights), len(log_ratio) // sizes.checks
     height = explored.log_unit[0] + log_weights[heaviest] + log_ratio[heaviest]
     exponent, checks = xp.round(xp.where(explored.found, height, 0.0) / LOG_2), z[:, ::every]
     found = values_in_probit(problem, xp.concatenate([checks, crossed(points)], axis=1), exponent)
-    values, table = xp.split(found, [budget.checks])
-    tails, unexplained = choose_tails(points, table, budget.rank)
+    values, table = xp.split(found, [sizes.checks])
+    tails, unexplained = choose_tails(points, table, sizes.rank)
     # A cut across the axes has a low rank on few points, and on no more.
     is_cut = (table == 0).any() & problem.f.output.steps
     promising = (unexplained < _MOST_UNEXPLAINED) & (values != 0).any() & ~is_cut
-    through, weights = points[:, : budget.rank], xp.exp(-log_ratio[::every])
-    return Prospect(through, tails, unexplained, checks, weights, values, exponent, promising)
+    through, weights = points[:, : sizes.rank], xp.exp(-log_ratio[::every])
+    return Prospect(
+        sizes, through, tails, unexplained, checks, weights, values, exponent, promising
+    )
 
 
 def fit_surrogate(
     problem: Problem, explored: Explored, seen: Prospect, winner: Standings, budget: Budget
 ) -> tuple[Surrogate, Bool[Array, ""]]:
     """The surrogate, and whether its evaluations were spent. `winner` is one row of standings."""
-    dim, rank, count, n = problem.dim, budget.rank, budget.panels, float(budget.final)
+    (dim, rank, count, _), n = seen.sizes, float(budget.final)
     # The final run's relative error without a surrogate, and that of independent points.
     error = xp.sqrt(winner.forecast.likely[0] * budget.length / n)
     noise = xp.sqrt((1 + winner.variance[0]) / n)
@@ -68,11 +72,11 @@ def fit_surrogate(
         panels = find_panels(evaluate, seen.through, edges, count)
         train, integral, shift = sweep(evaluate, panels, seen.tails)
         values = seen.values * power_of_two(-shift)
-        sizes, gaps = (xp.abs(v) * seen.weights for v in (values, values - train(seen.checks)))
-        flaws = Flaws(divide(gaps.sum(), sizes.sum()), *panels.assess())
-        left = xp.sqrt(divide((gaps**2).sum(), (sizes**2).sum(), np.inf))
+        masses, gaps = (xp.abs(v) * seen.weights for v in (values, values - train.at(seen.checks)))
+        flaws = Flaws(divide(gaps.sum(), masses.sum()), *panels.assess())
+        left = xp.sqrt(divide((gaps**2).sum(), (masses**2).sum(), np.inf))
         helps = (_MARGIN * left * noise + flaws.out_of_reach(n) < error) & xp.isfinite(integral)
-        kept = top_k(sizes, _PROBES)[1]
+        kept = top_k(masses, _PROBES)[1]
         probes = (seen.checks[:, kept], values[kept])
         return Surrogate(train, integral, seen.exponent + shift, flaws, *probes, helps)
 

@@ -46,8 +46,8 @@ class Panels(NamedTuple):
         return xp.concatenate([self.ends[..., 0], self.ends[:, -1:, 1]], axis=1)
 
 
-def cost(count: int) -> int:
-    """The evaluations on each line, to find so many panels."""
+def evaluations_on_line(count: int) -> int:
+    """To find so many panels."""
     return (2 * count - _FIRST) * TERMS
 
 

@@ -1,0 +1,41 @@
+"""How large a surrogate a budget affords."""
+
+from typing import NamedTuple
+
+from .panels import evaluations_on_line
+
+_MOST_RANK = 16  # evaluating the train takes time as its cube
+_PANELS = 16
+
+
+class Sizes(NamedTuple):
+    dim: int
+    rank: int
+    panels: int  # on each axis
+    checks: int  # points at which the train is compared with the integrand
+
+    @staticmethod
+    def within(evaluations: int, dim: int, checks: int) -> "Sizes | None":
+        """The largest whose `fitting` takes no more."""
+        choices = [Sizes(dim, _MOST_RANK, 2 * _PANELS, checks)]
+        choices += [Sizes(dim, rank, _PANELS, checks) for rank in range(_MOST_RANK, 0, -1)]
+        return next((sizes for sizes in choices if sizes.fitting <= evaluations), None)
+
+    @property
+    def candidates(self) -> int:
+        """The points whose heads and tails are crossed, to test the rank."""
+        return self.rank * 3 // 2 + 2
+
+    @property
+    def prospecting(self) -> int:
+        return _with_padding(self.checks + (self.dim - 1) * self.candidates**2)
+
+    @property
+    def fitting(self) -> int:
+        on_lines = _with_padding(evaluations_on_line(self.panels) + self.rank**2)
+        return self.dim * self.rank * on_lines
+
+
+def _with_padding(evaluations: int) -> int:
+    """Batches of odd sizes are filled up, by at most a quarter."""
+    return evaluations + evaluations // 4

@@ -37,7 +37,7 @@ bench-paths: $(VENV)/has-bench
 bench-peers: $(VENV)/has-bench
 	$(BIN)/python -m experiments.peers
 	$(BIN)/python -m experiments.peers --float32
-	$(BIN)/python -m experiments.peers --fresh
+	$(BIN)/python -m experiments.peers --unseen
 
 bench-methods: $(VENV)/has-bench
 	$(BIN)/python -m experiments.ablation

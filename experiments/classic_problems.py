@@ -1,4 +1,4 @@
-"""Classic test integrals that guided no method, with values good to 12 digits.
+"""Classic test integrals of the literature, with values good to 12 digits.
 
 The sources are recalled and unchecked: each value is exact for the formula as written.
 """

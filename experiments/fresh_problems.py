@@ -1,7 +1,4 @@
-"""Integrals written apart from the methods of `auto_integrate`, with values good to 12 digits.
-
-Try a method on them only once it is done: a problem that has guided a choice is a weaker test.
-"""
+"""Cusps, cuts, singular corners, modes and ridges, with values good to 12 digits."""
 
 import itertools
 import math

@@ -15,14 +15,17 @@ from scipy import stats
 
 import jaxmc
 
+from .classic_problems import CLASSIC
 from .common import header, machine, row
 from .fresh_problems import FRESH
 from .more_problems import MORE
 from .problems import SUITE
 from .published import PUBLISHED
 from .rivals import PROBLEMS, N, load, rmse, run_vegas
+from .unseen_problems import UNSEEN
 
 FLOOR = 1e-12  # a smaller error counts as this in a gain
+OTHERS = {"unseen": UNSEEN, "classic": CLASSIC, "fresh": FRESH, "more": MORE}
 
 
 def runner(problem):
@@ -83,14 +86,15 @@ def pace(problems, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     which = parser.add_mutually_exclusive_group()
-    which.add_argument("--more", action="store_true", help="the problems of more_problems.py")
-    which.add_argument("--fresh", action="store_true", help="the problems of fresh_problems.py")
+    for name, problems in OTHERS.items():
+        text = f"the problems of {name}_problems.py"
+        which.add_argument(f"--{name}", action="store_const", const=problems, dest="set", help=text)
     which.add_argument("--only", nargs="+", metavar="NAME", help="these problems, from any file")
     parser.add_argument("--float32", action="store_true", help="jaxmc in float32, peers in float64")
     parser.add_argument("--pace", action="store_true", help="time jaxmc and vegas instead")
     parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
-    problems = MORE if options.more else FRESH if options.fresh else SUITE + PUBLISHED
+    problems = options.set or SUITE + PUBLISHED
     if options.only:
         if unknown := [name for name in options.only if name not in PROBLEMS]:
             parser.error(f"no such problem: {', '.join(unknown)}")

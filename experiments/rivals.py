@@ -15,10 +15,13 @@ from .fresh_problems import FRESH
 from .more_problems import MORE
 from .problems import SUITE
 from .published import PUBLISHED
+from .unseen_problems import UNSEEN
 
 N = 2**20
 STORE = pathlib.Path(__file__).with_name("rivals.json")
-PROBLEMS = {problem.name: problem for problem in SUITE + PUBLISHED + FRESH + MORE + CLASSIC}
+PROBLEMS = {
+    problem.name: problem for problem in SUITE + PUBLISHED + FRESH + MORE + CLASSIC + UNSEEN
+}
 
 
 def on_cube(problem):

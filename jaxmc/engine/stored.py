@@ -67,6 +67,7 @@ class _Recalled(NamedTuple):
     x: Float[Array, "*point n"]
     on_face: Bool[Array, " n"] | None
     weighted: Weighted
+    correction: None = None
 
 
 def _recall(stored: Stored, schedule: Schedule, _: Uncompiled | None, place: Array) -> Chunk:

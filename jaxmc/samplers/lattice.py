@@ -52,6 +52,8 @@ class Lattice(AbstractSampler):
 
 def lattice_with(replicates: int, map: Int[Array, ""]) -> Lattice:
     """A `Lattice` whose periodising map may be traced."""
+    if known(map) is not None:
+        return Lattice(replicates, NAMES[int(map)])
     return eqx.tree_at(lambda lattice: lattice._map, Lattice(replicates), map)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._arrays import take, to_device, xp
+from .._arrays import cond, take, to_device, xp
 from .._checks import as_count, as_key
 from .._compile import orchestrate
 from .._numerics import floor_power_of_two, frozen, real
@@ -32,7 +32,7 @@ from .hints import as_hints, follow
 from .methods import METHODS
 from .pilots import Pilots, run_pilots
 from .resolution import unresolved
-from .surrogate.fit import fit_surrogate, prospect
+from .surrogate.fit import blank_surrogate, fit_surrogate, is_worth_fitting, prospect
 from .survey import take_survey
 from .winner import Reweighed, winner
 
@@ -112,8 +112,8 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | N
     survey = take_survey(problem, explored, budget)
     methods, promising = zip(*(m.fit(survey) for m in METHODS if m.suits(survey)), strict=True)
     seen = budget.surrogate and prospect(problem, explored, budget.surrogate)
-    most = budget.pilots - (0 if seen is None else xp.where(seen.promising, budget.fitting, 0))
-    pilots = run_pilots(problem, methods, xp.stack(promising), survey, seed(key, 3), budget, most)
+    wanted = lambda row: seen is not None and is_worth_fitting(problem, seen, budget, row)
+    pilots = run_pilots(problem, methods, xp.stack(promising), survey, seed(key, 3), budget, wanted)
     chosen, reweighed = winner(problem, pilots, explored, budget, on_lattice=True)
 
     faults = Fault.no_hits.when(~explored.found & (pilots.standings.ess == 0).all())
@@ -121,8 +121,10 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | N
     surrogate, runs = None, pilots.standings.runs.sum(dtype=np.int32)
     if seen is not None:
         row = pilots.standings.row(chosen)
-        surrogate, was_fitted = fit_surrogate(problem, explored, seen, row, budget)
-        runs += np.int32(budget.fitting) * was_fitted.astype(np.int32)
+        fits = wanted(row) & (runs + budget.fitting <= budget.pilots)
+        fit = lambda: fit_surrogate(problem, explored, seen, budget, row)
+        surrogate = cond(fits, fit, lambda: blank_surrogate(seen.sizes))
+        runs += np.int32(budget.fitting) * fits.astype(np.int32)
     proposal = Adapted(problem.source, pilots.methods, chosen, chosen, surrogate)
     return Choice(proposal, faults, explored, pilots, reweighed, budget.spent(runs))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -43,10 +44,13 @@ def run_pilots(
     survey: Survey,
     words: Words,
     budget: Budget,
-    most: Int[Array, ""] | int,
+    keeps_back: Callable[[Standings], Array | bool],
 ) -> Pilots:
     """Each promising method has its turn. The rest go to those that may yet win: they refine a
-    map for as long as it improves, or else lengthen a lattice to see its rate better."""
+    map for as long as it improves, or else lengthen a lattice to see its rate better.
+
+    `keeps_back` says from the leader's row whether to leave evaluations for a surrogate.
+    """
     size, count, few = budget.pilot_size, len(methods), len(survey.weights)
     lattices = shifted_lattices(words, problem.dim, count + budget.pilots, 0)
     has_spline = np.array([method.spline is not None for method in methods])
@@ -82,7 +86,7 @@ def run_pilots(
         is_later = np.arange(budget.pilots, dtype=np.int32) >= turn
         history = xp.where(is_later, relative_variance(observed, size), history)
         pilots = Pilots(proposal.with_spline(refit, methods), samples, standings, history)
-        return _upcoming(standings, owed, has_spline, budget, most), pilots
+        return _upcoming(standings, owed, has_spline, budget, keeps_back), pilots
 
     standings = Standings.blank(count, columns(problem))
     first = Sample(survey.z, log_abs(survey.weights), 0 * survey.weights, standings.log_unit[0])
@@ -92,7 +96,7 @@ def run_pilots(
 
 
 def _upcoming(
-    table: Standings, owed: Array, has_spline: np.ndarray, budget: Budget, most: Array | int
+    table: Standings, owed: Array, has_spline: np.ndarray, budget: Budget, keeps_back: Callable
 ) -> Int[Array, ""]:
     """The method to run next, or -1."""
     _, likely, hoped = table.forecast
@@ -104,6 +108,7 @@ def _upcoming(
     waiting = (table.runs < owed) | (table.parts == LONGEST - 1)  # three parts are no lattice
     index = xp.where(waiting.any(), xp.argmin(xp.where(waiting, table.runs, LONGEST**2)), ahead)
     is_exact = take(table.at_rounding(), xp.argmin(likely)) & (table.runs.sum() >= _CROSS_CHECKS)
+    most = budget.pilots - xp.where(keeps_back(table.row(xp.argmin(likely))), budget.fitting, 0)
     return xp.where((table.runs.sum() < most) & ~is_exact, index, -1).astype(np.int32)
 
 

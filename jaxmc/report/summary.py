@@ -126,7 +126,7 @@ def summarise(
     if layout.error_from != "points" and not problem.normalised:
         stray = xp.where(problem.from_mixture, floors.stray_point(tally.extremes, outputs, n), 0.0)
         if (surrogate := problem.surrogate) is not None:
-            left = floors.left_by_surrogate(moments, surrogate.flaws, output.steps, n)
+            left = floors.left_by_surrogate(moments, surrogate.flaws, output.may_jump, n)
             stray = xp.where(
                 surrogate.helps, xp.maximum(left, floors.barely_touched(tail, n)), stray
             )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import cond, top_k, xp
+from ..._arrays import top_k, xp
 from ..._numerics import LOG_2, divide, epsilon, power_of_two, real
 from ...problem.observe import values_in_probit
 from ...problem.problem import Problem
@@ -57,36 +57,45 @@ def prospect(problem: Problem, explored: Explored, sizes: Sizes) -> Prospect:
     )
 
 
+def _errors(row: Standings, budget: Budget) -> tuple[Array, Array]:
+    """A method's relative error in the final run, and what it would be on independent points."""
+    variances = row.forecast.likely[0] * budget.length, 1 + row.variance[0]
+    return xp.sqrt(variances[0] / float(budget.final)), xp.sqrt(variances[1] / float(budget.final))
+
+
+def is_worth_fitting(problem: Problem, seen: Prospect, budget: Budget, row: Standings) -> Array:
+    """For the method with this row of standings."""
+    error, noise = _errors(row, budget)
+    least = _MARGIN * (seen.unexplained * noise + problem.dim * epsilon())
+    one_point = noise**2 if problem.f.output.may_jump else 0  # its error bar will be no less
+    return seen.promising & (least + one_point < error)
+
+
 def fit_surrogate(
-    problem: Problem, explored: Explored, seen: Prospect, winner: Standings, budget: Budget
-) -> tuple[Surrogate, Bool[Array, ""]]:
-    """The surrogate, and whether its evaluations were spent. `winner` is one row of standings."""
-    (dim, rank, count, _), n = seen.sizes, float(budget.final)
-    # The final run's relative error without a surrogate, and that of independent points.
-    error = xp.sqrt(winner.forecast.likely[0] * budget.length / n)
-    noise = xp.sqrt((1 + winner.variance[0]) / n)
+    problem: Problem, explored: Explored, seen: Prospect, budget: Budget, row: Standings
+) -> Surrogate:
+    n, (error, noise) = float(budget.final), _errors(row, budget)
     evaluate = lambda z: values_in_probit(problem, z, seen.exponent)
 
-    def fit() -> Surrogate:
-        edges = first_edges(explored.points.z, explored.weights)
-        panels = find_panels(evaluate, seen.through, edges, count)
-        train, integral, shift = sweep(evaluate, panels, seen.tails)
-        values = seen.values * power_of_two(-shift)
-        masses, gaps = (xp.abs(v) * seen.weights for v in (values, values - train.at(seen.checks)))
-        flaws = Flaws(divide(gaps.sum(), masses.sum()), *panels.assess())
-        left = xp.sqrt(divide((gaps**2).sum(), (masses**2).sum(), np.inf))
-        helps = (_MARGIN * left * noise + flaws.out_of_reach(n) < error) & xp.isfinite(integral)
-        kept = top_k(masses, _PROBES)[1]
-        probes = (seen.checks[:, kept], values[kept])
-        return Surrogate(train, integral, seen.exponent + shift, flaws, *probes, helps)
+    edges = first_edges(explored.points.z, explored.weights)
+    panels = find_panels(evaluate, seen.through, edges, seen.sizes.panels)
+    train, integral, shift = sweep(evaluate, panels, seen.tails)
 
-    def none() -> Surrogate:
-        zeros = lambda *shape: real(np.zeros(shape))
-        shapes = (count + 1,), (count, TERMS, rank), (rank, rank, rank)
-        train = Train(*(zeros(dim, *shape) for shape in shapes))
-        flaws = Flaws(zeros(), zeros(dim, count), zeros(dim, count))
-        probes = (zeros(dim, _PROBES), zeros(_PROBES))
-        return Surrogate(train, zeros(), zeros(), flaws, *probes, np.False_)
+    values = seen.values * power_of_two(-shift)
+    masses, gaps = (xp.abs(v) * seen.weights for v in (values, values - train.at(seen.checks)))
+    flaws = Flaws(divide(gaps.sum(), masses.sum()), *panels.assess())
+    left = xp.sqrt(divide((gaps**2).sum(), (masses**2).sum(), np.inf))
+    helps = (_MARGIN * left * noise + flaws.out_of_reach(n) < error) & xp.isfinite(integral)
+    kept = top_k(masses, _PROBES)[1]
+    probes = (seen.checks[:, kept], values[kept])
+    return Surrogate(train, integral, seen.exponent + shift, flaws, *probes, helps)
 
-    is_tried = seen.promising & (_MARGIN * (seen.unexplained * noise + dim * epsilon()) < error)
-    return cond(is_tried, fit, none), is_tried
+
+def blank_surrogate(sizes: Sizes) -> Surrogate:
+    """What takes the place of one that was not fitted, since shapes cannot depend on values."""
+    (dim, rank, panels, _), zeros = sizes, lambda *shape: real(np.zeros(shape))
+    shapes = (panels + 1,), (panels, TERMS, rank), (rank, rank, rank)
+    train = Train(*(zeros(dim, *shape) for shape in shapes))
+    flaws = Flaws(zeros(), zeros(dim, panels), zeros(dim, panels))
+    probes = (zeros(dim, _PROBES), zeros(_PROBES))
+    return Surrogate(train, zeros(), zeros(), flaws, *probes, np.False_)

@@ -165,10 +165,11 @@ def test_a_black_box_is_called_inside_its_domain_and_at_most_n_times(float64):
     def outside_jax(x):
         assert ((x > 0) & (x < 1)).all()
         calls.append(len(x))
-        return np.cos(1 + x @ RATES)
+        return np.cos(1 + x @ (4 * RATES))
 
     f = jaxmc.black_box(outside_jax, vectorized=True)
     estimate = jaxmc.auto_integrate(f, cube(), key=KEY, n=2**18)
     assert sum(calls) <= estimate.n <= 2**18
-    assert_sound(estimate, wave_integral(RATES))
-    assert abs(estimate.value / wave_integral(RATES) - 1) < 1e-9
+    assert_sound(estimate, wave_integral(4 * RATES))
+    # Its bar allows for a jump. On so quick a wave, a map alone would not beat that.
+    assert abs(estimate.value - wave_integral(4 * RATES)) < estimate.stderr / 100

@@ -20,11 +20,11 @@ from .rivals import rmse
 SEEDS = 2
 
 
-def measure(problem, run, without=None):
-    """The error without one method or the surrogate, and the names of what was chosen."""
+def measure(problem, run, without=()):
+    """The error without the methods named, and the names of what was chosen."""
     chosen, adapt = set(), importlib.import_module("jaxmc.adaptive.adapt")
-    methods = tuple(method for method in METHODS if method.__name__ != without)
-    sizes = (lambda *_: None) if without == "Surrogate" else budget.Sizes.within
+    methods = tuple(method for method in METHODS if method.__name__ not in without)
+    sizes = (lambda *_: None) if "Surrogate" in without else budget.Sizes.within
 
     def choose(*inputs):
         choice = adapt.choose(*inputs)
@@ -47,9 +47,13 @@ def main():
     warnings.simplefilter("ignore")
     losses = {method.__name__: {} for method in METHODS} | {"Surrogate": {}}
     for problem in SUITE + PUBLISHED + MORE:
-        error, chosen = measure(problem, run := runner(problem))
-        for name in chosen & {"Surrogate"} or chosen:
-            losses[name][problem.name] = measure(problem, run, name)[0] / error
+        best, used = measure(problem, run := runner(problem))
+        # A surrogate would hide what a map is worth.
+        error, chosen = measure(problem, run, ["Surrogate"])
+        if "Surrogate" in used:
+            losses["Surrogate"][problem.name] = error / best
+        for name in chosen:
+            losses[name][problem.name] = measure(problem, run, ["Surrogate", name])[0] / error
     print(f"{machine()}. How many times the error grows, over {SEEDS} seeds.")
     header("Without", "Problems it wins", "Geometric mean on those", "Most", "On")
     for name, factors in losses.items():

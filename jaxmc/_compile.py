@@ -25,7 +25,9 @@ Result = TypeVar("Result")
 
 # XLA prefers 256-bit vectors even where 512-bit ones are faster. Only an outermost `jit` may ask.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Until JAX 0.11 XLA has a second code generator. It takes half as long, and its code is slower.
+BRIEF = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type)
 _VALUES = (int, float, complex, str, bytes, type(None), range, frozenset, enum.Enum, np.dtype, Mesh)
 _MOST_CACHED = 1024  # a program that calls a black box keeps it alive, so nothing else drops it
@@ -49,17 +51,18 @@ def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None
 
 
 def kernel(
-    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, one_core: bool = False
+    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, cpu: dict | None = None
 ) -> Result:
     """Run work that is done for each point: compiled, or as part of the program being traced.
 
-    `one_core` is for a caller that shares out a CPU's cores itself.
+    `cpu` holds compiler options: `ONE_CORE` for a caller that shares out a CPU's cores itself, or
+    `BRIEF` for work that takes less time to run than to compile.
     """
     if not eager():
         return function(*inputs)
     if any(leaf is Uncompiled.NUMPY for leaf in jax.tree.leaves(inputs)):
         return function(*to_host(inputs))
-    return compiled(function, *inputs, mesh=mesh, one_core=one_core)
+    return compiled(function, *inputs, mesh=mesh, cpu=cpu)
 
 
 def runs_on_cpu(mesh: Mesh | None) -> bool:
@@ -86,16 +89,14 @@ def failures_as_themselves() -> Iterator[None]:
 
 
 def compiled(
-    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, one_core: bool = False
+    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, cpu: dict | None = None
 ) -> Result:
     """`function(*inputs)`, compiled once for each combination of shapes and non-array inputs.
 
     With a mesh, every device runs the function and all must return the same result.
     """
     arrays, call = _split(function, inputs)
-    options = (
-        _CPU_OPTIONS | (_ONE_CORE if one_core else {}) if eager() and runs_on_cpu(mesh) else {}
-    )
+    options = _CPU_OPTIONS | (cpu or {}) if eager() and runs_on_cpu(mesh) else {}
     mesh = None if mesh is None else _usable(mesh, arrays)
     program = _remember(call, (mesh, *options), lambda: _build(call, mesh, options))
     result, static = program(arrays)

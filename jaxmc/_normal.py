@@ -11,7 +11,7 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from ._arrays import in_jax, special, xp
-from ._numerics import LOG_2PI, fast_log, polynomial, tiny
+from ._numerics import LOG_2PI, choose_finite, fast_log, polynomial, tiny
 
 # Wichura's algorithm AS 241 (1988): numerator and denominator, highest power first.
 # fmt: off
@@ -73,10 +73,10 @@ def normal_cdf(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def normal_tails(z: Float[Array, "*shape"]) -> tuple[Array, Array]:
     """The probabilities below and above z, each positive and to full relative precision."""
     smaller = xp.maximum(normal_cdf(-xp.abs(z)), tiny())
-    return xp.where(z < 0, smaller, 1 - smaller), xp.where(z < 0, 1 - smaller, smaller)
+    return choose_finite(z < 0, smaller, 1 - smaller), choose_finite(z < 0, 1 - smaller, smaller)
 
 
 def normal_score(below: Array, above: Array) -> Array:
     """The inverse of `normal_tails`."""
     z = normal_quantile(xp.minimum(below, above))
-    return xp.where(below < above, z, -z)
+    return choose_finite(below < above, z, -z)

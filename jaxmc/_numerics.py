@@ -43,6 +43,13 @@ def clip(x: Any, low: Any, high: Any) -> Array:
     return xp.minimum(xp.maximum(x, low), high)
 
 
+def choose_finite(condition: Array, a: Array, b: Array) -> Array:
+    """`where`, between finite numbers. NumPy's own crawls on a condition that is random."""
+    if in_jax(condition, a, b):
+        return jnp.where(condition, a, b)
+    return a * condition + b * ~condition
+
+
 def open_unit(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Keep rounding from landing on 0 or 1, where maps to the real line are infinite."""
     return clip(u, tiny(), 1 - epsilon() / 2)

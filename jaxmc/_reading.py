@@ -86,7 +86,7 @@ def has_steps(jaxpr: Jaxpr) -> bool:
         name, title = equation.primitive.name, str(equation.params.get("name")).lstrip("_")
         if name.startswith("custom_") or title in _CONTINUOUS:
             return False
-        if name in ("pure_callback", "io_callback"):
+        if name in ("pure_callback", "io_callback") or _is_mark(equation, BLACK_BOX):
             return True
         if name in _STEPS or (name == "convert_element_type" and _is_whole(equation.outvars[0])):
             return _kind(equation.invars[0]) == "f"

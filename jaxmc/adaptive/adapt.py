@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._arrays import cond, take, to_device, xp
+from .._arrays import cond, eager, take, to_device, xp
 from .._checks import as_count, as_key
 from .._compile import orchestrate
 from .._numerics import floor_power_of_two, frozen, real
@@ -82,7 +82,7 @@ def adapt(
 def _adapt(
     problem: Problem, hints: Array | None, key: PRNGKeyArray, total: int
 ) -> tuple[Tuned, Array]:
-    budget = Budget.of(problem, total, 3 * total, hints)
+    budget = Budget.of(problem, total, 3 * total, hints).with_surrogate(problem)
     choice = choose(problem, key, budget, hints)
     proposal, faults, explored, pilots, reweighed, _ = least_variance(problem, choice, budget)
     met, batch = explored.offenders(problem.columns), affordable(problem.footprint)
@@ -123,7 +123,8 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | N
         row = pilots.standings.row(chosen)
         fits = wanted(row) & (runs + budget.fitting <= budget.pilots)
         fit = lambda: fit_surrogate(problem, explored, seen, budget, row)
-        surrogate = cond(fits, fit, lambda: blank_surrogate(seen.sizes))
+        # Under a transformation shapes cannot depend on values.
+        surrogate = cond(fits, fit, lambda: None if eager() else blank_surrogate(seen.sizes))
         runs += np.int32(budget.fitting) * fits.astype(np.int32)
     proposal = Adapted(problem.source, pilots.methods, chosen, chosen, surrogate)
     return Choice(proposal, faults, explored, pilots, reweighed, budget.spent(runs))

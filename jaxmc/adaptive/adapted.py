@@ -123,6 +123,10 @@ class Adapted(AbstractReweighted):
         z = frozen(self.base).unmap_point(x, normal=True)
         return self.log_ratio_in_probit(z.reshape(-1, 1))[0]
 
+    @property
+    def is_settled(self) -> bool:
+        return len(self.methods) == 1
+
     def settled(self) -> "Adapted":
         """With the chosen method alone, so that no other is compiled."""
         if is_traced(self.chosen):

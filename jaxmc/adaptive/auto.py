@@ -65,15 +65,13 @@ def auto_integrate(
     return estimate
 
 
-def budget_for(
-    problem: Problem, options: Options, hints: Array | None, surrogate: bool = True
-) -> Budget | None:
+def budget_for(problem: Problem, options: Options, hints: Array | None) -> Budget | None:
     """None if there is nothing to adapt, or too little to adapt with."""
     least = LEAST_BUDGET if hints is None else least_with_hints(problem.dim)
     largest = LARGEST_BUDGET if options.tolerance is None else max(_BUDGET_WITH_TOLERANCE, least)
     total = min(floor_power_of_two(options.n * 2 // 7), largest)
     if total >= least and problem.source.traits.mapped and problem.dim <= MAX_DIM:
-        return Budget.of(problem, total, options.n - total, hints, surrogate)
+        return Budget.of(problem, total, options.n - total, hints)
     if hints is not None:
         raise ValueError(
             f"With `hints`, `n` must be at least {7 * least // 2}, but got {options.n}."
@@ -93,7 +91,7 @@ def _auto_integrate(
     problem = problem._replace(drops_overflow=True)
     no_controls = Controls.of((), (), base, problem.outputs)
     alone = problem._replace(controls=no_controls, devices=options.devices)
-    choice = frozen(choose(alone, key, budget, hints))
+    choice = frozen(choose(alone, key, budget.with_surrogate(problem), hints))
     # Under a transformation sizes are fixed, and a derivative may need more points than a value.
     reserved = int(choice.spent) if eager() else options.n - budget.final
     summary = _final_run(problem, choice, key, options, reserved)

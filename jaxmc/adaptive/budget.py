@@ -29,6 +29,7 @@ def least_with_hints(dim: int) -> int:
 
 
 class Budget(NamedTuple):
+    total: int
     explored: int
     climbers: int  # each takes `climb.STEPS` gradients
     gradients: int  # for the survey
@@ -36,15 +37,12 @@ class Budget(NamedTuple):
     hints: int  # that are evaluated
     seeds: int  # hints about which the scale is found, each for `per_seed` evaluations
     per_seed: int
-    pilots: int  # the most
     pilot_size: int
     final: int  # the evaluations of the run that the proposal is for
     surrogate: Sizes | None = None
 
     @staticmethod
-    def of(
-        problem: Problem, total: int, final: int, hints: Array | None, surrogate: bool = True
-    ) -> "Budget":
+    def of(problem: Problem, total: int, final: int, hints: Array | None) -> "Budget":
         """`total` is a power of two."""
         dim, output, size = problem.dim, problem.f.output, max(total // 32, 16)
         explored = total // (4 if total >= 2**17 and dim <= 16 else 2)
@@ -59,18 +57,23 @@ class Budget(NamedTuple):
         lines = searches if has_surface and 1 < dim <= searches / 2 else 0
         tried, per_seed = 0 if hints is None else min(hints.shape[1], total // 16), _per_seed(dim)
         seeds = min(tried, room_for_seeds(explored, dim), total // 4 // per_seed)
-        budget = Budget(
-            explored, climbers, gradients, lines, tried, seeds, per_seed, 0, size, final
-        )
-        budget = budget._replace(pilots=(total - budget.spent(0)) // size)
-        takes_one = problem.takes_surrogate and dim > 2 and not any(output.booleans)
-        if surrogate and takes_one and hints is None and total >= _LEAST_FOR_SURROGATE:
-            # In few dimensions more methods need their turn. Prospecting takes about one.
-            spare = min(budget.pilots - 1 - (9 if dim <= 8 else 5), _MOST_FOR_SURROGATE)
-            budget = budget._replace(
-                surrogate=Sizes.within(spare * size, dim, min(size // 2, 2048))
-            )
-        return budget._replace(pilots=(total - budget.spent(0)) // size)
+        searching = (climbers, gradients, lines, tried, seeds, per_seed)
+        return Budget(total, explored, *searching, size, final)
+
+    def with_surrogate(self, problem: Problem) -> "Budget":
+        """With room for one, if the problem can use it."""
+        takes_one = problem.takes_surrogate and not any(problem.f.output.booleans)
+        if not takes_one or problem.dim <= 2 or self.hints or self.total < _LEAST_FOR_SURROGATE:
+            return self
+        # In few dimensions more methods need their turn. Prospecting takes about one.
+        spare = min(self.pilots - 1 - (9 if problem.dim <= 8 else 5), _MOST_FOR_SURROGATE)
+        checks = min(self.pilot_size // 2, 2048)
+        return self._replace(surrogate=Sizes.within(spare * self.pilot_size, problem.dim, checks))
+
+    @property
+    def pilots(self) -> int:
+        """The most."""
+        return (self.total - self.spent(0)) // self.pilot_size
 
     def spent(self, pilots: Any) -> Any:
         """The evaluations up to the end of so many pilots."""

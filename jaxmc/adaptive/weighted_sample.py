@@ -14,11 +14,12 @@ from ..domains import AbstractDomain
 from ..engine.stored import Stored, existing
 from ..engine.weights import Weighted
 from ..estimators.options import Options, as_options
-from ..estimators.run import Run, in_numpy_if_able, suited
+from ..estimators.run import Run, for_platform, in_numpy_if_able, suited
 from ..problem.pose import pose
 from ..problem.problem import Problem
 from ..report.estimate import build, warn_if_unsound
 from ..report.sample import WeightedSample
+from ..report.summary import Summary
 from ..samplers import IID, AbstractSampler, Lattice
 from .adapt import choose, least_variance
 from .auto import budget_for, with_what_exploring_saw
@@ -69,9 +70,7 @@ def _weighted_sample(
     options: Options,
 ) -> WeightedSample:
     posed, choice, met, reserved = problem, None, None, 0
-    budget = (
-        budget_for(problem, options, hints, surrogate=False) if problem.proposal is None else None
-    )
+    budget = budget_for(problem, options, hints) if problem.proposal is None else None
     if budget is not None:
         problem = problem._replace(drops_overflow=True)
         choice = choose(problem, key, budget, hints)
@@ -80,18 +79,20 @@ def _weighted_sample(
         choice, reserved = frozen(choice), options.n - budget.final
         posed, met = problem._replace(proposal=choice.proposal), choice.explored.offenders(1)
 
-    run = Run.of(posed, sampler, key, options, reserved, by_replicate=False)
-    stored = Stored.of(frozen(run.jobs[0]), run.schedule)
-    replay = run._replace(jobs=[stored.replaying(run.jobs[0], run.schedule)])
-    tally, stage = replay.accumulate(met)
-    summary, coefficients = run.conclude(tally, stage)
-    summary = run.differentiable(summary, tally.moments, stage, coefficients)
+    def on_platform(options: Options) -> tuple[Summary, list[Array]]:
+        run = Run.of(posed, sampler, key, options, reserved, by_replicate=False)
+        stored = Stored.of(frozen(run.jobs[0]), run.schedule)
+        replay = run._replace(jobs=[stored.replaying(run.jobs[0], run.schedule)])
+        tally, stage = replay.accumulate(met)
+        summary, coefficients = run.conclude(tally, stage)
+        summary = run.differentiable(summary, tally.moments, stage, coefficients)
+        kept = (stored.x, *_weights(stored, posed))
+        return summary, frozen([existing(rows, run.schedule) for rows in kept])
+
+    summary, kept = for_platform(on_platform, posed, options)
     if choice is not None:
         summary = with_what_exploring_saw(summary, problem, choice, reserved)
-
-    log_weights, signs = _weights(stored, posed)
-    rows = (existing(rows, run.schedule) for rows in (stored.x, log_weights, signs))
-    points, log_weights, signs = to_device(frozen(list(rows)))
+    points, log_weights, signs = to_device(kept)
     return WeightedSample(points, log_weights, signs, build(summary, problem.f.output.packing))
 
 

@@ -88,6 +88,10 @@ class AbstractReweighted(AbstractDistribution):
     def is_mixture(self) -> Array | bool:
         return False
 
+    @property
+    def is_settled(self) -> bool:
+        return True
+
     def settled(self) -> "AbstractReweighted":
         """The same distribution, without the alternatives that it is known not to use."""
         return self

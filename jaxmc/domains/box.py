@@ -8,6 +8,7 @@ from .._checks import as_count, as_real, common_shape, known
 from .._normal import normal_score, normal_tails
 from .._numerics import (
     Scaled,
+    choose_finite,
     epsilon,
     frozen,
     none_positive,
@@ -122,7 +123,7 @@ class Box(AbstractDomain):
         """The point with these shares of each axis below it and above it."""
         has_low, has_high, low, high = self.sides()
         from_top = self._shift + self._slack - self.width() * above
-        x = xp.where(below < 0.5, low + (self._shift + self.width() * below), high + from_top)
+        x = choose_finite(below < 0.5, low + (self._shift + self.width() * below), high + from_top)
         if not self.bounded:
             right, left = below / above, above / below
             middle = (below - above if difference is None else difference) / (2 * below * above)

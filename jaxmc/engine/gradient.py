@@ -19,11 +19,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import cond, largest_in_batch, matching, varying_axes
+from .._arrays import cond, largest_in_batch, matching, take_row, varying_axes
 from .._numerics import divide, epsilon, frozen, matmul, sum_axes, with_derivative_of
 from .devices import Devices
+from .loop import drawing
 from .schedule import Schedule
-from .weights import Drawn
+from .weights import Chunk, Drawn
 
 _BASELINE_FROM = 1000  # points, from which centring the score adds a bias far below its noise
 
@@ -39,6 +40,7 @@ class Replay(NamedTuple):
     n: Float[Array, ""]
     chunks: Int[Array, ""]
     may_overflow: bool
+    ahead: int  # as in `Job`
 
     def residual(self, columns: Array) -> Array:
         """The integrand's columns, less their multiples of the auxiliary ones."""
@@ -70,7 +72,7 @@ def _weigh_live(replay: Replay, drawn: Drawn, live: Bool[Array, " n"]) -> tuple[
 
     def stand_in(a: Array) -> Array:
         is_live = live.reshape((1,) * (a.ndim - 1) + (-1,))
-        return jnp.where(is_live, a, a[..., jnp.argmax(live), None]) if a.ndim else a
+        return jnp.where(is_live, a, a[..., jnp.argmax(live), None])
 
     def gate(leaf: Any) -> Any:
         if not eqx.is_inexact_array(leaf) or varying_axes((leaf, live)) != varying_axes(leaf):
@@ -81,14 +83,12 @@ def _weigh_live(replay: Replay, drawn: Drawn, live: Bool[Array, " n"]) -> tuple[
     return weighted.in_units_of(replay.exponent), score
 
 
-def _terms(
-    replay: Replay, schedule: Schedule, covariance: bool, number: Array
-) -> tuple[Array, Array]:
+def _terms(replay: Replay, covariance: bool, chunk: Chunk) -> tuple[Array, Array]:
     """One chunk's sums of the columns and of the residuals' products."""
-    drawn, index, exists, stratum_weight = replay.draw(schedule.place(number, replay.chunks))
+    drawn, index, exists, strata, _ = chunk
     lanes = drawn.x.shape[-1] // len(index)
     exists = jnp.tile(exists, lanes)
-    stratum_weight = 1.0 if stratum_weight is None else jnp.tile(stratum_weight, lanes)
+    stratum_weight = 1.0 if strata is None else jnp.tile(strata, lanes)
     live = exists & _counts(*frozen((replay, drawn)))
     w, score = _weigh_live(replay, drawn, live)
     ratio = jnp.exp(jnp.where(live, score, 0.0))[None]
@@ -116,8 +116,7 @@ def _terms(
 
 def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covariance: bool) -> tuple:
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
-    terms = functools.partial(_terms, replay, schedule, covariance)
-    return _sum_chunks(terms, schedule, replay.chunks, devices)
+    return _sum_chunks(functools.partial(_terms, replay, covariance), replay, schedule, devices)
 
 
 @eqx.filter_custom_jvp
@@ -148,36 +147,36 @@ def _moments_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
 
 
 def _sum_chunks(
-    terms: Callable[[Int[Array, ""]], PyTree],
-    schedule: Schedule,
-    used: Int[Array, ""],
-    devices: Devices,
+    terms: Callable[[Chunk], PyTree], replay: Replay, schedule: Schedule, devices: Devices
 ) -> PyTree:
-    """The sum of `terms` over the first `used` chunks, with flat memory in reverse mode.
+    """The sum of `terms` over the chunks that were used, with flat memory in reverse mode.
 
-    Later chunks may be visited too, so `terms` must return zero for them.
+    Later chunks may be visited too, and have no positions.
     Each chunk is recomputed when its gradient is needed, and a plain sum has no state to keep. The
     loop has two levels, so that its counters are short and rounding errors do not pile up.
     """
     most = schedule.stops[-1]
-    used = largest_in_batch(used) if most > 1 else jnp.ones((), jnp.int32)
+    used = largest_in_batch(replay.chunks) if most > 1 else jnp.ones((), jnp.int32)
     turns = -(-most // devices.size)
-    inner = math.isqrt(turns - 1) + 1
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, used))
+    inner = min(math.isqrt(turns - 1) + 1, replay.ahead or turns)
+    zero = jax.eval_shape(lambda: terms(replay.draw(schedule.place(used, used))))
+    zero = jax.tree.map(jnp.zeros_like, zero)
 
-    def total(term: Callable, count: int, first_chunk: Callable, may_skip: bool) -> PyTree:
+    def total(term: Callable, firsts: Int[Array, " count"], may_skip: bool) -> PyTree:
+        """Term i begins at chunk `firsts[i]`."""
+
         @jax.checkpoint
         def if_used(i: Array) -> PyTree:
-            is_used = not may_skip or first_chunk(i) < used
-            return cond(is_used, lambda: term(first_chunk(i)), lambda: zero)
+            return cond(not may_skip or take_row(firsts, i) < used, lambda: term(i), lambda: zero)
 
         add = lambda total, i: (jax.tree.map(jnp.add, total, if_used(i)), None)
-        turns = jnp.arange(count, dtype=jnp.int32)
+        turns = jnp.arange(len(firsts), dtype=jnp.int32)
         return matching(lambda mark: lax.scan(add, mark(zero), turns)[0])
 
-    def group(start: Array) -> PyTree:
-        return total(terms, inner, lambda i: start + i * devices.size, devices.on_cpu)
+    def group(i: Array) -> PyTree:
+        numbers = take_row(starts, i) + devices.size * jnp.arange(inner, dtype=jnp.int32)
+        chunk_at = drawing(replay.draw, schedule.place(numbers, replay.chunks), bool(replay.ahead))
+        return total(lambda turn: terms(chunk_at(turn)), numbers, devices.on_cpu)
 
-    stride, may_stop = inner * devices.size, len(schedule.stops) > 1
-    first_chunk = lambda i: i * stride + devices.rank()
-    return devices.sum(total(group, -(-turns // inner), first_chunk, may_stop))
+    starts = devices.rank() + inner * devices.size * jnp.arange(-(-turns // inner), dtype=jnp.int32)
+    return devices.sum(total(group, starts, len(schedule.stops) > 1))

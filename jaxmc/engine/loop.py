@@ -24,7 +24,7 @@ from .._arrays import (
     while_loop,
     xp,
 )
-from .._compile import kernel
+from .._compile import ONE_CORE, kernel
 from .._numerics import power_of_two, real, real_dtype, tiny
 from . import threads
 from .binned import Binned, BinSums
@@ -51,6 +51,8 @@ class Job(NamedTuple):
         prefixes: The means of these numbers of first positions are kept too.
         costly: Whether no point may be evaluated twice.
         light: Whether a chunk is too little work to share among cores, and safe in any thread.
+        ahead: If `draw` has a conditional, so many chunks are drawn before their loop, since an
+            accelerator would wait for the host at each one.
         locate: For a histogram of so many `bins`: from what was drawn, and which points count, to
             each point's bin and whether it has none.
     """
@@ -63,6 +65,7 @@ class Job(NamedTuple):
     prefixes: UInt32[Array, " prefixes"]
     costly: bool
     light: bool
+    ahead: int
     locate: Callable | None = None
     bins: int = 0
 
@@ -97,7 +100,9 @@ def accumulate(
     stratified, fields = layout.error_from == "pair differences", _fields(job)
     bins, grid = bins_per_lane(layout, job.columns), (job.columns, layout.replicates)
     each = layout.replicates // len(jobs)
-    turns = min(max(2**20 // (fields * job.columns * each), 1), _LONGEST_SWEEP)
+    turns = min(
+        max(2**20 // (fields * job.columns * each), 1), job.ahead or _LONGEST_SWEEP, _LONGEST_SWEEP
+    )
     if eager():  # one shape for every n
         most = most_bins(each * layout.members, job.columns)
         blank = _blank(job, turns if devices.on_cpu else 1, each, layout.members, most)
@@ -105,10 +110,10 @@ def accumulate(
         all_turns = -(-schedule.stops[-1] // devices.size)
         turns = -(-all_turns // -(-all_turns // turns))
         blank = _blank(job, turns, each, layout.members, bins)
-    ahead = np.arange(turns * devices.size, dtype=np.int32).reshape(turns, devices.size)
+    offsets = np.arange(turns * devices.size, dtype=np.int32).reshape(turns, devices.size)
 
     def sweep(tally: Tally, start: Array, stop: Array) -> Tally:
-        places = schedule.place(start + ahead, stop)
+        places = schedule.place(start + offsets, stop)
         used = xp.minimum(-((start - stop) // devices.size), turns).astype(np.int32)
         were_met = job.costly or tally.offenders.number > offenders.number
 
@@ -128,8 +133,8 @@ def accumulate(
     def run_stage(state: tuple) -> tuple:
         stage, going, last, before = state
         start, stop = take(edges, stage), take(edges, stage + 1)
-        step = lambda i, tally: sweep(tally, start + i * ahead.size, stop)
-        tally = repeat(-((start - stop) // ahead.size), step, before)
+        step = lambda i, tally: sweep(tally, start + i * offsets.size, stop)
+        tally = repeat(-((start - stop) // offsets.size), step, before)
         # Under `vmap` all runs go through the stages together, and one that has stopped is kept.
         keep = lambda new, old: new if going is np.True_ else xp.where(going, new, old)
         last, tally = jax.tree.map(keep, (stage, tally), (last, before))
@@ -179,7 +184,7 @@ def _sweeps(
         cores = threads.count()
         each = -(-used // -(-cores // len(jobs)))
         pieces = [(np.roll(places, -i, 0), min(each, used - i)) for i in range(0, used, each)]
-    run = functools.partial(kernel, _sweep, mesh=devices.mesh, one_core=one_core)
+    run = functools.partial(kernel, _sweep, mesh=devices.mesh, cpu=ONE_CORE if one_core else None)
     calls = [
         functools.partial(run, job, blank, *piece, stratified, devices)
         for job in jobs
@@ -203,10 +208,11 @@ def _sweep(
         if job.light and devices.on_cpu:
             weigh = functools.partial(with_quick_sums, job.weigh)
     places = places[:, devices.rank()]
+    chunk_at = drawing(job.draw, places, bool(job.ahead))
 
     def step(turn: Array, log: _Log) -> _Log:
         place = take_row(places, turn)
-        drawn, index, exists, stratum_weight = job.draw(place)
+        drawn, index, exists, stratum_weight, correction = chunk_at(turn)
         shape = (job.columns, *log.extremes.shape[2:4], len(index))
         everywhere = xp.tile(exists, shape[1] * shape[2])[None]
         weighted = raw = weigh(drawn)[0].only(everywhere)
@@ -216,7 +222,7 @@ def _sweep(
         if log.offenders is not None:
             weighted = raw.only(raw.finite())
         exponent = xp.maximum(weighted.exponent(), log.exponent)
-        if (correction := drawn.correction) is not None:
+        if correction is not None:
             exponent = xp.maximum(exponent, correction.exponent)
         w, offenders = weighted.in_units_of(exponent), log.offenders
         if offenders is not None:
@@ -247,6 +253,14 @@ def _sweep(
         return _Log(tables, exponent, deal(extremes, w, exists, place[1]), offenders, binned)
 
     return devices.gather(repeat(turns, step, log))
+
+
+def drawing(draw: Callable, places: UInt32[Array, "turns 3"], ahead: bool) -> Callable:
+    """A function from a turn to its chunk. With `ahead`, all are drawn now."""
+    if not ahead:
+        return lambda turn: draw(take_row(places, turn))
+    chunks = jax.vmap(draw)(places)
+    return lambda turn: jax.tree.map(lambda rows: take_row(rows, turn), chunks)
 
 
 def _absorb(tally: Tally, logs: list[_Log], stratified: bool) -> Tally:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from .._arrays import eager, take, to_host, xp
 from .._compile import Uncompiled, kernel
-from .loop import Job
+from .loop import Job, drawing
 from .schedule import Schedule
 from .weights import Chunk, Drawn, Weighted
 
@@ -28,7 +28,9 @@ class Stored(NamedTuple):
     def of(job: Job, schedule: Schedule) -> "Stored":
         places = _places(schedule)
         if not eager():
-            return lax.map(lambda place: _evaluate(job, place), jnp.asarray(places))
+            chunk_at = drawing(job.draw, jnp.asarray(places), bool(job.ahead))
+            turns = jnp.arange(len(places), dtype=jnp.int32)
+            return lax.map(lambda turn: _weighed(job, chunk_at(turn)), turns)
         first = to_host(kernel(_evaluate, job, places[0]))
         stored = jax.tree.map(lambda leaf: np.empty((len(places), *leaf.shape), leaf.dtype), first)
         for number, place in enumerate(places):
@@ -39,7 +41,8 @@ class Stored(NamedTuple):
     def replaying(self, job: Job, schedule: Schedule) -> Job:
         """The job, reading its points and values from here."""
         draw = Partial(_recall, self, schedule, Uncompiled.NUMPY if eager() else None)
-        return job._replace(draw=draw, weigh=Partial(lambda recalled: (recalled.weighted, None)))
+        weigh = Partial(lambda recalled: (recalled.weighted, None))
+        return job._replace(draw=draw, weigh=weigh, ahead=0)
 
 
 def existing(rows: Array, schedule: Schedule) -> Array:
@@ -57,7 +60,11 @@ def _places(schedule: Schedule) -> UInt32[Array, "chunks 3"]:
 
 
 def _evaluate(job: Job, place: UInt32[Array, "3"]) -> Stored:
-    drawn, _, _, stratum_weight = job.draw(place)
+    return _weighed(job, job.draw(place))
+
+
+def _weighed(job: Job, chunk: Chunk) -> Stored:
+    drawn, stratum_weight = chunk.drawn, chunk.stratum_weight
     return Stored(xp.moveaxis(drawn.x, -1, 0), job.weigh(drawn)[0], drawn.on_face, stratum_weight)
 
 
@@ -67,7 +74,6 @@ class _Recalled(NamedTuple):
     x: Float[Array, "*point n"]
     on_face: Bool[Array, " n"] | None
     weighted: Weighted
-    correction: None = None
 
 
 def _recall(stored: Stored, schedule: Schedule, _: Uncompiled | None, place: Array) -> Chunk:

@@ -29,7 +29,6 @@ class Drawn(NamedTuple):
     on_face: Bool[Array, " n"] | None = None  # so near one that the value may be far off
     key_words: UInt32[Array, "2 n"] | None = None  # for an integrand that takes a key
     wanted: Bool[Array, " n"] | None = None  # a black box is spared those that only fill a chunk
-    correction: Scaled | None = None  # has mean zero, and cancels most of a lone column's noise
 
 
 class Chunk(NamedTuple):
@@ -39,6 +38,7 @@ class Chunk(NamedTuple):
     indices: UInt32[Array, " width"]
     exists: Bool[Array, " width"]
     stratum_weight: Float[Array, " width"] | None
+    correction: Scaled | None = None  # has mean zero, and cancels most of a lone column's noise
 
 
 class Weighted(NamedTuple):

@@ -91,15 +91,16 @@ def _summarised(
     run = Run.of(problem, sampler, key, options)
     locate = Partial(Binning.locate, binning, problem._replace(proposal=None))
     run = run._replace(jobs=[job._replace(locate=locate, bins=binning.size) for job in run.jobs])
-    tally, stage = run.accumulate()
-    total, _ = run.conclude(tally, stage)
+    spread = binning.spread(problem)
 
-    spread, in_bins = binning.spread(problem), _as_columns(tally, binning.size)
-    summary, coefficients = summarise(
-        in_bins, spread, run.schedule.layout, np.zeros(0), False, total.digits
-    )
-    summary = _with_what_the_total_shows(summary, total, tally)
-    return run.posed(spread).differentiable(summary, in_bins.moments, stage, coefficients)
+    def measure() -> tuple:
+        tally, stage = run.accumulate()
+        total, in_bins = run.conclude(tally, stage)[0], _as_columns(tally, binning.size)
+        what = (spread, run.schedule.layout, np.zeros(0), False, total.digits)
+        summary, b = summarise(in_bins, *what)
+        return _with_what_the_total_shows(summary, total, tally), in_bins.moments, stage, b
+
+    return run.posed(spread).differentiable(*run.in_groups(measure))
 
 
 def _as_columns(tally: Tally, bins: int) -> Tally:

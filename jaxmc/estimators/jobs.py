@@ -14,13 +14,14 @@ from .._threefry import Words, replicated, seed, threefry
 from .._traced import Traced, trace
 from ..distributions import AbstractReweighted
 from ..engine.loop import Job
-from ..engine.schedule import Schedule, plan
+from ..engine.schedule import Schedule, affordable, default_chunk_size, plan
 from ..engine.weights import Chunk
 from ..problem.problem import Problem
 from ..samplers import AbstractSampler, AbstractStream, Layout
 from .options import Options
 
 _PROGRESS_STEPS = 100
+_CHUNKS_IN_BLOCK = 4  # the fewest that an accelerator draws for one conditional
 _LIGHT_FOOTPRINT = 32  # numbers that a cheap integrand computes for each coordinate
 
 
@@ -69,7 +70,19 @@ def make_jobs(
     prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
     is_light = problem.straight and problem.footprint <= _LIGHT_FOOTPRINT * (problem.dim + 8)
     what = (problem.columns, problem.source.shape, partners, prefixes, problem.opaque, is_light)
-    return [Job(draw, weigh, *what) for draw in draws], schedule
+    ahead = 0
+    if problem.branches and not options.devices.on_cpu:
+        room = chunk_size_for(problem, on_cpu=False, footprint=0) * _CHUNKS_IN_BLOCK
+        ahead = max(room // (schedule.width * layout.lanes), 1)
+    return [Job(draw, weigh, *what, ahead) for draw in draws], schedule
+
+
+def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
+    """The default, if the user's functions compute `footprint` numbers for each point."""
+    parts = _CHUNKS_IN_BLOCK if problem.branches and not on_cpu else 1
+    own = 0 if problem.surrogate is None else problem.surrogate.train.footprint
+    block = default_chunk_size(problem.dim, problem.columns, own, on_cpu)
+    return max(min(block // parts, affordable(footprint)), 1)
 
 
 def reweighing(job: Job, problem: Problem) -> Job:
@@ -102,7 +115,7 @@ def _draw(
     u, log_density, weights = stream(lap, index).reshape(problem.dim, -1), None, None
     if isinstance(stream, AbstractStream):
         (u, log_density), weights = stream.warp(u), stream.weights(index)
-    drawn = problem.draw(u, log_density)
+    drawn, correction = problem.draw_corrected(u, log_density)
     if spectral and drawn.log_q is not None:
         drawn = drawn._replace(on_face=problem.crowds_face(drawn))
     if seeds is not None:
@@ -110,4 +123,4 @@ def _draw(
         drawn = drawn._replace(key_words=xp.stack(words).reshape(2, -1))
     if problem.opaque:
         drawn = drawn._replace(wanted=xp.tile(offset < count, u.shape[1] // width))
-    return Chunk(drawn, index, offset < count, weights)
+    return Chunk(drawn, index, offset < count, weights, correction)

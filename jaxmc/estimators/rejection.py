@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import while_loop
 from .._checks import as_count, as_key, as_positive, require
-from .._compile import compiled, failures_as_themselves, runs_on_cpu
+from .._compile import compiled, failures_as_themselves
 from .._numerics import epsilon, frozen, log_abs, real, running_sum
 from .._threefry import Words, seed, uniforms
 from ..distributions import AbstractDistribution
@@ -17,6 +17,7 @@ from ..distributions.base import uniform_dim
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
+from ..engine.devices import Devices
 from ..engine.schedule import default_chunk_size
 from ..problem.arguments import require_args
 from ..problem.integrand import Integrand
@@ -80,17 +81,19 @@ def rejection_sample(
     max_draws = max(1000 * n, 10**6) if max_draws is None else as_count("max_draws", max_draws)
     inputs = (density, over, as_positive("bound", bound), seed(as_key(key)))
     with failures_as_themselves():
-        accepted, faults = compiled(_rejection_sample, *inputs, n, min(max_draws, _MOST_DRAWS))
+        sizes = (n, min(max_draws, _MOST_DRAWS))
+        run = lambda devices: compiled(_rejection_sample, *inputs, *sizes, devices.on_cpu)
+        accepted, faults = Devices.of(None).on_any_platform(run)
         warn_if_unsound(faults)
     return accepted
 
 
 def _rejection_sample(
-    density: Integrand, over: Any, bound: Array, words: Words, n: int, max_draws: int
+    density: Integrand, over: Any, bound: Array, words: Words, n: int, max_draws: int, on_cpu: bool
 ) -> tuple[Accepted, Int[Array, ""]]:
     source = frozen(base_of(over))
     width = min(
-        default_chunk_size(uniform_dim(source), 1, density.output.footprint, runs_on_cpu(None)),
+        default_chunk_size(uniform_dim(source), 1, density.output.footprint, on_cpu),
         max(n, 1024),
         max_draws,
     )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from .. import _reading as reading
 from .._arrays import eager, take
 from .._checks import as_key
-from .._compile import orchestrate
+from .._compile import Result, orchestrate
 from .._numerics import frozen, real
 from .._threefry import seed
 from ..distributions import AbstractReweighted
@@ -21,7 +21,7 @@ from ..engine.groups import in_groups
 from ..engine.loop import Job, Tally, accumulate
 from ..engine.moments import Moments
 from ..engine.offenders import Offenders
-from ..engine.schedule import Schedule, default_chunk_size, first_block
+from ..engine.schedule import Schedule, first_block
 from ..engine.weights import NOTHING
 from ..problem.allocation import allocate, require_tiling
 from ..problem.observe import values_in_probit
@@ -41,7 +41,7 @@ from ..samplers import (
     Sobol,
     Stratified,
 )
-from .jobs import make_jobs, reweighing
+from .jobs import chunk_size_for, make_jobs, reweighing
 from .options import Options
 
 _HITS_TO_STOP = 5 * LEAST_HITS  # stopping on fewer would favour runs whose variance came out low
@@ -103,16 +103,13 @@ def run(
     return for_platform(on_platform, problem, options)
 
 
-def for_platform(work: Callable[[Options], Summary], problem: Problem, options: Options) -> Summary:
+def for_platform(work: Callable[[Options], Result], problem: Problem, options: Options) -> Result:
     """`work`, with chunks that suit the platform which it will run on."""
-    is_one_chunk = options.n <= (options.chunk_size or _default_chunk(problem, on_cpu=True))
-    if problem.opaque or (is_one_chunk and options.tolerance is None):
+    on_cpu = options.chunk_size or chunk_size_for(problem, True, problem.footprint)
+    # A program that calls a black box cannot be exported.
+    if problem.opaque or (options.n <= on_cpu and options.tolerance is None):
         return work(options)
     return options.devices.on_any_platform(lambda devices: work(options._replace(devices=devices)))
-
-
-def _default_chunk(problem: Problem, on_cpu: bool) -> int:
-    return default_chunk_size(problem.dim, problem.columns, problem.footprint, on_cpu)
 
 
 class Run(NamedTuple):
@@ -142,7 +139,8 @@ class Run(NamedTuple):
             reading.mark(seed(key)[0], reading.ESTIMATE_KEY)
         n, on_cpu = options.n - spent, options.devices.on_cpu
         block = None if options.tolerance is None else first_block(n, options.chunk_size)
-        options = options._replace(chunk_size=options.chunk_size or _default_chunk(problem, on_cpu))
+        default = chunk_size_for(problem, on_cpu, problem.footprint)
+        options = options._replace(chunk_size=options.chunk_size or default)
         if isinstance(sampler, Stratified) and sampler.allocation == "optimal":
             sampler, pilot = allocate(
                 sampler, problem, seed(key, 1), n, block or n, options.chunk_size
@@ -206,8 +204,12 @@ class Run(NamedTuple):
             summary, coefficients = self.conclude(tally, stage)
             return summary, tally.moments, stage, coefficients
 
+        return self.in_groups(both)
+
+    def in_groups(self, work: Callable[[], Result]) -> Result:
+        """Under `vmap`, for as much of the batch at once as fills a chunk."""
         points = self.schedule.width * self.schedule.layout.lanes
-        return in_groups(both, max(self.options.chunk_size // points, 1))
+        return in_groups(work, max(self.options.chunk_size // points, 1))
 
     def differentiable(
         self, summary: Summary, moments: Moments, stage: Array, coefficients: Array
@@ -227,6 +229,7 @@ class Run(NamedTuple):
             n=moments.positions[0, 0] * schedule.layout.lanes,
             chunks=take(np.array(schedule.stops, np.int32), stage),
             may_overflow=problem.f.output.exponentials,
+            ahead=self.jobs[0].ahead,
         )
         factor = None if problem.normalised else problem.scale().mantissa * problem.stretch()
         return attach_derivatives(summary, replay, factor, schedule, self.options.devices)

@@ -70,11 +70,6 @@ class Output:
     shares_key: bool
 
     @property
-    def may_jump(self) -> bool:
-        """`steps`, or that it cannot be read."""
-        return self.steps or self.opaque
-
-    @property
     def is_indicator(self) -> np.ndarray:
         """`booleans`, for each row."""
         leaves = zip(self.packing.shapes, self.packing.complex, strict=True)

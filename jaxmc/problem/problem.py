@@ -106,6 +106,12 @@ class Problem(NamedTuple):
         return self.columns == 1 and self.relative and not self.f.keyed
 
     @property
+    def branches(self) -> bool:
+        """Whether its map is picked by a conditional, since the choice is traced."""
+        is_reweighted = isinstance(self.proposal, AbstractReweighted)
+        return is_reweighted and not (eager() or self.proposal.is_settled)  # type: ignore[union-attr]
+
+    @property
     def from_mixture(self) -> Array | bool:
         source = self.over if self.proposal is None else self.proposal
         return (
@@ -162,12 +168,16 @@ class Problem(NamedTuple):
             return Drawn(x, joined(log_q))
         if self.proposal is None:
             return Drawn(frozen(source.map_chunk(u)), log_density)
+        x, log_ratio = source.draw_relative(u)
+        return Drawn(frozen(x), joined(log_ratio))
+
+    def draw_corrected(self, u: Array, log_density: Array | None) -> tuple[Drawn, Scaled | None]:
+        """`draw`, and what a surrogate adds to each weighted value."""
         if self.surrogate is None:
-            x, log_ratio = source.draw_relative(u)
-            return Drawn(frozen(x), joined(log_ratio))
-        x, log_ratio, locate = source.draw_located(u)
-        correction = frozen(self.surrogate.correction(locate, joined(log_ratio)))
-        return Drawn(frozen(x), joined(log_ratio), correction=correction)
+            return self.draw(u, log_density), None
+        x, log_q, locate = freeze_domains(self.source).draw_located(u)
+        log_q = log_q if log_density is None else log_q + log_density
+        return Drawn(frozen(x), log_q), frozen(self.surrogate.correction(locate, log_q))
 
     def crowds_face(self, drawn: Drawn) -> Bool[Array, " n"] | None:
         """Which points a map has packed into the last floats before an edge of the support.

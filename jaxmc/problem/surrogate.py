@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import cond, is_traced, repeat, switch, take, take_row, to_host, xp
+from .._arrays import cond, in_jax, is_traced, repeat, switch, take, take_row, to_host, xp
 from .._numerics import Scaled, epsilon, matmul, polynomial, real
 from ..engine.weights import NOTHING
 
@@ -28,6 +28,12 @@ class Train(NamedTuple):
     edges: Float[Array, "dim panels+1"]
     powers: Float[Array, "dim panels terms rank"]
     cores: Float[Array, "dim rank rank rank"]
+
+    @property
+    def footprint(self) -> int:
+        """The numbers held for each point: one axis's coefficients, and a few vectors."""
+        terms, rank = self.powers.shape[2:]
+        return (terms + 4) * rank
 
     def trimmed(self) -> tuple[Int[Array, ""], list["Train"]]:
         """Trains of a few lower ranks, and which is the first to lose nothing but zeros."""
@@ -107,7 +113,7 @@ class Surrogate(NamedTuple):
         """For an integrand with these values at the probes. To any other it would add noise."""
         gap = xp.abs(values - self.values).sum()
         is_alike = gap <= epsilon() ** (2 / 3) * xp.abs(self.values).sum()
-        return self._replace(helps=self.helps & is_alike).settled()
+        return self._replace(helps=self.helps & is_alike) if in_jax(is_alike) or is_alike else None
 
     def correction(self, locate: Callable[[], Array], log_q: Float[Array, " n"]) -> Scaled:
         """What to add to the weighted values, at points that `locate` gives. Its mean is zero."""

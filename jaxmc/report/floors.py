@@ -5,13 +5,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import xp
 from .._numerics import divide, epsilon, real
-from ..engine.extremes import Extremes
 from ..engine.moments import Moments
 from ..problem.integrand import Output
 from ..problem.surrogate import Flaws
 from .tail import MANY_CARRIERS, Tail
 
 Row = Float[Array, " outputs"]
+Ends = Float[Array, "2 outputs"]  # the highest value and the highest negated one, over n
 _FRINGE = 32  # points
 
 
@@ -31,32 +31,31 @@ def underflow(moments: Moments) -> Float[Array, " columns"]:
     return moments.faint.mean(axis=1)
 
 
-def misplaced_edge(extremes: Extremes, output: Output, n: Array) -> Row:
+def misplaced_edge(ends: Ends, output: Output) -> Row:
     """An error of one point's worth, for an integrand that drops to zero.
 
     Balanced points can all agree and still misplace the edge. An indicator that was always true
     may have such an edge too.
     """
-    ends = extremes[:, : output.packing.size].max(axis=(2, 3, 4))
-    return xp.where((ends == 0).any(axis=0) | output.is_indicator, ends.max(axis=0) / n, 0.0)
+    return xp.where((ends == 0).any(axis=0) | output.is_indicator, ends.max(axis=0), 0.0)
 
 
-def misplaced_jump(extremes: Extremes, error: Row, dim: int, n: Array) -> Row:
+def misplaced_jump(ends: Ends, error: Row, dim: int) -> Row:
     """The same for an integrand that may jump between any two of its values.
 
     In more dimensions the points agree only on a jump along an axis, and then far too well.
     """
-    worth = extremes[:, : len(error)].max(axis=(2, 3, 4)).sum(axis=0) / n
+    worth = ends.sum(axis=0)
     return worth if dim == 1 else xp.where(32 * error < worth, worth, 0.0)
 
 
-def stray_point(extremes: Extremes, outputs: int, n: Array) -> Row:
+def stray_point(ends: Ends) -> Row:
     """The same for a mixture.
 
     Each broad component has a sliver of the cube that lands on a narrow one's peak. Balanced points
     can all miss it, and agree.
     """
-    return extremes[:, :outputs].max(axis=(0, 2, 3, 4)) / n
+    return ends.max(axis=0)
 
 
 def chance_agreement(variance: Row, early_variance: Row, share: Array) -> Row:

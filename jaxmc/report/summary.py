@@ -115,22 +115,22 @@ def summarise(
     rounding += moved * magnitude + floors.underflow(moments)[:outputs]
     rounding = xp.where(seen, rounding, 0.0)
     error = xp.maximum(xp.sqrt(variance), rounding)
+    ends = tally.extremes[:, :outputs].max(axis=(2, 3, 4)) / n
     if not problem.controls.size:  # a control variate may well cancel the tail, or the edge
         error = xp.maximum(
             error, floors.unseen_tail(tail, layout.error_from == "replicates")[:outputs]
         )
         if not smooth:
-            error = xp.maximum(error, floors.misplaced_edge(tally.extremes, output, n))
+            error = xp.maximum(error, floors.misplaced_edge(ends, output))
         if output.steps:
-            error = xp.maximum(error, floors.misplaced_jump(tally.extremes, error, problem.dim, n))
+            error = xp.maximum(error, floors.misplaced_jump(ends, error, problem.dim))
     if layout.error_from != "points" and not problem.normalised:
-        stray = xp.where(problem.from_mixture, floors.stray_point(tally.extremes, outputs, n), 0.0)
+        least = xp.where(problem.from_mixture, floors.stray_point(ends), 0.0)
         if (surrogate := problem.surrogate) is not None:
-            left = floors.left_by_surrogate(moments, surrogate.flaws, output.may_jump, n)
-            stray = xp.where(
-                surrogate.helps, xp.maximum(left, floors.barely_touched(tail, n)), stray
-            )
-        error = xp.maximum(error, stray)
+            left = floors.left_by_surrogate(moments, surrogate.flaws, output.steps, n)
+            left = xp.maximum(left, floors.barely_touched(tail, n))
+            least = xp.where(surrogate.helps, left, least)
+        error = xp.maximum(error, least)
 
     faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess, n)
     faults |= Fault.unresolved.when((spacing > _COARSEST) & (output.footprint > 0))

@@ -12,7 +12,7 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._arrays import cond, put, repeat, to_device, to_host, xp
+from .._arrays import cond, put_row, repeat, to_device, to_host, xp
 from .._checks import as_count, as_key
 from .._compile import kernel, orchestrate
 from .._numerics import divide, frozen, real
@@ -196,7 +196,7 @@ def _descend(
         if settings.progress:
             cond(count == steps, lambda: bar.report(turn, turn == steps - 1), lambda: None)
         latest = (jnp.stack(report), params if keep_path else None)
-        record = jax.tree.map(lambda all, new: put(all, turn, new), record, latest)
+        record = jax.tree.map(lambda all, new: put_row(all, turn, new), record, latest)
         return moved, last_good, optimizer_state, mean, record
 
     record = _stacked((real([0] * len(_Step._fields)), params if keep_path else None), steps)

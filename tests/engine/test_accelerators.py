@@ -1,5 +1,6 @@
 """What can be read from programs for accelerators. They are lowered, and run only on a CPU."""
 
+import dataclasses
 import math
 import re
 
@@ -108,6 +109,46 @@ def test_nor_does_an_adapted_proposal_with_its_surrogate():
     assert tuned.proposal.surrogate.helps and branches_in_loops(program) == 0
 
 
+def chunk_loops(program):
+    """The bodies of the innermost loops that call `marked`, with the functions that they call."""
+    functions = dict(re.findall(r"func\.func \w+ @([\w.]+)(.*?)\n  }", program, re.S))
+    calls = lambda text: re.findall(r"call @([\w.]+)", text)
+    whole = lambda text: text + "".join(whole(functions[name]) for name in calls(text))
+    pattern = r"(?=\n( +)\S[^\n]*stablehlo\.while.*?\n\1} do {(.*?)\n\1})"
+    bodies = (whole(body) for _, body in re.findall(pattern, program, re.S))
+    return [body for body in bodies if "cbrt" in body and "stablehlo.while" not in body]
+
+
+def marked(x, width=0.3):
+    return jnp.cbrt(peak(x, width))
+
+
+@pytest.mark.parametrize("transform", [lambda value: value, jax.grad], ids=["value", "gradient"])
+def test_a_map_that_is_chosen_at_run_time_is_picked_before_the_chunk_loop(transform):
+    tuned = jaxmc.adapt(peak, CUBE, key=KEY, n=2**15)
+
+    def run(key):
+        chosen = jax.random.randint(key, (), 0, len(tuned.proposal.methods))
+        proposal = dataclasses.replace(tuned.proposal, on_lattice=chosen)
+        options = dict(key=key, n=2**30, proposal=proposal, sampler=proposal.sampler)
+        return transform(lambda w: jaxmc.integrate(marked, CUBE, args=(w,), **options).value)(0.3)
+
+    program = lowered(run, "cuda")
+    loops = chunk_loops(program)
+    assert "stablehlo.case" in program and max(map(largest_array, loops)) >= 2**22
+    assert not any("stablehlo.case" in body or "stablehlo.if" in body for body in loops)
+
+
+@pytest.mark.parametrize("draw", [jaxmc.rejection_sample, jaxmc.weighted_sample])
+def test_samples_are_drawn_in_chunks_for_the_target_too(draw):
+    def widest(platform):
+        program = lowered(lambda key: draw(marked, CUBE, key=key, n=2**22, **options), platform)
+        return max(map(largest_array, re.findall(r"stablehlo\.cbrt.*", program)))
+
+    options = dict(proposal=jaxmc.Uniform(CUBE)) if draw is jaxmc.weighted_sample else {}
+    assert widest("cuda") >= 2**22 and widest("cpu") <= 2**14
+
+
 def test_a_tolerance_keeps_the_chunk_that_was_asked_for():
     estimate = jaxmc.integrate(peak, CUBE, key=KEY, n=2**20, rtol=0.5, chunk_size=2**16)
     assert estimate.n == 2**16
@@ -169,3 +210,15 @@ def test_the_accelerators_branches_differentiate_and_find_nan():
     assert jax.grad(lambda p: power(p, KEY).value)(2.0) == approx(-1 / 9, rel=1e-4)
     root = lambda key: jaxmc.integrate(jnp.sqrt, jaxmc.Box(-0.1, 1), key=key, n=2**16)
     assert jax.jit(root)(KEY).status == jaxmc.Status.non_finite
+
+
+def test_chunks_that_are_drawn_ahead_give_the_same_value_and_gradient(request):
+    proposal = jaxmc.adapt(peak, CUBE, key=KEY, n=2**10).proposal
+
+    def value(width, proposal):
+        options = dict(key=KEY, n=50_000, chunk_size=4096, args=(width,), proposal=proposal)
+        return jaxmc.integrate(peak, CUBE, **options).value
+
+    on_cpu = jax.value_and_grad(value)(0.3, proposal)
+    request.getfixturevalue("as_accelerator")
+    assert jax.jit(jax.value_and_grad(value))(0.3, proposal) == approx(on_cpu, rel=1e-5)

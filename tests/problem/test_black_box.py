@@ -8,7 +8,7 @@ import scipy.special
 
 import jaxmc
 from jaxmc import Box, black_box
-from tests.helpers import KEY, UNIT, Compilations, approx, assert_sound
+from tests.helpers import KEY, UNIT, Compilations, approx, assert_sound, keys
 
 SQUARE = Box(0, 1, dim=2)
 
@@ -81,6 +81,16 @@ def test_calls_are_inside_the_domain_and_the_budget(run):
     points = recorder.points
     assert points.dtype == np.float64 and 0 < points.min() and points.max() < 1
     assert len(points) <= n + 1
+
+
+@pytest.mark.parametrize("sampler", [jaxmc.Sobol(), jaxmc.Lattice()], ids=["sobol", "lattice"])
+def test_its_error_bar_allows_for_a_jump(sampler):
+    """On a step along an axis, all replicates may agree to far better than one point's worth."""
+    f, n = black_box(lambda x, edge: 1.0 + (x[:, 0] > edge), vectorized=True), 2**10
+    for edge, key in zip(np.linspace(0.1, 0.9, 100), keys(100), strict=True):
+        estimate = jaxmc.integrate(f, SQUARE, key=key, n=n, sampler=sampler, args=(edge,))
+        assert_sound(estimate, 2 - edge, within=8 / n)
+        assert estimate.stderr > 1 / (64 * n)
 
 
 def test_calls_are_inside_a_region():

@@ -67,7 +67,7 @@ def is_worth_fitting(problem: Problem, seen: Prospect, budget: Budget, row: Stan
     """For the method with this row of standings."""
     error, noise = _errors(row, budget)
     least = _MARGIN * (seen.unexplained * noise + problem.dim * epsilon())
-    one_point = noise**2 if problem.f.output.may_jump else 0  # its error bar will be no less
+    one_point = noise**2 if problem.f.output.steps else 0  # its error bar will be no less
     return seen.promising & (least + one_point < error)
 
 
@@ -92,7 +92,7 @@ def fit_surrogate(
 
 
 def blank_surrogate(sizes: Sizes) -> Surrogate:
-    """What takes the place of one that was not fitted, since shapes cannot depend on values."""
+    """What takes the place of one that was not fitted."""
     (dim, rank, panels, _), zeros = sizes, lambda *shape: real(np.zeros(shape))
     shapes = (panels + 1,), (panels, TERMS, rank), (rank, rank, rank)
     train = Train(*(zeros(dim, *shape) for shape in shapes))

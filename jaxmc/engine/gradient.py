@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._arrays import cond, largest_in_batch, matching, take_row, varying_axes
 from .._numerics import divide, epsilon, frozen, matmul, sum_axes, with_derivative_of
 from .devices import Devices
+from .groups import in_groups
 from .loop import drawing
 from .schedule import Schedule
 from .weights import Chunk, Drawn
@@ -41,6 +42,7 @@ class Replay(NamedTuple):
     chunks: Int[Array, ""]
     may_overflow: bool
     ahead: int  # as in `Job`
+    group_size: int
 
     def residual(self, columns: Array) -> Array:
         """The integrand's columns, less their multiples of the auxiliary ones."""
@@ -116,7 +118,8 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk) -> tuple[Array, Array
 
 def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covariance: bool) -> tuple:
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
-    return _sum_chunks(functools.partial(_terms, replay, covariance), replay, schedule, devices)
+    terms = functools.partial(_terms, replay, covariance)
+    return in_groups(lambda: _sum_chunks(terms, replay, schedule, devices), replay.group_size)
 
 
 @eqx.filter_custom_jvp

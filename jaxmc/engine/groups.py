@@ -1,11 +1,18 @@
-"""Keeping `vmap` from multiplying a chunk by the size of its batch."""
+"""Keeping `vmap` from multiplying a chunk by the size of its batch.
 
-import dataclasses
-from collections.abc import Callable
+This takes a primitive, since `custom_vmap` has no reverse mode. It stands for a call of its
+`jaxpr`, and each of its derivatives is another such call.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr, Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from .._arrays import eager, varying_axes
@@ -13,30 +20,77 @@ from .._numerics import frozen
 from .._traced import trace
 
 
-def in_groups(work: Callable[[], PyTree], most: int) -> PyTree:
-    """`work()`, with no derivative. Under `vmap`, at most `most` of the batch are run at once."""
+def in_groups(
+    work: Callable[[], PyTree], most: int, directions: Sequence = (), freeze: bool = False
+) -> PyTree:
+    """`work()`. Under `vmap`, at most `most` of the batch are run at once.
+
+    A batch of `directions` alone, as in a Jacobian, shares its points and stays whole. With
+    `freeze`, there is no derivative.
+    """
     if eager():
         return work()
-    traced = frozen(trace(lambda _: work(), None)[0])
+    traced, _ = trace(lambda _: work(), None)
+    traced = frozen(traced) if freeze else traced
     if traced.jaxpr.effects or varying_axes(traced):  # these need the whole batch, or its types
         return traced(None)
-    bare = dataclasses.replace(traced, closed_over=[])  # the rule outlives these tracers
-    call = lambda leaves: dataclasses.replace(bare, closed_over=leaves)(None)
-    grouped = jax.custom_batching.custom_vmap(call)
+    shared = tuple(any(leaf is d for d in directions) for leaf in traced.closed_over)
+    results = _call.bind(*traced.closed_over, jaxpr=traced.jaxpr, most=most, shared=shared)
+    return traced.structure.unflatten(results)
 
-    @grouped.def_vmap
-    def over_batch(size: int, is_batched: list, leaves: list) -> tuple[PyTree, PyTree]:
-        groups = max(-(-size // most), 1)
-        each = -(-size // groups)
-        batched = {i: leaf for i, leaf in enumerate(leaves) if is_batched[0][i]}
-        one = lambda own: call([own.get(i, leaf) for i, leaf in enumerate(leaves)])
-        group = lambda own: in_groups(lambda: jax.vmap(one)(own), most // max(each, 1))
-        if groups == 1:
-            results = group(batched)
-        else:
-            rows = np.minimum(np.arange(groups * each, dtype=np.int32), size - 1).reshape(-1, each)
-            results = lax.map(lambda row: group({i: a[row] for i, a in batched.items()}), rows)
-            results = jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], results)
-        return results, jax.tree.map(lambda _: True, results)
 
-    return grouped(traced.closed_over)
+def _run(*leaves: Any, jaxpr: Jaxpr, **_: Any) -> list:
+    return jax.core.eval_jaxpr(jaxpr, [], *leaves)
+
+
+def _varying(jaxpr: Jaxpr, leaves: Sequence) -> Callable[[dict], list]:
+    """The call, as a function of some of its inputs by their places."""
+    return lambda own: _run(*(own.get(i, leaf) for i, leaf in enumerate(leaves)), jaxpr=jaxpr)
+
+
+def _directions(leaves: Sequence, shared: tuple[bool, ...]) -> list:
+    return [leaf for leaf, is_shared in zip(leaves, shared, strict=True) if is_shared]
+
+
+def _batch(leaves: list, axes: list, *, jaxpr: Jaxpr, most: int, shared: tuple) -> tuple:
+    batched = {i: jnp.moveaxis(leaves[i], a, 0) for i, a in enumerate(axes) if a is not None}
+    size, many = len(next(iter(batched.values()))), jax.vmap(_varying(jaxpr, leaves))
+    stays_whole = all(shared[i] for i in batched)
+    groups = 1 if stays_whole else max(-(-size // most), 1)
+    each = -(-size // groups)
+
+    def group(own: dict) -> list:
+        directions = _directions([own.get(i, leaf) for i, leaf in enumerate(leaves)], shared)
+        return in_groups(lambda: many(own), max(most // max(each, 1), 1), directions)
+
+    if groups == 1:
+        return group(batched), [0] * len(jaxpr.outvars)
+    rows = np.minimum(np.arange(groups * each, dtype=np.int32), size - 1).reshape(-1, each)
+    results = lax.map(lambda row: group({i: a[row] for i, a in batched.items()}), rows)
+    return [lax.collapse(a, 0, 2)[:size] for a in results], [0] * len(results)
+
+
+def _push(leaves: list, tangents: list, *, jaxpr: Jaxpr, most: int, shared: tuple) -> tuple:
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    slopes = lambda: jax.jvp(_varying(jaxpr, leaves), [{i: leaves[i] for i in moving}], [moving])[1]
+    results = _call.bind(*leaves, jaxpr=jaxpr, most=most, shared=shared)
+    return results, in_groups(slopes, most, [*_directions(leaves, shared), *moving.values()])
+
+
+def _pull(cotangents: list, *leaves: Any, jaxpr: Jaxpr, most: int, shared: tuple) -> list:
+    unknown = {i: leaf.aval for i, leaf in enumerate(leaves) if ad.is_undefined_primal(leaf)}
+    used = {i: c for i, c in enumerate(cotangents) if not isinstance(c, ad.Zero)}
+    linear = lambda own: {i: r for i, r in enumerate(_varying(jaxpr, leaves)(own)) if i in used}
+    pull = lambda: jax.linear_transpose(linear, unknown)(used)[0]
+    pulled = in_groups(pull, most, [*_directions(leaves, shared), *used.values()])
+    return [pulled.get(i) for i in range(len(leaves))]
+
+
+_call = Primitive("in_groups")
+_call.multiple_results = True
+_call.def_impl(_run)
+_call.def_abstract_eval(lambda *_, jaxpr, **__: [v.aval for v in jaxpr.outvars])
+mlir.register_lowering(_call, mlir.lower_fun(_run))
+batching.primitive_batchers[_call] = _batch
+ad.primitive_jvps[_call] = _push
+ad.primitive_transposes[_call] = _pull

@@ -204,12 +204,12 @@ class Run(NamedTuple):
             summary, coefficients = self.conclude(tally, stage)
             return summary, tally.moments, stage, coefficients
 
-        return self.in_groups(both)
+        return in_groups(both, self.group_size, freeze=True)
 
-    def in_groups(self, work: Callable[[], Result]) -> Result:
-        """Under `vmap`, for as much of the batch at once as fills a chunk."""
-        points = self.schedule.width * self.schedule.layout.lanes
-        return in_groups(work, max(self.options.chunk_size // points, 1))
+    @property
+    def group_size(self) -> int:
+        """Under `vmap`, how much of the batch fills a chunk."""
+        return max(self.options.chunk_size // (self.schedule.width * self.schedule.layout.lanes), 1)
 
     def differentiable(
         self, summary: Summary, moments: Moments, stage: Array, coefficients: Array
@@ -230,6 +230,7 @@ class Run(NamedTuple):
             chunks=take(np.array(schedule.stops, np.int32), stage),
             may_overflow=problem.f.output.exponentials,
             ahead=self.jobs[0].ahead,
+            group_size=self.group_size,
         )
         factor = None if problem.normalised else problem.scale().mantissa * problem.stretch()
         return attach_derivatives(summary, replay, factor, schedule, self.options.devices)

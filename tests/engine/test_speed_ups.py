@@ -67,6 +67,45 @@ def test_a_batch_in_groups_agrees_with_its_members():
         assert batch.n[seed, place] == alone.n
 
 
+def decay(rate, n=1000, dim=3):
+    f, cube = lambda x, rate: jnp.exp(-rate * x.sum()), jaxmc.Box(0, 1, dim=dim)
+    options = dict(key=KEY, n=n, args=(rate,), chunk_size=3000, sampler=jaxmc.Lattice())
+    return jaxmc.integrate(f, cube, **options).value
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: jax.vmap(jax.grad(f)),
+        lambda f: jax.grad(lambda rates: jax.vmap(f)(rates).sum()),
+        lambda f: lambda rates: jnp.diag(jax.jacfwd(jax.vmap(f))(rates)),
+    ],
+    ids=["vmap of grad", "grad of vmap", "jacobian"],
+)
+def test_derivatives_of_a_batch_in_groups(transform):
+    rates = np.linspace(0.5, 2, 7, dtype=np.float32)
+    side, slope = -np.expm1(-rates) / rates, (np.exp(-rates) * (1 + rates) - 1) / rates**2
+    # Independent points would leave about 2%.
+    assert jax.jit(transform(decay))(rates).tolist() == approx(3 * side**2 * slope, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        jax.grad(lambda rate: decay(rate, 10**4, 20)),
+        lambda rate: (
+            jaxmc.histogram(
+                jnp.mean, lambda x: rate * gaussian(x), CUBE, key=KEY, n=10**4, bins=[0, 0.5, 1]
+            ).value
+        ),
+    ],
+    ids=["gradient", "histogram"],
+)
+def test_a_batch_of_gradients_or_histograms_is_bounded_in_memory(run):
+    program = jax.jit(jax.vmap(run)).lower(np.ones(5000, np.float32)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2**24
+
+
 def test_a_batch_needs_no_more_chunks_in_memory():
     cube = jaxmc.Box(0, 1, dim=20)
     batch = jax.jit(jax.vmap(lambda key: jaxmc.integrate(gaussian, cube, key=key, n=10**5)))

@@ -107,7 +107,7 @@ class AbstractDistribution(eqx.Module):
 
     def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
         """`map_chunk`, and log densities that are differentiated with the points held fixed."""
-        x = frozen(self.map_chunk(u, normal))
+        x = frozen(frozen(self).map_chunk(u, normal))  # its derivative is not even traced
         return x, over_points(self._log_density_inside)(x)
 
     def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:

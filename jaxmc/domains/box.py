@@ -3,7 +3,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import on_host, special, to_device, xp
+from .._arrays import on_host, special, to_device, to_host, xp
 from .._checks import as_count, as_real, common_shape, known
 from .._normal import normal_score, normal_tails
 from .._numerics import (
@@ -100,13 +100,17 @@ class Box(AbstractDomain):
         has_low, has_high, low, high = self.sides()
         return xp.where(has_low & has_high & (low != high), high - low + frozen(self._slack), 1.0)
 
-    def inside(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
-        """Move a point that rounding put on a face, where integrands are often singular."""
+    def _innermost(self) -> tuple[Array, Array]:
+        """The least and greatest floats that are clear of the faces."""
         _, _, low, high = frozen(self.sides())
         least, most = (low, high) if self.bounded else (self.low, self.high)
         half = (most - least) / 2
         step_in = lambda end: xp.minimum(xp.abs(end) * (0.6 * epsilon()) + tiny(), half)
-        least, most = least + step_in(low), most - step_in(high)
+        return least + step_in(low), most - step_in(high)
+
+    def inside(self, x: Float[Array, "*point"]) -> Float[Array, "*point"]:
+        """Move a point that rounding put on a face, where integrands are often singular."""
+        least, most = self._innermost()
         # Unlike `clip`, this keeps the map in one parallel loop on a CPU.
         return with_derivative_of(xp.where(x < least, least, xp.where(x > most, most, x)), x)
 
@@ -209,3 +213,24 @@ class Box(AbstractDomain):
     @on_host
     def log_volume(self) -> Float[Array, ""]:
         return xp.log(self.high - self.low + frozen(self._slack)).sum()
+
+
+class FixedBox(Box):
+    """A concrete box, with what its map needs worked out on the host and not compiled."""
+
+    _known: tuple[Array, ...]
+
+    def __init__(self, box: Box):
+        box = to_host(box)
+        self.lower, self.upper, self._shift, self._slack = jax.tree.leaves(box)
+        self.bounded, self._known = box.bounded, (box.low, box.width(), *box._innermost())
+
+    @property
+    def low(self) -> Float[Array, "*point"]:
+        return self._known[0]
+
+    def width(self) -> Float[Array, "*point"]:
+        return self._known[1]
+
+    def _innermost(self) -> tuple[Array, Array]:
+        return self._known[2], self._known[3]

@@ -12,7 +12,6 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from .._arrays import count_like, eager, varying_axes, xp
 from .._threefry import Words, replicated, seed, threefry
 from .._traced import Traced, trace
-from ..distributions import AbstractReweighted
 from ..engine.loop import Job
 from ..engine.schedule import Schedule, affordable, default_chunk_size, plan
 from ..engine.weights import Chunk
@@ -21,7 +20,7 @@ from ..samplers import AbstractSampler, AbstractStream, Layout
 from .options import Options
 
 _PROGRESS_STEPS = 100
-_CHUNKS_IN_BLOCK = 4  # the fewest that an accelerator draws for one conditional
+_FEWEST_AHEAD = 4  # chunks that an accelerator draws for one conditional
 _LIGHT_FOOTPRINT = 32  # numbers that a cheap integrand computes for each coordinate
 
 
@@ -50,8 +49,8 @@ def make_jobs(
         streams = [streams[0].replicate(number) for number in range(layout.replicates)]
         rows = jax.tree.map(lambda words: words.reshape(layout.replicates, -1), seeds[0])
         seeds = [jax.tree.map(lambda words, i=i: words[i], rows) for i in range(layout.replicates)]
-    if eager() and problem.relative and isinstance(problem.proposal, AbstractReweighted):
-        problem = problem._replace(proposal=problem.proposal.fixed())
+    if eager():
+        problem = problem.fixed()
 
     draws: list[Any] = [
         Partial(_draw, problem, stream, words, layout.spectral, schedule.width)
@@ -72,17 +71,17 @@ def make_jobs(
     what = (problem.columns, problem.source.shape, partners, prefixes, problem.opaque, is_light)
     ahead = 0
     if problem.branches and not options.devices.on_cpu:
-        room = chunk_size_for(problem, on_cpu=False, footprint=0) * _CHUNKS_IN_BLOCK
+        room = chunk_size_for(problem, on_cpu=False, footprint=0) * _FEWEST_AHEAD
         ahead = max(room // (schedule.width * layout.lanes), 1)
     return [Job(draw, weigh, *what, ahead) for draw in draws], schedule
 
 
 def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
     """The default, if the user's functions compute `footprint` numbers for each point."""
-    parts = _CHUNKS_IN_BLOCK if problem.branches and not on_cpu else 1
+    parts = _FEWEST_AHEAD if problem.branches and not on_cpu else 1
     own = 0 if problem.surrogate is None else problem.surrogate.train.footprint
-    block = default_chunk_size(problem.dim, problem.columns, own, on_cpu)
-    return max(min(block // parts, affordable(footprint)), 1)
+    whole = default_chunk_size(problem.dim, problem.columns, own, on_cpu)
+    return max(min(whole // parts, affordable(footprint)), 1)
 
 
 def reweighing(job: Job, problem: Problem) -> Job:

@@ -17,6 +17,7 @@ from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box, Region, freeze_domains
+from ..domains.box import FixedBox
 from ..engine.devices import Devices
 from ..engine.weights import Drawn, Weighted
 from .black_box import BlackBox
@@ -128,6 +129,14 @@ class Problem(NamedTuple):
         able = isinstance(self.f.function, BlackBox) and isinstance(self.over, Box)
         able &= eager() and self.proposal is None and not self.controls.size
         return self._replace(uncompiled=Uncompiled.NUMPY) if able else self
+
+    def fixed(self) -> "Problem":
+        """Outside a transformation: with what every chunk would work out anew done once."""
+        proposal = self.proposal
+        if self.relative and isinstance(proposal, AbstractReweighted):
+            proposal = proposal.fixed()
+        over = FixedBox(self.over) if type(self.over) is Box else self.over
+        return self._replace(over=over, proposal=proposal)
 
     def scale(self) -> Scaled:
         if isinstance(self.over, AbstractDomain) and self.relative:

@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._arrays import cond, put_row, repeat, to_device, to_host, xp
 from .._checks import as_count, as_key
-from .._compile import kernel, orchestrate
+from .._compile import BRIEF, kernel, orchestrate
 from .._numerics import divide, frozen, real
 from .._threefry import Words, seed, substream, uniforms
 from ..distributions import AbstractDistribution, Vegas
@@ -33,6 +33,7 @@ from .search import iterate_vegas, search
 from .trainable import as_recipes, default_optimizer, from_recipes, split, take_step
 
 _LONGEST_PATH = 1024
+_BRIEF_WORK = 2**27  # numbers that a CPU computes in less time than the descent takes to compile
 
 
 def tune(
@@ -143,9 +144,12 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     if not jax.tree.leaves(params):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
 
+    is_brief = steps * n * (problem.dim + problem.footprint) <= _BRIEF_WORK
+    compiled = partial(kernel, _descend, mesh=mesh, cpu=BRIEF if is_brief else None)
+
     def descend(params: PyTree, words: Words, count: int) -> tuple[PyTree, _Step, PyTree]:
         inputs = (problem, params, rest, optimizer, words, np.int32(count), settings)
-        params, reports, path = to_host(kernel(_descend, *inputs, mesh=mesh))
+        params, reports, path = to_host(compiled(*inputs))
         return params, _Step(*reports.T), path
 
     enough, (_, start, _) = min(LEAST_HITS, n / 4), descend(params, seed(key, 8), 1)

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from .._arrays import count_like, eager, varying_axes, xp
 from .._threefry import Words, replicated, seed, threefry
 from .._traced import Traced, trace
+from ..distributions import AbstractReweighted
 from ..engine.loop import Job
 from ..engine.schedule import Schedule, affordable, default_chunk_size, plan
 from ..engine.weights import Chunk
@@ -21,6 +22,7 @@ from .options import Options
 
 _PROGRESS_STEPS = 100
 _FEWEST_AHEAD = 4  # chunks that an accelerator draws for one conditional
+_HELD_BY_MAP = 4  # numbers for each coordinate that an adaptive map needs in a CPU's cache
 _LIGHT_FOOTPRINT = 32  # numbers that a cheap integrand computes for each coordinate
 
 
@@ -79,8 +81,9 @@ def make_jobs(
 def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
     """The default, if the user's functions compute `footprint` numbers for each point."""
     parts = _FEWEST_AHEAD if problem.branches and not on_cpu else 1
-    own = 0 if problem.surrogate is None else problem.surrogate.train.footprint
-    whole = default_chunk_size(problem.dim, problem.columns, own, on_cpu)
+    held = _HELD_BY_MAP * problem.dim * isinstance(problem.proposal, AbstractReweighted)
+    held += 0 if problem.surrogate is None else problem.surrogate.train.footprint
+    whole = default_chunk_size(problem.dim + held * on_cpu, problem.columns, held, on_cpu)
     return max(min(whole // parts, affordable(footprint)), 1)
 
 

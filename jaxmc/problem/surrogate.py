@@ -64,6 +64,11 @@ def _polynomials(edges: Array, powers: Array, y: Float[Array, " n"]) -> Float[Ar
     return xp.where(xp.abs(t) <= 1, values, 0.0)
 
 
+def rounding(dim: int) -> float:
+    """Between a train's mean and that of its computed values."""
+    return dim * epsilon()
+
+
 class Flaws(NamedTuple):
     """Where a train departs from its integrand, as shares of the integrand's magnitude."""
 
@@ -71,18 +76,15 @@ class Flaws(NamedTuple):
     misfits: Float[Array, "dim panels"]
     shares: Float[Array, "dim panels"]  # of the integrand itself
 
-    @property
-    def rounding(self) -> float:
-        """Between the train's mean and that of its computed values."""
-        return len(self.shares) * epsilon()
-
     def out_of_reach(self, n: Array | float) -> Float[Array, ""]:
         """The rounding, and the misfit in panels that few of `n` points fall in."""
-        return self.rounding + _NET * (self.misfits * xp.exp(-n * self.shares / 4)).sum()
+        unseen = (self.misfits * xp.exp(-n * self.shares / 4)).sum()
+        return rounding(len(self.shares)) + _NET * unseen
 
     def at_rounding(self, n: int) -> Bool[Array, ""]:
         """Whether more than `n` points would gain nothing."""
-        return _SPIKINESS * self.overall / n**0.5 + self.out_of_reach(float(n)) < 4 * self.rounding
+        left = _SPIKINESS * self.overall / n**0.5 + self.out_of_reach(float(n))
+        return left < 4 * rounding(len(self.shares))
 
 
 class Surrogate(NamedTuple):

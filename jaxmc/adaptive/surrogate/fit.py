@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import top_k, xp
-from ..._numerics import LOG_2, divide, epsilon, power_of_two, real
+from ..._numerics import LOG_2, divide, power_of_two, real
 from ...problem.observe import values_in_probit
 from ...problem.problem import Problem
-from ...problem.surrogate import Flaws, Surrogate, Train
+from ...problem.surrogate import Flaws, Surrogate, Train, rounding
 from ..budget import Budget
 from ..explore import Explored
 from ..standings import Standings
@@ -66,7 +66,7 @@ def _errors(row: Standings, budget: Budget) -> tuple[Array, Array]:
 def is_worth_fitting(problem: Problem, seen: Prospect, budget: Budget, row: Standings) -> Array:
     """For the method with this row of standings."""
     error, noise = _errors(row, budget)
-    least = _MARGIN * (seen.unexplained * noise + problem.dim * epsilon())
+    least = _MARGIN * (seen.unexplained * noise + rounding(problem.dim))
     one_point = noise**2 if problem.f.output.steps else 0  # its error bar will be no less
     return seen.promising & (least + one_point < error)
 

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.special
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 with jax.core.eval_context():
@@ -100,6 +101,13 @@ def take(table: Any, index: Any) -> Any:
     return (jnp.asarray(table) if in_jax(index) else table)[index]
 
 
+def pick(table: np.ndarray, index: Any) -> Any:
+    """`take`, for a few integers. JAX cannot batch a gather along an Explicit axis of a mesh."""
+    places = np.arange(len(table), dtype=index.dtype).reshape(-1, *(1,) * index.ndim)
+    chosen = xp.where(places == index[None], table.reshape(places.shape), table.dtype.type(0))
+    return chosen.sum(axis=0, dtype=table.dtype)
+
+
 def take_row(rows: Any, index: Any) -> Any:
     """`take`, for an index that is known to be in range. It is quicker to compile."""
     if in_jax(rows, index):
@@ -107,9 +115,18 @@ def take_row(rows: Any, index: Any) -> Any:
     return rows[index]
 
 
+def typed_alike(*arrays: Any) -> Sequence:
+    """If any array is on a mesh with Explicit axes, all of them whole on each of its devices."""
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
+    if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+        return arrays
+    return jax.reshard(arrays, NamedSharding(mesh, PartitionSpec()))
+
+
 def put_row(rows: Any, index: Any, row: Any) -> Any:
     """`put`, likewise."""
     if in_jax(rows, index, row):
+        rows, row = typed_alike(rows, row)
         return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
     return put(rows, index, row)
 
@@ -152,12 +169,12 @@ def top_k(rows: Any, count: int) -> tuple[Any, Any]:
 
 
 def largest_in_batch(value: Any) -> Any:
-    """Under `vmap`, one value for the whole batch, so that a branch on it stays a branch."""
+    """Under `vmap`, one count or flag for the batch, so that a branch on it stays a branch."""
     return _largest(value) if is_traced(value) else value
 
 
 _largest: Any = jax.custom_batching.custom_vmap(lambda value: value)
-_largest.def_vmap(lambda size, batched, values: (_largest(values.max()), False))
+_largest.def_vmap(lambda size, batched, values: (_largest(values.max(initial=0)), False))
 
 
 def varying_axes(tree: PyTree) -> tuple:

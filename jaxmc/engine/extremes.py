@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._arrays import in_jax, put, xp
+from .._arrays import in_jax, put, typed_alike, xp
 from .._numerics import floor_power_of_two, power_of_two, tiny
 from ..samplers import Layout
 
@@ -42,6 +42,7 @@ def deal(
     if not in_jax(held):
         return put(held, (part := np.s_[..., start : start + width]), np.maximum(both, held[part]))
     both = xp.maximum(both, lax.dynamic_slice_in_dim(held, start, width, axis=4))
+    held, both = typed_alike(held, both)
     return lax.dynamic_update_slice_in_dim(held, both, start, axis=4)
 
 

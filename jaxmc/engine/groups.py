@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from .._arrays import eager, varying_axes
+from .._arrays import eager, typed_alike, varying_axes
 from .._numerics import frozen
 from .._traced import trace
 
@@ -54,7 +55,16 @@ def _directions(leaves: Sequence, shared: tuple[bool, ...]) -> list:
 
 def _batch(leaves: list, axes: list, *, jaxpr: Jaxpr, most: int, shared: tuple) -> tuple:
     batched = {i: jnp.moveaxis(leaves[i], a, 0) for i, a in enumerate(axes) if a is not None}
-    size, many = len(next(iter(batched.values()))), jax.vmap(_varying(jaxpr, leaves))
+    size, many = next(iter(batched.values())).shape[0], jax.vmap(_varying(jaxpr, leaves))
+    if jax.export.is_symbolic_dim(size):
+        return many(batched), [0] * len(jaxpr.outvars)
+    spread = [sharding for a in batched.values() if (sharding := jax.typeof(a).sharding).spec[0]]
+    if spread:  # JAX cannot batch a gather or a branch along an Explicit axis
+        whole = dict(zip(batched, typed_alike(*batched.values()), strict=True))
+        leaves = [whole.get(i, leaf) for i, leaf in enumerate(leaves)]
+        axes = [0 if i in whole else None for i in range(len(leaves))]
+        results, axes = _batch(leaves, axes, jaxpr=jaxpr, most=most, shared=shared)
+        return jax.reshard(results, spread[0].update(spec=PartitionSpec(spread[0].spec[0]))), axes
     stays_whole = all(shared[i] for i in batched)
     groups = 1 if stays_whole else max(-(-size // most), 1)
     each = -(-size // groups)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .. import _reading as reading
-from .._arrays import eager, take
+from .._arrays import eager, pick, take
 from .._checks import as_key
 from .._compile import Result, orchestrate
 from .._numerics import frozen, real
@@ -227,7 +227,7 @@ class Run(NamedTuple):
             centre=centre,
             coefficients=coefficients,
             n=moments.positions[0, 0] * schedule.layout.lanes,
-            chunks=take(np.array(schedule.stops, np.int32), stage),
+            chunks=pick(np.array(schedule.stops, np.int32), stage),
             may_overflow=problem.f.output.exponentials,
             ahead=self.jobs[0].ahead,
             group_size=self.group_size,

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import on_host, take, xp
+from .._arrays import on_host, pick, take, xp
 
 
 class Status(eqx.Enumeration):
@@ -105,8 +105,9 @@ def nth_status(number: Int[Array, "*batch"]) -> Status:
 def status_of(faults: Int[Array, "*batch"]) -> Status:
     """The gravest of the faults."""
     bits = np.array([0, *Fault], np.int32).reshape(-1, *(1,) * faults.ndim)
-    places = np.array([0, *(STATUSES.index(fault.name) for fault in Fault)], np.int32)
-    return nth_status(take(places, xp.argmax(faults[None] & bits != 0, axis=0)))
+    codes = _CODES[[0, *(STATUSES.index(fault.name) for fault in Fault)]]
+    code = pick(codes, xp.argmax(faults[None] & bits != 0, axis=0))
+    return jax.tree.map(lambda _: xp.asarray(code), Status.success)
 
 
 @on_host

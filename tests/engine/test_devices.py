@@ -144,3 +144,28 @@ def test_inside_a_users_shard_map():
     values, pull_back = jax.vjp(jax.jit(each), jnp.array([0.3, 0.5]))
     assert values == approx([run(0.3), run(0.5)], rel=1e-5)
     assert pull_back(jnp.ones(2))[0][0] == approx((run(0.301) - run(0.299)) / 0.002, rel=0.01)
+
+
+def decay(rate):
+    """Its integral is (1 - exp(-rate)) / rate, or the mean of that over a vector of rates."""
+    f = lambda x: jnp.exp(-rate * x).mean()
+    return jaxmc.integrate(f, jaxmc.Box(0, 1), key=KEY, n=4096, sampler=jaxmc.Sobol()).value
+
+
+def test_arrays_and_batches_on_an_explicit_axis():
+    rates = np.linspace(0.5, 2, 4, dtype=np.float32)
+    exact = -np.expm1(-rates) / rates
+    with jax.set_mesh(jax.make_mesh((2,), ("batch",))):
+        spread = jax.device_put(rates, jax.P("batch"))
+        assert decay(spread) == approx(exact.mean(), rel=1e-4)
+        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(decay)))(spread)
+    assert values.tolist() == approx(exact, rel=1e-4)
+    assert slopes.tolist() == approx((np.exp(-rates) - exact) / rates, rel=1e-3)
+
+
+def test_a_batch_that_is_empty_or_of_any_size():
+    batch, rates = jax.jit(jax.vmap(decay)), np.array([0.5, 1, 2], np.float32)
+    assert jax.eval_shape(batch, rates[:0]).shape == (0,)
+    any_size = jax.ShapeDtypeStruct(jax.export.symbolic_shape("size"), np.float32)
+    values = jax.export.export(batch)(any_size).call(rates)
+    assert values.tolist() == approx(-np.expm1(-rates) / rates, rel=1e-4)

@@ -11,10 +11,8 @@ import jaxmc._compile
 HAS_OLD_GENERATOR = jax.__version_info__ < (0, 11)
 USUAL_GENERATOR = {"xla_cpu_use_fusion_emitters": True} if HAS_OLD_GENERATOR else {}
 
-# The workers already fill the cores, so sharing out one compilation only adds to it.
-FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
-FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * HAS_OLD_GENERATOR
-os.environ["XLA_FLAGS"] = " ".join([os.getenv("XLA_FLAGS", ""), *FLAGS])
+if HAS_OLD_GENERATOR:
+    os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 # Tracing makes millions of objects, and a source location for each operation.
 gc.set_threshold(100_000, 20, 100)

@@ -66,7 +66,8 @@ def to_host(tree: PyTree) -> PyTree:
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
         return np.asarray(leaf) if concrete and isinstance(leaf.dtype, np.dtype) else leaf
 
-    return jax.tree.map(fetch, tree)
+    with jax.transfer_guard("allow"):
+        return jax.tree.map(fetch, tree)
 
 
 def to_device(tree: PyTree) -> PyTree:
@@ -219,12 +220,14 @@ def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]
     )
 
 
-def repeat(count: Any, step: Callable[[Any, PyTree], PyTree], state: PyTree) -> PyTree:
-    """`state = step(turn, state)` for each of `count` turns."""
+def repeat(
+    count: Any, step: Callable[[Any, PyTree], PyTree], state: PyTree, first: Any = 0
+) -> PyTree:
+    """`state = step(turn, state)` for each turn from `first` until `count`."""
     if in_jax(count) or (count > 1 and not eager()):
         body = lambda mark: lambda turn, state: mark(step(jnp.int32(turn), state))
-        return matching(lambda mark: lax.fori_loop(0, count, body(mark), mark(state)))
-    for turn in range(count):
+        return matching(lambda mark: lax.fori_loop(first, count, body(mark), mark(state)))
+    for turn in range(first, count):
         state = step(np.int32(turn), state)
     return state
 

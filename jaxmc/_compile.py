@@ -6,12 +6,12 @@ one, the same code is traced whole, and its kernels are part of it.
 
 import collections
 import contextlib
+import contextvars
+import dataclasses
 import enum
-import functools
-import types
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,20 +19,15 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ._arrays import eager, to_host
+from ._leaves import Same, held, is_array
 from ._numerics import full_precision
+from ._traced import Result, captured, copied, trace
 
-Result = TypeVar("Result")
-
-# XLA prefers 256-bit vectors even where 512-bit ones are faster. Only an outermost `jit` may ask.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# Until JAX 0.11 XLA has a second code generator. It takes half as long, and its code is slower.
-BRIEF = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type)
-_VALUES = (int, float, complex, str, bytes, type(None), range, frozenset, enum.Enum, np.dtype, Mesh)
-_MOST_CACHED = 1024  # a program that calls a black box keeps it alive, so nothing else drops it
-_cache: dict[tuple, Any] = {}
-_failures: collections.deque[Exception] = collections.deque(maxlen=4)
+# The only option that jaxmc passes. It decides which thread runs an operation, and not its code.
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_wrappers: dict[tuple, Any] = {}
+_snapshots: contextvars.ContextVar[dict] = contextvars.ContextVar("snapshots")
+_failures: collections.deque[BaseException] = collections.deque(maxlen=4)
 
 
 class Uncompiled(enum.Enum):
@@ -45,24 +40,27 @@ def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None
     """Run the body of a public function: in Python if that can be done, or else as one program."""
     if not eager():
         return compiled(function, *inputs, mesh=mesh)
-    # As in JAX, infinities and NaN are values like any other.
-    with np.errstate(all="ignore"), failures_as_themselves():
-        return function(*inputs)
+    token = _snapshots.set({})
+    try:
+        # As in JAX, infinities and NaN are values like any other.
+        with np.errstate(all="ignore"), failures_as_themselves():
+            return function(*inputs)
+    finally:
+        _snapshots.reset(token)
 
 
 def kernel(
-    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, cpu: dict | None = None
+    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, one_core: bool = False
 ) -> Result:
     """Run work that is done for each point: compiled, or as part of the program being traced.
 
-    `cpu` holds compiler options: `ONE_CORE` for a caller that shares out a CPU's cores itself, or
-    `BRIEF` for work that takes less time to run than to compile.
+    `one_core` is for a caller that shares out a CPU's cores itself.
     """
     if not eager():
         return function(*inputs)
     if any(leaf is Uncompiled.NUMPY for leaf in jax.tree.leaves(inputs)):
         return function(*to_host(inputs))
-    return compiled(function, *inputs, mesh=mesh, cpu=cpu)
+    return compiled(function, *inputs, mesh=mesh, one_core=one_core)
 
 
 def runs_on_cpu(mesh: Mesh | None) -> bool:
@@ -71,7 +69,7 @@ def runs_on_cpu(mesh: Mesh | None) -> bool:
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
 
 
-def note_failure(error: Exception) -> None:
+def note_failure(error: BaseException) -> None:
     """Keep an exception that is raised in a callback, of which XLA passes on only the text."""
     _failures.append(error)
 
@@ -89,45 +87,81 @@ def failures_as_themselves() -> Iterator[None]:
 
 
 def compiled(
-    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, cpu: dict | None = None
+    function: Callable[..., Result],
+    *inputs: Any,
+    mesh: Mesh | None = None,
+    one_core: bool = False,
+    inline: bool = False,
 ) -> Result:
-    """`function(*inputs)`, compiled once for each combination of shapes and non-array inputs.
+    """`function(*inputs)`, traced once for each combination of shapes and non-array inputs.
 
     With a mesh, every device runs the function and all must return the same result.
     """
-    arrays, call = _split(function, inputs)
-    options = _CPU_OPTIONS | (cpu or {}) if eager() and runs_on_cpu(mesh) else {}
-    mesh = None if mesh is None else _usable(mesh, arrays)
-    program = _remember(call, (mesh, *options), lambda: _build(call, mesh, options))
-    result, static = program(arrays)
+    call, arrays = _Call.of(function, inputs, mesh)
+    with jax.transfer_guard("allow"):  # the few numbers that the host sends are meant
+        if not call.may_change:
+            result, static = _wrapper(call, one_core, inline)(call, arrays)
+        elif eager():
+            now, static = _snapshot(call, arrays)
+            result = compiled(_apply, now, arrays, one_core=one_core)
+        else:
+            result, static = jax.jit(lambda arrays: call(arrays), inline=inline)(arrays)
     return result if static.value is None else eqx.combine(result, static.value)
 
 
+def traced_once(function: Callable[..., Result], *inputs: Any) -> Result:
+    """`function(*inputs)` in a trace. Every kernel gets the first trace, with its globals."""
+    return compiled(_with_own_constants, function, inputs, inline=True)
+
+
+def _with_own_constants(function: Callable, inputs: tuple) -> Any:
+    traced, _ = trace(lambda _: function(*inputs), None)
+    return dataclasses.replace(traced, closed_over=copied(traced.closed_over))(None)
+
+
 def memoised(function: Callable[..., Result], *inputs: Any) -> Result:
-    """`function(*inputs)`, for a result that depends on the types of arrays and not on values."""
-    arrays, call = _split(function, inputs)
-    kinds = (jax.config.jax_enable_x64, *map(jax.typeof, arrays))  # type: ignore[attr-defined]
-    return _remember(call, kinds, lambda: function(*inputs))
+    """`function(*inputs)`, for a result that holds no array and depends on no array's values."""
+    call, arrays = _Call.of(function, inputs, None)
+    if call.may_change:
+        return function(*inputs)
+    leafless, static = _wrapper(call, False, False).eval_shape(call, arrays)
+    return leafless if static.value is None else static.value
 
 
-def _split(function: Callable, inputs: tuple) -> tuple[list, tuple]:
-    """The arrays, and a key for everything else."""
-    leaves, structure = jax.tree.flatten(inputs)
-    statics = tuple(None if _is_array(leaf) else _Held(leaf) for leaf in leaves)
-    arrays = [leaf for leaf, held in zip(leaves, statics, strict=True) if held is None]
-    return arrays, (function, structure, statics)
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """A function and all its inputs but the arrays: the static argument of `jit`."""
 
+    function: Callable
+    structure: Any
+    leaves: tuple[Callable[[], Any] | None, ...]  # None for an array
+    mesh: Mesh | None
 
-def _remember(call: tuple, context: tuple, make: Callable) -> Any:
-    """An entry is dropped with the user's function, which may close over tracers or large data."""
-    if (entry := _cache.get(key := (call, context))) is None:
-        entry = _cache[key] = make()
-        if len(_cache) > _MOST_CACHED:
-            _cache.pop(next(iter(_cache)), None)
-        for held in call[2]:
-            if held is not None and held.owner is not None:
-                weakref.finalize(held.owner(), _cache.pop, key, None)
-    return entry
+    @staticmethod
+    def of(function: Callable, inputs: tuple, mesh: Mesh | None) -> tuple["_Call", list]:
+        leaves, structure = jax.tree.flatten(inputs)
+        others = tuple(None if is_array(leaf) else held(leaf) for leaf in leaves)
+        arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+        return _Call(function, structure, others, mesh and _usable(mesh, arrays)), arrays
+
+    @property
+    def may_change(self) -> bool:
+        return any(type(leaf) is Same for leaf in self.leaves)
+
+    def __call__(self, arrays: list) -> tuple[Any, "_Static"]:
+        if self.mesh is None:
+            return self._on_one_device(arrays)
+        everywhere = PartitionSpec()
+        specs: Any = dict(in_specs=everywhere, out_specs=everywhere, check_vma=False)
+        return jax.shard_map(self._on_one_device, mesh=self.mesh, **specs)(arrays)
+
+    def _on_one_device(self, arrays: list) -> tuple[Any, "_Static"]:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if leaf is None else leaf() for leaf in self.leaves]
+        with np.errstate(all="ignore"), full_precision():
+            output = self.function(*self.structure.unflatten(leaves))
+        result, static = eqx.partition(output, eqx.is_array)
+        return result, _Static(static)
 
 
 @jax.tree_util.register_static
@@ -138,70 +172,43 @@ class _Static:
         self.value = tree if jax.tree.leaves(tree) else None
 
 
-class _Held:
-    """A leaf that is no array, as part of a cache key. It is held weakly if it can be.
+def _wrapper(call: _Call, one_core: bool, inline: bool) -> Any:
+    """A `jit` that is dropped with any function among the inputs.
 
-    Objects are told apart by identity, and by the attributes that they have now.
+    JAX keeps the programs, and they hold what those functions close over: large data, or tracers.
     """
+    code = tuple(leaf for leaf in call.leaves if type(leaf) is weakref.ref)
+    if (wrapper := _wrappers.get(key := (call.function, code, one_core, inline))) is None:
+        program = lambda call, arrays: call(arrays)
+        program.__name__ = call.function.__name__.strip("_")
+        options = _ONE_CORE if one_core else None
+        wrapper = jax.jit(program, static_argnums=0, inline=inline, compiler_options=options)
+        _wrappers[key] = wrapper
+        for reference in code:
+            weakref.finalize(reference(), _wrappers.pop, key, None)
+    return wrapper
 
-    def __init__(self, leaf: Any):
-        self.get: Callable[[], Any] = lambda: leaf
-        owner = leaf.__self__ if isinstance(leaf, types.MethodType) else leaf
-        self.key: tuple = (type(leaf), leaf)
-        self.owner = None
-        if not isinstance(leaf, _VALUES):
-            state = getattr(owner, "__dict__", {}) if is_mutable(leaf) else {}
-            values = [v if isinstance(v, _VALUES) else id(v) for v in state.values()]
-            self.key = (id(owner), getattr(leaf, "__func__", None), *values)
-            with contextlib.suppress(TypeError):
-                self.owner = weakref.ref(owner)
-                self.get = self.owner if owner is leaf else weakref.WeakMethod(leaf)
 
-    def __hash__(self) -> int:
-        return hash(self.key)
+def _snapshot(call: _Call, arrays: list) -> tuple[Callable, _Static]:
+    """The call with its mutable objects as they are now, traced once in each public function."""
+    known = _snapshots.get({})
+    if (key := (call, *map(jax.typeof, arrays))) not in known:
+        statics = []
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Held) and other.key == self.key
+        def run(arrays: list) -> Any:
+            result, static = call(arrays)
+            statics.append(static)
+            return result
+
+        known[key] = captured(run, arrays, differentiable=False), statics.pop()
+    return known[key]
+
+
+def _apply(function: Callable, arrays: list) -> Any:
+    return function(arrays)
 
 
 def _usable(mesh: Mesh, arrays: list) -> Mesh:
     """Explicit axes need `jax.set_mesh` under a transformation, so keep them only if in use."""
     typed = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
     return mesh if any(m.explicit_axes for m in typed) else Mesh(mesh.devices, mesh.axis_names)
-
-
-def _is_array(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array)
-
-
-def is_mutable(leaf: Any) -> bool:
-    """Whether a leaf has state that can change while it stays the same object."""
-    if isinstance(leaf, functools.partial):
-        return any(
-            is_mutable(v) or isinstance(v, np.ndarray | list | dict)
-            for v in (leaf.func, *leaf.args, *leaf.keywords.values())
-        )
-    is_code = isinstance(leaf, _CODE) or type(leaf).__module__.startswith(("jax.", "jaxlib"))
-    return not (is_code or _is_array(leaf) or isinstance(leaf, _VALUES))
-
-
-def _build(call: tuple, mesh: Mesh | None, options: dict[str, Any]) -> Callable:
-    function, structure, statics = call
-
-    def program(arrays: list) -> tuple[Any, _Static]:
-        remaining = iter(arrays)
-        leaves = [next(remaining) if held is None else held.get() for held in statics]
-        with np.errstate(all="ignore"), full_precision():
-            output = function(*structure.unflatten(leaves))
-        result, static = eqx.partition(output, eqx.is_array)
-        return result, _Static(static)
-
-    program.__name__ = function.__name__.strip("_")
-    if mesh is not None:
-        everywhere = PartitionSpec()
-        program = jax.shard_map(
-            program, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
-        )
-    return jax.jit(program, compiler_options=options or None)

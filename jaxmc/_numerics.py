@@ -213,22 +213,3 @@ def frozen(tree: PyTree) -> PyTree:
         return tree
     freeze = lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
     return jax.tree.map(freeze, tree)
-
-
-def refuse_zero_derivative(output: Array, inputs: list[Array], message: str) -> Array:
-    """`output`, raising if `inputs` are differentiated and none of that reaches it."""
-
-    @jax.custom_jvp
-    def guard(output: Array, inputs: list[Array]) -> Array:
-        return output
-
-    def guard_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        def is_zero(tangent: Any) -> bool:
-            return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-
-        if is_zero(tangents[0]) and not all(map(is_zero, tangents[1])):
-            raise TypeError(message)
-        return primals[0], tangents[0]
-
-    guard.defjvp(guard_jvp, symbolic_zeros=True)
-    return guard(output, inputs)

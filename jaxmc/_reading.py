@@ -4,30 +4,65 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax.scipy.special
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 BLACK_BOX, ESTIMATE_KEY = "jaxmc_black_box", "jaxmc_estimate_key"  # names to `mark` with
 
-_STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
-_PRODUCTS = {"mul", "integer_pow", "pow", "square", "reduce_prod", "cumprod", "dot_general"}
-# These compare values only to choose between formulas for one continuous function.
-_CONTINUOUS = {*dir(jax.scipy.special), "hypot", "norm", "softmax", "sinc", "logaddexp"}
+# Operations that rearrange the numbers of some operands, and compute nothing.
+MOVES = {
+    "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "concatenate",
+    "pad", "copy", "stack", "unstack", "tile", "select_n", "gather", "dynamic_slice",
+    "dynamic_update_slice", "scatter",
+}  # fmt: skip
+_TURNS_OF_WHILE = 256  # a guess, which decides only how many points are evaluated together
+_ITERATIVE = {"igamma", "igammac", "igamma_grad_a", "regularized_incomplete_beta", "zeta"}
 
 
-def _inner(equation: JaxprEqn) -> list[Any]:
+def inner(equation: JaxprEqn) -> list[Any]:
     """The programs inside a call, a loop or a branch."""
     listed = (value if type(value) is tuple else [value] for value in equation.params.values())
     return [v for values in listed for v in values if hasattr(v, "eqns")]
 
 
+def opened(program: Any) -> Jaxpr:
+    """Until JAX 0.11, most programs are wrapped together with their constants."""
+    return getattr(program, "jaxpr", program)
+
+
+def carry_of(scan: JaxprEqn) -> tuple[int, int]:
+    """The place of a scan's carry among its inputs, and its size. Only shapes tell in JAX 0.12."""
+    body = opened(scan.params["jaxpr"])
+    unstacked = lambda outer, inner: sum(
+        a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True)
+    )
+    count = unstacked(scan.outvars, body.outvars)
+    return unstacked(scan.invars, body.invars) - count, count
+
+
+def moved(equation: JaxprEqn) -> list[bool]:
+    """Which operands of one of the `MOVES` are data, and not indices."""
+    places = {
+        "gather": [0],
+        "dynamic_slice": [0],
+        "dynamic_update_slice": [0, 1],
+        "scatter": [0, 2],
+    }
+    name, every = equation.primitive.name, range(len(equation.invars))
+    return [place in places.get(name, every[name == "select_n" :]) for place in every]
+
+
+def kind_of(variable: Any) -> str:
+    """NumPy's letter for its type."""
+    return getattr(getattr(variable.aval, "dtype", None), "kind", "V")
+
+
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
-        for inner in _inner(equation):
-            yield from equations(inner)
+        for body in inner(equation):
+            yield from equations(body)
 
 
 def _after_point(jaxpr: Jaxpr, varying: int) -> Iterator[JaxprEqn]:
@@ -59,12 +94,11 @@ def shares_key(jaxpr: Jaxpr, varying: list[bool]) -> bool:
         inputs = [id(v) in tainted for v in equation.invars]
         if _is_mark(equation, ESTIMATE_KEY) and not any(inputs):
             return True
-        for inner in _inner(equation):
+        for body in map(opened, inner(equation)):
             # A branch takes all its operands but the first. A loop may mix any of them.
-            inner = getattr(inner, "jaxpr", inner)
-            is_loop, count = equation.primitive.name in ("scan", "while"), len(inner.invars)
+            is_loop, count = equation.primitive.name in ("scan", "while"), len(body.invars)
             if shares_key(
-                inner, [any(inputs)] * count if is_loop else inputs[len(inputs) - count :]
+                body, [any(inputs)] * count if is_loop else inputs[len(inputs) - count :]
             ):
                 return True
         if any(inputs):
@@ -75,24 +109,44 @@ def shares_key(jaxpr: Jaxpr, varying: list[bool]) -> bool:
 def footprint(jaxpr: Jaxpr, varying: int = 1) -> int:
     """How many numbers are computed for each point: a bound on the memory it needs."""
     outer = list(_after_point(jaxpr, varying))
-    nested = [e for equation in outer for inner in _inner(equation) for e in equations(inner)]
-    return sum(math.prod(getattr(v.aval, "shape", ())) for e in outer + nested for v in e.outvars)
+    nested = [e for equation in outer for body in inner(equation) for e in equations(body)]
+    return sum(map(_size, outer + nested))
 
 
-def has_steps(jaxpr: Jaxpr) -> bool:
-    """Whether it compares or rounds real numbers that depend on the point, or calls out of JAX."""
+def work(jaxpr: Jaxpr, varying: int = 1) -> int:
+    """`footprint`, with every turn of a loop counted: a rough measure of time."""
 
-    def steps(equation: JaxprEqn) -> bool:
-        name, title = equation.primitive.name, str(equation.params.get("name")).lstrip("_")
-        if name.startswith("custom_") or title in _CONTINUOUS:
-            return False
-        if name in ("pure_callback", "io_callback") or _is_mark(equation, BLACK_BOX):
-            return True
-        if name in _STEPS or (name == "convert_element_type" and _is_whole(equation.outvars[0])):
-            return _kind(equation.invars[0]) == "f"
-        return any(steps(e) for inner in _inner(equation) for e in inner.eqns)
+    def cost(equation: JaxprEqn) -> int:
+        name, size = equation.primitive.name, _size(equation)
+        if name == "dot_general":  # several terms are multiplied and added at once
+            axes, shape = equation.params["dimension_numbers"][0][0], equation.invars[0].aval.shape  # type: ignore[attr-defined]
+            return size * (1 + math.prod(shape[axis] for axis in axes) // 16)
+        turns = equation.params["length"] if name == "scan" else 1
+        turns = _TURNS_OF_WHILE if name == "while" or name in _ITERATIVE else turns
+        return turns * (sum(cost(e) for body in inner(equation) for e in body.eqns) or size)
 
-    return any(map(steps, _after_point(jaxpr, 1)))
+    return sum(map(cost, _after_point(jaxpr, varying)))
+
+
+def _size(equation: JaxprEqn) -> int:
+    return sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
+
+
+def inputs_read(jaxpr: Jaxpr, wanted: list[bool] | None = None) -> list[bool]:
+    """Which inputs the `wanted` outputs depend on, other than through `stop_gradient`."""
+    wanted = wanted or [True] * len(jaxpr.outvars)
+    live = {id(v) for v, is_wanted in zip(jaxpr.outvars, wanted, strict=True) if is_wanted}
+    for equation in reversed(jaxpr.eqns):
+        name, outputs = equation.primitive.name, [id(v) in live for v in equation.outvars]
+        if not any(outputs) or name == "stop_gradient":
+            continue
+        read, bodies = [True] * len(equation.invars), list(map(opened, inner(equation)))
+        if name in ("jit", "cond", "scan", "remat2"):
+            # A loop may pass any result on to the next turn. A branch's index comes first.
+            each = [inputs_read(body, None if name == "scan" else outputs) for body in bodies]
+            read = [True] * (name == "cond") + list(map(any, zip(*each, strict=True)))
+        live.update(id(v) for v, is_read in zip(equation.invars, read, strict=True) if is_read)
+    return [id(v) in live for v in jaxpr.invars]
 
 
 def uses(jaxpr: Jaxpr, *primitives: str) -> bool:
@@ -103,10 +157,6 @@ def is_straight(jaxpr: Jaxpr) -> bool:
     return not (jaxpr.effects or uses(jaxpr, "while", "scan", "pure_callback", "ffi_call"))
 
 
-def multiplies_integers(jaxpr: Jaxpr) -> bool:
-    return any(e.primitive.name in _PRODUCTS and _is_whole(e.outvars[0]) for e in equations(jaxpr))
-
-
 def index_out_of_range(jaxpr: Jaxpr) -> tuple[int, int] | None:
     """A constant index that JAX would clamp, and the length of its axis."""
     indices: dict[int, int] = {}
@@ -114,7 +164,7 @@ def index_out_of_range(jaxpr: Jaxpr) -> tuple[int, int] | None:
         name, inputs = equation.primitive.name, equation.invars
         # `x[i]` selects between i and i + length, for the sake of negative indices.
         if name == "select_n" and isinstance(inputs[1], Literal) and np.ndim(inputs[1].val) == 0:
-            if _is_whole(inputs[1]) and id(inputs[0]) in indices:
+            if kind_of(inputs[1]) == "i" and id(inputs[0]) in indices:
                 indices[id(equation.outvars[0])] = int(inputs[1].val)
         elif name == "lt" and all(isinstance(v, Literal) for v in inputs):
             indices[id(equation.outvars[0])] = 0
@@ -123,25 +173,3 @@ def index_out_of_range(jaxpr: Jaxpr) -> tuple[int, int] | None:
                 if not -length <= (index := indices.get(id(start), 0)) < max(length, 1):
                     return index, length
     return None
-
-
-def fingerprint(jaxpr: Jaxpr) -> tuple:
-    """Equal for two traces that compute the same thing. Printing leaves arrays' values out."""
-    arrays, callbacks = [], []
-    for equation in equations(jaxpr):
-        callbacks += [equation.params["callback"]] if "callback" in equation.params else []
-        arrays += [v.val for v in equation.invars if isinstance(v, Literal)]
-        arrays += [c for inner in _inner(equation) for c in getattr(inner, "consts", ())]
-    return (
-        str(jaxpr),
-        *callbacks,
-        *(id(a) if isinstance(a, jax.Array) else np.asarray(a).tobytes() for a in arrays),
-    )
-
-
-def _kind(variable: Any) -> str:
-    return getattr(variable.aval.dtype, "kind", "")
-
-
-def _is_whole(variable: Any) -> bool:
-    return _kind(variable) == "i"

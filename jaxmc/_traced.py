@@ -4,9 +4,9 @@ Equinox's own closure conversion keeps those values inside the jaxpr too on JAX 
 tracers into the rule of a custom derivative.
 """
 
-import collections
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,18 +14,17 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
 
-from . import _reading as reading
-from ._arrays import varied
-from ._numerics import full_precision
+from ._arrays import eager, to_device, varied
+from ._fingerprint import fingerprint
+from ._numerics import frozen, full_precision
+
+Result = TypeVar("Result")
 
 UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
 )
-
-_MOST_CAPTURED = 128
-_captured: collections.OrderedDict[tuple, Callable] = collections.OrderedDict()
 
 
 class Traced(eqx.Module):
@@ -55,15 +54,47 @@ def trace(function: Callable, argument: PyTree, axes: tuple = ()) -> tuple[Trace
     return Traced(list(closed.consts), jaxpr, jax.tree.structure(output), axes), output
 
 
-def captured(function: Callable, *inputs: PyTree) -> Callable:
-    """The function as it is now. Equal traces share one function, and so its compiled programs."""
+def as_constant(function: Callable[..., Result], *inputs: Any) -> Result:
+    """`function(*inputs)`, with no derivative: not even for what its functions close over."""
+    if eager():
+        return function(*inputs)
+    others = []
+
+    def arrays(_: None) -> PyTree:
+        result, rest = eqx.partition(function(*inputs), eqx.is_array)
+        others.append(rest)
+        return result
+
+    return eqx.combine(frozen(trace(arrays, None)[0])(None), others.pop())
+
+
+def captured(function: Callable, *inputs: PyTree, differentiable: bool) -> Callable:
+    """The function as it is now. Equal traces are equal to `jit`, and so share its programs.
+
+    No trace shows what a custom derivative would do, so if the result is to be `differentiable`,
+    one that was defined anew makes it equal to nothing.
+    """
     with full_precision():
         traced, _ = trace(lambda inputs: function(*inputs), inputs)
-    jaxpr, structure = traced.jaxpr, traced.structure
-    key = (structure, *reading.fingerprint(jaxpr))
-    run = lambda closed_over, *inputs: Traced(closed_over, jaxpr, structure)(inputs)
-    _captured[key] = run = _captured.pop(key, run)
-    if len(_captured) > _MOST_CAPTURED:
-        _captured.popitem(last=False)
-    closed_over = [c if isinstance(c, jax.Array) else np.asarray(c) for c in traced.closed_over]
-    return eqx.Partial(run, closed_over)
+    jaxpr = traced.jaxpr
+    marks = fingerprint(jaxpr.eqns, jaxpr.invars, jaxpr.outvars, rules=differentiable)
+    return eqx.Partial(_Program(jaxpr, traced.structure, marks), copied(traced.closed_over))
+
+
+def copied(constants: PyTree) -> PyTree:
+    """On the device. A trace holds NumPy's arrays as they are, so their owner could change them."""
+    is_numpy = lambda leaf: hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
+    return to_device(
+        jax.tree.map(lambda leaf: np.array(leaf) if is_numpy(leaf) else leaf, constants)
+    )
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    structure: Any
+    fingerprint: Hashable = dataclasses.field(hash=False, repr=False)
+
+    def __call__(self, closed_over: list, *inputs: PyTree) -> PyTree:
+        return Traced(closed_over, self.jaxpr, self.structure)(inputs)

@@ -1,18 +1,8 @@
 import gc
-import os
 
 import jax
 import pytest
 from hypothesis import settings
-
-import jaxmc._compile
-
-# Where XLA still has its older code generator, that compiles in half the time.
-HAS_OLD_GENERATOR = jax.__version_info__ < (0, 11)
-USUAL_GENERATOR = {"xla_cpu_use_fusion_emitters": True} if HAS_OLD_GENERATOR else {}
-
-if HAS_OLD_GENERATOR:
-    os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 # Tracing makes millions of objects, and a source location for each operation.
 gc.set_threshold(100_000, 20, 100)
@@ -28,20 +18,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def quick_compilation(request, monkeypatch):
+def quick_compilation(request):
     """Most tests spend their time compiling. Those marked `optimised` run as a user's code does."""
     optimised = request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)
-    if optimised:
-        monkeypatch.setattr(
-            "jaxmc._compile._CPU_OPTIONS", jaxmc._compile._CPU_OPTIONS | USUAL_GENERATOR
-        )
-
-
-@pytest.fixture
-def usual_jit():
-    """`jax.jit` with the code generator that users get, whose programs run faster."""
-    return lambda function: jax.jit(function, compiler_options=USUAL_GENERATOR)
 
 
 @pytest.fixture(params=["float32", "float64"])

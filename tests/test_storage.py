@@ -95,3 +95,23 @@ def test_every_adaptive_method_still_opens(name):
     for q, then in saved["adapted"]:
         assert q.on_lattice == q.chosen
         assert q.log_prob(saved["points"]) == approx(then, rel=1e-4, abs=1e-4)
+
+
+def test_numbers_that_float32_programs_cannot_hold(tmp_path):
+    numbers = [np.int64(10**10), np.uint64([1, 2**63]), np.float64(1e300), np.float64([1e-300])]
+    jaxmc.save(tmp_path / "state", {"wide": numbers, "narrow": np.int64(7)})
+    loaded = jaxmc.load(tmp_path / "state")
+    assert [a.tolist() for a in loaded["wide"]] == [a.tolist() for a in numbers]
+    assert isinstance(loaded["narrow"], jax.Array) and loaded["narrow"] == 7
+
+
+def test_format_5_still_opens():
+    """Each estimate is beside what it printed. Never regenerate the file."""
+    for estimate, text in jaxmc.load(FORMAT_1.with_stem("format_5")):
+        assert str(estimate) == text and text.startswith("exp(")
+
+
+def test_a_batch_of_estimates_in_format_4():
+    """It holds the integrals of x and 2x. Never regenerate it."""
+    batch = jaxmc.load(FORMAT_1.with_stem("format_4_batch"))
+    assert jax.vmap(jaxmc.merge)(batch).value.tolist() == approx([0.5, 1], rel=0.05)

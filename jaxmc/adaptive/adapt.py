@@ -13,6 +13,7 @@ from .._checks import as_count, as_key
 from .._compile import orchestrate
 from .._numerics import floor_power_of_two, frozen, real
 from .._threefry import seed
+from .._traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import require_map
 from ..distributions.vegas import base_of
@@ -74,8 +75,8 @@ def adapt(
     z = as_hints(hints, over)
     least = LEAST_BUDGET if z is None else least_with_hints(problem.dim)
     budget = min(floor_power_of_two(as_count("n", n, least)), LARGEST_BUDGET)
-    tuned, faults = orchestrate(_adapt, problem, z, as_key(key), budget, mesh=mesh)
-    warn_if_unsound(faults)
+    tuned, faults = orchestrate(as_constant, _adapt, problem, z, as_key(key), budget, mesh=mesh)
+    warn_if_unsound(faults, adapted=True)
     return tuned
 
 

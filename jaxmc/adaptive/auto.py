@@ -8,6 +8,7 @@ from .._arrays import eager, put, xp
 from .._checks import as_key
 from .._compile import orchestrate
 from .._numerics import divide, floor_power_of_two, frozen
+from .._traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
@@ -86,12 +87,13 @@ def _auto_integrate(
     require_feasible(problem, options)
     if (budget := budget_for(problem, options, hints)) is None:
         is_balanced = base.traits.mapped and problem.dim <= MAX_DIM and options.n >= 64
-        return build(run(problem, Sobol() if is_balanced else IID(), key, options), packing)
+        summary = run(problem, Sobol() if is_balanced else IID(), key, options)
+        return build(summary.adapted(), packing)
 
     problem = problem._replace(drops_overflow=True)
     no_controls = Controls.of((), (), base, problem.outputs)
     alone = problem._replace(controls=no_controls, devices=options.devices)
-    choice = frozen(choose(alone, key, budget.with_surrogate(problem), hints))
+    choice = as_constant(choose, alone, key, budget.with_surrogate(problem), hints)
     # Under a transformation sizes are fixed, and a derivative may need more points than a value.
     reserved = int(choice.spent) if eager() else options.n - budget.final
     summary = _final_run(problem, choice, key, options, reserved)
@@ -114,7 +116,7 @@ def _final_run(
 
 def _is_exact(problem: Problem, choice: Choice) -> bool:
     """Whether a short run would reach rounding, and nothing could hide from it."""
-    if problem.f.output.steps or problem.controls.size:
+    if problem.may_jump or problem.controls.size:
         return False
     if problem.surrogate is not None:
         return bool(problem.surrogate.flaws.at_rounding(_RUN_AT_ROUNDING))
@@ -127,7 +129,7 @@ def with_what_exploring_saw(
     """Count what adapting spent of the evaluations `reserved` for it. Allow for mass that floats
     cannot resolve, and for mass that the run passed over."""
     unspent = reserved - choice.spent
-    summary = summary._replace(digits=put(summary.digits, 0, summary.digits[0] - unspent))
+    summary = summary.adapted()._replace(digits=put(summary.digits, 0, summary.digits[0] - unspent))
     if problem.f.output.footprint == 0 and getattr(problem.over, "bounded", False):
         return summary  # a constant needs no resolving
     points, magnitude = choice.explored.points, frozen(summary.magnitude)
@@ -135,7 +137,7 @@ def with_what_exploring_saw(
     rounding = xp.maximum(summary.rounding, xp.maximum(beyond, coarse) * magnitude)
     faults = Fault.unresolved.when((coarse > _MOST_COARSE) | (beyond > _MOST_BEYOND))
     faults |= Fault.divergent.when(diverges)
-    faults = summary.faults | xp.where(problem.stretch() == 0, 0, faults)
+    faults = summary.faults | xp.where(problem.orientation() == 0, 0, faults)
     heaviest = xp.log(divide(frozen(summary.largest[:, 0]) + magnitude, magnitude).sum())
     faults |= choice.reweighed.hint_fault(choice.explored.hinted, heaviest)
     missed = xp.where(choice.reweighed.missed(heaviest), choice.reweighed.masses, 0.0).sum()

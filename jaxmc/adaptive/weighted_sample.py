@@ -8,6 +8,7 @@ from .._arrays import to_device, xp
 from .._checks import as_key
 from .._compile import orchestrate
 from .._numerics import frozen, log_abs
+from .._traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
@@ -73,18 +74,18 @@ def _weighted_sample(
     budget = budget_for(problem, options, hints) if problem.proposal is None else None
     if budget is not None:
         problem = problem._replace(drops_overflow=True)
-        choice = choose(problem, key, budget, hints)
+        choice = as_constant(choose, problem, key, budget, hints)
         if not isinstance(sampler, Lattice):
-            choice = least_variance(problem, choice, budget)
-        choice, reserved = frozen(choice), options.n - budget.final
+            choice = as_constant(least_variance, problem, choice, budget)
+        reserved = options.n - budget.final
         posed, met = problem._replace(proposal=choice.proposal), choice.explored.offenders(1)
 
     def on_platform(options: Options) -> tuple[Summary, list[Array]]:
         run = Run.of(posed, sampler, key, options, reserved, by_replicate=False)
-        stored = Stored.of(frozen(run.jobs[0]), run.schedule)
+        stored = as_constant(Stored.of, run.jobs[0], run.schedule)
         replay = run._replace(jobs=[stored.replaying(run.jobs[0], run.schedule)])
         tally, stage = replay.accumulate(met)
-        summary, coefficients = run.conclude(tally, stage)
+        summary, coefficients = as_constant(run.conclude, tally, stage)
         summary = run.differentiable(summary, tally.moments, stage, coefficients)
         kept = (stored.x, *_weights(stored, posed))
         return summary, frozen([existing(rows, run.schedule) for rows in kept])
@@ -102,6 +103,6 @@ def _weights(stored: Stored, problem: Problem) -> tuple[Array, Array]:
     signs, logs = (rows[:, 0] for rows in Weighted(values, log_weights).logarithm())
     if (strata := stored.stratum_weight) is not None:
         logs = logs + xp.tile(xp.log(strata), (1, logs.shape[1] // strata.shape[1]))
-    orientation = problem.stretch()
+    orientation = problem.orientation()
     logs = logs + (problem.scale().log() + log_abs(orientation))
     return logs, (signs * orientation).astype(np.int8)

@@ -36,11 +36,13 @@ class Traits(NamedTuple):
         mapped: False if `map` only seeds another library's sampler, which wastes balanced points.
         invertible: Whether it has `unmap_point`.
         fills_support: Whether the density is positive on all of `support`, or everywhere if none.
+        continuous: Whether `map` is known to have no jump. If not, its operations are read.
     """
 
     mapped: bool = True
     invertible: bool = False
     fills_support: bool = False
+    continuous: bool = False
 
 
 class AbstractDistribution(eqx.Module):
@@ -152,7 +154,7 @@ class AbstractSeparable(AbstractDistribution):
 
     @property
     def traits(self) -> Traits:
-        return Traits(invertible=True)
+        return Traits(invertible=True, continuous=True)
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         tails = normal_tails(u) if normal else (u, 1 - u)

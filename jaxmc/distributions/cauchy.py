@@ -19,7 +19,7 @@ class Cauchy(AbstractLocationScale, AbstractSeparable):
 
     @property
     def traits(self) -> Traits:
-        return Traits(invertible=True, fills_support=True)
+        return Traits(invertible=True, fills_support=True, continuous=True)
 
     def _quantile(self, below: Array, above: Array) -> Array:
         distance = self.scale / jnp.tan(math.pi * jnp.minimum(below, above))

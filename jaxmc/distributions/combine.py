@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import on_host
-from .._numerics import log_abs, real, refuse_zero_derivative
+from .._numerics import log_abs, real
+from .._refusal import refuse_zero_derivative
 from .base import AbstractDistribution, Traits, require_distribution, uniform_dim
 from .discrete import Discrete, as_shares, look_up
 from .parameters import Positive
@@ -59,8 +60,8 @@ class Product(AbstractDistribution):
 
     @property
     def traits(self) -> Traits:
-        mapped, invertible, _ = map(all, zip(*(part.traits for part in self.parts), strict=True))
-        return Traits(mapped, invertible)
+        shared = Traits(*map(all, zip(*(part.traits for part in self.parts), strict=True)))
+        return shared._replace(fills_support=False)
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         pieces = _split(u, [(uniform_dim(part),) for part in self.parts])

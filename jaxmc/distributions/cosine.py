@@ -49,7 +49,7 @@ class CosinePower(AbstractDistribution):
 
     @property
     def traits(self) -> Traits:
-        return Traits(invertible=True)
+        return Traits(invertible=True, continuous=True)
 
     def unmap_point(self, x: Float[Array, "3"], normal: bool = False) -> Float[Array, "2"]:
         cosine, turn = Hemisphere().unmap(x)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._compile import memoised
 from .._normal import normal_cdf
 from .._numerics import open_unit, real
 from ..domains import Box
@@ -91,10 +92,17 @@ class External(AbstractDistribution):
 
     @property
     def traits(self) -> Traits:
-        return Traits(mapped=self._mapped)
+        return Traits(self._mapped, continuous=not memoised(_is_discrete, self))
 
     def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
         u = open_unit(normal_cdf(u)) if normal else u
         # Neural networks run faster with points in rows.
         x = lax.stop_gradient(jax.vmap(self.map)(u.T.reshape(-1, *self.uniform_shape)))
         return jnp.moveaxis(x, 0, -1), jax.vmap(self.log_density)(x)
+
+
+def _is_discrete(external: External) -> bool:
+    live = external._live
+    if is_a(live, "numpyro"):
+        return live.support.is_discrete
+    return is_a(live, "distrax") and not jnp.issubdtype(live.dtype, jnp.floating)

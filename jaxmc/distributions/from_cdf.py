@@ -8,10 +8,12 @@ from jaxtyping import Array, Float
 
 from .._arrays import repeat
 from .._checks import require
-from .._compile import kernel
+from .._compile import kernel, memoised, traced_once
+from .._continuity import may_jump
+from .._leaves import with_functions_as_leaves
 from .._numerics import divide, epsilon, log_abs, real, real_dtype, tiny, with_derivative_of
 from ..domains import Box
-from .base import AbstractSeparable
+from .base import AbstractSeparable, Traits
 from .uniform import require_box
 
 
@@ -39,7 +41,7 @@ class FromCDF(AbstractSeparable):
             raise ValueError(
                 "`box` must be an interval such as `Box(0, 1)`. Join axes by `Product`."
             )
-        self.cdf, self.box = cdf, box
+        self.cdf, self.box = with_functions_as_leaves(cdf), box
         require(
             kernel(FromCDF._range, self)[1],
             lambda mass: mass > 0,
@@ -49,6 +51,14 @@ class FromCDF(AbstractSeparable):
     @property
     def support(self) -> Box:
         return self.box
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(invertible=True, continuous=not memoised(FromCDF._may_be_flat, self))
+
+    def _may_be_flat(self) -> bool:
+        """A smooth function is flat nowhere, or everywhere."""
+        return may_jump(jax.make_jaxpr(self._raw)(real(0)), or_kink=True)
 
     def _range(self) -> tuple[Array, Array]:
         """F just below the box, so that a jump at its edge is kept, and the mass in the box."""
@@ -66,7 +76,7 @@ class FromCDF(AbstractSeparable):
         return jnp.where(jnp.isfinite(limit), limit, (1 + side) / 2)
 
     def _raw(self, x: Array) -> Array:
-        return real(self.cdf(jnp.asarray(x)))
+        return real(traced_once(self.cdf, jnp.asarray(x)))
 
     def _cdf(self, x: Array) -> Array:
         start, mass = self._range()

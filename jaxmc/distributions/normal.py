@@ -28,7 +28,7 @@ class AbstractGaussian(AbstractDistribution):
 
     @property
     def traits(self) -> Traits:
-        return Traits(invertible=True, fills_support=True)
+        return Traits(invertible=True, fills_support=True, continuous=True)
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         z = u if normal else normal_quantile(u)

@@ -44,7 +44,7 @@ class AbstractOnBox(AbstractSeparable):
 
     @property
     def traits(self) -> Traits:
-        return Traits(invertible=True, fills_support=True)
+        return Traits(invertible=True, fills_support=True, continuous=True)
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         return jnp.where(self.box.contains(x), self._log_density_inside(x), -jnp.inf)
@@ -79,7 +79,7 @@ class AbstractOnDomain(AbstractDistribution):
 
     @property
     def traits(self) -> Traits:
-        return Traits(invertible=True, fills_support=True)
+        return Traits(invertible=True, fills_support=True, continuous=True)
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         by_axis = isinstance(self.domain, Box) and self.shape

@@ -67,7 +67,7 @@ class AbstractReweighted(AbstractDistribution):
 
     @property
     def traits(self) -> Traits:
-        return Traits(fills_support=self.base.traits.fills_support)
+        return self.base.traits._replace(mapped=True, invertible=False)
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         return self.draw_relative(open_unit(normal_cdf(u)) if normal else u)[0]

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .. import _reading as reading
 from .._arrays import is_traced, matching, special, to_device, to_host
 from .._checks import as_real
 from .._compile import kernel
+from .._continuity import may_jump
 from .._normal import normal_tails
 from .._numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of
 from .._traced import UNTRACEABLE, captured
@@ -140,6 +140,11 @@ class Region(AbstractDomain):
             return x
         return with_derivative_of(x, self._settle(lambda box: box.carry(x), x))
 
+    def is_empty(self) -> Bool[Array, ""]:
+        """Whether two fixed limits are equal."""
+        is_fixed = np.array([not any(pair) for pair in self._functions])
+        return (is_fixed & (self._box.lower == self._box.upper)).any()
+
     def stretch_at(self, x: Point) -> Float[Array, ""]:
         box = self._slice_at(x)
         return jnp.where(_is_nan(box).any(), np.nan, box.stretch())
@@ -198,7 +203,8 @@ def _as_function(limit: Any, axis: int, side: int) -> Callable | None:
             + ". The first pair of limits is the outermost."
         )
     try:
-        return captured(lambda *x: jnp.asarray(checked(limit(*x))), *_earlier(axis))
+        number = lambda *x: jnp.asarray(checked(limit(*x)))
+        return captured(number, *_earlier(axis), differentiable=True)
     except UNTRACEABLE as error:
         raise TypeError(
             f"`{name}` cannot be traced. Use `jax.numpy`, with `jnp.where` for `if`."
@@ -221,7 +227,7 @@ def _earlier(axis: int) -> list[jax.ShapeDtypeStruct]:
 
 def _jumps(limit: Callable, axis: int) -> bool:
     point = jax.ShapeDtypeStruct((axis,), real_dtype())
-    return reading.has_steps(jax.make_jaxpr(lambda x: limit(*x))(point).jaxpr)
+    return may_jump(jax.make_jaxpr(lambda x: limit(*x))(point))
 
 
 def require_known_measure(name: str, domain: object) -> None:

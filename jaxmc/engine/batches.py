@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from .._arrays import eager, take_row, to_host, xp
 from .._compile import kernel
 from .devices import Devices
+from .pace import bursts
 from .schedule import chunk_width
 
 
@@ -34,8 +35,9 @@ def in_batches(
         lambda a: xp.moveaxis(pad(a).reshape(*a.shape[:-1], -1, width), -2, 0), points
     )
     if eager():
-        each = (jax.tree.map(lambda a, i=i: a[i], batches) for i in range(len(filled) // width))
-        results = to_host(list(map(run, each)))
+        results, nth = [], lambda i: run(jax.tree.map(lambda a: a[i], batches))
+        for burst in bursts(len(filled) // width):
+            results += to_host(list(map(nth, range(*burst))))
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :n], *results)
     return jax.tree.map(lambda a: _joined(a)[..., :n], lax.map(run, batches))
 

@@ -55,6 +55,10 @@ def _directions(leaves: Sequence, shared: tuple[bool, ...]) -> list:
 
 def _batch(leaves: list, axes: list, *, jaxpr: Jaxpr, most: int, shared: tuple) -> tuple:
     batched = {i: jnp.moveaxis(leaves[i], a, 0) for i, a in enumerate(axes) if a is not None}
+    if not batched:
+        return _call.bind(*leaves, jaxpr=jaxpr, most=most, shared=shared), [None] * len(
+            jaxpr.outvars
+        )
     size, many = next(iter(batched.values())).shape[0], jax.vmap(_varying(jaxpr, leaves))
     if jax.export.is_symbolic_dim(size):
         return many(batched), [0] * len(jaxpr.outvars)
@@ -101,6 +105,6 @@ _call.multiple_results = True
 _call.def_impl(_run)
 _call.def_abstract_eval(lambda *_, jaxpr, **__: [v.aval for v in jaxpr.outvars])
 mlir.register_lowering(_call, mlir.lower_fun(_run))
-batching.primitive_batchers[_call] = _batch
+batching.fancy_primitive_batchers[_call] = lambda _, *inputs, **params: _batch(*inputs, **params)
 ad.primitive_jvps[_call] = _push
 ad.primitive_transposes[_call] = _pull

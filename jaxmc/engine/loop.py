@@ -6,7 +6,7 @@ they are at run time, so it does not depend on `n`. Pooling the log is done once
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from .._arrays import (
     while_loop,
     xp,
 )
-from .._compile import ONE_CORE, kernel
+from .._compile import kernel
 from .._numerics import power_of_two, real, real_dtype, tiny
 from . import threads
 from .binned import Binned, BinSums
@@ -32,6 +32,7 @@ from .devices import Devices
 from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
 from .moments import PLAIN_FIELDS, Moments, measure, pool
 from .offenders import Offenders
+from .pace import bursts
 from .progress import Bar
 from .schedule import Schedule
 from .sums import with_quick_sums
@@ -184,12 +185,19 @@ def _sweeps(
         cores = threads.count()
         each = -(-used // -(-cores // len(jobs)))
         pieces = [(np.roll(places, -i, 0), min(each, used - i)) for i in range(0, used, each)]
-    run = functools.partial(kernel, _sweep, mesh=devices.mesh, cpu=ONE_CORE if one_core else None)
-    calls = [
-        functools.partial(run, job, blank, *piece, stratified, devices)
-        for job in jobs
-        for piece in pieces
-    ]
+    launch = functools.partial(kernel, _sweep, mesh=devices.mesh, one_core=one_core)
+
+    def run(job: Job, places: Array, turns: Any) -> _Log:
+        log = blank
+        if devices.mesh is not None:
+            log = jax.tree.map(lambda a: np.broadcast_to(a, (devices.size, *a.shape)), blank)
+        for start, stop in bursts(turns, job.light or not devices.on_cpu):
+            span = (np.int32(start), np.int32(stop)) if eager() and devices.on_cpu else (0, stop)
+            log = launch(job, log, places, *span, stratified, devices)
+            log = to_host(log) if eager() and stop < turns else log
+        return log
+
+    calls = [functools.partial(run, job, *piece) for job in jobs for piece in pieces]
     logs = to_host(threads.dispatch(calls, cores))
     logs = logs if devices.mesh else jax.tree.map(lambda leaf: leaf[None], logs)
     if eager():
@@ -199,10 +207,12 @@ def _sweeps(
 
 
 def _sweep(
-    job: Job, log: _Log, places: Array, turns: Array, stratified: bool, devices: Devices
+    job: Job, log: _Log, places: Array, start: Any, stop: Any, stratified: bool, devices: Devices
 ) -> _Log:
-    """The log of the chunks. On a mesh, every device's log of its own, stacked."""
+    """The log, with these turns' chunks. On a mesh, every device's log of its own, stacked."""
     weigh = job.weigh
+    if devices.mesh is not None:
+        log = jax.tree.map(lambda stacked: take_row(stacked, devices.rank()), log)
     if not eager():
         places, log = jax.tree.map(jnp.asarray, (places, log))
         if job.light and devices.on_cpu:
@@ -252,7 +262,7 @@ def _sweep(
         tables = put_row(log.tables, turn, moments.table())
         return _Log(tables, exponent, deal(extremes, w, exists, place[1]), offenders, binned)
 
-    return devices.gather(repeat(turns, step, log))
+    return devices.gather(repeat(stop, step, log, start))
 
 
 def drawing(draw: Callable, places: UInt32[Array, "turns 3"], ahead: bool) -> Callable:

@@ -19,6 +19,11 @@ def affordable(footprint: int) -> int:
     return max(2**29 // real_dtype().itemsize // max(footprint, 1), 1)
 
 
+def interruptible(work: int) -> int:
+    """How many points a CPU evaluates in under a second, and at least enough to vectorise."""
+    return max(2**27 // max(work, 1), 64)
+
+
 def default_chunk_size(dim: int, columns: int, footprint: int, on_cpu: bool) -> int:
     """On a CPU, points that fit in cache. On an accelerator, enough to keep it busy."""
     floats = (dim + 4 * columns) * real_dtype().itemsize // 4

@@ -4,6 +4,7 @@ XLA shares each operation among the cores, and a cheap integrand's are too short
 Whole runs of chunks are shared instead.
 """
 
+import contextvars
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -34,9 +35,12 @@ def dispatch(calls: Sequence[Callable[[], Any]], threads: int) -> list:
                 results.update({i: calls[i]() for i in range(first, len(calls), threads)})
 
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(take_turns, range(1, threads))
+        others = [
+            pool.submit(contextvars.copy_context().run, take_turns, i) for i in range(1, threads)
+        ]
         take_turns(threads)
-        list(others)
+        for other in others:
+            other.result()
     return [results[i] if i in results else call() for i, call in enumerate(calls)]
 
 

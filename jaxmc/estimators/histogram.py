@@ -15,7 +15,6 @@ from .._numerics import epsilon, power_of_two
 from ..distributions import AbstractDistribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
-from ..engine.groups import in_groups
 from ..engine.loop import Tally
 from ..problem.binning import Binning
 from ..problem.pose import pose
@@ -101,7 +100,7 @@ def _summarised(
         summary, b = summarise(in_bins, *what)
         return _with_what_the_total_shows(summary, total, tally), in_bins.moments, stage, b
 
-    return run.posed(spread).differentiable(*in_groups(measure, run.group_size, freeze=True))
+    return run.posed(spread).differentiable(*run.in_groups(measure))
 
 
 def _as_columns(tally: Tally, bins: int) -> Tally:

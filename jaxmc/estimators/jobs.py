@@ -14,7 +14,7 @@ from .._threefry import Words, replicated, seed, threefry
 from .._traced import Traced, trace
 from ..distributions import AbstractReweighted
 from ..engine.loop import Job
-from ..engine.schedule import Schedule, affordable, default_chunk_size, plan
+from ..engine.schedule import Schedule, affordable, default_chunk_size, interruptible, plan
 from ..engine.weights import Chunk
 from ..problem.problem import Problem
 from ..samplers import AbstractSampler, AbstractStream, Layout
@@ -69,7 +69,7 @@ def make_jobs(
     partners = problem.columns - (0 if needs_all else problem.outputs)
     shortest = (schedule.evaluations(schedule.stops[0]) if block else layout.n) // layout.lanes
     prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
-    is_light = problem.straight and problem.footprint <= _LIGHT_FOOTPRINT * (problem.dim + 8)
+    is_light = problem.straight and problem.work <= _LIGHT_FOOTPRINT * (problem.dim + 8)
     what = (problem.columns, problem.source.shape, partners, prefixes, problem.opaque, is_light)
     ahead = 0
     if problem.branches and not options.devices.on_cpu:
@@ -84,6 +84,8 @@ def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
     held = _HELD_BY_MAP * problem.dim * isinstance(problem.proposal, AbstractReweighted)
     held += 0 if problem.surrogate is None else problem.surrogate.train.footprint
     whole = default_chunk_size(problem.dim + held * on_cpu, problem.columns, held, on_cpu)
+    if on_cpu and eager():
+        whole = min(whole, interruptible(problem.work))
     return max(min(whole // parts, affordable(footprint)), 1)
 
 

@@ -1,23 +1,24 @@
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import while_loop
+from .._arrays import eager, to_device, to_host, while_loop, xp
 from .._checks import as_count, as_key, as_positive, require
-from .._compile import compiled, failures_as_themselves
-from .._numerics import epsilon, frozen, log_abs, real, running_sum
+from .._compile import kernel, orchestrate
+from .._numerics import epsilon, log_abs, real, real_dtype, running_sum
 from .._threefry import Words, seed, uniforms
+from .._traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import uniform_dim
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
 from ..engine.devices import Devices
+from ..engine.pace import bursts
 from ..engine.schedule import default_chunk_size
 from ..problem.arguments import require_args
 from ..problem.integrand import Integrand
@@ -80,45 +81,70 @@ def rejection_sample(
     n = as_count("n", n)
     max_draws = max(1000 * n, 10**6) if max_draws is None else as_count("max_draws", max_draws)
     inputs = (density, over, as_positive("bound", bound), seed(as_key(key)))
-    with failures_as_themselves():
-        sizes = (n, min(max_draws, _MOST_DRAWS))
-        run = lambda devices: compiled(_rejection_sample, *inputs, *sizes, devices.on_cpu)
-        accepted, faults = Devices.of(None).on_any_platform(run)
-        warn_if_unsound(faults)
+    accepted, faults = orchestrate(as_constant, _rejection_sample, *inputs, n, max_draws)
+    warn_if_unsound(faults)
     return accepted
 
 
-def _rejection_sample(
-    density: Integrand, over: Any, bound: Array, words: Words, n: int, max_draws: int, on_cpu: bool
-) -> tuple[Accepted, Int[Array, ""]]:
-    source = frozen(base_of(over))
-    width = min(
-        default_chunk_size(uniform_dim(source), 1, density.output.footprint, on_cpu),
-        max(n, 1024),
-        max_draws,
-    )
+class _Progress(NamedTuple):
+    points: Float[Array, "n *point"]
+    draws: Int[Array, ""]
+    passed: Int[Array, ""]
+    largest_ratio: Float[Array, ""]
+    faults: Int[Array, ""]
 
-    def attempt(state: tuple) -> tuple:
+
+def _rejection_sample(
+    density: Integrand, over: Any, bound: Array, words: Words, n: int, max_draws: int
+) -> tuple[Accepted, Int[Array, ""]]:
+    source, max_draws, zero = base_of(over), min(max_draws, _MOST_DRAWS), np.int32(0)
+
+    def run(devices: Devices) -> _Progress:
+        width = default_chunk_size(uniform_dim(source), 1, density.output.footprint, devices.on_cpu)
+        width = min(width, max(n, 1024), max_draws)
+        points = (np if eager() else jnp).zeros((n, *source.shape), real_dtype())
+        state = _Progress(points, zero, zero, real(0), zero)
+        for _, stop in bursts(-(-max_draws // width)):
+            limit = np.int32(min(stop * width, max_draws))
+            state = kernel(_attempts, density, over, bound, words, state, limit, width)
+            if eager() and to_host(state.passed) >= n:
+                break
+        return state
+
+    points, *totals = Devices.of(None).on_any_platform(run)
+    draws, count, largest, faults = to_host(totals)
+    faults = faults | Fault.few_accepted.when(count < n)
+    rate = real(count) / real(draws)
+    accepted = Accepted(points, xp.minimum(count, np.int32(n)), rate, largest, status_of(faults))
+    return to_device(accepted), faults
+
+
+def _attempts(
+    density: Integrand,
+    over: Any,
+    bound: Array,
+    words: Words,
+    state: _Progress,
+    limit: Array,
+    width: int,
+) -> _Progress:
+    """Go on until there are enough points, or `limit` draws."""
+    source, n = base_of(over), len(state.points)
+
+    def attempt(state: _Progress) -> _Progress:
         points, draws, count, largest, faults = state
         index = draws + jnp.arange(width, dtype=jnp.int32)
         u = uniforms(words, uniform_dim(source) + 1, index.astype(jnp.uint32))
         x, log_q = source.draw_chunk(u[1:])
-        value, exists = lax.stop_gradient(density(x)[0]), index < max_draws
+        value, exists = density(x)[0], index < limit
         ratio = value if isinstance(over, AbstractDomain) else jnp.exp(log_abs(value) - log_q)
         passed = (u[0] * bound < ratio) & (value > 0) & exists
         rows = jnp.where(passed, count + running_sum(passed.astype(jnp.int32)) - 1, n)
         points = points.at[rows].set(jnp.moveaxis(x, -1, 0), mode="drop")
         above = (ratio > bound * (1 + 64 * epsilon())) | (value < 0)
-        faults |= Fault.low_envelope.when(above.any()) | Fault.non_finite.when(
-            jnp.isnan(value).any()
-        )
+        faults |= Fault.low_envelope.when(above.any())
+        faults |= Fault.non_finite.when(jnp.isnan(value).any())
         draws, count = draws + exists.sum(dtype=jnp.int32), count + passed.sum(dtype=jnp.int32)
-        return points, draws, count, jnp.fmax(largest, jnp.nanmax(ratio)), faults
+        return _Progress(points, draws, count, jnp.fmax(largest, jnp.nanmax(ratio)), faults)
 
-    zero = jnp.zeros((), jnp.int32)
-    start = (jnp.zeros((n, *source.shape)), zero, zero, real(0), zero)
-    unfinished = lambda state: (state[1] < max_draws) & (state[2] < n)
-    points, draws, count, largest, faults = while_loop(unfinished, attempt, start)
-    faults |= Fault.few_accepted.when(count < n)
-    rate = real(count) / real(draws)
-    return Accepted(points, jnp.minimum(count, n), rate, largest, status_of(faults)), faults
+    return while_loop(lambda state: (state.draws < limit) & (state.passed < n), attempt, state)

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from .. import _reading as reading
 from .._arrays import eager, pick, take
 from .._checks import as_key
-from .._compile import Result, orchestrate
+from .._compile import orchestrate
 from .._numerics import frozen, real
 from .._threefry import seed
+from .._traced import Result, as_constant
 from ..distributions import AbstractReweighted
 from ..distributions.base import require_map
 from ..engine.gradient import Replay
@@ -41,6 +42,7 @@ from ..samplers import (
     Sobol,
     Stratified,
 )
+from .checks import show_to_checkify
 from .jobs import chunk_size_for, make_jobs, reweighing
 from .options import Options
 
@@ -80,8 +82,8 @@ def estimate(problem: Problem, sampler: AbstractSampler, key: Any, options: Opti
 
 def _estimate(problem: Problem, *how: Any) -> Estimate:
     if (surrogate := frozen(problem.surrogate)) is not None:
-        alone = frozen(problem._replace(proposal=None, surrogate=None))
-        values = values_in_probit(alone, surrogate.probes, surrogate.exponent)
+        alone = problem._replace(proposal=None, surrogate=None)
+        values = as_constant(values_in_probit, alone, surrogate.probes, surrogate.exponent)
         problem = problem._replace(surrogate=surrogate.if_alike(values))
     return build(run(problem, *how), problem.f.output.packing)
 
@@ -142,9 +144,8 @@ class Run(NamedTuple):
         default = chunk_size_for(problem, on_cpu, problem.footprint)
         options = options._replace(chunk_size=options.chunk_size or default)
         if isinstance(sampler, Stratified) and sampler.allocation == "optimal":
-            sampler, pilot = allocate(
-                sampler, problem, seed(key, 1), n, block or n, options.chunk_size
-            )
+            sizes = (n, block or n, options.chunk_size)
+            sampler, pilot = as_constant(allocate, sampler, problem, seed(key, 1), *sizes)
             n, spent = n - pilot, spent + pilot
         layout = _arrange(problem, sampler, n, block or n)
         if block is not None and not on_cpu:  # a smaller chunk would be no quicker
@@ -171,7 +172,7 @@ class Run(NamedTuple):
     def _converged(self, tally: Tally) -> Bool[Array, ""]:
         is_met, ess = self._within_tolerance(self._summarise(tally, 0)[0])
         evaluated = tally.moments.positions[0, 0] * self.schedule.layout.lanes + self.spent
-        pointless = (2 * tally.offenders.number > evaluated) | (self.problem.stretch() == 0)
+        pointless = (2 * tally.offenders.number > evaluated) | (self.problem.orientation() == 0)
         if (surrogate := self.problem.surrogate) is not None:
             is_met &= ~surrogate.helps | (evaluated - self.spent >= _TO_TRUST_SURROGATE)
         return (is_met & (ess >= _HITS_TO_STOP)).all() | pointless
@@ -204,7 +205,13 @@ class Run(NamedTuple):
             summary, coefficients = self.conclude(tally, stage)
             return summary, tally.moments, stage, coefficients
 
-        return in_groups(both, self.group_size, freeze=True)
+        return self.in_groups(both)
+
+    def in_groups(self, measure: Callable[[], Result]) -> Result:
+        """`measure()`, with no derivative and with flat memory under `vmap`."""
+        if not eager() and not self.problem.f.output.has_effects:
+            show_to_checkify(self.problem.f, self.jobs[0].draw, self.schedule)
+        return in_groups(measure, self.group_size, freeze=True)
 
     @property
     def group_size(self) -> int:

@@ -6,13 +6,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
-from .. import _reading as reading
-from .._arrays import to_host
-from .._compile import is_mutable, memoised
-from .._numerics import real, real_dtype
-from .._traced import captured
+from .._arrays import eager, to_device
+from .._compile import compiled
+from .._leaves import is_array, is_mutable
+from .._numerics import real_dtype
+from .._traced import captured, copied, trace
+from . import integers
+from .integers import Wide, is_wide
 
 
 def require_args(args: Any) -> tuple:
@@ -22,14 +24,18 @@ def require_args(args: Any) -> tuple:
 
 
 def as_arrays(args: tuple) -> tuple:
-    """Extra arguments, with Python numbers as arrays."""
+    """Extra arguments, with their numbers moved to the device once.
+
+    An integer that is too large for JAX stays in Python, where differences are still exact.
+    """
     limit = 2 ** (8 * real_dtype().itemsize - 1)
 
     def as_array(leaf: Any) -> Any:
-        leaf = float(leaf) if type(leaf) is int and abs(leaf) >= limit else leaf
-        return jax.device_put(leaf) if type(leaf) in (float, complex) else leaf
+        if type(leaf) is int and abs(leaf) >= limit:
+            return float(leaf)
+        return jax.device_put(leaf) if type(leaf) in (float, complex) else Wide.if_needed(leaf)
 
-    args = jax.tree.map(as_array, args)
+    args = to_device(jax.tree.map(as_array, args))
     return tuple(jax.device_put(arg) if type(arg) is int else arg for arg in args)
 
 
@@ -44,59 +50,53 @@ def needs_more(function: Callable) -> bool:
     return False
 
 
+def call(function: Callable, x: Array, args: tuple) -> PyTree:
+    """`function(x, *args)`, traced only once, so that every kernel holds the same function."""
+    return compiled(_call, function, x, args, inline=True)
+
+
+def _call(function: Callable, x: Array, args: tuple) -> PyTree:
+    arrays, rest = _split(args)
+    others = []
+
+    def numbers(inputs: tuple) -> PyTree:
+        result = function(inputs[0], *eqx.combine(inputs[1], rest))
+        result, other = eqx.partition(result, lambda leaf: isinstance(leaf, jax.Array))
+        others.append(other)
+        return result
+
+    traced, _ = trace(numbers, (x, jax.tree.map(integers.residue_of, arrays, is_leaf=is_wide)))
+    inputs = jax.tree.leaves((x, arrays), is_leaf=is_wide)
+    results = integers.evaluate(traced.jaxpr, copied(traced.closed_over), inputs)
+    return eqx.combine(traced.structure.unflatten(results), copied(others.pop()))
+
+
+def _split(args: tuple) -> tuple[tuple, tuple]:
+    return eqx.partition(args, lambda node: is_wide(node) or is_array(node), is_leaf=is_wide)
+
+
 def _of_arrays(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple:
     """The call as a function of a point and the arrays in `args`, and those two inputs."""
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    call = lambda x, arrays: function(x, *eqx.combine(arrays, rest))
-    return call, jax.ShapeDtypeStruct(shape, real_dtype()), arrays
+    arrays, rest = eqx.partition(args, is_array)
+    of_arrays = lambda x, arrays: function(x, *eqx.combine(arrays, rest))
+    return of_arrays, jax.ShapeDtypeStruct(shape, real_dtype()), arrays
 
 
 def jaxpr_of(function: Callable, args: tuple, shape: tuple[int, ...]) -> Any:
     """The function's trace. The point is its first input."""
-    call, *inputs = _of_arrays(function, args, shape)
-    return jax.make_jaxpr(call)(*inputs).jaxpr
-
-
-def without_overflow(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple:
-    """`args`, with floats for the integers that the function multiplies: `300**4` overflows."""
-    leaves, structure = jax.tree.flatten(args)
-    if not any(map(_is_integer, leaves)):
-        return args
-    for place in memoised(_may_overflow, function, args, shape):
-        leaves[place] = _as_float(leaves[place])
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _is_integer(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.signedinteger)
-
-
-def _as_float(leaf: Any) -> Any:
-    return real(to_host(leaf))
-
-
-def _may_overflow(function: Callable, args: tuple, shape: tuple[int, ...]) -> list[int]:
-    """The places of the integers that work as floats too, which an index does not."""
-    places: list[int] = []
-    leaves, structure = jax.tree.flatten(args)
-    jaxpr = jaxpr_of(function, args, shape)
-    if reading.uses(jaxpr, "rem"):  # modular arithmetic needs every digit
-        return []
-    for place in [i for i, leaf in enumerate(leaves) if _is_integer(leaf)]:
-        if not reading.multiplies_integers(jaxpr):
-            break
-        tried = [*leaves[:place], _as_float(leaves[place]), *leaves[place + 1 :]]
-        try:
-            jaxpr = jaxpr_of(function, jax.tree.unflatten(structure, tried), shape)
-        except (TypeError, ValueError, IndexError):
-            continue
-        leaves, places = tried, [*places, place]
-    return places
+    of_arrays, *inputs = _of_arrays(function, args, shape)
+    return jax.make_jaxpr(of_arrays)(*inputs).jaxpr
 
 
 def snapshot(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple[Callable, tuple]:
     """The function as it is now, if it or an argument is an object that may change unseen."""
     if not any(map(is_mutable, jax.tree.leaves((function, args)))):
         return function, args
-    call, point, arrays = _of_arrays(function, args, shape)
-    return captured(call, point, arrays), tuple(jax.tree.leaves(arrays))
+    if jax.sharding.get_abstract_mesh().manual_axes:  # a trace holds for one type of point alone
+        return function, args
+    arrays, rest = _split(args)
+    structure: Any
+    leaves, structure = jax.tree.flatten(arrays, is_leaf=is_wide)
+    of_arrays = lambda x, *leaves: function(x, *eqx.combine(structure.unflatten(leaves), rest))
+    inputs = jax.ShapeDtypeStruct(shape, real_dtype()), *map(integers.residue_of, leaves)
+    return captured(of_arrays, *inputs, differentiable=not eager()), tuple(leaves)

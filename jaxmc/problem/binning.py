@@ -12,7 +12,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._checks import as_real, require
-from .._numerics import frozen, refuse_zero_derivative
+from .._numerics import frozen, real
+from .._refusal import refuse_zero_derivative
 from ..engine.weights import Drawn
 from .arguments import needs_more, require_args
 from .integrand import Integrand, require_function
@@ -92,17 +93,21 @@ class Binning(NamedTuple):
         """The problem with a component for each bin. It is evaluated only for a derivative."""
         f, packing = problem.f, problem.f.output.packing
         packing = packing._replace(shapes=tuple(shape + self.shape for shape in packing.shapes))
-        output = dataclasses.replace(f.output, packing=packing, steps=True)
+        output = dataclasses.replace(f.output, packing=packing)
         function = Partial(_in_own_bin, self, f, problem.log)
-        return problem._replace(f=f._replace(function=function, args=(), output=output))
+        return problem._replace(
+            f=f._replace(function=function, args=(), output=output), may_jump=True
+        )
 
 
 def _in_own_bin(binning: Binning, f: Integrand, log: bool, x: Array, *key: Array) -> PyTree:
     observed = binning.observable.at(x, *key[: binning.observable.keyed])
     mask = jnp.arange(binning.size, dtype=jnp.int32) == binning._bin_of(observed)
-    mask = refuse_zero_derivative(mask.astype(x.dtype), [observed], _MOVING) > 0
+    one = refuse_zero_derivative(jnp.ones((), x.dtype), [observed], _MOVING)
 
     def spread(leaf: Array) -> Array:
+        leaf = leaf if jnp.iscomplexobj(leaf) else real(leaf)
+        leaf = leaf * one.astype(leaf.dtype)
         nothing = jnp.full_like(leaf, -jnp.inf if log else 0)
         return jnp.where(mask[(None,) * leaf.ndim], leaf[..., None], nothing[..., None])
 

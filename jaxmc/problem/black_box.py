@@ -14,6 +14,7 @@ from .. import _reading as reading
 from .._arrays import is_traced
 from .._checks import is_typed_key
 from .._compile import note_failure
+from .._leaves import Same, is_mutable
 from .._numerics import real
 from .host_function import Bits, Form, HostFunction
 
@@ -53,7 +54,7 @@ class BlackBox(eqx.Module):
         if not is_traced((x, keys, args)):
             return self._at_point(x, keys, args)
         x, (arrays, rest) = real(x), eqx.partition(args, eqx.is_array)
-        on_host = functools.partial(_called_back, self.host, x.ndim, rest)
+        on_host = functools.partial(_called_back, self.host.with_errstate(), x.ndim, rest)
 
         @jax.custom_jvp
         def call(*inputs: Any) -> list[Array]:
@@ -70,6 +71,9 @@ class BlackBox(eqx.Module):
     def _at_point(self, x: Array, keys: tuple, args: tuple) -> PyTree:
         x, keys = jax.tree.map(lambda one: np.asarray(one)[None], (np.asarray(x), keys))
         return jax.tree.map(lambda rows: rows[0], self.host.call(x, keys, args))
+
+    def with_errstate(self) -> "BlackBox":
+        return dataclasses.replace(self, host=self.host.with_errstate())
 
     def tried_at(self, x: np.ndarray, args: tuple) -> "BlackBox":
         """With the form of its result, as a point of the domain shows it."""
@@ -93,7 +97,9 @@ def in_full(args: tuple) -> tuple:
             and leaf.itemsize > 4
         )
     )
-    return jax.tree.map(lambda leaf: Bits.of(leaf) if is_wide(leaf) else leaf, args)
+    # The function reads an object anew on each call, so one program serves whatever it holds.
+    wrapped = lambda leaf: Same(leaf) if is_mutable(leaf) else leaf
+    return jax.tree.map(lambda leaf: Bits.of(leaf) if is_wide(leaf) else wrapped(leaf), args)
 
 
 def _parted(args: tuple) -> tuple[tuple, tuple]:
@@ -124,7 +130,7 @@ def _called_back(host: HostFunction, rank: int, rest: tuple, *inputs: Any) -> li
         args = eqx.combine(jax.tree.map(pick, arrays), rest)
         try:
             values = host.at_rows(rows(x), tuple(map(rows, keys)), args)
-        except Exception as error:
+        except BaseException as error:  # Ctrl-C too
             note_failure(error)
             raise
         for output, value in zip(outputs, values, strict=True):

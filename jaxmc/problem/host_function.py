@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree, UInt32
 
+from .._leaves import Same
+
 
 class Form(NamedTuple):
     """What a function returns for one point."""
@@ -51,6 +53,23 @@ class Bits(eqx.Module):
         return array.item() if self.is_python else array[()]
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ErrorState:
+    """The caller's `np.errstate`, which neither jaxmc's own code nor XLA's threads keep."""
+
+    modes: tuple[tuple[str, str], ...]
+    handler: Same
+
+    @staticmethod
+    def now() -> "ErrorState":
+        return ErrorState(tuple(np.geterr().items()), Same(np.geterrcall()))
+
+    def __call__(self, function: Callable, *args: Any) -> Any:
+        with np.errstate(call=self.handler.thing, **dict(self.modes)):
+            return function(*args)
+
+
 @dataclasses.dataclass(frozen=True)
 class HostFunction:
     """Equal for one function whatever its state, since it is called anew on every run.
@@ -62,12 +81,17 @@ class HostFunction:
     identity: tuple
     vectorized: bool
     form: Form
+    errstate: ErrorState | None = None
 
     @staticmethod
     def of(fn: Callable, vectorized: bool, form: Form) -> "HostFunction":
         # Each `owner.method` is a new object.
         identity = id(getattr(fn, "__self__", fn)), id(getattr(fn, "__func__", fn))
         return HostFunction(fn, identity, vectorized, form)
+
+    def with_errstate(self) -> "HostFunction":
+        """To be called as NumPy is set now, unless that was settled before."""
+        return dataclasses.replace(self, errstate=self.errstate or ErrorState.now())
 
     def at_rows(self, x: np.ndarray, keys: tuple, args: tuple) -> list[np.ndarray]:
         """The leaves of the result. A point with a NaN in it is not wanted, and gets NaN."""
@@ -94,7 +118,10 @@ class HostFunction:
 
     def call(self, x: np.ndarray, keys: tuple, args: tuple) -> PyTree:
         """The user's results, with a row for each point."""
-        args = jax.tree.map(_widened, args, is_leaf=lambda node: isinstance(node, Bits))
+        args = jax.tree.map(_widened, args, is_leaf=lambda node: isinstance(node, Bits | Same))
+        return (self.errstate or ErrorState.now())(self._call, x, keys, args)
+
+    def _call(self, x: np.ndarray, keys: tuple, args: tuple) -> PyTree:
         call = lambda x, rows: self.fn(x[rows], *(key[rows] for key in keys), *args)
         points = np.array(x, np.float64, order="C")  # a copy, which the user's code may change
         if not self.vectorized:
@@ -121,6 +148,8 @@ def _widened(leaf: Any) -> Any:
     """An array as NumPy's, in double precision, and as a scalar if it has no axes."""
     if isinstance(leaf, Bits):
         return leaf.value()
+    if isinstance(leaf, Same):
+        return leaf.thing
     if not eqx.is_array(leaf):
         return leaf
     leaf = np.asarray(leaf)

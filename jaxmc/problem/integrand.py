@@ -2,28 +2,34 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from .. import _reading as reading
-from .._arrays import in_jax, is_traced, to_host
+from .._arrays import in_jax, is_traced, to_device, to_host
 from .._checks import warn
 from .._compile import kernel, memoised
-from .._numerics import epsilon, real, refuse_zero_derivative
+from .._continuity import may_jump
+from .._leaves import with_functions_as_leaves
+from .._numerics import epsilon, real
+from .._refusal import refuse_zero_derivative
 from .._threefry import as_keys, key_words
 from .._traced import UNTRACEABLE, trace
 from ..distributions import AbstractDistribution
 from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain
 from ..domains import Box
-from .arguments import as_arrays, jaxpr_of, snapshot, without_overflow
+from .arguments import as_arrays, call, jaxpr_of, snapshot
 from .black_box import BlackBox, in_full
+from .host_function import ErrorState
 from .packing import Packing
 
 _STEP = (
@@ -52,10 +58,12 @@ class Output:
         booleans: For each leaf, whether it holds booleans.
         epsilon: Its precision, which may be less than JAX's.
         footprint: How many numbers it computes for each point.
+        work: The same, with every turn of a loop counted.
         steps: Whether it may jump.
         exponentials: Whether it takes any, which magnify rounding.
         opaque: Whether it calls a black box, which must see only the points that count.
         straight: Whether it has no loop and never calls out of JAX.
+        has_effects: Whether it prints or checks, so that no evaluation can be dropped.
         shares_key: Whether it makes an estimate with the same key at every point.
     """
 
@@ -63,10 +71,12 @@ class Output:
     booleans: tuple[bool, ...]
     epsilon: float
     footprint: int
+    work: int
     steps: bool
     exponentials: bool
     opaque: bool
     straight: bool
+    has_effects: bool
     shares_key: bool
 
     @property
@@ -96,14 +106,19 @@ class Integrand(NamedTuple):
         """`source` is what the points will be drawn from."""
         require_function(name, function)
         shape, is_black_box = source.shape, isinstance(function, BlackBox)
+        function, args = with_functions_as_leaves((function, args))
         args = in_full(args) if is_black_box else as_arrays(args)
         args = (as_keys(np.zeros(2, np.uint32)), *args) if keyed else args
         if isinstance(function, BlackBox) and not (function.knows_form or is_traced(source)):
             function = function.tried_at(_ordinary_point(source), args)
         with _explained(name, function, args, shape, keyed):
             if not is_black_box:
-                function, args = snapshot(function, without_overflow(function, args, shape), shape)
+                function, args = snapshot(to_device(function), args, shape)
             output = memoised(_describe, name, function, args, shape, keyed)
+        if isinstance(function, BlackBox):
+            function = function.with_errstate()
+        elif output.opaque:
+            function = eqx.Partial(ErrorState.now(), function)
         if output.shares_key:
             warn(_SHARED_KEY.format(name=name))
         return Integrand(name, function, args[keyed:], output, keyed)
@@ -113,7 +128,7 @@ class Integrand(NamedTuple):
         return self.output.packing.size
 
     def tree_at(self, x: Float[Array, "*point"], *key: Array) -> PyTree:
-        return _checked(self.name, self.function(x, *key, *self.args))
+        return _result(self.name, self.function, x, *key, *self.args)
 
     def at(self, x: Float[Array, "*point"], *key: Array) -> Float[Array, " size"]:
         return self.output.packing.pack(self.tree_at(x, *key))
@@ -133,9 +148,8 @@ class Integrand(NamedTuple):
     ) -> Float[Array, "size n"]:
         """The same, but an error to differentiate if no derivative gets through the function."""
         traced, _ = trace(lambda x: self(x, words), x)
-        point = traced.jaxpr.invars[-1]
-        reads_point = any(v is point for eqn in traced.jaxpr.eqns for v in eqn.invars)
-        inputs = [c for c in traced.closed_over if is_traced(c)] + [x] * reads_point
+        pairs = zip([*traced.closed_over, x], reading.inputs_read(traced.jaxpr), strict=True)
+        inputs = [leaf for leaf, is_read in pairs if is_read and is_traced(leaf)]
         return refuse_zero_derivative(traced(x), inputs, _STEP.format(name=self.name))
 
 
@@ -152,12 +166,12 @@ def _describe(
 ) -> Output:
     outputs = []
 
-    def call(*inputs: Any) -> PyTree:
-        output = _checked(name, function(*inputs))
+    def noting_types(*inputs: Any) -> PyTree:
+        output = _result(name, function, *inputs)
         outputs.append(jax.tree.map(jax.typeof, output))
         return output
 
-    jaxpr, output = jaxpr_of(call, args, shape), outputs.pop()
+    jaxpr, output = jaxpr_of(noting_types, args, shape), outputs.pop()
     packing, dtypes = Packing.of(output), [leaf.dtype for leaf in jax.tree.leaves(output)]
     if packing.size == 0:
         raise _Refused(f"`{name}` must return at least one number, but returned {output}.")
@@ -176,10 +190,12 @@ def _describe(
         booleans,
         precision,
         reading.footprint(jaxpr, 1 + keyed),
-        reading.has_steps(jaxpr),
+        reading.work(jaxpr, 1 + keyed),
+        may_jump(jaxpr),
         exponentials,
         reading.calls_black_box(jaxpr),
         reading.is_straight(jaxpr),
+        bool(jaxpr.effects),
         reading.shares_key(jaxpr, [True] * (1 + keyed)),
     )
 
@@ -188,7 +204,8 @@ class _Refused(ValueError, IndexError):
     """A mistake that needs no further explanation."""
 
 
-def _checked(name: str, output: PyTree) -> PyTree:
+def _result(name: str, function: Callable, x: Array, *args: Any) -> PyTree:
+    output = function(x, *args) if isinstance(function, BlackBox) else call(function, x, args)
     for leaf in jax.tree.leaves(output):
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex):
             raise TypeError(f"`{name}` must return numbers or arrays, but returned {leaf!r}.")
@@ -200,7 +217,7 @@ def _explained(
     name: str, function: Callable, args: tuple, shape: tuple[int, ...], keyed: bool
 ) -> Iterator:
     """Say why a function could not be traced."""
-    trace = lambda shape: jaxpr_of(lambda *inputs: _checked(name, function(*inputs)), args, shape)
+    trace = lambda shape: jaxpr_of(functools.partial(_result, name, function), args, shape)
     try:
         yield
     except _Refused:
@@ -219,8 +236,8 @@ def _explained(
         ) from error
     except (IndexError, ValueError, TypeError) as error:
         if not any(_traces(trace, batch) for batch in ((3, *shape), (*(shape or (1,)), 3), (3, 1))):
-            call = f"{name}(x, {'key, ' * keyed}*args)"
-            error.add_note(f"jaxmc called `{call}` with one point `x` of shape {shape}.")
+            spelt = f"{name}(x, {'key, ' * keyed}*args)"
+            error.add_note(f"jaxmc called `{spelt}` with one point `x` of shape {shape}.")
             if not keyed and "'key'" in str(error):
                 error.add_note("For `f(x, key, *args)`, give the estimator `pass_key=True`.")
             raise

@@ -10,7 +10,7 @@ from .._arrays import eager, xp
 from .._numerics import divide, faint_exp, frozen, log_sum_exp, real
 from ..engine.batches import in_batches
 from ..engine.devices import Devices
-from ..engine.schedule import affordable
+from ..engine.schedule import affordable, interruptible
 from ..engine.weights import Drawn, Weighted
 from .problem import Problem
 
@@ -118,7 +118,7 @@ def _from_probit(problem: Problem, points: tuple[Array, Array]) -> Drawn:
 
 def _weighed(problem: Problem, draw: Callable, points: PyTree) -> tuple[Array, Weighted]:
     widest = min(max(2**22 // problem.columns, 1), affordable(problem.footprint))
-    widest = min(widest, _BATCH) if eager() else widest
+    widest = min(widest, _BATCH, interruptible(problem.work)) if eager() else widest
     return in_batches(_weigh, (problem, draw), points, widest, problem.devices)
 
 

@@ -4,7 +4,14 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import numpy as np
+
+from .._arrays import to_device
 from .._checks import known_equal
+from .._compile import memoised
+from .._continuity import may_jump
+from .._numerics import real
 from ..distributions import AbstractDistribution, AbstractReweighted, FromCDF, Unnormalized
 from ..distributions.base import require_distribution
 from ..distributions.vegas import base_of
@@ -13,6 +20,8 @@ from .arguments import require_args
 from .controls import Control, Controls
 from .integrand import Integrand, require_function
 from .problem import Over, Problem
+
+_SMALL = 4096
 
 
 def pose(
@@ -63,8 +72,26 @@ def pose(
         over = Unnormalized(target.function)
         if target.size != 1:
             raise ValueError("`log_density` must return one real number for one point.")
+    over, proposal = _moved_once((over, proposal))
     columns = Controls.of(controls, args, source, integrand.size)
-    return Problem(integrand, over, proposal, columns, target, bool(log), relative, covered)
+    functions = (integrand, target, *columns.functions)
+    jumps = any(g.output.steps for g in functions if g) or _map_may_jump(proposal or source)
+    return Problem(integrand, over, proposal, columns, target, bool(log), relative, covered, jumps)
+
+
+def _moved_once(tree: Any) -> Any:
+    """Large NumPy arrays, which every launch would copy. The host reads small ones itself."""
+    is_large = lambda leaf: isinstance(leaf, np.ndarray) and leaf.size > _SMALL
+    return jax.tree.map(lambda leaf: to_device(leaf) if is_large(leaf) else leaf, tree)
+
+
+def _map_may_jump(source: AbstractDistribution) -> bool:
+    traits = source.traits
+    return traits.mapped and not traits.continuous and memoised(_reads_as_jump, source)
+
+
+def _reads_as_jump(source: AbstractDistribution) -> bool:
+    return may_jump(jax.make_jaxpr(lambda u: source.map(u))(real(np.zeros(source.uniform_shape))))
 
 
 def _covers(proposal: AbstractDistribution, over: Over) -> bool:

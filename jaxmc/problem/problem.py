@@ -41,6 +41,7 @@ class Problem(NamedTuple):
         relative: The proposal is `over`'s own distribution or a reweighting of it, so that it
             covers the integrand and the base density cancels from every weight.
         covered: The proposal is known to reach all of `over`, and no point outside a domain.
+        may_jump: Whether a weighted value may jump as the uniform numbers move.
         drops_overflow: An infinite value is no fault at a point that `over` would itself all
             but never produce. An adapted proposal goes so near a singularity that formulas round
             to it.
@@ -57,6 +58,7 @@ class Problem(NamedTuple):
     log: bool
     relative: bool
     covered: bool
+    may_jump: bool
     drops_overflow: bool = False
     uncompiled: Uncompiled | None = None
     devices: Devices = Devices()
@@ -92,6 +94,11 @@ class Problem(NamedTuple):
     def footprint(self) -> int:
         """How many numbers the user's functions compute for each point."""
         return sum(g.output.footprint for g in self._functions)
+
+    @property
+    def work(self) -> int:
+        """The same, with every turn of a loop counted."""
+        return sum(g.output.work for g in self._functions)
 
     @property
     def opaque(self) -> bool:
@@ -145,6 +152,12 @@ class Problem(NamedTuple):
 
     def stretch(self) -> Float[Array, ""]:
         return to_host(self.over).stretch() if isinstance(self.over, AbstractDomain) else real(1.0)
+
+    def orientation(self) -> Float[Array, ""]:
+        """1, -1 for reversed bounds, or 0 for an empty domain."""
+        if isinstance(self.over, Region):
+            return real(~to_host(self.over).is_empty())
+        return frozen(self.stretch())
 
     def grain(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The domain's `grain`. Only a box's own map makes up for its rounded bounds."""

@@ -11,7 +11,7 @@ from .._checks import known, require, warn
 from .._numerics import LOG_2, log_abs, real, real_dtype, times_power_of_two, tiny
 from .._numerics import with_derivative_of as attach
 from ..problem.packing import Packing
-from .status import Fault, Status, describe, status_of
+from .status import Fault, Origin, Status, describe, status_of
 from .student import two_sided_quantile
 from .summary import Summary, from_digits
 
@@ -153,11 +153,12 @@ def build(summary: Summary, packing: Packing) -> Estimate:
     return Estimate(value, stderr, status_of(summary.faults), summary, packing)
 
 
-def warn_if_unsound(faults: Array, detail: Any = None) -> None:
+def warn_if_unsound(faults: Array, detail: Any = None, adapted: bool = False) -> None:
     """Warn the caller of a public function, unless the faults are being traced."""
     concrete = known(faults)
     if concrete is not None and concrete:
-        warn(describe(int(concrete)) if detail is None or is_traced(detail) else str(detail))
+        is_bare = detail is None or is_traced(detail)
+        warn(describe(int(concrete), adapted) if is_bare else str(detail))
 
 
 def _plus_minus(mean: float, error: float, exponent: float) -> str:
@@ -175,6 +176,14 @@ def _plus_minus(mean: float, error: float, exponent: float) -> str:
     return f"({text})e{power}" if power else text
 
 
+def _as_logarithm(mean: float, error: float, exponent: float) -> str:
+    """exp(`log_value` ± `rel_error`)."""
+    if not (0 < mean < math.inf and 0 < error < math.inf):
+        return _plus_minus(mean, error, exponent)
+    decimals = min(max(1 - math.floor(math.log10(error / mean)), 0), 17)
+    return f"exp({math.log(mean) + exponent * LOG_2:.{decimals}f} ± {error / mean:.{decimals}f})"
+
+
 class _Text(str):
     """A string that shows without quotes inside a container."""
 
@@ -183,7 +192,10 @@ class _Text(str):
 
 def _show(summary: Summary, packing: Packing, n: int) -> str:
     rows = [np.ravel(row).tolist() for row in (summary.mean, summary.error, summary.exponent)]
-    entry = lambda i: _plus_minus(*(row[int(i)] for row in rows))
+    asked = lambda bit: bool(np.all(summary.origin & bit.value))
+    entry = lambda i: (_as_logarithm if asked(Origin.log) else _plus_minus)(
+        *(row[int(i)] for row in rows)
+    )
     both = lambda i: f"({entry(i.real)}) + ({entry(i.imag)})i"
     formats: Any = {"float_kind": entry, "complex_kind": both}
     # Lay out the entries' numbers, and let NumPy abridge them, so that only those shown are made.
@@ -194,7 +206,7 @@ def _show(summary: Summary, packing: Packing, n: int) -> str:
     faults = np.ravel(summary.faults)
     if faults.any():
         which = f"{np.count_nonzero(faults)} of {faults.size} not ok, " * (faults.size > 1)
-        text += f" [{which}{describe(int(faults[faults != 0][0]))}]"
+        text += f" [{which}{describe(int(faults[faults != 0][0]), asked(Origin.adapted))}]"
         if faults.size == 1 and faults[0] & Fault.nan_limit:
             axis = np.argmax(np.isnan(summary.offender))
             text += f" It is in limits[{axis}], after the coordinates {summary.offender[:axis]}"

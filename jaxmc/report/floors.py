@@ -49,6 +49,14 @@ def misplaced_jump(ends: Ends, error: Row, dim: int) -> Row:
     return worth if dim == 1 else xp.where(32 * error < worth, worth, 0.0)
 
 
+def unseen_jump(ends: Ends, typical: Row, is_weighted: bool) -> Row:
+    """The same for a jump that no point crossed, where the values give no hint of its size.
+
+    They give none if they are all equal, or if a proposal may have made them so.
+    """
+    return xp.where(is_weighted | (ends.sum(axis=0) == 0), typical, 0.0)
+
+
 def stray_point(ends: Ends) -> Row:
     """The same for a mixture.
 

@@ -77,5 +77,6 @@ def _merge(*estimates: Estimate) -> Estimate:
         faults=faults & ~_OUTGROWN | sparse | heavy,
         non_finite=stack("non_finite").sum(),
         offender=xp.stack(offenders)[xp.argmax(stack("non_finite"))],
+        origin=functools.reduce(operator.or_, [part.origin for part in parts]),
     )
     return build(summary, estimates[0]._packing)

@@ -50,20 +50,20 @@ class Status(eqx.Enumeration):
     )
     no_hits = (
         "Saw nothing: the integrand was zero at every point, so this is no evidence that the "
-        "integral is zero. Try `auto_integrate`, or a proposal that starts nearer the integrand."
+        "integral is zero. Narrow the domain, or sample nearer to where the integrand lies."
     )
     few_hits = (
         "Too few points carry the estimate for its error bar to mean anything. Raise `n` (at least "
-        "10 points must contribute), or try `auto_integrate` or a better proposal."
+        "10 points must contribute), or sample more where the integrand is large."
     )
     heavy_tail = (
         "The weighted values have a heavy tail (see `tail_index`), so the variance may be infinite "
-        "and the error bar too small. Try `auto_integrate`, or a proposal with heavier tails or "
-        "more mass where the integrand is large."
+        "and the error bar too small. Sample more in the tails and where the integrand is large, "
+        "or change variables to soften a singularity."
     )
     not_converged = (
         "The cap `n` was reached before the tolerance. The error bar is sound but larger than "
-        "asked for. Raise `n`, loosen `rtol` or `atol`, or try `auto_integrate`."
+        "asked for. Raise `n`, or loosen `rtol` or `atol`."
     )
     few_accepted = (
         "Fewer than `n` points were accepted within `max_draws`. Only the first `count` are valid. "
@@ -115,7 +115,19 @@ def succeeded(status: Status) -> Bool[Array, "*batch"]:
     return jax.tree.leaves(status)[0] == _CODES[0]
 
 
-def describe(faults: int) -> str:
-    """The name and message of the gravest fault."""
-    name = next(fault.name for fault in Fault if faults & fault)
-    return f"{name}: {Status[getattr(Status, name)]}"  # type: ignore[misc]
+class Origin(enum.IntEnum):
+    """Bits for how an estimate was asked for, which decide how it prints. Saved files hold them."""
+
+    log = 1
+    adapted = 2
+
+
+def describe(faults: int, adapted: bool = False) -> str:
+    """The name and message of the gravest fault, and what jaxmc offers that was not yet tried."""
+    fault = next(fault for fault in Fault if faults & fault)
+    text = f"{fault.name}: {Status[getattr(Status, fault.name)]}"  # type: ignore[misc]
+    if fault not in (Fault.no_hits, Fault.few_hits, Fault.heavy_tail, Fault.not_converged):
+        return text
+    if not adapted:
+        return f"{text} Try `auto_integrate`, or a better `proposal`."
+    return text + " If you know where it lies, pass `hints`." * (fault != Fault.not_converged)

@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import xp
-from .._numerics import LOG_2, divide, frozen, power_of_two, real
+from .._numerics import LOG_2, divide, power_of_two, real
 from ..engine.loop import Tally
 from ..engine.weights import NOTHING
 from ..problem.problem import Problem
 from ..samplers import Layout
 from . import floors
 from .regression import coefficients
-from .status import Fault
+from .status import Fault, Origin
 from .tail import examine, landmarks
 from .variance import from_positions, from_replicates
 
@@ -39,6 +39,10 @@ class Summary(NamedTuple):
     faults: Int[Array, ""]
     non_finite: Float[Array, ""]
     offender: Float[Array, "*point"]
+    origin: Int[Array, ""] = np.int32(0)  # bits of `Origin`
+
+    def adapted(self) -> "Summary":
+        return self._replace(origin=self.origin | np.int32(Origin.adapted))
 
 
 def to_digits(counts: list[int]) -> np.ndarray:
@@ -75,7 +79,7 @@ def summarise(
 ) -> tuple[Summary, Float[Array, "outputs auxiliary"]]:
     """The summary, and the mean coefficient of each auxiliary column."""
     moments, outputs, output = tally.moments, problem.outputs, problem.f.output
-    scale, orientation = problem.scale(), frozen(problem.stretch())
+    scale, orientation = problem.scale(), problem.orientation()
     n, centre = moments.positions[0, 0] * layout.lanes, moments.mean.mean(axis=1)
     b, known = coefficients(moments, problem, scale, orientation)
 
@@ -86,7 +90,8 @@ def summarise(
     tail = examine(
         tally, layout, output.epsilon, floored=not (problem.controls.size or problem.normalised)
     )
-    smooth = layout.spectral and not (output.steps or any(output.booleans))
+    # A proposal that is not known to fit its target may put an edge anywhere.
+    smooth = layout.spectral and problem.covered and not (problem.may_jump or any(output.booleans))
     if layout.error_from == "replicates":
         variance, matrix, dof = from_replicates(moments, prefixes, residuals, covariance, smooth)
         variance += floors.missing_outlier(tail, layout.replicates, n)[:outputs]
@@ -122,12 +127,14 @@ def summarise(
         )
         if not smooth:
             error = xp.maximum(error, floors.misplaced_edge(ends, output))
-        if output.steps:
-            error = xp.maximum(error, floors.misplaced_jump(ends, error, problem.dim))
+    if problem.may_jump and not (problem.controls.size and layout.error_from == "points"):
+        is_weighted = problem.proposal is not None
+        error = xp.maximum(error, floors.misplaced_jump(ends, error, problem.dim))
+        error = xp.maximum(error, floors.unseen_jump(ends, magnitude / n, is_weighted))
     if layout.error_from != "points" and not problem.normalised:
         least = xp.where(problem.from_mixture, floors.stray_point(ends), 0.0)
         if (surrogate := problem.surrogate) is not None:
-            left = floors.left_by_surrogate(moments, surrogate.flaws, output.steps, n)
+            left = floors.left_by_surrogate(moments, surrogate.flaws, problem.may_jump, n)
             left = xp.maximum(left, floors.barely_touched(tail, n))
             least = xp.where(surrogate.helps, left, least)
         error = xp.maximum(error, least)
@@ -149,6 +156,7 @@ def summarise(
         faults=xp.where(orientation == 0, 0, faults),
         non_finite=tally.offenders.number,
         offender=xp.where(tally.offenders.merits[1] > -np.inf, *tally.offenders.points[1:]),
+        origin=np.int32(Origin.log * problem.log),
     )
     return summary, b.mean(axis=0)
 

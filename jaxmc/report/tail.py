@@ -14,6 +14,7 @@ MANY_CARRIERS = 50  # if this many points share the variance, its tail does not 
 _BINS_PER_EXTREME = 8  # so that few of the largest points share a bin
 _LEAST_EXTREMES = 8
 _STEADY_RANK = 16  # the largest value is mostly luck, and this one is not
+_LEVEL = 0.05  # values this near one another are on one level of a step
 _MOST_UNSEEN = 5e-3  # a smaller share of the integral is left to the error bar
 
 
@@ -65,7 +66,8 @@ def _pareto_k(largest: Float[Array, "columns few"]) -> tuple[Array, Array]:
     """
     logs = xp.log(xp.maximum(largest, 1e-30))
     # Ties with the threshold are no part of a tail: they are the zeros of a rare event.
-    threshold = xp.where(logs > logs[:, -1:], logs, np.inf).min(axis=1, keepdims=True)
+    floor = xp.maximum(logs[:, -1:], _below_step(logs))
+    threshold = xp.where(logs > floor, logs, np.inf).min(axis=1, keepdims=True)
     in_tail = real(logs > threshold)
     excess = xp.where(logs > threshold, logs - xp.minimum(threshold, logs), 0.0)
     size = xp.maximum(in_tail.sum(axis=1), 1)
@@ -73,3 +75,16 @@ def _pareto_k(largest: Float[Array, "columns few"]) -> tuple[Array, Array]:
     spread = 1 - divide(first * first, second, 1.0)
     visible = (size >= _LEAST_EXTREMES - 1) & (spread > 0)
     return xp.where(visible, first + 1 - divide(0.5, spread), -np.inf), size**-0.5
+
+
+def _below_step(logs: Float[Array, "columns few"]) -> Float[Array, "columns 1"]:
+    """The top of the lower level, if a step parts the values. Weights blur each level.
+
+    In a power law each gap times its rank has the same mean (Rényi, 1953), so none is most of
+    their sum. A few values above such a gap may still be the start of a tail, unless they agree.
+    """
+    ranks = real(np.arange(1, logs.shape[1]))[None]
+    gaps = ranks * (logs[:, :-1] - logs[:, 1:])
+    agree = (ranks > 1) & (logs[:, :1] - logs[:, :-1] < _LEVEL * (ranks - 1))
+    is_step = (2 * gaps > gaps.sum(axis=1, keepdims=True)) & (agree | (ranks >= _LEAST_EXTREMES))
+    return xp.where(is_step, logs[:, 1:], -np.inf).max(axis=1, keepdims=True, initial=-np.inf)

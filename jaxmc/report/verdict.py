@@ -20,7 +20,7 @@ from .summary import Summary
 def judged(
     summary: Summary, tally: Tally, problem: Problem, key: PRNGKeyArray, n: int, batch: int
 ) -> Summary:
-    orientation, moments = frozen(problem.stretch()), tally.moments
+    orientation, moments = problem.orientation(), tally.moments
     harmful = is_harmful(problem, tally.offenders, batch) & (orientation != 0)
     faults = summary.faults | Fault.non_finite.when(harmful)
     if isinstance(region := problem.over, Region):

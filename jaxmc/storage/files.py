@@ -40,7 +40,7 @@ from ..samplers import Lattice
 from . import foreign
 from .migrations import up_to_date
 
-VERSION = 4
+VERSION = 5
 
 _PUBLIC = [
     getattr(package, name) for package in (distributions, domains) for name in package.__all__
@@ -71,6 +71,8 @@ def save(path: str | os.PathLike, value: Any) -> None:
 def load(path: str | os.PathLike, like: Any = None) -> Any:
     """Read what `save` wrote. Floats take the precision that JAX is working in.
 
+    An array of your own that is beyond the range of that precision comes back as NumPy's.
+
     Args:
         path: The file.
         like: An object of the same structure. It is needed if the saved one held a function or a
@@ -89,7 +91,8 @@ def load(path: str | os.PathLike, like: Any = None) -> Any:
             f"{path} has format {version}, and this jaxmc reads up to {VERSION}. Upgrade it."
         )
     try:
-        value = to_device(_decode(up_to_date(tree, version), arrays, like))
+        value = _decode(up_to_date(tree, version), arrays, like, is_bare=True)
+        value = jax.tree.map(lambda leaf: to_device(leaf) if _fits(leaf) else leaf[()], value)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         problem = "is damaged" if like is None else "does not fit `like`"
         raise ValueError(f"{path} {problem}: {error!r}.") from error
@@ -104,6 +107,18 @@ _UNREADABLE = (
     ValueError, KeyError, TypeError, AttributeError, EOFError, OSError, RuntimeError,
     zipfile.BadZipFile, zlib.error,
 )  # fmt: skip
+
+
+def _fits(leaf: Any) -> bool:
+    """Whether JAX can hold it, but for rounding."""
+    if not isinstance(leaf, np.ndarray | np.generic):
+        return True
+    with np.errstate(all="ignore"):
+        held = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
+    if leaf.dtype.kind not in "fc":
+        return np.array_equal(held, leaf)
+    size = lambda array: np.abs(array[np.isfinite(leaf)]).max(initial=0)
+    return size(leaf) == size(held) or np.finfo(held.dtype).tiny <= size(held) < np.inf
 
 
 def _shapes(value: Any) -> list:
@@ -155,14 +170,19 @@ def _status_code(status: Status) -> np.ndarray:
     return np.argmax([code(status) == code(getattr(Status, name)) for name in STATUSES], axis=0)
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any) -> Any:
+def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any, is_bare: bool = False) -> Any:
+    """A node `is_bare` if it is the user's own data, and no part of an object."""
     if not isinstance(node, dict):
         return node
     kind, child = node["kind"], lambda node, like=None: _decode(node, arrays, like)
     inside = lambda key: None if like is None else like[key]
     if kind == "array":
         array = arrays[node["entry"]]
-        return array.astype(real_dtype()) if array.dtype.kind == "f" else array
+        if array.dtype.kind != "f" or (is_bare and not _fits(array)):
+            return array
+        return array.astype(real_dtype())
+    if kind == "zeros":
+        return np.zeros_like(child(node["like"]))
     if kind == "key":
         return jax.random.wrap_key_data(child(node["data"]), impl=node["impl"])
     if kind == "narrow":
@@ -178,10 +198,11 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any) -> Any:
                 Packing(tree, child(shapes), child(is_complex)),
             )
     if kind in _CONTAINERS:
-        return _CONTAINERS[kind](child(item, inside(i)) for i, item in enumerate(node["items"]))
+        items = enumerate(node["items"])
+        return _CONTAINERS[kind](_decode(item, arrays, inside(i), is_bare) for i, item in items)
     if kind == "dict":
         pairs = zip(map(child, node["keys"]), node["items"], strict=True)
-        return {key: child(item, inside(key)) for key, item in pairs}
+        return {key: _decode(item, arrays, inside(key), is_bare) for key, item in pairs}
     if kind == "foreign":
         saved = [child(item) for item in node["items" if "items" in node else "numbers"]]
         return foreign.refill(node["class"], saved, like, arrays_only="items" in node)

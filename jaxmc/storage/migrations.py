@@ -5,18 +5,24 @@ from typing import Any
 
 
 def up_to_date(tree: Any, version: int) -> Any:
-    for upgrade in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
-        tree = _each_adapted(tree, upgrade)
+    upgrades = [
+        ("Adapted", _from_format_1),
+        ("Adapted", _from_format_2),
+        ("Adapted", _from_format_3),
+        ("Summary", _from_format_4),
+    ]
+    for kind, upgrade in upgrades[version - 1 :]:
+        tree = _each(kind, tree, upgrade)
     return tree
 
 
-def _each_adapted(node: Any, upgrade: Callable[[dict], dict]) -> Any:
+def _each(kind: str, node: Any, upgrade: Callable[[dict], dict]) -> Any:
     if isinstance(node, list):
-        return [_each_adapted(item, upgrade) for item in node]
+        return [_each(kind, item, upgrade) for item in node]
     if not isinstance(node, dict):
         return node
-    node = {key: _each_adapted(item, upgrade) for key, item in node.items()}
-    return node | {"fields": upgrade(node["fields"])} if node.get("kind") == "Adapted" else node
+    node = {key: _each(kind, item, upgrade) for key, item in node.items()}
+    return node | {"fields": upgrade(node["fields"])} if node.get("kind") == kind else node
 
 
 def _from_format_1(old: dict) -> dict:
@@ -41,3 +47,7 @@ def _from_format_2(old: dict) -> dict:
 
 def _from_format_3(old: dict) -> dict:
     return old | {"surrogate": None}
+
+
+def _from_format_4(old: dict) -> dict:
+    return old | {"origin": {"kind": "zeros", "like": old["faults"]}}

@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Array, PyTree
 
 from .._arrays import repeat, to_host, xp
-from .._compile import BRIEF, kernel
+from .._compile import kernel
 from .._numerics import floor_power_of_two, frozen, real, running_sum, sum_axes
 from .._threefry import Words
 from ..adaptive import fit_spline
@@ -50,7 +50,7 @@ def search(problem: Problem, params: PyTree, rest: PyTree, words: Words, n: int)
             running_sum(weights), real(np.arange(0.5, _FIT_POINTS) / _FIT_POINTS)
         )
         x = x[..., xp.minimum(picks, len(weights) - 1)]
-        fitted = to_host(kernel(_maximise_likelihood, params, rest, x, cpu=BRIEF))
+        fitted = to_host(kernel(_maximise_likelihood, params, rest, x))
     usable = weights.sum() > 0
     for leaf in jax.tree.leaves(fitted):
         usable &= xp.isfinite(leaf).all()

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._arrays import cond, put_row, repeat, to_device, to_host, xp
 from .._checks import as_count, as_key
-from .._compile import BRIEF, kernel, orchestrate
+from .._compile import kernel, orchestrate
 from .._numerics import divide, frozen, real
 from .._threefry import Words, seed, substream, uniforms
+from .._traced import as_constant
 from ..distributions import AbstractDistribution, Vegas
 from ..distributions.base import over_points, require_distribution
 from ..engine.devices import Devices
+from ..engine.pace import bursts
 from ..engine.progress import Bar
 from ..engine.weights import Drawn
 from ..problem.observe import observe, relative_variance
@@ -33,7 +35,6 @@ from .search import iterate_vegas, search
 from .trainable import as_recipes, default_optimizer, from_recipes, split, take_step
 
 _LONGEST_PATH = 1024
-_BRIEF_WORK = 2**27  # numbers that a CPU computes in less time than the descent takes to compile
 
 
 def tune(
@@ -80,7 +81,8 @@ def tune(
     problem = pose(f, over, proposal, args, log=log, pass_key=pass_key)
     problem.require_shareable(mesh)
     settings = _Settings(as_count("steps", steps), as_count("n", n, 2), Devices.of(mesh), progress)
-    tuned, faults = orchestrate(_tune, problem, as_key(key), optimizer, settings, mesh=mesh)
+    inputs = (problem, as_key(key), optimizer, settings)
+    tuned, faults = orchestrate(as_constant, _tune, *inputs, mesh=mesh)
     warn_if_unsound(faults)
     return tuned
 
@@ -144,13 +146,12 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     if not jax.tree.leaves(params):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
 
-    is_brief = steps * n * (problem.dim + problem.footprint) <= _BRIEF_WORK
-    compiled = partial(kernel, _descend, mesh=mesh, cpu=BRIEF if is_brief else None)
-
     def descend(params: PyTree, words: Words, count: int) -> tuple[PyTree, _Step, PyTree]:
-        inputs = (problem, params, rest, optimizer, words, np.int32(count), settings)
-        params, reports, path = to_host(compiled(*inputs))
-        return params, _Step(*reports.T), path
+        state = _blank_state(params, optimizer, steps)
+        for burst in bursts(count):
+            inputs = (problem, params, rest, optimizer, words, state, np.int32([*burst, count]))
+            state = to_host(kernel(_descend, *inputs, settings, mesh=mesh))
+        return state.mean, _Step(*state.reports.T), state.path
 
     enough, (_, start, _) = min(LEAST_HITS, n / 4), descend(params, seed(key, 8), 1)
     shared = problem._replace(devices=settings.devices)
@@ -172,23 +173,49 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     return to_device(tuned), faults
 
 
+class _Descent(NamedTuple):
+    params: PyTree
+    last_good: PyTree
+    optimizer_state: PyTree
+    mean: PyTree  # of the last steps
+    reports: Array  # a `_Step` for each
+    path: PyTree
+
+
+def _start(params: PyTree, optimizer: Any, steps: int) -> _Descent:
+    optimizer = optimizer or default_optimizer(params, steps)
+    keep_path = sum(leaf.size for leaf in jax.tree.leaves(params)) <= _LONGEST_PATH
+    record = _stacked((real([0] * len(_Step._fields)), params if keep_path else None), steps)
+    return _Descent(params, params, optimizer.init(params), params, *record)
+
+
+def _blank_state(params: PyTree, optimizer: Any, steps: int) -> _Descent:
+    """Zeros that stand for the start, so that one kernel both begins a descent and resumes it."""
+    zeros = lambda like: (np if isinstance(like.dtype, np.dtype) else jnp).zeros(
+        like.shape, like.dtype
+    )
+    return jax.tree.map(zeros, jax.eval_shape(lambda p: _start(p, optimizer, steps), params))
+
+
 def _descend(
     problem: Problem,
-    params: PyTree,
+    initial: PyTree,
     rest: PyTree,
     optimizer: Any,
     words: Words,
-    count: Array,
+    state: _Descent,
+    turns: Int[Array, "3"],
     settings: _Settings,
-) -> tuple[PyTree, Array, PyTree]:
-    """Take the first `count` steps. Returns the mean of the last ones, and what each one saw."""
-    steps, params = settings.steps, jax.tree.map(jnp.asarray, params)
-    optimizer = optimizer or default_optimizer(params, steps)
-    keep_path = sum(leaf.size for leaf in jax.tree.leaves(params)) <= _LONGEST_PATH
+) -> _Descent:
+    """`turns` holds the first step to take, the one to stop at, and the descent's length."""
+    steps, (first, stop, count) = settings.steps, turns
+    initial = jax.tree.map(jnp.asarray, initial)
+    state = jax.tree.map(partial(jnp.where, first == 0), _start(initial, optimizer, steps), state)
+    optimizer = optimizer or default_optimizer(initial, steps)
     bar = Bar(list(range(1, steps + 1)), " steps", settings.devices)
 
-    def step(turn: Array, state: tuple) -> tuple:
-        params, last_good, optimizer_state, mean, record = state
+    def step(turn: Array, state: _Descent) -> _Descent:
+        params, last_good, optimizer_state, mean, *record = state
         report, loss = _assess(problem, params, rest, substream(words, turn), settings)
         moved, moved_state = take_step(optimizer, optimizer_state, params, **loss)
         # A step that lost the integrand, or left a foreign distribution invalid, is taken back.
@@ -199,13 +226,11 @@ def _descend(
         mean = jax.tree.map(lambda m, p: m + rate.astype(m.dtype) * (p - m), mean, moved)
         if settings.progress:
             cond(count == steps, lambda: bar.report(turn, turn == steps - 1), lambda: None)
-        latest = (jnp.stack(report), params if keep_path else None)
+        latest = [jnp.stack(report), None if state.path is None else params]
         record = jax.tree.map(lambda all, new: put_row(all, turn, new), record, latest)
-        return moved, last_good, optimizer_state, mean, record
+        return _Descent(moved, last_good, optimizer_state, mean, *record)
 
-    record = _stacked((real([0] * len(_Step._fields)), params if keep_path else None), steps)
-    *_, mean, record = repeat(count, step, (params, params, optimizer.init(params), params, record))
-    return mean, *record
+    return repeat(stop, step, state, first)
 
 
 def _stacked(tree: PyTree, count: int) -> PyTree:

@@ -183,7 +183,7 @@ def as_accelerator(monkeypatch):
     """Take every branch that is meant for a GPU or TPU."""
     monkeypatch.setattr("jax.lax.platform_dependent", lambda cpu, default: default())
     monkeypatch.setattr("jaxmc.engine.devices.runs_on_cpu", lambda mesh: False)
-    monkeypatch.setattr("jaxmc._compile._cache", {})
+    monkeypatch.setattr("jaxmc._compile._wrappers", {})
 
 
 @pytest.mark.parametrize("transform", [lambda run: run, jax.jit])

@@ -13,7 +13,7 @@ from tests.helpers import KEY, UNIT, approx, in_ball
 
 
 @pytest.mark.optimised
-def test_slope_of_the_log_variance_of_an_indicator(usual_jit):
+def test_slope_of_the_log_variance_of_an_indicator():
     cube = Box(0, 1, dim=20)
 
     def log_variance(rate):
@@ -21,7 +21,7 @@ def test_slope_of_the_log_variance_of_an_indicator(usual_jit):
         estimate = jaxmc.integrate(in_ball, cube, key=KEY, n=2**20, proposal=q)
         return jnp.stack([jnp.log(estimate.variance), estimate.log_value, estimate.stderr])
 
-    slopes = usual_jit(jax.jacrev(log_variance))
+    slopes = jax.jit(jax.jacrev(log_variance))
     for rate, exact in [(3, -2.03), (4, -1.01), (5, -0.19), (6, 0.46), (7, 0.94), (8, 1.30)]:
         variance_slope, value_slope, _ = slopes(float(rate))
         assert variance_slope == approx(exact, abs=0.08) and value_slope == 0

@@ -86,3 +86,11 @@ def test_a_nan_observable_is_a_fault():
 def test_mistakes(bins, message):
     with pytest.raises(ValueError, match=message):
         jaxmc.histogram(itself, ramp, UNIT, bins=bins, key=KEY, n=100)
+
+
+def test_nor_has_it_if_the_integrand_moves_too():
+    first = lambda a: jaxmc.histogram(
+        lambda x: x + a, lambda x: a * x, UNIT, bins=EDGES, key=KEY, n=100
+    ).value[0]
+    with pytest.raises(TypeError, match="from one bin to another"):
+        jax.make_jaxpr(jax.grad(first))(0.1)

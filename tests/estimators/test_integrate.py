@@ -166,9 +166,9 @@ def test_self_normalised_expectation_is_calibrated():
 
 
 @pytest.mark.optimised
-def test_tolerances_stop_early_and_stay_calibrated(usual_jit):
+def test_tolerances_stop_early_and_stay_calibrated():
     f = lambda x, scale: scale * x**2
-    run = usual_jit(
+    run = jax.jit(
         jax.vmap(
             lambda key, rtol, atol, scale: jaxmc.integrate(
                 f, UNIT, key=key, n=2**16, rtol=rtol, atol=atol, args=(scale,)

@@ -67,7 +67,7 @@ def is_worth_fitting(problem: Problem, seen: Prospect, budget: Budget, row: Stan
     """For the method with this row of standings."""
     error, noise = _errors(row, budget)
     least = _MARGIN * (seen.unexplained * noise + rounding(problem.dim))
-    one_point = noise**2 if problem.f.output.steps else 0  # its error bar will be no less
+    one_point = noise**2 if problem.may_jump else 0  # its error bar will be no less
     return seen.promising & (least + one_point < error)
 
 

@@ -1,0 +1,189 @@
+"""Arithmetic on the integers in `args`, which would otherwise wrap around: 300**4 needs 33 bits.
+
+Each keeps its type, so it is exact and can index, and the function's trace is evaluated with a
+count of the wraps beside it. The count is added back where the integer becomes a float. With no
+overflow it is zero, and the numbers are those of plain `jit`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array, Float, Int
+
+from .. import _reading as reading
+from .._numerics import epsilon, real, real_dtype
+
+_PRODUCTS = {"mul", "integer_pow", "square", "reduce_prod", "cumprod", "dot_general"}
+_ARITHMETIC = _PRODUCTS | {"add", "sub", "neg", "reduce_sum", "cumsum"}
+_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_BY_ORDER = {"max", "min", "abs", "reduce_max", "reduce_min"}
+
+
+class Wide(eqx.Module):
+    """The integer `residue + wraps * 2**bits`."""
+
+    residue: Int[Array, "*shape"]
+    wraps: Float[Array, "*shape"]
+
+    @staticmethod
+    def if_needed(leaf: Any) -> Any:
+        """JAX would silently keep only the residue of a NumPy integer that does not fit."""
+        if not (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind == "i"):
+            return leaf
+        residue = np.asarray(leaf).astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
+        if np.array_equal(residue, leaf):
+            return leaf
+        return Wide(residue, real((leaf - residue) / _modulus(residue)))
+
+
+def is_wide(node: Any) -> bool:
+    return isinstance(node, Wide)
+
+
+def residue_of(value: Any) -> Any:
+    return value.residue if is_wide(value) else value
+
+
+def evaluate(jaxpr: Jaxpr, closed_over: Sequence, inputs: Sequence) -> list:
+    """A trace's outputs. Those that may have overflowed are floats."""
+    is_whole = lambda equation: reading.kind_of(equation.outvars[0]) == "i"
+    names = {e.primitive.name for e in reading.equations(jaxpr) if e.outvars and is_whole(e)}
+    may_overflow = names & _PRODUCTS and any(map(_is_signed, inputs))
+    # Modular arithmetic, such as a hash, counts on wrapping around.
+    if not (any(map(is_wide, inputs)) or (may_overflow and "rem" not in names)):
+        return jax.core.eval_jaxpr(jaxpr, [], *closed_over, *inputs)
+    widened = lambda a: Wide(jnp.asarray(a), _wraps(a)) if _is_signed(a) else a
+    results = _run(jaxpr, [*closed_over, *map(widened, inputs)])
+    return [_as_float(result) if is_wide(result) else result for result in results]
+
+
+def _is_signed(value: Any) -> bool:
+    return not is_wide(value) and jnp.issubdtype(jax.typeof(value).dtype, jnp.signedinteger)
+
+
+def _modulus(residue: Any) -> float:
+    return 2.0 ** (8 * residue.dtype.itemsize)
+
+
+def _as_float(value: Any) -> Array:
+    if is_wide(value):
+        return _as_float(value.residue) + value.wraps * _modulus(value.residue)
+    return lax.convert_element_type(value, real_dtype())
+
+
+def _run(program: Any, inputs: Sequence) -> list:
+    jaxpr, consts = reading.opened(program), getattr(program, "consts", ())
+    known = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), [*consts, *inputs], strict=True))
+    look_up = lambda variable: (
+        variable.val if isinstance(variable, Literal) else known[id(variable)]
+    )
+    for equation in jaxpr.eqns:
+        results = _apply(equation, list(map(look_up, equation.invars)))
+        known.update(zip(map(id, equation.outvars), results, strict=True))
+    return list(map(look_up, jaxpr.outvars))
+
+
+def _bind(equation: JaxprEqn, operands: Sequence, **changes: Any) -> list:
+    params = equation.primitive.get_bind_params(equation.params | changes)
+    with equation.ctx.manager:
+        results = equation.primitive.bind(*operands, **params)
+    return results if equation.primitive.multiple_results else [results]
+
+
+def _apply(equation: JaxprEqn, operands: list) -> list:
+    name, residues = equation.primitive.name, list(map(residue_of, operands))
+    if not any(map(is_wide, operands)):
+        return _bind(equation, operands)
+    if name in ("jit", "remat2", "cond", "scan", "while"):
+        return _call(equation, operands)
+    results = _bind(equation, residues)
+    if name in _COMPARISONS:
+        wraps = list(map(_wraps, operands))
+        return [jnp.where(lax.eq(*wraps), results[0], _bind(equation, wraps)[0])]
+    if name == "convert_element_type":
+        return [_converted(operands[0], results[0])]
+    if not all(map(_is_signed, results)):
+        return results
+    if name in reading.MOVES:
+        pairs = zip(operands, reading.moved(equation), strict=True)
+        wraps = [
+            _wraps(operand) if is_moved else residue_of(operand) for operand, is_moved in pairs
+        ]
+        fill = {"fill_value": 0} if name == "gather" else {}
+        return list(map(Wide, results, _bind(equation, wraps, **fill)))
+    if name in _ARITHMETIC | _BY_ORDER:
+        return [_counted(equation, operands, results[0])]
+    return [Wide(result, _wraps(result)) for result in results]  # bits are the residue's
+
+
+def _wraps(value: Any) -> Array:
+    return value.wraps if is_wide(value) else jnp.zeros(jnp.shape(value), real_dtype())
+
+
+def _converted(value: Wide, result: Array) -> Any:
+    if jnp.issubdtype(result.dtype, jnp.inexact):
+        excess = value.wraps * _modulus(value.residue)
+        return result + lax.convert_element_type(excess, result.dtype)
+    if not _is_signed(result):
+        return result
+    return Wide(result, _wraps(value if result.dtype == value.residue.dtype else result))
+
+
+def _counted(equation: JaxprEqn, operands: list, residue: Array) -> Wide:
+    """The same operation on floats tells how often the result has wrapped around."""
+    floats = list(map(_as_float, operands))
+    untyped = {k: None for k in ("preferred_element_type", "out_dtype") if k in equation.params}
+    estimate = _bind(equation, floats, **untyped)[0]
+    if equation.primitive.name in _BY_ORDER:
+        all_fit = jnp.stack([(_wraps(operand) == 0).all() for operand in operands]).all()
+        return _nearest(jnp.where(all_fit, residue, _residue(estimate, residue)), estimate)
+    # A small difference of huge numbers is lost in the estimate, and its residue is right.
+    noise = 4 * epsilon() * sum(jnp.abs(operand).max(initial=0) for operand in floats)
+    is_lost = equation.primitive.name not in _PRODUCTS and jnp.abs(estimate) < noise
+    return _nearest(residue, jnp.where(is_lost, _as_float(residue), estimate))
+
+
+def _nearest(residue: Array, estimate: Array) -> Wide:
+    return Wide(residue, jnp.round((estimate - _as_float(residue)) / _modulus(residue)))
+
+
+def _residue(value: Array, like: Array) -> Array:
+    return (value - jnp.round(value / _modulus(like)) * _modulus(like)).astype(like.dtype)
+
+
+def _call(equation: JaxprEqn, operands: list) -> list:
+    """A call, a branch or a loop. What leaves a branch or a loop is a plain integer again."""
+    name, params, bodies = equation.primitive.name, equation.params, reading.inner(equation)
+    if name in ("jit", "remat2"):
+        run = lambda *inputs: _run(bodies[0], inputs)
+        options: Any = {key: params[key] for key in ("prevent_cse", "policy") if key in params}
+        return (run if name == "jit" else jax.checkpoint(run, **options))(*operands)
+    plain = lambda values: list(map(residue_of, values))
+    if name == "cond" and "branches_platforms" not in params:
+        branches = [lambda body=body: plain(_run(body, operands[1:])) for body in bodies]
+        return lax.switch(residue_of(operands[0]), branches)
+    if name == "scan":
+        first, count = reading.carry_of(equation)
+
+        def step(carry: list, rows: list) -> tuple[list, list]:
+            results = plain(_run(bodies[0], [*operands[:first], *carry, *rows]))
+            return results[:count], results[count:]
+
+        options = {key: params[key] for key in ("length", "reverse", "unroll")}
+        start, rows = plain(operands[first : first + count]), operands[first + count :]
+        carry, stacked = lax.scan(step, start, rows, **options)
+        return carry + stacked
+    if name == "while":
+        tested, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: _run(params["cond_jaxpr"], [*operands[:tested], *carry])[0],
+            lambda carry: plain(_run(params["body_jaxpr"], [*operands[tested:first], *carry])),
+            plain(operands[first:]),
+        )
+    return _bind(equation, plain(operands))

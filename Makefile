@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples calibration flow bench bench-first bench-methods bench-paths bench-peers docs install-check oldest-check
+.PHONY: run test lint examples calibration flow bench bench-first bench-methods bench-paths bench-peers compile-check docs install-check oldest-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -41,6 +41,15 @@ bench-peers: $(VENV)/has-bench
 
 bench-methods: $(VENV)/has-bench
 	$(BIN)/python -m experiments.ablation
+
+# The compilers take 7 GB, so they have an environment of their own. Neither gets a network.
+COMPILERS := .venv-compilers
+compile-check:
+	$(MAKE) VENV=$(COMPILERS) $(COMPILERS)/has-compilers
+	$(MAKE) --jobs 2 --keep-going --output-sync compile-for-a100 compile-for-v5e
+
+compile-for-%:
+	TPU_SKIP_MDS_QUERY=1 unshare -rn $(COMPILERS)/bin/python -m experiments.compile_check $* $(if $(SHORT),--short)
 
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict

@@ -151,24 +151,6 @@ def as_complex(real: Any, imaginary: Any) -> Any:
     return np.stack([real, imaginary], -1).view(np.result_type(real, 1j))[..., 0]
 
 
-def sum_by_bin(bins: Any, values: Any, count: int) -> Any:
-    if in_jax(bins, values):
-        return jnp.zeros(count, values.dtype).at[bins].add(values)
-    return np.bincount(bins, values, count).astype(values.dtype)
-
-
-def top_k(rows: Any, count: int) -> tuple[Any, Any]:
-    """The largest values along the last axis in falling order, and their places."""
-    if in_jax(rows):  # the CPU has a fast selection for float32 only, and a few digits are plenty
-        values, places = lax.top_k(rows.astype(jnp.float32), count)
-        # XLA sorts everything instead if it merges a later slice into this one. A barrier on both
-        # results would crash its compiler on a mesh.
-        return lax.optimization_barrier(values).astype(rows.dtype), places
-    places = np.argpartition(-rows, count - 1)[..., :count]
-    places = np.take_along_axis(places, np.argsort(-np.take_along_axis(rows, places, -1)), -1)
-    return np.take_along_axis(rows, places, -1), places
-
-
 def largest_in_batch(value: Any) -> Any:
     """Under `vmap`, one count or flag for the batch, so that a branch on it stays a branch."""
     return _largest(value) if is_traced(value) else value

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ._arrays import eager, in_jax, is_traced, xp
+from ._platform import may_run_on_cpu
 
 LOG_2 = math.log(2)
 LOG_2PI = math.log(2 * math.pi)
@@ -67,7 +68,8 @@ def full_precision() -> AbstractContextManager:
 
 def sum_axes(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:
     """The sum of the rows. As a product, it keeps a long formula in one loop on a CPU."""
-    return matmul(np.ones(len(terms), terms.dtype), terms) if in_jax(terms) else terms.sum(axis=0)
+    as_product = in_jax(terms) and may_run_on_cpu()
+    return matmul(np.ones(len(terms), terms.dtype), terms) if as_product else terms.sum(axis=0)
 
 
 def running_sum(x: Array) -> Array:

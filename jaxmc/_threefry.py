@@ -4,22 +4,20 @@ It is written out here because each number must depend on a point's index alone,
 or device, and because JAX's version lowers to a loop on a CPU, which is several times slower.
 """
 
-import contextvars
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ._arrays import as_complex, cond, in_jax, to_host, xp
 from ._numerics import epsilon, frozen, real_dtype
+from ._platform import by_platform, may_run_on_cpu
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_off_cpu = contextvars.ContextVar("off_cpu", default=False)
 
 
 def threefry(key: Words, counter: Words) -> Words:
@@ -81,44 +79,54 @@ def to_unit(bits: Array) -> Float[Array, "..."]:
 
 def uniforms(words: Words, rows: int, index: UInt32[Array, " width"]) -> Array:
     """Independent uniform numbers for each seed and index, of shape `(rows, *seeds, width)`."""
-    single, seeds = real_dtype() == np.float32, (None,) * np.ndim(words[0])
-    key = words[0][None, ..., None], words[1][None, ..., None]
+    # Seeds and indices share one axis from the start, since a GPU does not fuse across a reshape.
+    key = xp.repeat(words[0], len(index))[None], xp.repeat(words[1], len(index))[None]
+    counter, pairs = xp.tile(index, np.size(words[0]))[None], -(-rows // 2)
+    hashed = lambda row: threefry(key, (counter, row[:, None]))
 
-    def generate() -> Array:
-        row = np.arange(-(-rows // 2) if single else rows, dtype=np.uint32)
-        a, b = threefry(key, (index[None, *seeds], row[:, None, *seeds]))
-        if not single:
-            return to_unit((a.astype(np.uint64) << np.uint64(32)) | b.astype(np.uint64))
-        # Packing both words in one array gets them from one pass of the generator.
-        return to_unit(a) if rows == 1 else as_complex(to_unit(a), to_unit(b))
+    def both_words() -> Array:
+        a, b = hashed(np.arange(rows, dtype=np.uint32))
+        return to_unit((a.astype(np.uint64) << np.uint64(32)) | b.astype(np.uint64))
 
-    u = unfused(generate, index)
-    if u.dtype.kind != "c":
-        return u
-    is_first = np.array([True, False]).reshape(2, *(1,) * u.ndim)  # `concatenate` is not vectorised
-    return xp.where(is_first, u.real[None], u.imag[None]).reshape(-1, *u.shape[1:])[:rows]
+    def hashed_once() -> Array:
+        """Packing both words in one array gets them from one pass of the generator."""
+        pack = lambda: as_complex(*map(to_unit, hashed(np.arange(pairs, dtype=np.uint32))))
+        u, is_first = _unfused(pack, index), np.array([True, False])[:, None, None]
+        # `concatenate` is not vectorised.
+        return xp.where(is_first, u.real[None], u.imag[None]).reshape(2 * pairs, -1)[:rows]
+
+    def hashed_twice() -> Array:
+        """The same numbers. Each depends on its own place alone, so it fuses with what uses it."""
+        row = jnp.arange(rows, dtype=jnp.uint32)
+        a, b = hashed(jnp.where(row < pairs, row, row - pairs))
+        return to_unit(jnp.where((row < pairs)[:, None], a, b))
+
+    if real_dtype() == np.float64:
+        u = unfused(both_words, index)
+    elif rows == 1:
+        u = unfused(lambda: to_unit(hashed(np.zeros(1, np.uint32))[0]), index)
+    elif in_jax(index, key):
+        u = by_platform(cpu=hashed_once, accelerator=hashed_twice)
+    else:
+        u = hashed_once()
+    return u.reshape(rows, *np.shape(words[0]), len(index))
 
 
 def unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Array:
     """Keep XLA's CPU compiler from fusing `generate` into each of its consumers.
 
-    That repeats the work and defeats vectorisation. A conditional is the one barrier it respects.
+    That repeats the work and defeats vectorisation.
     """
-
-    def behind_conditional() -> Array:
-        unused = lambda: jnp.zeros_like(jax.eval_shape(generate))
-        return cond(index[0] != np.uint32(0xFFFFFFFF), generate, unused)
-
-    if not in_jax(index) or _off_cpu.get():
+    if not in_jax(index) or not may_run_on_cpu():
         return generate()
     generate = jax.jit(generate)  # so that it is traced once
-    return lax.platform_dependent(cpu=behind_conditional, default=generate)
+    return by_platform(cpu=lambda: _unfused(generate, index), accelerator=generate)
 
 
-def without_barriers(work: Callable[[], PyTree]) -> PyTree:
-    """Trace work that no CPU will run, so that `unfused` leaves nothing in it."""
-    token = _off_cpu.set(True)
-    try:
-        return work()
-    finally:
-        _off_cpu.reset(token)
+def _unfused(generate: Callable[[], Array], index: UInt32[Array, " width"]) -> Array:
+    """A conditional is the one barrier that it respects."""
+    if not in_jax(index):
+        return generate()
+    generate = jax.jit(generate)
+    unused = lambda: jnp.zeros_like(jax.eval_shape(generate))
+    return cond(index[0] != np.uint32(0xFFFFFFFF), generate, unused)

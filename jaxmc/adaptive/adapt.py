@@ -8,12 +8,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._arrays import cond, eager, take, to_device, xp
+from .._arrays import cond, eager, take, to_device, to_host, xp
 from .._checks import as_count, as_key
-from .._compile import orchestrate
+from .._compile import kernel, orchestrate
 from .._numerics import floor_power_of_two, frozen, real
 from .._threefry import seed
-from .._traced import as_constant
+from .._traced import Result, as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import require_map
 from ..distributions.vegas import base_of
@@ -109,7 +109,7 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | N
     """Find the best proposal for a lattice."""
     problem = frozen(problem)
     hinted = None if hints is None else follow(problem, hints, budget.seeds, budget.hints)
-    explored = explore(problem, seed(key, 2), budget.explored, budget.climbers, hinted)
+    explored = _staged(explore, problem, seed(key, 2), budget.explored, budget.climbers, hinted)
     survey = take_survey(problem, explored, budget)
     methods, promising = zip(*(m.fit(survey) for m in METHODS if m.suits(survey)), strict=True)
     seen = budget.surrogate and prospect(problem, explored, budget.surrogate)
@@ -123,12 +123,19 @@ def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | N
     if seen is not None:
         row = pilots.standings.row(chosen)
         fits = wanted(row) & (runs + budget.fitting <= budget.pilots)
-        fit = lambda: fit_surrogate(problem, explored, seen, budget, row)
+        fit = lambda: _staged(fit_surrogate, problem, explored, seen, budget, row)
         # Under a transformation shapes cannot depend on values.
         surrogate = cond(fits, fit, lambda: None if eager() else blank_surrogate(seen.sizes))
         runs += np.int32(budget.fitting) * fits.astype(np.int32)
     proposal = Adapted(problem.source, pilots.methods, chosen, chosen, surrogate)
     return Choice(proposal, faults, explored, pilots, reweighed, budget.spent(runs))
+
+
+def _staged(stage: Callable[..., Result], problem: Problem, *inputs: Any) -> Result:
+    """A stage of many short rounds. On an accelerator it is compiled whole, and waited for once."""
+    if problem.devices.on_cpu or problem.opaque:
+        return stage(problem, *inputs)
+    return to_host(kernel(stage, problem, *inputs, mesh=problem.devices.mesh))
 
 
 def least_variance(problem: Problem, choice: Choice, budget: Budget) -> Choice:

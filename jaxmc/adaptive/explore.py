@@ -13,9 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import cond, in_jax, put, repeat, top_k, xp
+from .._arrays import cond, in_jax, put, repeat, xp
 from .._normal import normal_quantile
 from .._numerics import divide, epsilon, faint_exp, floor_power_of_two, log_sum_exp, real, sum_axes
+from .._ranking import top_k
 from .._threefry import Words
 from ..engine.offenders import Offenders
 from ..problem.observe import columns, observe_in_probit, relative_variance

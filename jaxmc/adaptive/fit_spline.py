@@ -6,9 +6,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .._arrays import by_row, sum_by_bin, take, xp
+from .._arrays import by_row, take, xp
 from .._normal import normal_cdf
 from .._numerics import clip, divide, matmul, real, rising_sum
+from .._tables import sum_by_bin
 from ..distributions.spline import Spline, levels, locate
 
 _SPARE = 0.02  # all axes together keep about this share of the points for unseen regions

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import in_jax, xp
 from .._numerics import matmul, real, sum_axes
+from .._platform import may_run_on_cpu
 
 MOST_CORRELATED = 64  # above this dimension factors are diagonal, and the cost linear in it
 
@@ -26,6 +27,8 @@ def squared_lengths(vectors: Float[Array, "k dim n"]) -> Float[Array, "k n"]:
     """As one product: XLA's fused reduction over a middle axis is ten times slower on a CPU."""
     if not in_jax(vectors):
         return np.einsum("kdn,kdn->kn", vectors, vectors)
+    if not may_run_on_cpu():
+        return (vectors * vectors).sum(axis=1)
     count, dim, n = vectors.shape
     return matmul(real(np.repeat(np.eye(count), dim, axis=1)), (vectors * vectors).reshape(-1, n))
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import take
 from .._numerics import log_sum_exp, real, sum_axes
+from .._tables import look_up
 
 # Each row is a mean and a standard deviation, shared by all axes of probit space.
 _SPOTS = np.array(
@@ -22,7 +22,7 @@ _SPOTS = np.array(
 
 def scatter(noise: Float[Array, "dim n"], spot: Int[Array, " n"]) -> Float[Array, "dim n"]:
     """Move standard normal noise to the spots, which are taken in turn."""
-    mean, scale = take(real(_SPOTS), spot % len(_SPOTS)).T
+    mean, scale = look_up(real(_SPOTS.T), spot % len(_SPOTS))
     return mean[None] + scale[None] * noise
 
 

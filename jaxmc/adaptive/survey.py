@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import top_k, xp
+from .._arrays import xp
 from .._numerics import divide, real
+from .._ranking import top_k
 from ..problem.problem import Problem
 from .budget import Budget
 from .chart import Chart

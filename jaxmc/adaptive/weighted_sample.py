@@ -73,7 +73,7 @@ def _weighted_sample(
     posed, choice, met, reserved = problem, None, None, 0
     budget = budget_for(problem, options, hints) if problem.proposal is None else None
     if budget is not None:
-        problem = problem._replace(drops_overflow=True)
+        problem = problem._replace(drops_overflow=True, devices=options.devices)
         choice = as_constant(choose, problem, key, budget, hints)
         if not isinstance(sampler, Lattice):
             choice = as_constant(least_variance, problem, choice, budget)

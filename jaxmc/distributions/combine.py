@@ -13,7 +13,7 @@ from .._arrays import on_host
 from .._numerics import log_abs, real
 from .._refusal import refuse_zero_derivative
 from .base import AbstractDistribution, Traits, require_distribution, uniform_dim
-from .discrete import Discrete, as_shares, look_up
+from .discrete import Discrete, as_shares, entry_of
 from .parameters import Positive
 
 
@@ -120,7 +120,7 @@ class Mixture(AbstractDistribution):
 
     def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
         # The first number picks the component, and what is left of it is used again.
-        entry, rest = look_up(self.weights, u.ravel()[0])
+        entry, rest = entry_of(self.weights, u.ravel()[0])
         u = jnp.concatenate([rest[None], u.ravel()[1:]])
         points = [c.map(u[: uniform_dim(c)].reshape(c.uniform_shape)) for c in self.components]
         return lax.select_n(entry.astype(jnp.int32), *points)

@@ -3,9 +3,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import on_host, take, to_device, xp
+from .._arrays import on_host, to_device, xp
 from .._checks import as_real, require
 from .._numerics import divide, log_abs, open_unit, real, rising_sum, with_derivative_of
+from .._tables import count_up_to, look_up
 from .base import AbstractDistribution
 from .parameters import Positive
 
@@ -19,18 +20,18 @@ def as_shares(name: str, shares: ArrayLike | list | None, count: int) -> Positiv
     return Positive(shares)
 
 
-def look_up(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array, ""], Array]:
+def entry_of(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array, ""], Array]:
     """The table method: the entry that u falls in, and where in it, which is uniform again."""
     ends = rising_sum(probs)
     ends = ends / ends[-1]
     last = (np.arange(len(probs), dtype=np.int32) * (probs > 0).astype(np.int32)).max()
     if len(probs) > 32:
-        entry = xp.searchsorted(ends, u, side="right").astype(np.int32)
+        entry = count_up_to(ends, u)
     else:
         entry = sum((ends[i] <= u).astype(np.int32) for i in range(len(probs)))
     entry = xp.minimum(entry, last)
-    start = take(xp.pad(ends, (1, 0)), entry)
-    return entry, open_unit(divide(u - start, take(ends, entry) - start))
+    start = look_up(xp.pad(ends, (1, 0)), entry)
+    return entry, open_unit(divide(u - start, look_up(ends, entry) - start))
 
 
 class Discrete(AbstractDistribution):
@@ -66,7 +67,7 @@ class Discrete(AbstractDistribution):
         return ()
 
     def map(self, u: Float[Array, ""]) -> Float[Array, "*point"]:
-        return self.values[look_up(self.probs, u)[0]]
+        return look_up(jnp.moveaxis(self.values, 0, -1), entry_of(self.probs, u)[0])
 
     def _masses_at(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
         matches = (self.values == x[None]).reshape(len(self.values), -1).all(axis=1)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._arrays import by_row, in_jax, is_traced, put, take, to_host, xp
+from .._arrays import by_row, in_jax, is_traced, put, to_host, xp
 from .._numerics import (
     clip,
     fast_log,
@@ -19,6 +20,8 @@ from .._numerics import (
     tiny,
     with_derivative_of,
 )
+from .._platform import by_platform
+from .._tables import count_up_to, look_up
 from .parameters import Positive
 
 _TABLE_ROWS = 64  # shorter tables are padded, so that one compiled program serves them all
@@ -41,25 +44,31 @@ def locate(u: Array, bins: Array | int) -> tuple[Array, Array]:
 
 
 class Pieces(NamedTuple):
-    """For each bin of a spline: its start, width, mean slope, and relative slopes at its ends."""
+    """For each bin of a spline: its start, its width, and the relative slopes at its ends."""
 
-    table: Float[Array, "dim rows 5"]
+    table: Float[Array, "dim rows 4"]
     bins: Float[Array, ""]
 
-    def at(self, index: Array) -> list[Array]:
-        dim, rows, _ = self.table.shape
-        flat, table = (
-            index + rows * np.arange(dim, dtype=np.int32)[:, None],
-            self.table.reshape(-1, 5),
-        )
-        if not in_jax(table, flat):
-            return list(np.take(table.T, flat, axis=1))
-        found = (
-            jax.numpy.asarray(table)
-            .at[flat]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
-        return [found[..., column] for column in range(5)]
+    def at(self, index: Int[Array, "dim n"]) -> list[Array]:
+        """Each bin's start, width, mean slope and relative slopes."""
+        start, width, a, b = self._rows(index)
+        rank = xp.minimum(real(index), self.bins - 1 - real(index))
+        return [start, width, width * (self.bins**2 / 2) / (2 * rank + 1), a, b]
+
+    def _rows(self, index: Int[Array, "dim n"]) -> list[Array]:
+        dim, rows, columns = self.table.shape
+        flat = lambda: index + rows * np.arange(dim, dtype=np.int32)[:, None]
+        if not in_jax(self.table, index):
+            return list(np.take(self.table.reshape(-1, columns).T, flat(), axis=1))
+
+        def whole_rows() -> list[Array]:
+            found = jnp.reshape(self.table, (-1, columns)).at[flat()]
+            found = found.get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return [found[..., column] for column in range(columns)]
+
+        # Points stay last, since a TPU would pad a short last axis to 128.
+        by_column = lambda: [jax.vmap(look_up)(self.table[..., c], index) for c in range(columns)]
+        return by_platform(cpu=whole_rows, accelerator=by_column)
 
     def draw(self, u: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
         """The image of each point, and the log density there."""
@@ -110,7 +119,7 @@ class Spline(eqx.Module):
             xp.concatenate([xp.minimum(1 / at_end[:, :1], 4), at_start], axis=1),
             xp.concatenate([at_end, xp.minimum(1 / at_start[:, -1:], 4)], axis=1),
         )
-        table = xp.stack([knots[:, :-1], width, slope, at_start, at_end], axis=2)
+        table = xp.stack([knots[:, :-1], width, at_start, at_end], axis=2)
         spare = max(_TABLE_ROWS - self.bins, 0)
         return Pieces(xp.pad(table, ((0, 0), (0, spare), (0, 0))), real(self.bins))
 
@@ -123,15 +132,15 @@ class Spline(eqx.Module):
 
     def inverse(self, v: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
         """The point that maps to each v, and the log density at v."""
-        search = lambda knots, v: xp.searchsorted(knots[1:-1], v, side="right")
-        index = by_row(search, self.knots, v).astype(np.int32)
+        search = lambda knots, v: count_up_to(knots[1:-1], v)
+        index = by_row(search, self.knots, v)
         start, width, slope, a, b = self.pieces().at(index)
         share = xp.clip((v - start) / width, 0, 1)
         linear = a * (1 - share) - b * share + 2 * share
         discriminant = (a * (1 - share) - b * share) ** 2 + 4 * share * (1 - share)
         t = 2 * share / (linear + xp.sqrt(discriminant) + tiny())
         edges = real(levels(self.bins))
-        u = take(edges, index) + t * take(xp.diff(edges), index)
+        u = look_up(edges, index) + t * look_up(xp.diff(edges), index)
         return open_unit(u), _log_density(t, slope, a, b)
 
 

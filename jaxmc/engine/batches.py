@@ -13,6 +13,7 @@ from .._compile import kernel
 from .devices import Devices
 from .pace import bursts
 from .schedule import chunk_width
+from .tiles import TILE
 
 
 def in_batches(
@@ -27,7 +28,8 @@ def in_batches(
     run = lambda batch: kernel(function, fixed, batch, mesh=devices.mesh)
     n = jax.tree.leaves(points)[0].shape[-1]
     width = chunk_width(-(-n // devices.size), widest) * devices.size
-    if width == n:
+    fills_accelerator = not devices.on_cpu and n <= widest and n % (TILE * devices.size) == 0
+    if width == n or fills_accelerator:
         return to_host(run(points))
     filled = np.minimum(np.arange(n + -n % width, dtype=np.int32), n - 1)
     pad = lambda a: xp.take(a, filled, -1) if n % width else a
@@ -36,7 +38,7 @@ def in_batches(
     )
     if eager():
         results, nth = [], lambda i: run(jax.tree.map(lambda a: a[i], batches))
-        for burst in bursts(len(filled) // width):
+        for burst in bursts(len(filled) // width, not devices.on_cpu):
             results += to_host(list(map(nth, range(*burst))))
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :n], *results)
     return jax.tree.map(lambda a: _joined(a)[..., :n], lax.map(run, batches))

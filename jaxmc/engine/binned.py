@@ -2,13 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import xp
 from .._numerics import divide, epsilon, power_of_two, real
+from .._platform import may_run_on_cpu
+from .._tables import MOST_COMPARED, look_up, one_hot
 from .moments import Moments, pool
+from .tiles import as_tiles
 from .weights import NOTHING, Weighted
 
 _DEGREES = np.array([1, 1, 1, 2, 2])  # of each sum, in the weighted values
@@ -33,10 +37,16 @@ class BinSums(NamedTuple):
         self, weighted: Weighted, bin: Int[Array, "replicates members width"], stratified: bool
     ) -> "BinSums":
         """Add a chunk, whose values are finite."""
-        (columns, replicates, bins, _), members = self.sums.shape, bin.shape[1]
-        largest = self.log2_largest.at[:, bin.ravel()].max(weighted.log2_sizes())
+        (columns, _, bins, _), members = self.sums.shape, bin.shape[1]
+        compares = not may_run_on_cpu() and bins <= MOST_COMPARED
+        largest = (_compared_max if compares else _scattered_max)(weighted.log2_sizes(), bin, bins)
+        largest = jnp.maximum(largest, self.log2_largest)
         exponent = jnp.ceil(largest)
-        w = weighted.in_units_of(exponent[:, bin.ravel()]).reshape(columns, *bin.shape)
+        if compares:
+            own = jax.vmap(look_up, (0, None))(exponent, as_tiles(bin.ravel()))
+        else:
+            own = exponent[:, bin.ravel()]
+        w = weighted.in_units_of(own).reshape(columns, *bin.shape)
         noise = w * w
         if members == 2:
             together = jnp.where((bin == bin[:, ::-1])[None], w * w[:, :, ::-1], 0.0)
@@ -44,13 +54,11 @@ class BinSums(NamedTuple):
         # A scatter adds one term after another. Sums of so few digits are exact all the same.
         grid = max(0.25 / epsilon() / 2 ** (bin[0].size - 1).bit_length(), 1.0)
         leading = jnp.round(w * grid) / grid
-        terms = jnp.stack([leading, w - leading, jnp.abs(w), w * w, noise], axis=-1)
-        row = bin + bins * jnp.arange(replicates, dtype=bin.dtype)[:, None, None]
-        new = jnp.zeros((columns, replicates * bins, len(_DEGREES)), w.dtype)
-        new = new.at[:, row.ravel()].add(terms.reshape(columns, -1, len(_DEGREES)))
+        terms = [leading, w - leading, jnp.abs(w), w * w, noise]
+        new = (_compared_sums if compares else _scattered_sums)(terms, bin, bins)
         shift = (jnp.ceil(self.log2_largest) - exponent)[:, None, :, None]
         old = self.sums * power_of_two(shift * real(_DEGREES)[None, None, None])
-        return BinSums(largest, old + new.reshape(old.shape))
+        return BinSums(largest, old + new)
 
     def moments(
         self, positions: Float[Array, " devices"], members: int, stratified: bool
@@ -78,6 +86,30 @@ class BinSums(NamedTuple):
             early=nothing,
             cross=nothing,
         )
+
+
+def _scattered_max(values: Float[Array, "columns n"], bin: Array, bins: int) -> Array:
+    return jnp.full((len(values), bins), NOTHING, values.dtype).at[:, bin.ravel()].max(values)
+
+
+def _compared_max(values: Float[Array, "columns n"], bin: Array, bins: int) -> Array:
+    is_own = one_hot(as_tiles(bin.ravel()), bins)[None]
+    return jnp.where(is_own, as_tiles(values)[:, None], NOTHING).max(axis=(2, 3))
+
+
+def _scattered_sums(terms: list[Array], bin: Array, bins: int) -> Array:
+    columns, replicates = terms[0].shape[:2]
+    row = bin + bins * jnp.arange(replicates, dtype=bin.dtype)[:, None, None]
+    sums = jnp.zeros((columns, replicates * bins, len(terms)), terms[0].dtype)
+    sums = sums.at[:, row.ravel()].add(jnp.stack(terms, axis=-1).reshape(columns, -1, len(terms)))
+    return sums.reshape(columns, replicates, bins, len(terms))
+
+
+def _compared_sums(terms: list[Array], bin: Array, bins: int) -> Array:
+    """A TPU scatters slowly, and a GPU's threads would queue at so few places."""
+    is_own = one_hot(as_tiles(bin), bins)[None]
+    sums = [jnp.where(is_own, as_tiles(term)[:, None], 0.0).sum(axis=(3, 4, 5)) for term in terms]
+    return jnp.stack(sums, axis=-1).swapaxes(1, 2)
 
 
 class Binned(NamedTuple):

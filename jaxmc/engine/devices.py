@@ -10,7 +10,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._arrays import eager
 from .._compile import runs_on_cpu
-from .._threefry import without_barriers
+from .._platform import by_platform
 
 
 class Devices(NamedTuple):
@@ -30,7 +30,7 @@ class Devices(NamedTuple):
         if eager():
             return work(self)
         on = lambda cpu: lambda: work(self._replace(on_cpu=cpu))
-        return lax.platform_dependent(cpu=on(True), default=lambda: without_barriers(on(False)))
+        return by_platform(cpu=on(True), accelerator=on(False))
 
     @property
     def size(self) -> int:

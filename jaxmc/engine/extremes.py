@@ -33,11 +33,12 @@ def deal(
 ) -> Extremes:
     """Add a chunk, whose first position has index `first`."""
     bins, width = held.shape[-1], len(exists)
-    signs = np.array([1, -1], w.dtype).reshape(2, 1, 1, 1, 1)
-    both = xp.where(exists.reshape(1, 1, 1, 1, -1), signs * w[None], -np.inf)
+    each = [xp.where(exists.reshape(1, 1, 1, -1), signed, -np.inf) for signed in (w, -w)]
     if width >= bins:
-        both = xp.pad(both, [(0, 0)] * 4 + [(0, -width % bins)], constant_values=-np.inf)
-        return xp.maximum(held, fold(both, bins))
+        padding = [(0, 0)] * 3 + [(0, -width % bins)]
+        folded = [fold(xp.pad(side, padding, constant_values=-np.inf), bins) for side in each]
+        return xp.maximum(held, xp.stack(folded))
+    both = xp.stack(each)
     start = (first % bins).astype(np.int32)
     if not in_jax(held):
         return put(held, (part := np.s_[..., start : start + width]), np.maximum(both, held[part]))

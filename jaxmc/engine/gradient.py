@@ -23,8 +23,8 @@ from .._arrays import cond, largest_in_batch, matching, take_row, varying_axes
 from .._numerics import divide, epsilon, frozen, matmul, sum_axes, with_derivative_of
 from .devices import Devices
 from .groups import in_groups
-from .loop import drawing
 from .schedule import Schedule
+from .sweep import drawing
 from .weights import Chunk, Drawn
 
 _BASELINE_FROM = 1000  # points, from which centring the score adds a bias far below its noise

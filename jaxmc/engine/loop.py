@@ -1,7 +1,6 @@
 """The chunk loop that every estimator goes through.
 
-One kernel, `_sweep`, measures a few hundred chunks and logs the moments of each. It is told where
-they are at run time, so it does not depend on `n`. Pooling the log is done once for each sweep.
+A run is cut into stages, and a stage into sweeps. Each sweep's log is pooled into the tally.
 """
 
 import functools
@@ -9,66 +8,33 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Int
 
 from .._arrays import (
     eager,
     largest_in_batch,
-    put_row,
     repeat,
     take,
-    take_row,
     to_host,
     while_loop,
     xp,
 )
 from .._compile import kernel
-from .._numerics import power_of_two, real, real_dtype, tiny
+from .._numerics import real_dtype
 from . import threads
-from .binned import Binned, BinSums
+from .binned import Binned
 from .devices import Devices
-from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
-from .moments import PLAIN_FIELDS, Moments, measure, pool
+from .extremes import Extremes, bins_per_lane, fold, most_bins, rescaled
+from .moments import Moments, pool
 from .offenders import Offenders
 from .pace import bursts
 from .progress import Bar
 from .schedule import Schedule
-from .sums import with_quick_sums
-from .weights import NOTHING
+from .sweep import Job, Log, sweep
 
 _LONGEST_SWEEP = 256
 _FEWEST_SHARED = 8  # chunks that are worth starting threads for
-
-
-class Job(NamedTuple):
-    """What to measure. One job covers all the replicates, or each has its own.
-
-    Attributes:
-        draw: From a chunk's place to its `Chunk`.
-        weigh: From what was drawn to `Weighted` columns and a score.
-        partners: The products of every column with this many last columns are kept.
-        prefixes: The means of these numbers of first positions are kept too.
-        costly: Whether no point may be evaluated twice.
-        light: Whether a chunk is too little work to share among cores, and safe in any thread.
-        ahead: If `draw` has a conditional, so many chunks are drawn before their loop, since an
-            accelerator would wait for the host at each one.
-        locate: For a histogram of so many `bins`: from what was drawn, and which points count, to
-            each point's bin and whether it has none.
-    """
-
-    draw: Callable
-    weigh: Callable
-    columns: int
-    shape: tuple[int, ...]
-    partners: int
-    prefixes: UInt32[Array, " prefixes"]
-    costly: bool
-    light: bool
-    ahead: int
-    locate: Callable | None = None
-    bins: int = 0
 
 
 class Tally(NamedTuple):
@@ -78,14 +44,6 @@ class Tally(NamedTuple):
     extremes: Extremes  # in the moments' units
     offenders: Offenders
     binned: Binned | None
-
-
-class _Log(NamedTuple):
-    tables: Float[Array, "turns fields columns replicates"]
-    exponent: Float[Array, " columns"]  # the largest so far, and the unit of the extremes
-    extremes: Extremes
-    offenders: Offenders | None
-    binned: BinSums | None
 
 
 def accumulate(
@@ -98,7 +56,7 @@ def accumulate(
 ) -> tuple[Tally, Int[Array, ""]]:
     """Measure all chunks, stage by stage. Returns the tally and the last stage run."""
     layout, job = schedule.layout, jobs[0]
-    stratified, fields = layout.error_from == "pair differences", _fields(job)
+    stratified, fields = layout.error_from == "pair differences", job.fields
     bins, grid = bins_per_lane(layout, job.columns), (job.columns, layout.replicates)
     each = layout.replicates // len(jobs)
     turns = min(
@@ -106,14 +64,14 @@ def accumulate(
     )
     if eager():  # one shape for every n
         most = most_bins(each * layout.members, job.columns)
-        blank = _blank(job, turns if devices.on_cpu else 1, each, layout.members, most)
+        blank = Log.blank(job, turns if devices.on_cpu else 1, each, layout.members, most)
     else:  # sweeps of one length, with little to spare
         all_turns = -(-schedule.stops[-1] // devices.size)
         turns = -(-all_turns // -(-all_turns // turns))
-        blank = _blank(job, turns, each, layout.members, bins)
+        blank = Log.blank(job, turns, each, layout.members, bins)
     offsets = np.arange(turns * devices.size, dtype=np.int32).reshape(turns, devices.size)
 
-    def sweep(tally: Tally, start: Array, stop: Array) -> Tally:
+    def one_sweep(tally: Tally, start: Array, stop: Array) -> Tally:
         places = schedule.place(start + offsets, stop)
         used = xp.minimum(-((start - stop) // devices.size), turns).astype(np.int32)
         were_met = job.costly or tally.offenders.number > offenders.number
@@ -134,7 +92,7 @@ def accumulate(
     def run_stage(state: tuple) -> tuple:
         stage, going, last, before = state
         start, stop = take(edges, stage), take(edges, stage + 1)
-        step = lambda i, tally: sweep(tally, start + i * offsets.size, stop)
+        step = lambda i, tally: one_sweep(tally, start + i * offsets.size, stop)
         tally = repeat(-((start - stop) // offsets.size), step, before)
         # Under `vmap` all runs go through the stages together, and one that has stopped is kept.
         keep = lambda new, old: new if going is np.True_ else xp.where(going, new, old)
@@ -157,24 +115,9 @@ def accumulate(
     return tally, last
 
 
-def _fields(job: Job) -> int:
-    return PLAIN_FIELDS + len(job.prefixes) + job.partners
-
-
-def _blank(job: Job, turns: int, replicates: int, members: int, bins: int) -> _Log:
-    full = lambda value, *shape: np.broadcast_to(real(value), shape)
-    return _Log(
-        full(0, turns, _fields(job), job.columns, replicates),
-        full(NOTHING, job.columns),
-        full(-np.inf, 2, job.columns, replicates, members, bins),
-        Offenders.none(job.columns, job.shape),
-        job.locate and BinSums.none(job.columns, replicates, job.bins),
-    )
-
-
 def _sweeps(
-    jobs: Sequence[Job], blank: _Log, places: Array, used: Array, stratified: bool, devices: Devices
-) -> list[_Log]:
+    jobs: Sequence[Job], blank: Log, places: Array, used: Array, stratified: bool, devices: Devices
+) -> list[Log]:
     """Each job's logs of the first `used` places, stacked: one from each device or thread."""
     job, cores = jobs[0], 1
     pieces: list[tuple[Array, Array | int]] = [(places, used)]
@@ -185,9 +128,9 @@ def _sweeps(
         cores = threads.count()
         each = -(-used // -(-cores // len(jobs)))
         pieces = [(np.roll(places, -i, 0), min(each, used - i)) for i in range(0, used, each)]
-    launch = functools.partial(kernel, _sweep, mesh=devices.mesh, one_core=one_core)
+    launch = functools.partial(kernel, sweep, mesh=devices.mesh, one_core=one_core)
 
-    def run(job: Job, places: Array, turns: Any) -> _Log:
+    def run(job: Job, places: Array, turns: Any) -> Log:
         log = blank
         if devices.mesh is not None:
             log = jax.tree.map(lambda a: np.broadcast_to(a, (devices.size, *a.shape)), blank)
@@ -206,74 +149,7 @@ def _sweeps(
     return [stack(logs[i : i + len(pieces)]) for i in range(0, len(logs), len(pieces))]
 
 
-def _sweep(
-    job: Job, log: _Log, places: Array, start: Any, stop: Any, stratified: bool, devices: Devices
-) -> _Log:
-    """The log, with these turns' chunks. On a mesh, every device's log of its own, stacked."""
-    weigh = job.weigh
-    if devices.mesh is not None:
-        log = jax.tree.map(lambda stacked: take_row(stacked, devices.rank()), log)
-    if not eager():
-        places, log = jax.tree.map(jnp.asarray, (places, log))
-        if job.light and devices.on_cpu:
-            weigh = functools.partial(with_quick_sums, job.weigh)
-    places = places[:, devices.rank()]
-    chunk_at = drawing(job.draw, places, bool(job.ahead))
-
-    def step(turn: Array, log: _Log) -> _Log:
-        place = take_row(places, turn)
-        drawn, index, exists, stratum_weight, correction = chunk_at(turn)
-        shape = (job.columns, *log.extremes.shape[2:4], len(index))
-        everywhere = xp.tile(exists, shape[1] * shape[2])[None]
-        weighted = raw = weigh(drawn)[0].only(everywhere)
-        if job.locate is not None:
-            bin, is_lost = job.locate(drawn, (raw.log2_sizes() > NOTHING).any(axis=0))
-            weighted = raw = raw._replace(values=xp.where(is_lost[None], np.nan, raw.values))
-        if log.offenders is not None:
-            weighted = raw.only(raw.finite())
-        exponent = xp.maximum(weighted.exponent(), log.exponent)
-        if correction is not None:
-            exponent = xp.maximum(exponent, correction.exponent)
-        w, offenders = weighted.in_units_of(exponent), log.offenders
-        if offenders is not None:
-            offenders = offenders.add(drawn.x, raw, w, exponent, devices.on_cpu)
-        w = w.reshape(shape)
-        doubt = None
-        if raw.log_weights is not None:
-            doubt = tiny() / xp.fmax(xp.abs(weighted.values), tiny())
-            doubt = doubt if drawn.on_face is None else xp.where(drawn.on_face[None], 1.0, doubt)
-            doubt = doubt.reshape(shape)
-        if stratum_weight is not None:
-            w *= stratum_weight[None, None, None]
-        uncorrected, in_prefix = None, index[None] < job.prefixes[:, None]
-        if correction is not None:
-            added = (
-                correction.mantissa[None] * power_of_two(correction.exponent - exponent)[:, None]
-            )
-            uncorrected, w = w, w + xp.where(everywhere, added, 0.0).reshape(shape)
-        how = (exists, real(place[2]), in_prefix, job.partners, stratified)
-        moments = measure(w, doubt, exponent, *how, uncorrected)
-        extremes = rescaled(log.extremes, (log.exponent - exponent)[:, None])
-        if (binned := log.binned) is not None:
-            if stratum_weight is not None:
-                values = weighted.values * xp.tile(stratum_weight, shape[1] * shape[2])[None]
-                weighted = weighted._replace(values=xp.where(everywhere, values, 0.0))
-            binned = binned.add(weighted, bin.reshape(shape[1:]), stratified)
-        tables = put_row(log.tables, turn, moments.table())
-        return _Log(tables, exponent, deal(extremes, w, exists, place[1]), offenders, binned)
-
-    return devices.gather(repeat(stop, step, log, start))
-
-
-def drawing(draw: Callable, places: UInt32[Array, "turns 3"], ahead: bool) -> Callable:
-    """A function from a turn to its chunk. With `ahead`, all are drawn now."""
-    if not ahead:
-        return lambda turn: draw(take_row(places, turn))
-    chunks = jax.vmap(draw)(places)
-    return lambda turn: jax.tree.map(lambda rows: take_row(rows, turn), chunks)
-
-
-def _absorb(tally: Tally, logs: list[_Log], stratified: bool) -> Tally:
+def _absorb(tally: Tally, logs: list[Log], stratified: bool) -> Tally:
     """Add the logs of one sweep, which hold different replicates."""
     tables = xp.concatenate([log.tables for log in logs], axis=-1)
     tables = xp.concatenate([tally.moments.table()[None], tables.reshape(-1, *tables.shape[2:])])

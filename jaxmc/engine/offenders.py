@@ -1,9 +1,12 @@
 """Points whose weighted value is NaN or infinite. They are set aside, and judged after the run."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import cond, count_like, largest_in_batch, xp
 from .._numerics import LOG_2, real, sum_axes
@@ -35,16 +38,19 @@ class Offenders(NamedTuple):
         self, x: Array, weighted: Weighted, w: Array, exponent: Array, may_branch: bool
     ) -> "Offenders":
         """Add a chunk, whose finite products are `w` in units of 2**exponent."""
-        log_sizes = lambda: xp.log(xp.abs(w).max(axis=0)) + exponent.max() * LOG_2
-        has_any = not may_branch or largest_in_batch(real(~weighted.finite()).max() > 0)
-        return cond(has_any, lambda: self._add(x, weighted, log_sizes()), lambda: self)
 
-    def _add(self, x: Array, weighted: Weighted, log_sizes: Float[Array, " n"]) -> "Offenders":
-        """An excused point is counted, and has no other effect."""
-        count = real(~weighted.finite()).max(axis=0).sum()
-        products = weighted.in_units_of(xp.zeros_like(self.total))
-        total = xp.where(weighted.broken(), products, 0.0).sum(axis=1)
-        broken = real(weighted.broken()).max(axis=0) > 0
+        def seen() -> Offenders:
+            count, total, broken = _counted(weighted)
+            log_sizes = _log_size(xp.abs(w).max(axis=0), exponent)
+            return self.witnessing(count, total, x, log_sizes, broken)
+
+        has_any = not may_branch or largest_in_batch(real(~weighted.finite()).max() > 0)
+        return cond(has_any, seen, lambda: self)
+
+    def witnessing(
+        self, count: Array, total: Array, x: Array, log_sizes: Array, broken: Bool[Array, " n"]
+    ) -> "Offenders":
+        """With so many more, and any better witnesses among these points."""
 
         def best(slot: int, merits: Array) -> tuple[Array, Array]:
             # XLA vectorises these two maxima, and not `argmax`.
@@ -73,3 +79,54 @@ class Offenders(NamedTuple):
             self.merits.max(axis=0),
             self.points[best, slots],
         )
+
+
+def _counted(weighted: Weighted) -> tuple[Array, Array, Bool[Array, " n"]]:
+    """Their number and total, and which points they are. An excused one is only counted."""
+    count = real(~weighted.finite()).max(axis=0).sum()
+    products = weighted.in_units_of(xp.zeros_like(weighted.values[:, 0]))
+    total = xp.where(weighted.broken(), products, 0.0).sum(axis=1)
+    return count, total, real(weighted.broken()).max(axis=0) > 0
+
+
+def _log_size(size: Array, exponent: Float[Array, " columns"]) -> Array:
+    return xp.log(size) + exponent.max() * LOG_2
+
+
+class Sighting(NamedTuple):
+    """What a chunk shows of them, if its points are not kept: the numbers of a few to draw again."""
+
+    count: Float[Array, "*turns"]
+    total: Float[Array, "*turns columns"]
+    log_heaviest: Float[Array, "*turns"]
+    heaviest: Int[Array, "*turns"]
+    broken: Int[Array, "*turns slots"]  # one of those that are dealt to each slot, or -1
+
+    @staticmethod
+    def none(turns: int, columns: int, slots: int) -> "Sighting":
+        zeros, nowhere = real(np.zeros((turns, columns))), jnp.full((turns, slots), -1, np.int32)
+        return Sighting(
+            zeros[:, 0], zeros, zeros[:, 0] - np.inf, np.zeros(turns, np.int32), nowhere
+        )
+
+    @staticmethod
+    def of(weighted: Weighted, w: Array, exponent: Array, slots: int) -> "Sighting":
+        count, total, broken = _counted(weighted)
+        sizes = jnp.abs(w).max(axis=0)
+        numbers = jnp.where(broken, jnp.arange(len(sizes), dtype=jnp.int32), -1)
+        dealt = jnp.pad(numbers, (0, -len(sizes) % slots), constant_values=-1).reshape(-1, slots)
+        heaviest = lax.argmax(sizes, 0, np.int32)
+        return Sighting(count, total, _log_size(sizes.max(), exponent), heaviest, dealt.max(axis=0))
+
+    def added_to(self, offenders: Offenders, redraw: Callable) -> Offenders:
+        """`redraw` gives the points with these numbers in each turn's chunk."""
+
+        def seen() -> Offenders:
+            x = redraw(jnp.maximum(jnp.column_stack([self.heaviest, self.broken]), 0))
+            is_broken = jnp.pad(self.broken >= 0, ((0, 0), (1, 0)))
+            others = ((0, 0), (0, self.broken.shape[1]))
+            log_sizes = jnp.pad(self.log_heaviest[:, None], others, constant_values=-np.inf)
+            totals = self.count.sum(), self.total.sum(axis=0)
+            return offenders.witnessing(*totals, x, log_sizes.ravel(), is_broken.ravel())
+
+        return cond(largest_in_batch(self.count.sum() > 0), seen, lambda: offenders)

@@ -11,6 +11,7 @@ from .._numerics import floor_power_of_two, real_dtype
 from ..samplers import Layout
 from ..samplers.base import LONGEST_LAP
 
+_SUBLANES = 8  # a TPU pads an array's last two axes to (8, 128)
 _WIDEST_ON_CPU = 2**14  # XLA hands wider reductions to a thread pool, at a loss
 
 
@@ -25,12 +26,14 @@ def interruptible(work: int) -> int:
 
 
 def default_chunk_size(dim: int, columns: int, footprint: int, on_cpu: bool) -> int:
-    """On a CPU, points that fit in cache. On an accelerator, enough to keep it busy."""
-    floats = (dim + 4 * columns) * real_dtype().itemsize // 4
+    """On a CPU, points that fit in cache. On an accelerator, as many as are `affordable`."""
+    words = real_dtype().itemsize // 4
     if on_cpu:
+        floats = (dim + 4 * columns) * words
         in_cache = max(2**19 // floats, min(256, 2**22 // floats), 1)
         return min(in_cache, _WIDEST_ON_CPU, affordable(footprint))
-    return min(max(2**25 // floats, 1), affordable(footprint))
+    padded = lambda rows: rows + -rows % _SUBLANES
+    return affordable(max(padded(dim) + 4 * padded(columns), footprint))
 
 
 def first_block(n: int, chunk_size: int) -> int:

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from .._arrays import eager, take, to_host, xp
 from .._compile import Uncompiled, kernel
-from .loop import Job, drawing
 from .schedule import Schedule
+from .sweep import Job, drawing
 from .weights import Chunk, Drawn, Weighted
 
 
@@ -42,7 +42,7 @@ class Stored(NamedTuple):
         """The job, reading its points and values from here."""
         draw = Partial(_recall, self, schedule, Uncompiled.NUMPY if eager() else None)
         weigh = Partial(lambda recalled: (recalled.weighted, None))
-        return job._replace(draw=draw, weigh=weigh, ahead=0)
+        return job._replace(draw=draw, weigh=weigh, ahead=0, fused=None)
 
 
 def existing(rows: Array, schedule: Schedule) -> Array:

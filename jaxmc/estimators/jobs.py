@@ -10,11 +10,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from .._arrays import count_like, eager, varying_axes, xp
+from .._numerics import frozen
 from .._threefry import Words, replicated, seed, threefry
 from .._traced import Traced, trace
-from ..distributions import AbstractReweighted
-from ..engine.loop import Job
+from ..distributions import AbstractReweighted, Vegas
 from ..engine.schedule import Schedule, affordable, default_chunk_size, interruptible, plan
+from ..engine.sweep import Fused, Job
 from ..engine.weights import Chunk
 from ..problem.problem import Problem
 from ..samplers import AbstractSampler, AbstractStream, Layout
@@ -23,6 +24,7 @@ from .options import Options
 _PROGRESS_STEPS = 100
 _FEWEST_AHEAD = 4  # chunks that an accelerator draws for one conditional
 _HELD_BY_MAP = 4  # numbers for each coordinate that an adaptive map needs in a CPU's cache
+_FUSED = 4  # an accelerator stores less than one in so many of a cheap integrand's numbers
 _LIGHT_FOOTPRINT = 32  # numbers that a cheap integrand computes for each coordinate
 
 
@@ -54,11 +56,16 @@ def make_jobs(
     if eager():
         problem = problem.fixed()
 
-    draws: list[Any] = [
-        Partial(_draw, problem, stream, words, layout.spectral, schedule.width)
-        for stream, words in zip(streams, seeds, strict=True)
+    sources = [
+        (stream, words, layout.spectral) for stream, words in zip(streams, seeds, strict=True)
     ]
+    draws: list[Any] = [Partial(_draw, problem, *source, schedule.width) for source in sources]
     weigh: Any = Partial(Problem.weigh, problem)
+    fused: list[Fused | None] = [None] * len(sources)
+    if not (options.devices.on_cpu or problem.branches or problem.opaque):
+        fixed = problem if eager() else frozen(problem).fixed()
+        weigh_fixed = Partial(Problem.weigh, fixed)
+        fused = [Fused(Partial(_draw, fixed, *s), weigh_fixed, schedule.width) for s in sources]
     if not eager():  # traced once, for the estimate and its gradient
         pair = _traced(draws[0], problem, ())
         if varying_axes((pair, options)):
@@ -69,21 +76,36 @@ def make_jobs(
     partners = problem.columns - (0 if needs_all else problem.outputs)
     shortest = (schedule.evaluations(schedule.stops[0]) if block else layout.n) // layout.lanes
     prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
-    is_light = problem.straight and problem.work <= _LIGHT_FOOTPRINT * (problem.dim + 8)
-    what = (problem.columns, problem.source.shape, partners, prefixes, problem.opaque, is_light)
+    what = (
+        problem.columns,
+        problem.source.shape,
+        partners,
+        prefixes,
+        problem.opaque,
+        _is_light(problem),
+    )
     ahead = 0
     if problem.branches and not options.devices.on_cpu:
         room = chunk_size_for(problem, on_cpu=False, footprint=0) * _FEWEST_AHEAD
         ahead = max(room // (schedule.width * layout.lanes), 1)
-    return [Job(draw, weigh, *what, ahead) for draw in draws], schedule
+    return [
+        Job(draw, weigh, *what, ahead, own) for draw, own in zip(draws, fused, strict=True)
+    ], schedule
+
+
+def _is_light(problem: Problem) -> bool:
+    return problem.straight and problem.work <= _LIGHT_FOOTPRINT * (problem.dim + 8)
 
 
 def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
     """The default, if the user's functions compute `footprint` numbers for each point."""
     parts = _FEWEST_AHEAD if problem.branches and not on_cpu else 1
     held = _HELD_BY_MAP * problem.dim * isinstance(problem.proposal, AbstractReweighted)
+    held //= 2 if isinstance(problem.proposal, Vegas) and not on_cpu else 1  # most of it fuses
     held += 0 if problem.surrogate is None else problem.surrogate.train.footprint
     whole = default_chunk_size(problem.dim + held * on_cpu, problem.columns, held, on_cpu)
+    if not on_cpu and _is_light(problem):
+        footprint //= _FUSED
     if on_cpu and eager():
         whole = min(whole, interruptible(problem.work))
     return max(min(whole // parts, affordable(footprint)), 1)
@@ -114,7 +136,7 @@ def _draw(
     place: UInt32[Array, "3"],
 ) -> Chunk:
     lap, first, count = place
-    offset = count_like(place, width, np.uint32)
+    offset = count_like(first, width, np.uint32)
     index = first + offset
     u, log_density, weights = stream(lap, index).reshape(problem.dim, -1), None, None
     if isinstance(stream, AbstractStream):

@@ -19,10 +19,11 @@ from ..distributions import AbstractReweighted
 from ..distributions.base import require_map
 from ..engine.gradient import Replay
 from ..engine.groups import in_groups
-from ..engine.loop import Job, Tally, accumulate
+from ..engine.loop import Tally, accumulate
 from ..engine.moments import Moments
 from ..engine.offenders import Offenders
 from ..engine.schedule import Schedule, first_block
+from ..engine.sweep import Job
 from ..engine.weights import NOTHING
 from ..problem.allocation import allocate, require_tiling
 from ..problem.observe import values_in_probit

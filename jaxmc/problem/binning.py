@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._checks import as_real, require
 from .._numerics import frozen, real
 from .._refusal import refuse_zero_derivative
+from .._tables import count_up_to
 from ..engine.weights import Drawn
 from .arguments import needs_more, require_args
 from .integrand import Integrand, require_function
@@ -72,7 +73,7 @@ class Binning(NamedTuple):
         """As in NumPy, a bin includes its lower edge, and the last its upper edge too."""
         bin, inside = np.int32(0), np.True_
         for row, values in zip(self.edges, observed, strict=True):
-            place = jnp.searchsorted(row[1:-1], values, side="right").astype(jnp.int32)
+            place = count_up_to(row[1:-1], values)
             bin, inside = (
                 bin * (len(row) - 1) + place,
                 inside & (row[0] <= values) & (values <= row[-1]),

@@ -14,7 +14,7 @@ from ..engine.schedule import affordable, interruptible
 from ..engine.weights import Drawn, Weighted
 from .problem import Problem
 
-_BATCH = 2048  # one width of kernel serves every sample of this size or more
+_BATCH = 2048  # on a CPU, one width of kernel serves every sample of this size or more
 _MOST_COLUMNS = 256  # beyond this, the columns are added up and treated as one
 
 
@@ -118,7 +118,8 @@ def _from_probit(problem: Problem, points: tuple[Array, Array]) -> Drawn:
 
 def _weighed(problem: Problem, draw: Callable, points: PyTree) -> tuple[Array, Weighted]:
     widest = min(max(2**22 // problem.columns, 1), affordable(problem.footprint))
-    widest = min(widest, _BATCH, interruptible(problem.work)) if eager() else widest
+    if eager() and problem.devices.on_cpu:
+        widest = min(widest, _BATCH, interruptible(problem.work))
     return in_batches(_weigh, (problem, draw), points, widest, problem.devices)
 
 

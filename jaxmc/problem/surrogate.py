@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import cond, in_jax, is_traced, repeat, switch, take, take_row, to_host, xp
 from .._numerics import Scaled, epsilon, matmul, polynomial, real
+from .._platform import by_platform
+from .._tables import look_up, one_hot
 from ..engine.weights import NOTHING
 
 _RANKS = (2, 4, 8)  # each is compiled
@@ -48,7 +50,7 @@ class Train(NamedTuple):
 
         def times_axis(axis: Array, rows: Array) -> Array:
             edges, powers, cores, y = (take_row(field, axis) for field in (*self, z))
-            factors = _polynomials(edges, powers, y).T
+            factors = _polynomials(edges, powers, y)
             term = lambda k: matmul(take_row(cores, k).T, rows * take_row(factors, k)[None])
             return repeat(rank, lambda k, total: total + term(k), xp.zeros_like(rows))
 
@@ -56,12 +58,21 @@ class Train(NamedTuple):
         return repeat(len(z), times_axis, first)[0]
 
 
-def _polynomials(edges: Array, powers: Array, y: Float[Array, " n"]) -> Float[Array, "n rank"]:
+def _polynomials(edges: Array, powers: Array, y: Float[Array, " n"]) -> Float[Array, "rank n"]:
     panel = (y[None] > edges[1:-1, None]).sum(axis=0, dtype=np.int32)
-    low, high, terms = take(edges, panel), take(edges[1:], panel), take(powers, panel)
+    low, high = look_up(edges, panel), look_up(edges[1:], panel)
     t = ((y - low) - (high - y))[:, None] / (high - low)[:, None]
-    values = polynomial(tuple(terms[:, k] for k in reversed(range(terms.shape[1]))), t)
-    return xp.where(xp.abs(t) <= 1, values, 0.0)
+
+    def gathered() -> Array:
+        terms = take(powers, panel)
+        return polynomial(tuple(terms[:, k] for k in reversed(range(terms.shape[1]))), t).T
+
+    def multiplied() -> Array:
+        terms = matmul(xp.moveaxis(powers, 0, -1), real(one_hot(panel, len(powers))))
+        return polynomial(tuple(terms[::-1]), t.T)
+
+    values = by_platform(cpu=gathered, accelerator=multiplied) if in_jax(powers, y) else gathered()
+    return xp.where(xp.abs(t.T) <= 1, values, 0.0)
 
 
 def rounding(dim: int) -> float:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import top_k, xp
+from .._arrays import xp
 from .._numerics import clip, divide, real
+from .._ranking import top_k
 from ..engine.loop import Tally
 from ..samplers import Layout
 

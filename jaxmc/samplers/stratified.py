@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._arrays import put, to_host, xp
 from .._checks import as_count, known
 from .._numerics import frozen, open_unit, real, rising_sum
+from .._tables import count_up_to, look_up
 from .._threefry import replicated, seed, substream, uniforms
 from ..domains import Box
 from .base import AbstractSampler, AbstractStream, Layout, Stream, whole_laps
@@ -103,7 +104,7 @@ class Cells(NamedTuple):
         self, cell: Int[Array, " n"]
     ) -> tuple[Float[Array, "dim n"], Float[Array, "dim #n"]]:
         if self.grid is None:
-            low, size = xp.take(self.boxes, cell, 2)
+            low, size = look_up(self.boxes, cell)
             return low, size
         grid, strides = self.grid
         # Cell numbers are exact as floats, and dividing those is far faster.
@@ -141,8 +142,8 @@ class _Pairs(AbstractStream):
         if self.ends is None:
             cell = lax.rem(index, strata)
             return cell, lax.div(lap, strata) + (cell < lax.rem(lap, strata)).astype(jnp.int32)
-        cell = jnp.searchsorted(self.ends, index, side="right").astype(jnp.int32)
-        return cell, jnp.diff(self.ends, prepend=np.int32(0))[cell]
+        cell = count_up_to(self.ends, index)
+        return cell, look_up(jnp.diff(self.ends, prepend=np.int32(0)), cell)
 
 
 def _share_out(shares: Float[Array, " strata"], pairs: int) -> Int[Array, " strata"]:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ..._arrays import xp
 from ..._normal import normal_quantile
 from ..._numerics import divide, fast_log, frozen, real, running_sum, sum_axes
-from ...distributions.discrete import look_up
+from ...distributions.discrete import entry_of
 from ..gaussians import Gaussians, squared_lengths, times
 from ..survey import Survey
 from .base import ALWAYS, AbstractMethod
@@ -52,7 +52,7 @@ class GaussianMixture(AbstractMethod):
         components, shares = frozen((self.components, self.shares))
         # The first number picks the component and its width, and what is left is used again.
         twins = real([1 - self.wide_share, self.wide_share])
-        entry, rest = look_up(xp.outer(shares, twins).ravel(), v[0])
+        entry, rest = entry_of(xp.outer(shares, twins).ravel(), v[0])
         noise = normal_quantile(xp.where(np.arange(len(v))[:, None] == 0, rest[None], v))
         noise = xp.where(entry[None] % 2 == 1, _widening(len(v)) * noise, noise)
         chosen = np.arange(len(shares), dtype=entry.dtype)[:, None] == entry[None] // 2

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import top_k, xp
+from ..._arrays import xp
 from ..._numerics import LOG_2, divide, power_of_two, real
+from ..._ranking import top_k
 from ...problem.observe import values_in_probit
 from ...problem.problem import Problem
 from ...problem.surrogate import Flaws, Surrogate, Train, rounding

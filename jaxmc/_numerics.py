@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ._arrays import eager, in_jax, is_traced, xp
-from ._platform import may_run_on_cpu
+from ._platform import may_run_on_cpu, on_tpu_or_not
 
 LOG_2 = math.log(2)
 LOG_2PI = math.log(2 * math.pi)
@@ -58,7 +58,24 @@ def open_unit(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def matmul(a: Array, b: Array) -> Array:
     """A product in full precision: accelerators default to fewer bits."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST) if in_jax(a, b) else a @ b
+    if not in_jax(a, b):
+        return a @ b
+    product = lambda: jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if min(a.ndim, b.ndim) < 2 or not _is_thin(*a.shape[-2:], b.shape[-1]):
+        return product()
+
+    def summed() -> Array:
+        rank = max(a.ndim, b.ndim)
+        left, right = (m[(None,) * (rank - m.ndim)] for m in (a, b))
+        return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
+
+    return on_tpu_or_not(summed, product)
+
+
+def _is_thin(*sizes: int) -> bool:
+    """A product that would leave a TPU's matrix unit idle, and can take it minutes to compile."""
+    least, middle, most = sorted(sizes)
+    return most >= 4096 and least <= 8 and least * middle <= 256
 
 
 def full_precision() -> AbstractContextManager:

@@ -51,7 +51,9 @@ def bitonic_sort(rows: Float[Array, "*batch n"]) -> tuple[Array, Int[Array, "*ba
         stays = leads == (is_first == (own & block == 0))
         return jnp.where(stays, value, other), jnp.where(stays, place, other_place)
 
-    steps = np.int32([(2 << i, 1 << j) for i in range(levels) for j in range(i, -1, -1)])
+    steps = np.int32([(2 << i, 1 << j) for i in range(levels) for j in range(i, -1, -1)]).reshape(
+        -1, 2
+    )
     loop = lambda mark: lax.scan(
         lambda s, z: (mark(exchange(s, z)), None), mark((rows, own)), steps
     )

@@ -51,6 +51,14 @@ def _selected(table: Array, index: Int[Array, "*shape"]) -> Array:
     return lax.optimization_barrier(entries[0])
 
 
+def one_point(x: Array, number: Int[Array, ""]) -> Array:
+    """`x[..., number]`. For that a TPU would turn all of `x` so that its short axis is last."""
+    if may_run_on_cpu() or not in_jax(x):
+        return x[..., number]
+    is_own = one_hot(number, x.shape[-1])[(None,) * (x.ndim - 1)]
+    return jnp.where(is_own, x, jnp.zeros((), x.dtype)).sum(axis=-1, dtype=x.dtype)
+
+
 def count_up_to(edges: Array, values: Array) -> Int[Array, "*shape"]:
     """How many of the sorted `edges` are at most each value."""
     searched = lambda: xp.searchsorted(edges, values, side="right").astype(np.int32)

@@ -36,7 +36,7 @@ def measured(target, program, *args, mesh=None):
     return cost_of(compiled), compiled.memory_analysis().temp_size_in_bytes, seconds
 
 
-def report(target, name, cost, memory, seconds, **limits):
+def report(target, name, cost, memory, seconds, /, **limits):
     """Print a row, and return the number of limits that do not hold."""
     work = f"{cost.cycles / N:.2f}" if target == "v5e" else f"{cost.traffic / N:.0f}"
     broken = [limit for limit, holds in limits.items() if not holds]
@@ -91,7 +91,7 @@ def eager_kernels(target, named):
             jitted = wrapper(call, one_core, inline)
             if inline:
                 return jitted
-            launch = lambda call, arrays: launched.append((call, arrays)) or jitted(call, arrays)
+            launch = lambda *inputs: launched.append(inputs) or jitted(*inputs)
             launch.eval_shape = jitted.eval_shape
             return launch
 
@@ -101,7 +101,7 @@ def eager_kernels(target, named):
         ):
             program(KEY)
         kernels = {(call, *map(jax.typeof, arrays)): arrays for call, arrays in launched}
-        of_arrays = lambda call: lambda arrays: call(arrays)[0]
+        of_arrays = lambda call: lambda inputs: call(inputs)[0]
         results = [measured(target, of_arrays(key[0]), arrays) for key, arrays in kernels.items()]
         memory, seconds = max(r[1] for r in results), sum(r[2] for r in results)
         verdict = "FAILED: memory" * (memory >= 2 * GIB)

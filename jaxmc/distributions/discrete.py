@@ -26,10 +26,9 @@ def entry_of(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array,
     ends = ends / ends[-1]
     last = (np.arange(len(probs), dtype=np.int32) * (probs > 0).astype(np.int32)).max()
     if len(probs) > 32:
-        entry = count_up_to(ends, u)
+        entry = xp.minimum(count_up_to(ends, u), last)
     else:
-        entry = sum((ends[i] <= u).astype(np.int32) for i in range(len(probs)))
-    entry = xp.minimum(entry, last)
+        entry = xp.minimum(sum((end <= u).astype(np.int32) for end in ends), last)
     start = look_up(xp.pad(ends, (1, 0)), entry)
     return entry, open_unit(divide(u - start, look_up(ends, entry) - start))
 

@@ -62,8 +62,8 @@ class Pieces(NamedTuple):
             return list(np.take(self.table.reshape(-1, columns).T, flat(), axis=1))
 
         def whole_rows() -> list[Array]:
-            found = jnp.reshape(self.table, (-1, columns)).at[flat()]
-            found = found.get(mode="promise_in_bounds", wrap_negative_indices=False)
+            wanted = jnp.reshape(self.table, (-1, columns)).at[flat()]
+            found = wanted.get(mode="promise_in_bounds", wrap_negative_indices=False)
             return [found[..., column] for column in range(columns)]
 
         # Points stay last, since a TPU would pad a short last axis to 128.

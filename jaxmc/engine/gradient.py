@@ -21,6 +21,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import cond, largest_in_batch, matching, take_row, varying_axes
 from .._numerics import divide, epsilon, frozen, matmul, sum_axes, with_derivative_of
+from .._platform import tracing_for
+from .._tables import one_point
 from .devices import Devices
 from .groups import in_groups
 from .schedule import Schedule
@@ -74,7 +76,7 @@ def _weigh_live(replay: Replay, drawn: Drawn, live: Bool[Array, " n"]) -> tuple[
 
     def stand_in(a: Array) -> Array:
         is_live = live.reshape((1,) * (a.ndim - 1) + (-1,))
-        return jnp.where(is_live, a, a[..., jnp.argmax(live), None])
+        return jnp.where(is_live, a, one_point(a, jnp.argmax(live))[..., None])
 
     def gate(leaf: Any) -> Any:
         if not eqx.is_inexact_array(leaf) or varying_axes((leaf, live)) != varying_axes(leaf):
@@ -119,7 +121,8 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk) -> tuple[Array, Array
 def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covariance: bool) -> tuple:
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
     terms = functools.partial(_terms, replay, covariance)
-    return in_groups(lambda: _sum_chunks(terms, replay, schedule, devices), replay.group_size)
+    with tracing_for(devices.on_cpu):
+        return in_groups(lambda: _sum_chunks(terms, replay, schedule, devices), replay.group_size)
 
 
 @eqx.filter_custom_jvp

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import cond, count_like, largest_in_batch, xp
 from .._numerics import LOG_2, real, sum_axes
+from .._tables import one_point
 from .weights import Weighted
 
 
@@ -57,7 +58,7 @@ class Offenders(NamedTuple):
             top, places = merits.max(), real(count_like(merits, len(merits), np.int32))
             place = xp.where(merits == top, places, 0.0).max().astype(np.uint32)
             better = (top > self.merits[slot]) & (count > 0)
-            point = xp.where(better, x[..., place], self.points[slot])
+            point = xp.where(better, one_point(x, place), self.points[slot])
             return xp.where(better, top, self.merits[slot]), point
 
         heaviest = best(0, log_sizes)
@@ -94,20 +95,21 @@ def _log_size(size: Array, exponent: Float[Array, " columns"]) -> Array:
 
 
 class Sighting(NamedTuple):
-    """What a chunk shows of them, if its points are not kept: the numbers of a few to draw again."""
+    """What a chunk shows of them if its points are not kept, in two rows that are quick to store.
 
-    count: Float[Array, "*turns"]
-    total: Float[Array, "*turns columns"]
-    log_heaviest: Float[Array, "*turns"]
-    heaviest: Int[Array, "*turns"]
-    broken: Int[Array, "*turns slots"]  # one of those that are dealt to each slot, or -1
+    Attributes:
+        sums: The heaviest sound point's log size, the number of offenders, and each column's total.
+        chosen: That point's number in the chunk. Then offenders are dealt into slots, and each slot
+            has the number of one, or -1.
+    """
+
+    sums: Float[Array, "*turns 2+columns"]
+    chosen: Int[Array, "*turns 1+slots"]
 
     @staticmethod
     def none(turns: int, columns: int, slots: int) -> "Sighting":
-        zeros, nowhere = real(np.zeros((turns, columns))), jnp.full((turns, slots), -1, np.int32)
-        return Sighting(
-            zeros[:, 0], zeros, zeros[:, 0] - np.inf, np.zeros(turns, np.int32), nowhere
-        )
+        sums = jnp.tile(real([[-np.inf] + [0] * (1 + columns)]), (turns, 1))
+        return Sighting(sums, jnp.full((turns, 1 + slots), -1, np.int32))
 
     @staticmethod
     def of(weighted: Weighted, w: Array, exponent: Array, slots: int) -> "Sighting":
@@ -115,18 +117,20 @@ class Sighting(NamedTuple):
         sizes = jnp.abs(w).max(axis=0)
         numbers = jnp.where(broken, jnp.arange(len(sizes), dtype=jnp.int32), -1)
         dealt = jnp.pad(numbers, (0, -len(sizes) % slots), constant_values=-1).reshape(-1, slots)
-        heaviest = lax.argmax(sizes, 0, np.int32)
-        return Sighting(count, total, _log_size(sizes.max(), exponent), heaviest, dealt.max(axis=0))
+        return Sighting(
+            jnp.hstack([_log_size(sizes.max(), exponent), count, total]),
+            jnp.hstack([lax.argmax(sizes, 0, np.int32), dealt.max(axis=0)]),
+        )
 
     def added_to(self, offenders: Offenders, redraw: Callable) -> Offenders:
         """`redraw` gives the points with these numbers in each turn's chunk."""
+        count, total = self.sums[:, 1].sum(), self.sums[:, 2:].sum(axis=0)
+        is_heaviest = np.arange(self.chosen.shape[1])[None] == 0
 
         def seen() -> Offenders:
-            x = redraw(jnp.maximum(jnp.column_stack([self.heaviest, self.broken]), 0))
-            is_broken = jnp.pad(self.broken >= 0, ((0, 0), (1, 0)))
-            others = ((0, 0), (0, self.broken.shape[1]))
-            log_sizes = jnp.pad(self.log_heaviest[:, None], others, constant_values=-np.inf)
-            totals = self.count.sum(), self.total.sum(axis=0)
-            return offenders.witnessing(*totals, x, log_sizes.ravel(), is_broken.ravel())
+            log_sizes = jnp.where(is_heaviest, self.sums[:, :1], -np.inf).ravel()
+            is_broken = ((self.chosen >= 0) & ~is_heaviest).ravel()
+            x = redraw(jnp.maximum(self.chosen, 0))
+            return offenders.witnessing(count, total, x, log_sizes, is_broken)
 
-        return cond(largest_in_batch(self.count.sum() > 0), seen, lambda: offenders)
+        return cond(largest_in_batch(count > 0), seen, lambda: offenders)

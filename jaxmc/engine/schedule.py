@@ -33,7 +33,7 @@ def default_chunk_size(dim: int, columns: int, footprint: int, on_cpu: bool) -> 
         in_cache = max(2**19 // floats, min(256, 2**22 // floats), 1)
         return min(in_cache, _WIDEST_ON_CPU, affordable(footprint))
     padded = lambda rows: rows + -rows % _SUBLANES
-    return affordable(max(padded(dim) + 4 * padded(columns), footprint))
+    return affordable(max(padded(dim) + 8 * columns, footprint))
 
 
 def first_block(n: int, chunk_size: int) -> int:

@@ -137,7 +137,7 @@ def _fused_turns(
 
     def evaluate(width: int, place: Array) -> _Evaluated:
         found = _evaluate(weigh, job.locate, draw(width, place))
-        drawn = found.chunk.drawn._replace(x=None, log_q=None, key_words=None)
+        drawn = found.chunk.drawn._replace(x=None, log_q=None, key_words=None)  # type: ignore[arg-type]
         return found._replace(chunk=found.chunk._replace(drawn=drawn))
 
     def step(turn: Array, state: tuple) -> tuple:
@@ -202,7 +202,7 @@ def _logged(
     how = (exists, real(place[2]), in_prefix, job.partners, stratified)
     tables = put_row(log.tables, turn, measure(w, doubt, exponent, *how, uncorrected).table())
     extremes = deal(rescaled(log.extremes, (log.exponent - exponent)[:, None]), w, exists, place[1])
-    if (binned := log.binned) is not None:
+    if (binned := log.binned) is not None and bin is not None:
         if stratum_weight is not None:
             values = weighted.values * _in_each_lane(stratum_weight, raw.values)
             weighted = weighted._replace(values=xp.where(everywhere, values, 0.0))

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
+from .._tables import one_point
+
 TILE = 128  # a TPU's lanes, and one run of Sobol points
 
 
@@ -21,7 +23,7 @@ def as_tiles(rows: Array) -> Array:
 
 
 def in_tiles(evaluate: Callable, place: UInt32[Array, "3"], width: int) -> PyTree:
-    """`evaluate(width, place)`. Its leaves are scalars, or end in an axis of points or positions."""
+    """`evaluate(width, place)`. A leaf is a scalar, or has points or positions last."""
     if width % TILE:
         return evaluate(width, place)
     lap, first, count = place
@@ -47,8 +49,6 @@ def redrawn(
 
     def one(place: Array, number: Array) -> Array:
         lane, offset = jnp.divmod(number.astype(jnp.uint32), np.uint32(width))
-        x = draw(1, (place[0], place[1] + offset, np.uint32(1))).drawn.x
-        is_own = jnp.arange(x.shape[-1], dtype=jnp.uint32) == lane
-        return jnp.where(is_own[(None,) * (x.ndim - 1)], x, 0.0).sum(axis=-1)
+        return one_point(draw(1, (place[0], place[1] + offset, np.uint32(1))).drawn.x, lane)
 
     return jax.vmap(one, out_axes=-1)(jnp.repeat(places, chosen.shape[1], 0), chosen.ravel())

@@ -101,7 +101,8 @@ def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
     """The default, if the user's functions compute `footprint` numbers for each point."""
     parts = _FEWEST_AHEAD if problem.branches and not on_cpu else 1
     held = _HELD_BY_MAP * problem.dim * isinstance(problem.proposal, AbstractReweighted)
-    held //= 2 if isinstance(problem.proposal, Vegas) and not on_cpu else 1  # most of it fuses
+    if not on_cpu:  # most of a spline fuses, and a mixture keeps a copy for each component
+        held = held // 2 if isinstance(problem.proposal, Vegas) else 4 * held
     held += 0 if problem.surrogate is None else problem.surrogate.train.footprint
     whole = default_chunk_size(problem.dim + held * on_cpu, problem.columns, held, on_cpu)
     if not on_cpu and _is_light(problem):

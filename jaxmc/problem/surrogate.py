@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import cond, in_jax, is_traced, repeat, switch, take, take_row, to_host, xp
 from .._numerics import Scaled, epsilon, matmul, polynomial, real
 from .._platform import by_platform
-from .._tables import look_up, one_hot
+from .._tables import look_up
 from ..engine.weights import NOTHING
 
 _RANKS = (2, 4, 8)  # each is compiled
@@ -60,19 +60,16 @@ class Train(NamedTuple):
 
 def _polynomials(edges: Array, powers: Array, y: Float[Array, " n"]) -> Float[Array, "rank n"]:
     panel = (y[None] > edges[1:-1, None]).sum(axis=0, dtype=np.int32)
-    low, high = look_up(edges, panel), look_up(edges[1:], panel)
-    t = ((y - low) - (high - y))[:, None] / (high - low)[:, None]
+    low, high = look_up(xp.stack([edges[:-1], edges[1:]]), panel)
+    t = ((y - low) - (high - y))[None] / (high - low)[None]
 
-    def gathered() -> Array:
+    def by_rows() -> Array:
         terms = take(powers, panel)
-        return polynomial(tuple(terms[:, k] for k in reversed(range(terms.shape[1]))), t).T
+        return polynomial(tuple(terms[:, k] for k in reversed(range(terms.shape[1]))), t.T).T
 
-    def multiplied() -> Array:
-        terms = matmul(xp.moveaxis(powers, 0, -1), real(one_hot(panel, len(powers))))
-        return polynomial(tuple(terms[::-1]), t.T)
-
-    values = by_platform(cpu=gathered, accelerator=multiplied) if in_jax(powers, y) else gathered()
-    return xp.where(xp.abs(t.T) <= 1, values, 0.0)
+    points_last = lambda: polynomial(tuple(look_up(xp.moveaxis(powers, 0, -1), panel)[::-1]), t)
+    values = by_platform(cpu=by_rows, accelerator=points_last) if in_jax(powers, y) else by_rows()
+    return xp.where(xp.abs(t) <= 1, values, 0.0)
 
 
 def rounding(dim: int) -> float:

@@ -103,9 +103,10 @@ class Cells(NamedTuple):
     def bounds(
         self, cell: Int[Array, " n"]
     ) -> tuple[Float[Array, "dim n"], Float[Array, "dim #n"]]:
-        if self.grid is None:
+        if self.boxes is not None:
             low, size = look_up(self.boxes, cell)
             return low, size
+        assert self.grid is not None
         grid, strides = self.grid
         # Cell numbers are exact as floats, and dividing those is far faster.
         quotient = lambda by: xp.floor((real(cell)[None] + 0.5) / by)

@@ -133,7 +133,7 @@ def _assess(
         terms = observed.squares / ratio + baseline * (ratio - 1)
         return jnp.log(devices.sum(terms.sum()) / n)
 
-    ess = divide(n * n * observed.seen, total)
+    ess = divide(float(n) ** 2 * observed.seen, total)
     broken = devices.sum(real(observed.broken).sum())
     report = _Step(relative_variance(observed, n, devices), ess, broken)
     return report, dict(grad=gradient, value=jnp.log(jnp.maximum(total / n, 1)), value_fn=loss)

@@ -1,7 +1,6 @@
-"""What can be read from programs for accelerators. They are lowered, and run only on a CPU."""
+"""The programs for accelerators, run on a CPU. `make compile-check` gives them to the compilers."""
 
 import dataclasses
-import math
 import re
 
 import jax
@@ -10,8 +9,10 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc._threefry import to_unit
-from tests.helpers import KEY, approx
+from jaxmc._ranking import bitonic_sort
+from jaxmc._threefry import to_unit, uniforms
+from tests.distributions.test_table import nudged
+from tests.helpers import KEY, approx, assert_sound
 
 CUBE = jaxmc.Box(0, 1, dim=3)
 MATRIX = np.arange(9, dtype=np.float32).reshape(3, 3) / 9
@@ -24,29 +25,6 @@ def peak(x, width=0.3):
 def lowered(function, *platforms):
     leaves = jax.jit(lambda key: jax.tree.leaves(function(key)))
     return re.sub(r"loc\(.*", "", jax.export.export(leaves, platforms=platforms)(KEY).mlir_module())
-
-
-def largest_array(program):
-    shapes = re.findall(r"tensor<((?:\d+x)+)f32>", program)
-    return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
-
-
-def in_loops(program, *operations):
-    """How many such operations run inside a loop that makes points, through calls too."""
-    functions = dict(re.findall(r"func\.func \w+ @([\w.]+)(.*?)\n  }", program, re.S))
-
-    def count(text, operation):
-        called = re.findall(r"call @([\w.]+)", text)
-        return text.count(operation) + sum(count(functions[name], operation) for name in called)
-
-    loops = re.findall(r"\n( +)\S[^\n]*stablehlo\.while.*?\n\1} do {(.*?)\n\1}", program, re.S)
-    loops = [body for _, body in loops if count(body, "stablehlo.shift_left")]
-    assert loops
-    return sum(count(body, operation) for body in loops for operation in operations)
-
-
-def branches_in_loops(program):
-    return in_loops(program, "stablehlo.case", "stablehlo.if")
 
 
 def every_estimator(key):
@@ -75,78 +53,6 @@ def test_lowers_for_gpu_and_tpu():
     assert not re.search(r"%\w+ = stablehlo\.(?!constant).*-> tensor<\S*i64>", program)
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert products and all("HIGHEST, HIGHEST" in product for product in products)
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(
-    "options", [{}, dict(rtol=1e-6), dict(sampler=jaxmc.Sobol()), dict(sampler=jaxmc.Lattice())]
-)
-def test_an_export_has_wide_chunks_and_no_branch_among_them(platform, options):
-    program = lowered(lambda k: jaxmc.integrate(peak, CUBE, key=k, n=2**30, **options), platform)
-    assert largest_array(program) >= 2**22
-    assert branches_in_loops(program) == 0
-    assert in_loops(program, "stablehlo.sort", "stablehlo.scatter") == 0
-    if "rtol" not in options:  # a check of the tolerance reads the tail
-        assert "top_k" in program.replace("topk", "top_k")
-        assert in_loops(program, "top_k", "topk") == 0
-
-
-def test_a_cpu_keeps_its_narrow_chunks_and_its_branches():
-    program = lowered(lambda key: jaxmc.integrate(peak, CUBE, key=key, n=2**30), "cpu")
-    assert largest_array(program) < 2**20 and branches_in_loops(program) > 0
-
-
-def test_nor_does_a_gradient_branch():
-    value = lambda width, key: jaxmc.integrate(peak, CUBE, key=key, n=2**30, args=(width,)).value
-    assert branches_in_loops(lowered(lambda key: jax.grad(value)(0.3, key), "cuda")) == 0
-
-
-def test_nor_does_an_adapted_proposal_with_its_surrogate():
-    f, cube = lambda x: jnp.abs(4 * x - 2).prod(), jaxmc.Box(0, 1, dim=6)
-    tuned = jaxmc.adapt(f, cube, key=KEY, n=2**15)
-    options = dict(n=2**30, proposal=tuned.proposal, sampler=tuned.sampler)
-    program = lowered(lambda key: jaxmc.integrate(f, cube, key=key, **options), "cuda")
-    assert tuned.proposal.surrogate.helps and branches_in_loops(program) == 0
-
-
-def chunk_loops(program):
-    """The bodies of the innermost loops that call `marked`, with the functions that they call."""
-    functions = dict(re.findall(r"func\.func \w+ @([\w.]+)(.*?)\n  }", program, re.S))
-    calls = lambda text: re.findall(r"call @([\w.]+)", text)
-    whole = lambda text: text + "".join(whole(functions[name]) for name in calls(text))
-    pattern = r"(?=\n( +)\S[^\n]*stablehlo\.while.*?\n\1} do {(.*?)\n\1})"
-    bodies = (whole(body) for _, body in re.findall(pattern, program, re.S))
-    return [body for body in bodies if "cbrt" in body and "stablehlo.while" not in body]
-
-
-def marked(x, width=0.3):
-    return jnp.cbrt(peak(x, width))
-
-
-@pytest.mark.parametrize("transform", [lambda value: value, jax.grad], ids=["value", "gradient"])
-def test_a_map_that_is_chosen_at_run_time_is_picked_before_the_chunk_loop(transform):
-    tuned = jaxmc.adapt(peak, CUBE, key=KEY, n=2**15)
-
-    def run(key):
-        chosen = jax.random.randint(key, (), 0, len(tuned.proposal.methods))
-        proposal = dataclasses.replace(tuned.proposal, on_lattice=chosen)
-        options = dict(key=key, n=2**30, proposal=proposal, sampler=proposal.sampler)
-        return transform(lambda w: jaxmc.integrate(marked, CUBE, args=(w,), **options).value)(0.3)
-
-    program = lowered(run, "cuda")
-    loops = chunk_loops(program)
-    assert "stablehlo.case" in program and max(map(largest_array, loops)) >= 2**22
-    assert not any("stablehlo.case" in body or "stablehlo.if" in body for body in loops)
-
-
-@pytest.mark.parametrize("draw", [jaxmc.rejection_sample, jaxmc.weighted_sample])
-def test_samples_are_drawn_in_chunks_for_the_target_too(draw):
-    def widest(platform):
-        program = lowered(lambda key: draw(marked, CUBE, key=key, n=2**22, **options), platform)
-        return max(map(largest_array, re.findall(r"stablehlo\.cbrt.*", program)))
-
-    options = dict(proposal=jaxmc.Uniform(CUBE)) if draw is jaxmc.weighted_sample else {}
-    assert widest("cuda") >= 2**22 and widest("cpu") <= 2**14
 
 
 def test_a_tolerance_keeps_the_chunk_that_was_asked_for():
@@ -180,8 +86,10 @@ def test_uniform_numbers_survive_reassociation():
 
 @pytest.fixture
 def as_accelerator(monkeypatch):
-    """Take every branch that is meant for a GPU or TPU."""
-    monkeypatch.setattr("jax.lax.platform_dependent", lambda cpu, default: default())
+    """Take every branch that is meant for a TPU, or else for any accelerator."""
+    monkeypatch.setattr(
+        "jax.lax.platform_dependent", lambda *a, default, tpu=None, **_: (tpu or default)(*a)
+    )
     monkeypatch.setattr("jaxmc.engine.devices.runs_on_cpu", lambda mesh: False)
     monkeypatch.setattr("jaxmc._compile._wrappers", {})
 
@@ -224,3 +132,79 @@ def test_chunks_that_are_drawn_ahead_give_the_same_value_and_gradient(request):
     on_cpu = jax.value_and_grad(value)(0.3, proposal)
     request.getfixturevalue("as_accelerator")
     assert jax.jit(jax.value_and_grad(value))(0.3, proposal) == approx(on_cpu, rel=1e-5)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 5])
+def test_points_are_the_same_on_every_platform(request, rows):
+    words, index = (np.uint32([1, 2]), np.uint32([3, 4])), np.arange(7, 40, dtype=np.uint32)
+    draw = lambda: jax.jit(lambda index: uniforms(words, rows, index))(index)
+    on_cpu = draw()
+    request.getfixturevalue("as_accelerator")
+    assert np.array_equal(draw(), on_cpu) and np.array_equal(uniforms(words, rows, index), on_cpu)
+
+
+def tabled(key):
+    """Each reads or fills a table for each point."""
+    options = dict(key=key, n=2**15, chunk_size=2**13)
+    halves = [jaxmc.Box([0, 0, 0], [0.5, 1, 1]), jaxmc.Box([0.5, 0, 0], [1, 1, 1])]
+    vegas = nudged(jaxmc.Vegas(CUBE, 10))
+    edges, both = np.linspace(0.1, 1, 8), lambda x: jnp.stack([peak(x), -1e-20 * x[1]])
+    return [
+        jaxmc.integrate(peak, CUBE, proposal=vegas, sampler=jaxmc.Lattice(2), **options),
+        jaxmc.integrate(peak, CUBE, sampler=jaxmc.Stratified(halves), **options),
+        jaxmc.expectation(
+            jnp.sum, jaxmc.Discrete(np.arange(80).reshape(40, 2), [1] * 40), **options
+        ),
+        jaxmc.histogram(jnp.mean, both, CUBE, bins=edges, sampler=jaxmc.Sobol(2), **options),
+        jaxmc.histogram(jnp.mean, peak, CUBE, bins=edges, sampler=jaxmc.Antithetic(), **options),
+    ]
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
+def test_tables_without_gathers_give_the_same_results(request):
+    on_cpu = tabled(KEY)
+    request.getfixturevalue("as_accelerator")
+    for ours, theirs in zip(tabled(KEY), on_cpu, strict=True):
+        np.testing.assert_allclose(ours.value, theirs.value, rtol=1e-5)
+        np.testing.assert_allclose(ours.stderr, theirs.stderr, rtol=0.02)
+
+
+@pytest.mark.usefixtures("as_accelerator")
+@pytest.mark.parametrize("sampler", [jaxmc.IID(), jaxmc.Sobol()], ids=["iid", "sobol"])
+def test_offenders_are_found_again(sampler):
+    def logistic(x, hole):
+        density = jnp.exp(-x) / (1 + jnp.exp(-x)) ** 2  # NaN far to the left
+        return jnp.where(jnp.abs(x - 1) < hole, np.nan, density)
+
+    options = dict(key=KEY, n=2**17, sampler=sampler, chunk_size=2**14)
+    run = jax.jit(
+        lambda h: jaxmc.integrate(logistic, jaxmc.Box(-np.inf, np.inf), args=(h,), **options)
+    )
+    harmless, harmful = run(0.0), run(1e-3)
+    assert_sound(harmless, 1, within=0.01)
+    assert harmless.non_finite_count > 100 and harmless.non_finite_point < -40
+    assert harmful.status == jaxmc.Status.non_finite
+    assert harmful.non_finite_point == approx(1, abs=1e-3)
+
+
+@pytest.mark.usefixtures("as_accelerator")
+def test_adapting_waits_for_an_accelerator_only_a_few_times(monkeypatch):
+    launches, wrapper = [], jaxmc._compile._wrapper
+
+    def counting(call, one_core, inline):
+        launches.append(call.function.__name__ * jaxmc._arrays.eager())
+        return wrapper(call, one_core, inline)
+
+    monkeypatch.setattr("jaxmc._compile._wrapper", counting)
+    f, cube = lambda x: jnp.abs(4 * x - 2).prod(), jaxmc.Box(0, 1, dim=6)
+    assert_sound(jaxmc.auto_integrate(f, cube, key=KEY, n=2**18), 1, within=1e-4)
+    assert "fit_surrogate" in launches
+    assert len([name for name in launches if name not in ("", "_describe", "sweep")]) <= 24
+
+
+@pytest.mark.parametrize("n", [1, 2, 37, 256])
+def test_the_sorting_network(n):
+    rows = np.random.default_rng(0).integers(0, 20, (3, n)).astype("float32")
+    rows[0, 0] = -np.inf
+    for ours, theirs in zip(bitonic_sort(rows), jax.lax.top_k(rows, n), strict=True):
+        assert np.array_equal(ours, theirs)

@@ -86,3 +86,9 @@ def test_vegas_adapts_to_hard_integrands_and_starves_nowhere():
     assert_sound(run(adapt(1.0, 1e9).proposal, 1.0, 1e9), 1, within=1e-3)
     with warns("no_hits"):
         assert np.abs(adapt(0.0, 1.0).proposal.log_prob(np.full(2, 0.9))) < 1e-3
+
+
+def test_a_step_of_more_points_than_an_integer_can_square():
+    box = jaxmc.Box(0, 1)
+    start = jaxmc.TruncatedExponential(1, box)
+    assert jaxmc.tune(lambda x: x, box, start, key=KEY, n=2**16, steps=2).ok

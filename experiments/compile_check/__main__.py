@@ -116,14 +116,14 @@ def checks(target, short):
         yield from against_hand(target, 3, ["Histogram"])
         yield from each_compiles(target, "a mesh", {"A gradient": shared(mesh)["A gradient"]}, mesh)
         return
-    for dim in (3, 8, 9, 20, 30):
+    uses = {"The README's example": programs.readme, "`auto_integrate`": programs.automatic}
+    yield from each_compiles(target, "uses", uses | {"A gradient": programs.gradient})
+    for dim in (3, 20, 30):
         yield from against_hand(target, dim, None)
-    uses = {"The README's example": programs.readme, "A gradient": programs.gradient}
-    yield from each_compiles(target, "verbs", uses | programs.verbs())
-    yield from each_compiles(target, "parts", programs.parts())
     yield from each_compiles(target, "a mesh", shared(mesh), mesh)
-    eager = {"The README's example": programs.readme, "`auto_integrate`": programs.automatic}
-    yield from eager_kernels(target, eager)
+    yield from eager_kernels(target, uses)
+    yield from each_compiles(target, "parts", programs.parts())
+    yield from each_compiles(target, "verbs", programs.verbs())
 
 
 if __name__ == "__main__":

@@ -70,7 +70,6 @@ def verbs():
         "`rejection_sample`": lambda key: jaxmc.rejection_sample(gaussian, CUBE, key=key, **small),
         "`weighted_sample`": lambda key: jaxmc.weighted_sample(gaussian, CUBE, key=key, **small),
         "`adapt`": lambda key: jaxmc.adapt(gaussian, CUBE, key=key, n=2**16),
-        "`auto_integrate`": automatic,
         "`empirical_cdf`": lambda key: jaxmc.empirical_cdf(normal.sample(key, 999)[:, 0], [0.0]),
         "`merge`": lambda key: jaxmc.merge(*(integral(CUBE, k) for k in jax.random.split(key))),
     }

@@ -11,6 +11,7 @@ from .._numerics import floor_power_of_two, real_dtype
 from ..samplers import Layout
 from ..samplers.base import LONGEST_LAP
 
+_HELD_FOR_COLUMN = 24  # numbers, from a value to its sums
 _SUBLANES = 8  # a TPU pads an array's last two axes to (8, 128)
 _WIDEST_ON_CPU = 2**14  # XLA hands wider reductions to a thread pool, at a loss
 
@@ -33,7 +34,7 @@ def default_chunk_size(dim: int, columns: int, footprint: int, on_cpu: bool) -> 
         in_cache = max(2**19 // floats, min(256, 2**22 // floats), 1)
         return min(in_cache, _WIDEST_ON_CPU, affordable(footprint))
     padded = lambda rows: rows + -rows % _SUBLANES
-    return affordable(max(padded(dim) + 8 * columns, footprint))
+    return affordable(max(padded(dim) + _HELD_FOR_COLUMN * columns, footprint))
 
 
 def first_block(n: int, chunk_size: int) -> int:

@@ -75,7 +75,7 @@ def matmul(a: Array, b: Array) -> Array:
 def _is_thin(*sizes: int) -> bool:
     """A product that would leave a TPU's matrix unit idle, and can take it minutes to compile."""
     least, middle, most = sorted(sizes)
-    return most >= 4096 and least <= 8 and least * middle <= 256
+    return most >= 4096 and 0 < least <= 8 and least * middle <= 256
 
 
 def full_precision() -> AbstractContextManager:

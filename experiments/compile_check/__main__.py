@@ -85,9 +85,10 @@ def eager_kernels(target, named):
     header(f"{target}: outside jit", "Launches", "Kernels", "Temporary MiB", "CPU seconds", "")
     wrapper = jaxmc._compile._wrapper
     for name, program in named.items():
-        launched = []
+        launched, alive = [], []
 
-        def recording(call, one_core, inline, launched=launched):
+        def recording(call, one_core, inline, launched=launched, alive=alive):
+            alive += [leaf() for leaf in call.leaves if leaf]  # a call holds functions weakly
             jitted = wrapper(call, one_core, inline)
             if inline:
                 return jitted

@@ -126,11 +126,7 @@ class Sighting(NamedTuple):
         """`redraw` gives the points with these numbers in each turn's chunk."""
         count, total = self.sums[:, 1].sum(), self.sums[:, 2:].sum(axis=0)
         is_heaviest = np.arange(self.chosen.shape[1])[None] == 0
-
-        def seen() -> Offenders:
-            log_sizes = jnp.where(is_heaviest, self.sums[:, :1], -np.inf).ravel()
-            is_broken = ((self.chosen >= 0) & ~is_heaviest).ravel()
-            x = redraw(jnp.maximum(self.chosen, 0))
-            return offenders.witnessing(count, total, x, log_sizes, is_broken)
-
-        return cond(largest_in_batch(count > 0), seen, lambda: offenders)
+        log_sizes = jnp.where(is_heaviest, self.sums[:, :1], -np.inf).ravel()
+        is_broken = ((self.chosen >= 0) & ~is_heaviest).ravel()
+        x = redraw(jnp.maximum(self.chosen, 0))  # too few to be worth a conditional
+        return offenders.witnessing(count, total, x, log_sizes, is_broken)

@@ -76,21 +76,14 @@ def make_jobs(
     partners = problem.columns - (0 if needs_all else problem.outputs)
     shortest = (schedule.evaluations(schedule.stops[0]) if block else layout.n) // layout.lanes
     prefixes = np.array([shortest // 8, shortest // 64] if layout.nested else [], np.uint32)
-    what = (
-        problem.columns,
-        problem.source.shape,
-        partners,
-        prefixes,
-        problem.opaque,
-        _is_light(problem),
-    )
+    is_light = _is_light(problem)
+    what = (problem.columns, problem.source.shape, partners, prefixes, problem.opaque, is_light)
     ahead = 0
     if problem.branches and not options.devices.on_cpu:
         room = chunk_size_for(problem, on_cpu=False, footprint=0) * _FEWEST_AHEAD
         ahead = max(room // (schedule.width * layout.lanes), 1)
-    return [
-        Job(draw, weigh, *what, ahead, own) for draw, own in zip(draws, fused, strict=True)
-    ], schedule
+    jobs = [Job(draw, weigh, *what, ahead, own) for draw, own in zip(draws, fused, strict=True)]
+    return jobs, schedule
 
 
 def _is_light(problem: Problem) -> bool:

@@ -172,14 +172,16 @@ def _log_near_one(excess: Array) -> Array:
 
 def fast_log(x: Array) -> Array:
     """The logarithm of a positive normal float. XLA's own is not always vectorised in float64."""
-    if x.dtype == np.float32 or not in_jax(x):
+    if x.dtype == np.float32 or not in_jax(x) or not may_run_on_cpu():
         return xp.log(x)
     exponent = exponent_of(x * math.sqrt(2))
     return exponent * LOG_2 + _log_near_one(x * power_of_two(-exponent) - 1)
 
 
 def fast_log1p(x: Array) -> Array:
-    """log(1 + x) for x > -1, in half the time of XLA's."""
+    """log(1 + x) for x > -1, in half the time of XLA's on a CPU."""
+    if not may_run_on_cpu():
+        return xp.log1p(x)
     exponent = exponent_of((1 + x) * math.sqrt(2))
     power = power_of_two(-exponent)
     return exponent * LOG_2 + _log_near_one(x * power + (power - 1))

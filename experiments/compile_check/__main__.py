@@ -73,7 +73,7 @@ def each_compiles(target, title, named, mesh=None):
     for name, program in named.items():
         cost, memory, seconds = measured(target, program, KEY, mesh=mesh)
         limits = dict(memory=memory < 2 * GIB)
-        if mesh is not None:
+        if mesh is not None and name != "`tune`":  # its search gathers values of f
             limits["exchanges"] = 0 < cost.exchanged < MOST_EXCHANGED
         if title == "parts":
             limits["gathers"] = cost.looked_up < N / 100

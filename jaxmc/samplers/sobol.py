@@ -8,11 +8,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt
 from .._arrays import in_jax, xp
 from .._checks import as_count
 from .._numerics import floor_power_of_two
+from .._platform import may_run_on_cpu
 from .._threefry import Words, seed, threefry, to_unit, unfused, word_dtype
 from . import joe_kuo
 from .base import LONGEST_LAP, AbstractSampler, AbstractStream, Layout, Stream
 
 _RUN = 128
+_MOST_SELECTED = 16  # replicates
 
 
 class Sobol(AbstractSampler):
@@ -51,6 +53,8 @@ class Nets(AbstractStream):
         columns, first_run = (table.swapaxes(0, 1) for table in self.seeds)
         run = min(len(index), first_run.shape[2])
         offsets = digits(columns, index[::run])
+        if run == len(index) and offsets.shape[1] <= _MOST_SELECTED and not may_run_on_cpu():
+            return _one_run(first_run[..., :run], offsets)
         combine = lambda: to_unit(first_run[:, :, None, :run] ^ offsets[..., None])
         return unfused(combine, index).reshape(len(columns), -1, len(index))
 
@@ -58,6 +62,15 @@ class Nets(AbstractStream):
         """One of the consecutive blocks of `width` positions, for all replicates."""
         index = xp.asarray(number, np.uint32) * width + np.arange(width, dtype=np.uint32)
         return (u := self(index[0], index)).reshape(len(u), -1)
+
+
+def _one_run(first: UInt[Array, "dim lanes run"], offsets: UInt[Array, "dim lanes 1"]) -> Array:
+    """Replicates share one axis from the start, since a TPU does not fuse across a reshape."""
+    dim, lanes, run = first.shape
+    lane, own = np.arange(lanes * run)[None] // run, offsets[:, 0]
+    for other in range(1, lanes):
+        own = xp.where(lane == other, offsets[:, other], own)
+    return to_unit(first.reshape(dim, -1) ^ own).reshape(first.shape)
 
 
 def scrambled_nets(words: Words, dim: int, length: int, replicates: int, width: int) -> Nets:

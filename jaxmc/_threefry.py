@@ -80,7 +80,8 @@ def to_unit(bits: Array) -> Float[Array, "..."]:
 def uniforms(words: Words, rows: int, index: UInt32[Array, " width"]) -> Array:
     """Independent uniform numbers for each seed and index, of shape `(rows, *seeds, width)`."""
     # Seeds and indices share one axis from the start, since a GPU does not fuse across a reshape.
-    key = xp.repeat(words[0], len(index))[None], xp.repeat(words[1], len(index))[None]
+    each = len(index) if np.size(words[0]) > 1 else 1
+    key = xp.repeat(words[0], each)[None], xp.repeat(words[1], each)[None]
     counter, pairs = xp.tile(index, np.size(words[0]))[None], -(-rows // 2)
     hashed = lambda row: threefry(key, (counter, row[:, None]))
 

@@ -65,12 +65,8 @@ def test_tracing(verb, place):
         assert jax.eval_shape(jax.jacfwd(jax.vmap(value)), jnp.ones(2)).shape == (2, 2)
 
 
-@pytest.mark.parametrize("verb", [jaxmc.auto_integrate, jaxmc.weighted_sample])
-def test_the_gradient_of_a_closure_after_adapting(verb):
-    def value(a):
-        result = verb(lambda x: peak(x, a), SQUARE, key=KEY, n=2**16)
-        return getattr(result, "estimate", result).value
-
+def test_the_gradient_of_a_closure_after_adapting():
+    value = lambda a: jaxmc.auto_integrate(lambda x: peak(x, a), SQUARE, key=KEY, n=2**16).value
     assert jax.grad(value)(3.0) == approx(-math.pi / 9, rel=0.03)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from ._leaves import Same
+from ._reading import opened
 
 
 def fingerprint(
@@ -28,7 +29,7 @@ def fingerprint(
         if type(value) in (tuple, list):
             return tuple(map(setting, value))
         if hasattr(value, "eqns"):
-            body = getattr(value, "jaxpr", value)
+            body = opened(value)
             variables = [*body.constvars, *body.invars]
             constants = map(_constant, getattr(value, "consts", ()))
             return fingerprint(body.eqns, variables, body.outvars, rules=rules), *constants

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from .._arrays import cond, eager, take, to_device, to_host, xp
 from .._checks import as_count, as_key
 from .._compile import kernel, orchestrate
-from .._numerics import floor_power_of_two, frozen, real
+from .._numerics import floor_power_of_two, real
 from .._threefry import seed
 from .._traced import Result, as_constant
 from ..distributions import AbstractDistribution
@@ -107,7 +107,6 @@ class Choice(NamedTuple):
 
 def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | None) -> Choice:
     """Find the best proposal for a lattice."""
-    problem = frozen(problem)
     hinted = None if hints is None else follow(problem, hints, budget.seeds, budget.hints)
     explored = _staged(explore, problem, seed(key, 2), budget.explored, budget.climbers, hinted)
     survey = take_survey(problem, explored, budget)
@@ -141,6 +140,6 @@ def _staged(stage: Callable[..., Result], problem: Problem, *inputs: Any) -> Res
 def least_variance(problem: Problem, choice: Choice, budget: Budget) -> Choice:
     """The choice for points that are no lattice."""
     pilots, explored = choice.pilots, choice.explored
-    chosen, reweighed = winner(frozen(problem), pilots, explored, budget, on_lattice=False)
+    chosen, reweighed = winner(problem, pilots, explored, budget, on_lattice=False)
     proposal = dataclasses.replace(choice.proposal, chosen=chosen)
     return choice._replace(proposal=proposal, reweighed=reweighed)

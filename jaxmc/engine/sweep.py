@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from .._arrays import eager, put_row, repeat, take_row, xp
 from .._numerics import floor_power_of_two, power_of_two, real, tiny
-from .._platform import tracing_for
+from .._platform import may_run_on_cpu, tracing_for
 from .binned import BinSums
 from .devices import Devices
 from .extremes import Extremes, deal, rescaled
@@ -105,13 +105,12 @@ def sweep(
         places, log = jax.tree.map(jnp.asarray, (places, log))
     turns = _turns if job.fused is None else _fused_turns
     with tracing_for(devices.on_cpu):
-        log = turns(job, log, places[:, devices.rank()], start, stop, stratified, devices.on_cpu)
+        log = turns(job, log, places[:, devices.rank()], start, stop, stratified)
     return devices.gather(log)
 
 
-def _turns(
-    job: Job, log: Log, places: Array, start: Any, stop: Any, stratified: bool, on_cpu: bool
-) -> Log:
+def _turns(job: Job, log: Log, places: Array, start: Any, stop: Any, stratified: bool) -> Log:
+    on_cpu = may_run_on_cpu()
     weigh, chunk_at = job.weigh, drawing(job.draw, places, bool(job.ahead))
     if job.light and on_cpu and not eager():
         weigh = functools.partial(with_quick_sums, weigh)
@@ -127,9 +126,7 @@ def _turns(
     return repeat(stop, step, log, start)
 
 
-def _fused_turns(
-    job: Job, log: Log, places: Array, start: Any, stop: Any, stratified: bool, on_cpu: bool
-) -> Log:
+def _fused_turns(job: Job, log: Log, places: Array, start: Any, stop: Any, stratified: bool) -> Log:
     """The same, but no point is kept. Any that must be looked at are drawn again afterwards."""
     assert job.fused is not None
     (draw, weigh, width), lanes = job.fused, np.prod(log.extremes.shape[2:4]).item()

@@ -75,17 +75,11 @@ def _split(args: tuple) -> tuple[tuple, tuple]:
     return eqx.partition(args, lambda node: is_wide(node) or is_array(node), is_leaf=is_wide)
 
 
-def _of_arrays(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple:
-    """The call as a function of a point and the arrays in `args`, and those two inputs."""
-    arrays, rest = eqx.partition(args, is_array)
-    of_arrays = lambda x, arrays: function(x, *eqx.combine(arrays, rest))
-    return of_arrays, jax.ShapeDtypeStruct(shape, real_dtype()), arrays
-
-
 def jaxpr_of(function: Callable, args: tuple, shape: tuple[int, ...]) -> Any:
     """The function's trace. The point is its first input."""
-    of_arrays, *inputs = _of_arrays(function, args, shape)
-    return jax.make_jaxpr(of_arrays)(*inputs).jaxpr
+    arrays, rest = eqx.partition(args, is_array)
+    of_arrays = lambda x, arrays: function(x, *eqx.combine(arrays, rest))
+    return jax.make_jaxpr(of_arrays)(jax.ShapeDtypeStruct(shape, real_dtype()), arrays).jaxpr
 
 
 def snapshot(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple[Callable, tuple]:

@@ -36,8 +36,8 @@ class Wide(eqx.Module):
         """JAX would silently keep only the residue of a NumPy integer that does not fit."""
         if not (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind == "i"):
             return leaf
-        residue = np.asarray(leaf).astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
-        if np.array_equal(residue, leaf):
+        residue = np.asarray(leaf).astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+        if residue.dtype == leaf.dtype or np.array_equal(residue, leaf):
             return leaf
         return Wide(residue, real((leaf - residue) / _modulus(residue)))
 

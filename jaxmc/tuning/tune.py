@@ -15,7 +15,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from .._arrays import cond, put_row, repeat, to_device, to_host, xp
 from .._checks import as_count, as_key
 from .._compile import kernel, orchestrate
-from .._numerics import divide, frozen, real
+from .._numerics import divide, real
 from .._threefry import Words, seed, substream, uniforms
 from .._traced import as_constant
 from ..distributions import AbstractDistribution, Vegas
@@ -141,7 +141,7 @@ def _assess(
 
 def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settings) -> tuple:
     steps, n, mesh = settings.steps, settings.n, settings.devices.mesh
-    problem = frozen(problem._replace(proposal=as_recipes(problem.proposal)))
+    problem = problem._replace(proposal=as_recipes(problem.proposal))
     params, rest = split(to_host(problem.proposal))
     if not jax.tree.leaves(params):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")

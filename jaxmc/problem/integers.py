@@ -5,7 +5,8 @@ count of the wraps beside it. The count is added back where the integer becomes 
 overflow it is zero, and the numbers are those of plain `jit`.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from .._numerics import epsilon, real, real_dtype
 
 _PRODUCTS = {"mul", "integer_pow", "square", "reduce_prod", "cumprod", "dot_general"}
 _ARITHMETIC = _PRODUCTS | {"add", "sub", "neg", "reduce_sum", "cumsum"}
+_RULED = {"custom_jvp_call", "custom_vjp_call"}  # a rule may hold products that no trace shows
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _BY_ORDER = {"max", "min", "abs", "reduce_max", "reduce_min"}
 
@@ -52,19 +54,22 @@ def residue_of(value: Any) -> Any:
 
 def evaluate(jaxpr: Jaxpr, closed_over: Sequence, inputs: Sequence) -> list:
     """A trace's outputs. Those that may have overflowed are floats."""
-    is_whole = lambda equation: reading.kind_of(equation.outvars[0]) == "i"
-    names = {e.primitive.name for e in reading.equations(jaxpr) if e.outvars and is_whole(e)}
-    may_overflow = names & _PRODUCTS and any(map(_is_signed, inputs))
+    on_integers = lambda equation: "i" in map(reading.kind_of, equation.invars)
+    names = {e.primitive.name for e in reading.equations(jaxpr) if on_integers(e)}
+    may_overflow = names & (_PRODUCTS | _RULED) and any(map(_is_signed, inputs))
     # Modular arithmetic, such as a hash, counts on wrapping around.
     if not (any(map(is_wide, inputs)) or (may_overflow and "rem" not in names)):
         return jax.core.eval_jaxpr(jaxpr, [], *closed_over, *inputs)
-    widened = lambda a: Wide(jnp.asarray(a), _wraps(a)) if _is_signed(a) else a
-    results = _run(jaxpr, [*closed_over, *map(widened, inputs)])
+    results = _run(jaxpr, [*closed_over, *map(_widened, inputs)])
     return [_as_float(result) if is_wide(result) else result for result in results]
 
 
 def _is_signed(value: Any) -> bool:
     return not is_wide(value) and jnp.issubdtype(jax.typeof(value).dtype, jnp.signedinteger)
+
+
+def _widened(value: Any) -> Any:
+    return Wide(jnp.asarray(value), _wraps(value)) if _is_signed(value) else value
 
 
 def _modulus(residue: Any) -> float:
@@ -100,8 +105,8 @@ def _apply(equation: JaxprEqn, operands: list) -> list:
     name, residues = equation.primitive.name, list(map(residue_of, operands))
     if not any(map(is_wide, operands)):
         return _bind(equation, operands)
-    if name in ("jit", "remat2", "cond", "scan", "while"):
-        return _call(equation, operands)
+    if name in _WITH_PROGRAMS:
+        return _WITH_PROGRAMS[name](equation, operands)
     results = _bind(equation, residues)
     if name in _COMPARISONS:
         wraps = list(map(_wraps, operands))
@@ -158,32 +163,108 @@ def _residue(value: Array, like: Array) -> Array:
 
 
 def _call(equation: JaxprEqn, operands: list) -> list:
-    """A call, a branch or a loop. What leaves a branch or a loop is a plain integer again."""
-    name, params, bodies = equation.primitive.name, equation.params, reading.inner(equation)
-    if name in ("jit", "remat2"):
-        run = lambda *inputs: _run(bodies[0], inputs)
-        options: Any = {key: params[key] for key in ("prevent_cse", "policy") if key in params}
-        return (run if name == "jit" else jax.checkpoint(run, **options))(*operands)
-    plain = lambda values: list(map(residue_of, values))
-    if name == "cond" and "branches_platforms" not in params:
-        branches = [lambda body=body: plain(_run(body, operands[1:])) for body in bodies]
-        return lax.switch(residue_of(operands[0]), branches)
-    if name == "scan":
-        first, count = reading.carry_of(equation)
+    run = lambda *inputs: _run(reading.inner(equation)[0], inputs)
+    if equation.primitive.name == "jit":
+        return run(*operands)
+    options: Any = {key: equation.params[key] for key in ("prevent_cse", "policy")}
+    return jax.checkpoint(run, **options)(*operands)
 
-        def step(carry: list, rows: list) -> tuple[list, list]:
-            results = plain(_run(bodies[0], [*operands[:first], *carry, *rows]))
-            return results[:count], results[count:]
 
-        options = {key: params[key] for key in ("length", "reverse", "unroll")}
-        start, rows = plain(operands[first : first + count]), operands[first + count :]
-        carry, stacked = lax.scan(step, start, rows, **options)
-        return carry + stacked
-    if name == "while":
-        tested, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: _run(params["cond_jaxpr"], [*operands[:tested], *carry])[0],
-            lambda carry: plain(_run(params["body_jaxpr"], [*operands[tested:first], *carry])),
-            plain(operands[first:]),
+def _branch(equation: JaxprEqn, operands: list) -> list:
+    if "branches_platforms" in equation.params:
+        return _bind(equation, list(map(residue_of, operands)))
+    branches = [functools.partial(_run, body, operands[1:]) for body in reading.inner(equation)]
+    wide = [any(map(is_wide, each)) for each in zip(*map(jax.eval_shape, branches), strict=True)]
+    alike = [lambda branch=branch: _widened_where(wide, branch()) for branch in branches]
+    return lax.switch(residue_of(operands[0]), alike)
+
+
+def _scan(equation: JaxprEqn, operands: list) -> list:
+    first, count = reading.carry_of(equation)
+    start, rows = operands[first : first + count], operands[first + count :]
+    body = lambda carry, row: _run(equation.params["jaxpr"], [*operands[:first], *carry, *row])
+    any_row = lambda: jax.tree.map(lambda a: jnp.zeros_like(a, shape=a.shape[1:]), rows)
+    wide = _wide_in_loop(lambda carry: body(carry, any_row())[:count], start)
+
+    def step(carry: list, row: list) -> tuple[list, list]:
+        results = body(carry, row)
+        return _widened_where(wide, results[:count]), results[count:]
+
+    options = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
+    carry, stacked = lax.scan(step, _widened_where(wide, start), rows, **options)
+    return carry + stacked
+
+
+def _while(equation: JaxprEqn, operands: list) -> list:
+    params = equation.params
+    tested, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    body = lambda carry: _run(params["body_jaxpr"], [*operands[tested:first], *carry])
+    wide = _wide_in_loop(body, operands[first:])
+    return lax.while_loop(
+        lambda carry: _run(params["cond_jaxpr"], [*operands[:tested], *carry])[0],
+        lambda carry: _widened_where(wide, body(carry)),
+        _widened_where(wide, operands[first:]),
+    )
+
+
+def _wide_in_loop(step: Callable[[list], list], carry: list) -> list[bool]:
+    """Which parts of a carry come to depend on the integers, in any number of turns."""
+    wide = list(map(is_wide, carry))
+    after = list(map(is_wide, jax.eval_shape(lambda: step(carry))))
+    if any(now and not before for before, now in zip(wide, after, strict=True)):
+        return _wide_in_loop(step, _widened_where(after, carry))
+    return wide
+
+
+def _widened_where(wanted: list[bool], values: list) -> list:
+    return [_widened(v) if wide else v for wide, v in zip(wanted, values, strict=True)]
+
+
+def _custom_derivative(equation: JaxprEqn, operands: list) -> list:
+    """A function with a rule of its own. The rule is traced and followed, as the function is."""
+    is_real = lambda variable: reading.kind_of(variable) in "fc"
+    real_inputs, real_outputs = (list(map(is_real, v)) for v in (equation.invars, equation.outvars))
+    run = lambda reals, others: _run(reading.inner(equation)[0], eqx.combine(reals, others))
+    only_reals = lambda values: _parted(values, real_outputs)[0]
+    plain = lambda others, reals: only_reals(_bind(equation, eqx.combine(reals, others)))
+    function = lambda reals, others: only_reals(run(reals, others))
+
+    def tangents(reals: list, others: list, dots: list) -> Any:
+        return jax.jvp(functools.partial(plain, others), (reals,), (dots,))
+
+    def cotangents(reals: list, others: list, bars: list) -> Any:
+        return jax.vjp(functools.partial(plain, others), reals)[1](bars)[0]
+
+    ruled: Any
+    if equation.primitive.name == "custom_jvp_call":
+        ruled = jax.custom_jvp(function)
+        ruled.defjvp(lambda inputs, dots: _followed(tangents, *inputs, dots[0]))
+    else:
+        ruled = jax.custom_vjp(function)
+        ruled.defvjp(
+            lambda *inputs: (ruled(*inputs), inputs),
+            lambda inputs, bars: (_followed(cotangents, *inputs, bars), None),
         )
-    return _bind(equation, plain(operands))
+    reals, others = _parted(operands, real_inputs)
+    whole = _parted(run(lax.stop_gradient(reals), others), real_outputs)[1]
+    return eqx.combine(ruled(reals, others), whole)
+
+
+def _parted(values: list, chosen: list[bool]) -> tuple[list, list]:
+    pairs = list(zip(values, chosen, strict=True))
+    return [v if is_in else None for v, is_in in pairs], [
+        None if is_in else v for v, is_in in pairs
+    ]
+
+
+def _followed(function: Callable, *inputs: Any) -> Any:
+    residues = jax.tree.map(residue_of, inputs, is_leaf=is_wide)
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*residues)
+    results = _run(program, jax.tree.leaves(inputs, is_leaf=is_wide))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+_WITH_PROGRAMS = {
+    "jit": _call, "remat2": _call, "cond": _branch, "scan": _scan, "while": _while,
+    "custom_jvp_call": _custom_derivative, "custom_vjp_call": _custom_derivative,
+}  # fmt: skip

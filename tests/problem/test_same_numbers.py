@@ -129,6 +129,8 @@ def test_no_option_changes_the_generated_code(monkeypatch):
 
 
 LATE, EARLY = 1_700_000_100, 1_700_000_000
+fourth_power = jax.custom_jvp(lambda t: t**4)
+fourth_power.defjvps(None)
 INTEGERS = {
     "difference": (lambda a, b, k: (a - b) * (k * k), (LATE, EARLY, 2), 400),
     "cancelling products": (lambda a, b, k: a * k - b * k, (LATE, EARLY, 7), 700),
@@ -142,6 +144,15 @@ INTEGERS = {
     "loop": (lambda t: lax.fori_loop(0, 2, lambda _, s, p=t**4: s + p, 0.0), (300,), 2 * 300**4),
     "while": (lambda t: lax.fori_loop(0, t, lambda _, s: s + t**4, 0.0), (300,), 300**5),
     "branch": (lambda t: lax.cond(t > 0, lambda: 1.0 * t**4, lambda: 0.0), (300,), 300**4),
+    "out of a branch": (lambda t: lax.cond(t > 0, lambda: t**4, lambda: 1), (300,), 300**4),
+    "carried": (lambda t: lax.fori_loop(0, 4, lambda _, p: p * t, 1), (300,), 300**4),
+    "carried on": (
+        lambda t: lax.while_loop(lambda c: c[0] < 10**9, lambda c: (c[1], c[1] * t), (0, 1))[0],
+        (300,),
+        300**4,
+    ),
+    "stacked": (lambda t: lax.map(lambda k: (k * t) ** 4, jnp.arange(2)).sum(), (300,), 300**4),
+    "out of a rule": (fourth_power, (300,), 300**4),
     "checkpoint": (jax.checkpoint(lambda t: 1.0 * t**4), (300,), 300**4),
     "hash": (
         lambda s: s * 1103515245 % 1000,
@@ -164,6 +175,21 @@ def test_integers_in_args(name):
     f = lambda x, *args: constant(*args) + 0 * x
     run = lambda: jaxmc.integrate(f, UNIT, key=KEY, n=64, args=args).value
     assert run() == approx(exact % 1000 if name == "hash" else exact, rel=2e-6)
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_integers_in_a_custom_derivative(kind):
+    # The rule is twice the true derivative, to show that it is the one used.
+    if kind == "jvp":
+        g = jax.custom_jvp(lambda a, t: a * t**4)
+        g.defjvps(lambda dot, _, a, t: 2 * dot * t**4, None)
+    else:
+        g = jax.custom_vjp(lambda a, t: a * t**4)
+        g.defvjp(lambda a, t: (g(a, t), t), lambda t, bar: (2 * bar * t**4, None))
+    f = lambda x, a, t: g(a + 0 * x, t)
+    run = lambda a: jaxmc.integrate(f, UNIT, key=KEY, n=64, args=(a, 300)).value
+    assert run(1.0) == approx(300**4, rel=2e-6)
+    assert jax.value_and_grad(run)(1.0) == approx((300**4, 2 * 300**4), rel=2e-6)
 
 
 def test_integers_that_are_traced_and_batched():

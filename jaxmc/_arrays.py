@@ -144,6 +144,12 @@ def by_row(function: Callable, *arrays: Any) -> Any:
     return np.stack([function(*rows) for rows in zip(*arrays, strict=True)])
 
 
+def stacked(first: Any, second: Any) -> Any:
+    """`stack` as a selection, which a CPU vectorises."""
+    is_first = np.array([True, False]).reshape(2, *(1,) * first.ndim)
+    return xp.where(is_first, first[None], second[None])
+
+
 def as_complex(real: Any, imaginary: Any) -> Any:
     """`real + 1j * imaginary`, where an infinite part would spoil the other."""
     if in_jax(real, imaginary):

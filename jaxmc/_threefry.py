@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from ._arrays import as_complex, cond, in_jax, to_host, xp
+from ._arrays import as_complex, cond, in_jax, stacked, to_host, xp
 from ._numerics import epsilon, frozen, real_dtype
 from ._platform import by_platform, may_run_on_cpu
 
@@ -92,9 +92,8 @@ def uniforms(words: Words, rows: int, index: UInt32[Array, " width"]) -> Array:
     def hashed_once() -> Array:
         """Packing both words in one array gets them from one pass of the generator."""
         pack = lambda: as_complex(*map(to_unit, hashed(np.arange(pairs, dtype=np.uint32))))
-        u, is_first = _unfused(pack, index), np.array([True, False])[:, None, None]
-        # `concatenate` is not vectorised.
-        return xp.where(is_first, u.real[None], u.imag[None]).reshape(2 * pairs, -1)[:rows]
+        u = _unfused(pack, index)
+        return stacked(u.real, u.imag).reshape(2 * pairs, -1)[:rows]
 
     def hashed_twice() -> Array:
         """The same numbers. Each depends on its own place alone, so it fuses with what uses it."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._arrays import in_jax, put, typed_alike, xp
+from .._arrays import in_jax, put, stacked, typed_alike, xp
 from .._numerics import floor_power_of_two, power_of_two, tiny
 from ..samplers import Layout
 
@@ -37,8 +37,8 @@ def deal(
     if width >= bins:
         padding = [(0, 0)] * 3 + [(0, -width % bins)]
         folded = [fold(xp.pad(side, padding, constant_values=-np.inf), bins) for side in each]
-        return xp.maximum(held, xp.stack(folded))
-    both = xp.stack(each)
+        return xp.maximum(held, stacked(*folded))
+    both = stacked(*each)
     start = (first % bins).astype(np.int32)
     if not in_jax(held):
         return put(held, (part := np.s_[..., start : start + width]), np.maximum(both, held[part]))

@@ -13,7 +13,7 @@ from ..samplers.base import LONGEST_LAP
 
 _HELD_FOR_COLUMN = 24  # numbers, from a value to its sums
 _SUBLANES = 8  # a TPU pads an array's last two axes to (8, 128)
-_WIDEST_ON_CPU = 2**14  # XLA hands wider reductions to a thread pool, at a loss
+_WIDEST_IN_THREAD = 2**14  # XLA hands wider reductions to a pool, which our own threads fill
 
 
 def affordable(footprint: int) -> int:
@@ -32,7 +32,7 @@ def default_chunk_size(dim: int, columns: int, footprint: int, on_cpu: bool) -> 
     if on_cpu:
         floats = (dim + 4 * columns) * words
         in_cache = max(2**19 // floats, min(256, 2**22 // floats), 1)
-        return min(in_cache, _WIDEST_ON_CPU, affordable(footprint))
+        return min(in_cache, _WIDEST_IN_THREAD if eager() else in_cache, affordable(footprint))
     padded = lambda rows: rows + -rows % _SUBLANES
     return affordable(max(padded(dim) + _HELD_FOR_COLUMN * columns, footprint))
 

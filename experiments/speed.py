@@ -91,10 +91,10 @@ def dimensions(sizes=(2, 3, 6, 20, 150)):
         row(f"d = {d}", *(cell(warm[s], warm.get(peer, math.nan)) for peer, s in samplers.items()))
 
 
-def c_loop():
-    """The same generator in C with OpenMP, or None where there is no compiler."""
+def c_loop(bits):
+    """The same generator in C, with vectors so wide, or None where there is no compiler."""
     source, library = pathlib.Path(__file__).with_name("loop.c"), tempfile.mkdtemp() + "/loop.so"
-    flags = "-Ofast -march=native -mprefer-vector-width=512 -fopenmp -fPIC"
+    flags = f"-Ofast -march=native -mprefer-vector-width={bits} -fopenmp -fPIC"
     try:
         subprocess.run(["gcc", *flags.split(), "-c", source, "-o", library + ".o"], check=True)
         subprocess.run(
@@ -133,7 +133,7 @@ def against_others():
             "jaxmc inside jit": partial(
                 jax.jit(lambda key: jaxmc.integrate(gaussian, CUBE, key=key, n=N)), KEY
             ),
-            **({"C with OpenMP": loop} if (loop := c_loop()) else {}),
+            **{f"C, {bits}-bit vectors": loop for bits in (256, 512) if (loop := c_loop(bits))},
             **peers(),
         },
         "the ball, exponential proposal": {
@@ -143,7 +143,7 @@ def against_others():
     }
     header(f"d = {D}", "Method", "Million points/s", "jaxmc's speed-up")
     for problem, calls in races.items():
-        times = race(calls, rounds=3)
+        times = race(calls, rounds=9)
         for name, (_, warm) in times.items():
             row(problem, name, f"{N / warm / 1e6:.1f}", f"{warm / times['jaxmc'][1]:.2f}")
 

@@ -22,21 +22,21 @@ def as_tiles(rows: Array) -> Array:
     return rows.reshape(*rows.shape[:-1], -1, math.gcd(rows.shape[-1], TILE))
 
 
-def in_tiles(evaluate: Callable, place: UInt32[Array, "3"], width: int) -> PyTree:
+def in_tiles(evaluate: Callable, place: UInt32[Array, "3"], width: int, tile: int = TILE) -> PyTree:
     """`evaluate(width, place)`. A leaf is a scalar, or has points or positions last."""
-    if width % TILE:
+    if width % tile:
         return evaluate(width, place)
     lap, first, count = place
-    starts = TILE * jnp.arange(width // TILE, dtype=jnp.uint32)
+    starts = tile * jnp.arange(width // tile, dtype=jnp.uint32)
     counts = count - jnp.minimum(starts, count)
-    tiles = jax.vmap(lambda start, count: evaluate(TILE, (lap, first + start, count)))(
+    tiles = jax.vmap(lambda start, count: evaluate(tile, (lap, first + start, count)))(
         starts, counts
     )
 
     def joined(leaf: Array) -> Array:
         if leaf.ndim == 1:
             return leaf[0]
-        by_lane = leaf.reshape(*leaf.shape[:-1], -1, TILE)
+        by_lane = leaf.reshape(*leaf.shape[:-1], -1, tile)
         return jnp.moveaxis(by_lane, 0, -2).reshape(*leaf.shape[1:-1], -1)
 
     return jax.tree.map(joined, tiles)

@@ -16,6 +16,7 @@ from .._traced import Traced, trace
 from ..distributions import AbstractReweighted, Vegas
 from ..engine.schedule import Schedule, affordable, default_chunk_size, interruptible, plan
 from ..engine.sweep import Fused, Job
+from ..engine.tiles import in_tiles
 from ..engine.weights import Chunk
 from ..problem.problem import Problem
 from ..samplers import AbstractSampler, AbstractStream, Layout
@@ -23,6 +24,7 @@ from .options import Options
 
 _PROGRESS_STEPS = 100
 _FEWEST_AHEAD = 4  # chunks that an accelerator draws for one conditional
+_TILE_AHEAD = 2048  # a TPU compiles and runs such a draw a quarter quicker than one long row
 _HELD_BY_MAP = 4  # numbers for each coordinate that an adaptive map needs in a CPU's cache
 _FUSED = 4  # an accelerator stores less than one in so many of a cheap integrand's numbers
 _LIGHT_FOOTPRINT = 32  # numbers that a cheap integrand computes for each coordinate
@@ -60,6 +62,9 @@ def make_jobs(
         (stream, words, layout.spectral) for stream, words in zip(streams, seeds, strict=True)
     ]
     draws: list[Any] = [Partial(_draw, problem, *source, schedule.width) for source in sources]
+    if problem.branches and not options.devices.on_cpu:
+        tiled = functools.partial(in_tiles, width=schedule.width, tile=_TILE_AHEAD)
+        draws = [Partial(tiled, Partial(_draw, problem, *source)) for source in sources]
     weigh: Any = Partial(Problem.weigh, problem)
     fused: list[Fused | None] = [None] * len(sources)
     if not (options.devices.on_cpu or problem.branches or problem.opaque):

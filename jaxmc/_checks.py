@@ -94,6 +94,11 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
+def of_rank(array: Array, shape: tuple[int, ...]) -> Array:
+    """With leading axes of length 1, so that it broadcasts to `shape` under strict promotion."""
+    return array.reshape((1,) * (len(shape) - array.ndim) + array.shape) if array.ndim else array
+
+
 def is_typed_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
@@ -110,6 +115,18 @@ def as_key(key: Any) -> PRNGKeyArray:
                 "Use `jax.vmap` to run once for each key."
             )
     raise TypeError(f"`key` must be a JAX key such as `jax.random.key(0)`, but got {key!r}.")
+
+
+def broadcast_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a point, from parameters that broadcast as arrays do."""
+    found = ", ".join(f"`{name}` has shape {shape}" for name, shape in shapes.items())
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(f"The parameters must broadcast to one shape, but {found}.") from None
+    if 0 in shape:
+        raise ValueError(f"The parameters must not be empty, but {found}.")
+    return shape
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:

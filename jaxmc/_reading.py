@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
@@ -72,6 +73,16 @@ def _after_point(jaxpr: Jaxpr, varying: int) -> Iterator[JaxprEqn]:
         if any(id(v) in tainted for v in equation.invars):
             tainted.update(map(id, equation.outvars))
             yield equation
+
+
+def outputs_reached(jaxpr: Jaxpr, fixed: int) -> list[bool]:
+    """Which outputs are real or complex, and depend on any input but so many first ones."""
+    tainted = set(map(id, jaxpr.invars[fixed:]))
+    for equation in jaxpr.eqns:
+        if any(id(v) in tainted for v in equation.invars):
+            tainted.update(map(id, equation.outvars))
+    is_inexact = lambda v: jnp.issubdtype(v.aval.dtype, jnp.inexact)
+    return [id(v) in tainted and is_inexact(v) for v in jaxpr.outvars]
 
 
 def mark(value: Any, name: str) -> None:

@@ -21,6 +21,10 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 def threefry(key: Words, counter: Words) -> Words:
+    return (_traced_rounds if in_jax(key, counter) else _rounds)(key, counter)
+
+
+def _rounds(key: Words, counter: Words) -> Words:
     keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = counter[0] + keys[0], counter[1] + keys[1]
     for block in range(5):
@@ -29,6 +33,9 @@ def threefry(key: Words, counter: Words) -> Words:
             b = ((b << np.uint32(bits)) | (b >> np.uint32(32 - bits))) ^ a
         a, b = a + keys[(block + 1) % 3], b + (keys[(block + 2) % 3] + np.uint32(block + 1))
     return a, b
+
+
+_traced_rounds = jax.jit(_rounds)  # so that its hundred operations are traced and batched once
 
 
 def seed(key: PRNGKeyArray, purpose: int = 0) -> Words:

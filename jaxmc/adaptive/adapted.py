@@ -110,6 +110,12 @@ class Adapted(AbstractReweighted):
     def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         return self.draw_located(u)[:2]
 
+    def move_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
+        """What was adapted is a constant. The points move with the base."""
+        (points, log_ratio), move = frozen(self)._place(u), self.base.move_chunk
+        x, score = cond(self.in_probit, lambda: move(points, normal=True), lambda: move(points))
+        return x, log_ratio, score
+
     def draw_in_probit(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         points, log_ratio = self._place(u)
         return self._to_probit(points), log_ratio
@@ -120,7 +126,7 @@ class Adapted(AbstractReweighted):
         return self.with_spline(add, log_ratio)
 
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        z = frozen(self.base).unmap_point(x, normal=True)
+        z = self.base.unmap_point(x, normal=True)
         return self.log_ratio_in_probit(z.reshape(-1, 1))[0]
 
     @property

@@ -12,8 +12,9 @@ from .._checks import as_real, known
 from .._compile import kernel
 from .._normal import normal_quantile
 from .._numerics import clip, epsilon, frozen, real
+from .._packing import Packing
 from ..distributions import AbstractDistribution
-from ..distributions.base import over_points
+from ..distributions.base import flat, over_points
 from ..distributions.uniform import Reference
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box
@@ -34,7 +35,12 @@ def as_hints(
     """The hints in probit space."""
     if hints is None:
         return None
-    base, points = frozen(base_of(over)), frozen(as_real("hints", hints))
+    base = frozen(base_of(over))
+    # Named points may come as a list of them, or as one whose leaves have a row for each.
+    if base.packing and isinstance(hints, list) and not _is_one_tree(base.packing, hints):
+        points = frozen(as_real("hints", [flat(base, "hints", point) for point in hints]))
+    else:
+        points = frozen(as_real("hints", flat(base, "hints", hints)))
     if base.shape == (1,) and points.ndim < 2:
         points = points.reshape(-1, 1)
     if points.shape == base.shape:
@@ -66,10 +72,15 @@ def as_hints(
     return xp.where(inside[None], xp.where(on_face, xp.sign(z) * _OFF_FACE, z), np.nan)
 
 
+def _is_one_tree(packing: Packing, hints: list) -> bool:
+    return isinstance(outline := packing.outline(), list) and len(outline) == len(hints)
+
+
 def _placed(base: AbstractDistribution, x: Array) -> tuple[Array, Array]:
     has_density = lambda x: base.log_density(x) > -np.inf
     inside = base.domain.contains if isinstance(base, Reference) else has_density
-    return over_points(inside)(x), over_points(lambda x: base.unmap_point(x, normal=True))(x)
+    z = over_points(lambda x: base.unmap_point(x, normal=True).ravel())(x)
+    return over_points(inside)(x), z
 
 
 def rungs() -> int:

@@ -10,6 +10,7 @@ from .._compile import orchestrate
 from .._numerics import frozen, log_abs
 from .._traced import as_constant
 from ..distributions import AbstractDistribution
+from ..distributions.base import named
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
 from ..engine.stored import Stored, existing
@@ -93,7 +94,7 @@ def _weighted_sample(
     summary, kept = for_platform(on_platform, posed, options)
     if choice is not None:
         summary = with_what_exploring_saw(summary, problem, choice, reserved)
-    points, log_weights, signs = to_device(kept)
+    points, log_weights, signs = to_device((named(problem.measure.packing, kept[0]), *kept[1:]))
     return WeightedSample(points, log_weights, signs, build(summary, problem.f.output.packing))
 
 

@@ -6,14 +6,19 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._arrays import xp
 from .._checks import as_count, as_key
-from .._compile import compiled, kernel
+from .._compile import compiled, kernel, memoised
+from .._continuity import may_jump
 from .._normal import normal_cdf, normal_quantile, normal_tails
-from .._numerics import frozen, open_unit, real
-from .._threefry import Words, seed, uniforms
+from .._numerics import frozen, open_unit, real, with_derivative_of
+from .._packing import Packing
 from ..domains import AbstractDomain
+from ..samplers import IID, AbstractSampler
+from ..samplers.points import points_of, require_sampler
 
 
 def over_points(function: Callable) -> Callable:
@@ -21,12 +26,13 @@ def over_points(function: Callable) -> Callable:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def as_columns(tree: PyTree) -> PyTree:
+def as_columns(tree: PyTree, shape: tuple[int, ...] | None = None) -> PyTree:
     """Per-axis parameters as columns, so that elementwise formulas apply to a whole chunk.
 
     `vmap` would move the points' axis first to broadcast them, which halves a CPU's speed.
     """
-    return jax.tree.map(lambda leaf: leaf[:, None] if leaf.ndim else leaf, tree)
+    column = lambda leaf: xp.broadcast_to(leaf, shape or leaf.shape).reshape(-1, 1)
+    return jax.tree.map(lambda leaf: column(leaf) if leaf.ndim else leaf, tree)
 
 
 class Traits(NamedTuple):
@@ -75,24 +81,42 @@ class AbstractDistribution(eqx.Module):
         """The domain that holds all the mass, if its bounds are parameters."""
         return None
 
-    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] | int = ()) -> Float[Array, "..."]:
-        """Independent points, in an array of shape `(*shape, *self.shape)`."""
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        shape: tuple[int, ...] | int = (),
+        *,
+        sampler: AbstractSampler = IID(),
+    ) -> PyTree:
+        """Points in an array of shape `(*shape, *self.shape)`, which move with the parameters.
+
+        With a `sampler` such as `Sobol(1)` they are quasi-random: each follows the distribution,
+        and together they cover it more evenly than independent points.
+        """
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         shape = tuple(as_count("shape", size, least=0) for size in sizes)
+        require_sampler(sampler)
+        if not isinstance(sampler, IID):
+            require_map(self)
         if 0 in shape:
-            return jnp.zeros(shape + self.shape)
-        return compiled(_sample, self, seed(as_key(key)), shape)
+            return named(self.packing, jnp.zeros(shape + self.shape))
+        return compiled(_sample, self, sampler, as_key(key), shape)
 
-    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+    def log_prob(self, x: PyTree) -> Float[Array, "..."]:
         """The log density of a point or a batch of points, and -inf off the support."""
-        return kernel(_batched, self.log_density, "x", real(x), self.shape)
+        return kernel(_batched, self.log_density, "x", real(flat(self, "x", x)), self.shape)
 
-    def from_uniform(self, u: ArrayLike) -> Float[Array, "..."]:
+    def from_uniform(self, u: ArrayLike) -> PyTree:
         """The map from the unit cube, for a point or a batch of points."""
         require_map(self)
-        return kernel(_batched, self.map, "u", real(u), self.uniform_shape)
+        return named(self.packing, kernel(_batched, self.map, "u", real(u), self.uniform_shape))
 
-    # The estimators use only what is above and these five, whose defaults suit any distribution.
+    # The estimators use only what is above and what follows, whose defaults suit any distribution.
+
+    @property
+    def packing(self) -> Packing | None:
+        """The pytree that users see for a point, if any. `map` and `log_density` have it flat."""
+        return None
 
     @property
     def traits(self) -> Traits:
@@ -104,13 +128,26 @@ class AbstractDistribution(eqx.Module):
 
         Normal numbers resolve both tails, so an override can reach further into the upper one.
         """
-        u = open_unit(normal_cdf(u)) if normal else u
-        return over_points(self.map)(u.reshape(*self.uniform_shape, -1))
+        return over_points(self.map)(as_uniform(u, normal).reshape(*self.uniform_shape, -1))
 
     def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
         """`map_chunk`, and log densities that are differentiated with the points held fixed."""
         x = frozen(frozen(self).map_chunk(u, normal))  # its derivative is not even traced
         return x, over_points(self._log_density_inside)(x)
+
+    def move_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
+        """`map_chunk`, to be differentiated, and zeros with the score of what cannot move.
+
+        Points move with the parameters unless the map may jump.
+        """
+        if self._is_reparameterised:
+            return self.map_chunk(u, normal), jnp.zeros_like(u[0])
+        x, score = follow_density(self, frozen(frozen(self).map_chunk(u, normal)))
+        return x, with_derivative_of(jnp.zeros_like(score), score)
+
+    @property
+    def _is_reparameterised(self) -> bool:
+        return not map_may_jump(self)
 
     def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
         """The uniform or `normal` numbers that give one point, if `traits.invertible`."""
@@ -132,6 +169,38 @@ class AbstractDistribution(eqx.Module):
 def uniform_dim(distribution: AbstractDistribution) -> int:
     """How many uniform numbers make one point."""
     return math.prod(distribution.uniform_shape)
+
+
+def follow_density(distribution: AbstractDistribution, x: Array) -> tuple[Array, Array]:
+    """Fixed points as they move with the support, and their log density with that motion's."""
+    x, stretch = over_points(distribution.follow_support)(x)
+    return x, over_points(distribution.log_density)(x) + jnp.log(stretch)
+
+
+def map_may_jump(distribution: AbstractDistribution) -> bool:
+    traits = distribution.traits
+    return traits.mapped and not traits.continuous and memoised(_reads_as_jump, distribution)
+
+
+def _reads_as_jump(distribution: AbstractDistribution) -> bool:
+    u = real(np.zeros(distribution.uniform_shape))
+    return may_jump(jax.make_jaxpr(lambda u: distribution.map(u))(u))
+
+
+def named(packing: Packing | None, x: Array) -> PyTree:
+    """Flat points in rows, as users see them."""
+    return x if packing is None else packing.unpack(x)
+
+
+def flat(distribution: AbstractDistribution, name: str, points: PyTree) -> PyTree:
+    """The inverse of `named`."""
+    packing = distribution.packing
+    return points if packing is None else packing.pack_points(name, points)
+
+
+def as_uniform(u: Array, normal: bool) -> Array:
+    """The inverse of `as_input`."""
+    return open_unit(normal_cdf(u)) if normal else u
 
 
 def as_input(u: Array, normal: bool) -> Array:
@@ -159,7 +228,7 @@ class AbstractSeparable(AbstractDistribution):
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         tails = normal_tails(u) if normal else (u, 1 - u)
         if self.shape:
-            return as_columns(self)._quantile(*tails)
+            return as_columns(self, self.shape)._quantile(*tails).reshape(*self.shape, -1)
         return jax.vmap(self._quantile)(tails[0][0], tails[1][0])
 
     def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
@@ -201,10 +270,14 @@ def require_map(distribution: AbstractDistribution) -> None:
         )
 
 
-def _sample(distribution: AbstractDistribution, words: Words, shape: tuple[int, ...]) -> Array:
-    index = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    x = distribution.map_chunk(uniforms(words, uniform_dim(distribution), index))
-    return jnp.moveaxis(x, -1, 0).reshape(shape + distribution.shape)
+def _sample(
+    distribution: AbstractDistribution,
+    sampler: AbstractSampler,
+    key: PRNGKeyArray,
+    shape: tuple[int, ...],
+) -> PyTree:
+    x = distribution.map_chunk(points_of(sampler, key, uniform_dim(distribution), math.prod(shape)))
+    return named(distribution.packing, jnp.moveaxis(x, -1, 0).reshape(shape + distribution.shape))
 
 
 def _batched(function: Callable, name: str, points: Array, shape: tuple[int, ...]) -> Array:

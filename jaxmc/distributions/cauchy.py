@@ -8,14 +8,14 @@ from .parameters import AbstractLocationScale
 
 
 class Cauchy(AbstractLocationScale, AbstractSeparable):
-    """Independent Cauchy axes. Points are vectors if `loc` or `scale` is one."""
+    """Independent Cauchy axes. Points have the shape that `loc` and `scale` broadcast to."""
 
     def __init__(self, loc: ArrayLike | list, scale: ArrayLike | list):
         self._place(loc, scale)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._loc.free.shape or self._scale.free.shape
+        return self._broadcast_shape
 
     @property
     def traits(self) -> Traits:

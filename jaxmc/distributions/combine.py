@@ -1,20 +1,30 @@
 """Distributions built from others."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._arrays import on_host
 from .._numerics import log_abs, real
+from .._packing import Packing
 from .._refusal import refuse_zero_derivative
-from .base import AbstractDistribution, Traits, require_distribution, uniform_dim
-from .discrete import Discrete, as_shares, entry_of
+from ..domains import AbstractDomain
+from .base import AbstractDistribution, Traits, as_uniform, named, require_distribution, uniform_dim
+from .discrete import Discrete, as_shares, choose_entry, entry_of
+from .external import External
+from .libraries import is_foreign
 from .parameters import Positive
+
+_NO_CONTAINER = AbstractDistribution | AbstractDomain  # though each is a pytree
 
 
 def _split(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
@@ -25,16 +35,32 @@ def _split(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
 
 
 class Product(AbstractDistribution):
-    """Independent parts. A point is one flat vector: the parts' coordinates, in order."""
+    """Independent parts, which may be another library's distributions.
+
+    Given a pytree of them, as in `Product({"mu": p, "tau": q})`, a point has that structure. Given
+    them as `Product(p, q)`, a point is one flat vector: the parts' coordinates, in order.
+    """
 
     parts: tuple[AbstractDistribution, ...]
+    structure: Any = eqx.field(static=True)  # None for a flat vector
 
-    def __init__(self, *parts: AbstractDistribution):
-        if not parts:
+    def __init__(self, *parts: PyTree):
+        is_part = lambda node: isinstance(node, _NO_CONTAINER) or is_foreign(node)
+        leaves, self.structure = list(parts), None
+        if len(parts) == 1 and not is_part(parts[0]):
+            leaves, self.structure = jax.tree.flatten(parts[0], is_leaf=is_part)
+        if not leaves:
             raise ValueError("`Product` needs at least one distribution in `parts`.")
-        for part in parts:
+        self.parts = tuple(External(part) if is_foreign(part) else part for part in leaves)
+        for part in self.parts:
             require_distribution("parts", part)
-        self.parts = parts
+
+    @property
+    def packing(self) -> Packing | None:
+        if self.structure is None:
+            return None
+        blank = lambda part: named(part.packing, np.broadcast_to(0.0, part.shape))
+        return Packing.of(self.structure.unflatten(map(blank, self.parts)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,6 +94,12 @@ class Product(AbstractDistribution):
         points = [part.map_chunk(v, normal) for part, v in zip(self.parts, pieces, strict=True)]
         return jnp.concatenate([x.reshape(-1, u.shape[1]) for x in points])
 
+    def move_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
+        pieces = _split(u, [(uniform_dim(part),) for part in self.parts])
+        moved = [part.move_chunk(v, normal) for part, v in zip(self.parts, pieces, strict=True)]
+        points = jnp.concatenate([x.reshape(-1, u.shape[1]) for x, _ in moved])
+        return points, functools.reduce(jnp.add, [score for _, score in moved])
+
     def unmap_point(self, x: Float[Array, " dim"], normal: bool = False) -> Array:
         return self._join(lambda part, x: part.unmap_point(x, normal), x, uniform=False)
 
@@ -100,6 +132,8 @@ class Mixture(AbstractDistribution):
             require_distribution("components", component)
         if len(shapes := {component.shape for component in components}) > 1:
             raise ValueError(f"`components` must have points of one shape, but have {shapes}.")
+        if len({component.packing for component in components}) > 1:
+            raise ValueError("`components` must have points of one structure.")
         if len({isinstance(component, Discrete) for component in components}) > 1:
             raise ValueError("`components` cannot mix `Discrete` with densities. See `FromCDF`.")
         self.components = tuple(components)
@@ -115,6 +149,10 @@ class Mixture(AbstractDistribution):
         return self.components[0].shape
 
     @property
+    def packing(self) -> Packing | None:
+        return self.components[0].packing
+
+    @property
     def uniform_shape(self) -> tuple[int, ...]:
         return max(self.components, key=uniform_dim).uniform_shape
 
@@ -125,6 +163,16 @@ class Mixture(AbstractDistribution):
         points = [c.map(u[: uniform_dim(c)].reshape(c.uniform_shape)) for c in self.components]
         return lax.select_n(entry.astype(jnp.int32), *points)
 
+    def move_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
+        u = as_uniform(u, normal)
+        entry, rest, score = choose_entry(self.weights, u[0])
+        u = jnp.concatenate([rest[None], u[1:]])
+        points, scores = zip(
+            *(c.move_chunk(u[: uniform_dim(c)]) for c in self.components), strict=True
+        )
+        chosen = lambda each: lax.select_n(lax.broadcast(entry, each[0].shape[:-1]), *each)
+        return chosen(points), score + chosen(scores)
+
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         terms = jnp.stack([component.log_density(x) for component in self.components])
         terms = jnp.where(self.weights > 0, terms, 0.0) + log_abs(self.weights)
@@ -134,7 +182,9 @@ class Mixture(AbstractDistribution):
 
     @property
     def traits(self) -> Traits:
-        return Traits(mapped=all(component.traits.mapped for component in self.components))
+        mapped = all(component.traits.mapped for component in self.components)
+        everywhere = all(c.traits.fills_support and c.support is None for c in self.components)
+        return Traits(mapped, fills_support=everywhere)
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         motions = jax.tree.leaves([c.follow_support(lax.stop_gradient(x)) for c in self.components])

@@ -5,9 +5,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import on_host, to_device, xp
 from .._checks import as_real, require
-from .._numerics import divide, log_abs, open_unit, real, rising_sum, with_derivative_of
+from .._numerics import divide, frozen, log_abs, open_unit, real, rising_sum, with_derivative_of
 from .._tables import count_up_to, look_up
-from .base import AbstractDistribution
+from .base import AbstractDistribution, as_uniform
 from .parameters import Positive
 
 
@@ -31,6 +31,13 @@ def entry_of(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array,
         entry = xp.minimum(sum((end <= u).astype(np.int32) for end in ends), last)
     start = look_up(xp.pad(ends, (1, 0)), entry)
     return entry, open_unit(divide(u - start, look_up(ends, entry) - start))
+
+
+def choose_entry(probs: Float[Array, " k"], u: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+    """`entry_of` with no derivative in `probs`, and zeros that have the choice's score."""
+    entry, rest = entry_of(frozen(probs), u)
+    log_prob = jnp.log(look_up(probs, entry))
+    return entry, rest, with_derivative_of(jnp.zeros_like(log_prob), log_prob)
 
 
 class Discrete(AbstractDistribution):
@@ -67,6 +74,10 @@ class Discrete(AbstractDistribution):
 
     def map(self, u: Float[Array, ""]) -> Float[Array, "*point"]:
         return look_up(jnp.moveaxis(self.values, 0, -1), entry_of(self.probs, u)[0])
+
+    def move_chunk(self, u: Float[Array, "1 n"], normal: bool = False) -> tuple[Array, Array]:
+        entry, _, score = choose_entry(self.probs, as_uniform(u[0], normal))
+        return look_up(jnp.moveaxis(self.values, 0, -1), entry), score
 
     def _masses_at(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
         matches = (self.values == x[None]).reshape(len(self.values), -1).all(axis=1)

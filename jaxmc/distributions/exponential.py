@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import on_host, to_host, xp
-from .._checks import as_positive, as_real, common_shape, require
+from .._checks import as_positive, as_real, broadcast_shape, require
 from .._numerics import fast_log1p, log_abs, none_positive, tiny
 from ..domains import Box
 from .base import AbstractSeparable, minus_log_above
@@ -145,13 +145,13 @@ class PowerLaw(AbstractOnBox):
 
 
 class Exponential(AbstractSeparable):
-    """The density rate · exp(-rate · x) for x ≥ 0. A vector of rates gives vector points."""
+    """The density rate · exp(-rate · x) for x ≥ 0. Points have the shape of `rate`."""
 
     _rate: Positive
 
     def __init__(self, rate: ArrayLike | list):
         rate = as_positive("rate", rate)
-        common_shape(rate=rate.shape)
+        broadcast_shape(rate=rate.shape)
         self._rate = Positive(rate)
 
     @property

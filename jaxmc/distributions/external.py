@@ -8,11 +8,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._compile import memoised
-from .._normal import normal_cdf
-from .._numerics import open_unit, real
+from .._numerics import real
 from ..domains import Box
-from .base import AbstractDistribution, Traits
-from .libraries import bounds, built, is_a, numpyro_holds, transport, with_live_bounds
+from .base import AbstractDistribution, Traits, as_uniform
+from .libraries import (
+    bounds,
+    built,
+    has_moving_sample,
+    is_a,
+    numpyro_holds,
+    transport,
+    with_live_bounds,
+)
 
 _SEED_NUMBERS = 4  # uniform numbers per point that seed a library's own sampler, 16 bits each
 
@@ -94,8 +101,12 @@ class External(AbstractDistribution):
     def traits(self) -> Traits:
         return Traits(self._mapped, continuous=not memoised(_is_discrete, self))
 
+    @property
+    def _is_reparameterised(self) -> bool:
+        return self._mapped or has_moving_sample(self._live)
+
     def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
-        u = open_unit(normal_cdf(u)) if normal else u
+        u = as_uniform(u, normal)
         # Neural networks run faster with points in rows.
         x = lax.stop_gradient(jax.vmap(self.map)(u.T.reshape(-1, *self.uniform_shape)))
         return jnp.moveaxis(x, 0, -1), jax.vmap(self.log_density)(x)

@@ -100,8 +100,9 @@ class FromCDF(AbstractSeparable):
         bracket = tuple(_rank(lax.stop_gradient(ends)))
         x = _from_rank(repeat(info.bits, halve, bracket)[1])
         x = jnp.where(jnp.abs(x) < tiny(), 0.0, x)
-        inverse_density = lax.stop_gradient(divide(1.0, jnp.exp(self.log_density(x))))
-        return with_derivative_of(x, (below - self._cdf(x)) * inverse_density)
+        is_atom = lax.stop_gradient(self.log_density(x)) == np.inf
+        over_slope = lambda line, rise: rise * jnp.where(is_atom, 0.0, divide(1.0, line(real(1))))
+        return lax.custom_root(lambda x: self._cdf(x) - below, x, lambda _, x: x, over_slope)
 
     def log_density(self, x: Float[Array, ""]) -> Float[Array, ""]:
         inside = self.box.contains(x)

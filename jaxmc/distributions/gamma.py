@@ -1,14 +1,16 @@
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.special import gammainc, gammaincc, gammaln
+from jax.scipy.special import digamma, gammainc, gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import repeat
-from .._checks import as_positive, common_shape
+from .._checks import as_positive, broadcast_shape, of_rank
 from .._normal import normal_score
-from .._numerics import none_positive, tiny, with_derivative_of
+from .._numerics import frozen, none_positive, real, tiny, with_derivative_of
 from .base import AbstractSeparable
 from .parameters import Positive
 
@@ -24,8 +26,9 @@ class Gamma(AbstractSeparable):
 
     def __init__(self, concentration: ArrayLike | list, rate: ArrayLike | list):
         concentration, rate = as_positive("concentration", concentration), as_positive("rate", rate)
-        common_shape(concentration=concentration.shape, rate=rate.shape)
-        self._concentration, self._rate = Positive(concentration), Positive(rate)
+        shape = broadcast_shape(concentration=concentration.shape, rate=rate.shape)
+        self._concentration = Positive(of_rank(concentration, shape))
+        self._rate = Positive(of_rank(rate, shape))
 
     @property
     def concentration(self) -> Float[Array, "..."]:
@@ -37,14 +40,10 @@ class Gamma(AbstractSeparable):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._concentration.free.shape or self._rate.free.shape
+        return np.broadcast_shapes(self._concentration.free.shape, self._rate.free.shape)
 
     def _quantile(self, below: Array, above: Array) -> Array:
-        a = jnp.broadcast_to(self.concentration, self.shape)
-        log_x = _log_quantile(*lax.stop_gradient((a, below, above)))
-        # Implicit differentiation of P(a, x) = below.
-        slope = lax.stop_gradient(jnp.exp(_log_slope(a, log_x)))
-        log_x = with_derivative_of(log_x, (below - gammainc(a, jnp.exp(log_x))) / slope)
+        log_x = _log_quantile(*jnp.broadcast_arrays(self.concentration, below, above))
         return jnp.maximum(jnp.exp(log_x) / self.rate, tiny())
 
     def _cdf(self, x: Array) -> Array:
@@ -61,6 +60,7 @@ def _log_slope(a: Array, log_x: Array) -> Array:
     return a * log_x - jnp.exp(log_x) - gammaln(a)
 
 
+@jax.custom_jvp
 def _log_quantile(a: Array, below: Array, above: Array) -> Array:
     """Newton's method on the log of the nearer tail. That is concave in log x, so it converges."""
     lower = below < above
@@ -78,3 +78,29 @@ def _log_quantile(a: Array, below: Array, above: Array) -> Array:
     root = 1 - 1 / (9 * a) + normal_score(below, above) / (3 * jnp.sqrt(a))
     start = jnp.maximum(small, jnp.log(a) + 3 * jnp.log(jnp.maximum(root, tiny())))
     return repeat(4 if a.dtype == jnp.float32 else 6, step, jnp.maximum(start, least))
+
+
+@_log_quantile.defjvp
+def _log_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Implicit differentiation of P(a, x) = below (Figurnov, Mohamed and Mnih, 2018)."""
+    (a, *_), (d_a, d_below, _), log_x = primals, tangents, _log_quantile(*primals)
+    inverse_slope = jnp.exp(-_log_slope(a, log_x))
+    exact = -lax.igamma_grad_a(*frozen((a, jnp.exp(log_x)))) * inverse_slope
+    # JAX has no derivative of that.
+    return log_x, with_derivative_of(exact, _drift(a, log_x)) * d_a + inverse_slope * d_below
+
+
+def _drift(a: Array, log_x: Array) -> Array:
+    """The derivative of log x in a, as an integral over the tail that lies away from the mean.
+
+    The rule is the double-exponential one of Takahasi and Mori (1974).
+    """
+    t = np.linspace(-4, 4, 97)
+    nodes, weights = np.exp(t - np.exp(-t)), (t[1] - t[0]) * (1 + np.exp(-t))
+    column = lambda row: real(row).reshape(-1, *(1,) * a.ndim)
+    offset, x = log_x - digamma(a), jnp.exp(log_x)
+    is_above = x > a
+    reach = frozen(1 / (jnp.abs(x - a) + jnp.minimum(a, jnp.sqrt(a))))
+    steps = jnp.where(is_above, reach, -reach)[None] * column(nodes)
+    ratios = jnp.exp(a[None] * steps - x[None] * jnp.expm1(jnp.minimum(steps, 30)))
+    return ((offset[None] + steps) * ratios * steps * column(weights)).sum(axis=0)

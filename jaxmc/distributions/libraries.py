@@ -14,6 +14,7 @@ from .._normal import normal_quantile
 from .._numerics import epsilon, matmul
 
 _BOUNDS = ("low", "high", "lower", "upper", "minval", "maxval")
+_MOVING_IN_DISTRAX = ("Beta", "Dirichlet", "Gamma", "Gumbel", "Laplace", "Logistic", "VonMises")
 
 
 def is_a(value: Any, library: str, *names: str) -> bool:
@@ -155,6 +156,23 @@ def bounds(distribution: Any) -> tuple[Any, Any]:
     elif is_a(distribution, "flowjax", "Uniform"):
         return distribution.minval, distribution.maxval
     return None, None
+
+
+def has_moving_sample(distribution: Any) -> bool:
+    """Whether the library's own sampler is known to be reparameterised."""
+    if is_a(distribution, "numpyro"):
+        return distribution.has_rsample
+    if is_a(distribution, "distrax", "Independent", "Transformed"):
+        return has_moving_sample(distribution.distribution)
+    if is_a(distribution, "flowjax", "AbstractTransformed"):
+        return has_moving_sample(distribution.base_dist)
+    is_standard = type(distribution).__name__.startswith("_Standard")  # FlowJAX's bases
+    return is_standard or is_a(distribution, "distrax", *_MOVING_IN_DISTRAX)
+
+
+def is_foreign(value: Any) -> bool:
+    """Whether it is a distribution of one of these libraries."""
+    return has_recipe(value) or is_a(value, "flowjax", "AbstractDistribution")
 
 
 def transport(distribution: Any, u: Array) -> Array:

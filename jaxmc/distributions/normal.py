@@ -33,7 +33,7 @@ class AbstractGaussian(AbstractDistribution):
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         z = u if normal else normal_quantile(u)
         if isinstance(self, Normal):
-            return as_columns(self)._colour(z).reshape(*self.shape, -1)
+            return as_columns(self, self.shape)._colour(z).reshape(*self.shape, -1)
         return over_points(self._colour)(z)
 
     def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
@@ -41,14 +41,14 @@ class AbstractGaussian(AbstractDistribution):
 
 
 class Normal(AbstractLocationScale, AbstractGaussian):
-    """Independent normal axes. Points are vectors if `loc` or `scale` is one."""
+    """Independent normal axes. Points have the shape that `loc` and `scale` broadcast to."""
 
     def __init__(self, loc: ArrayLike | list, scale: ArrayLike | list):
         self._place(loc, scale)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._loc.free.shape or self._scale.free.shape
+        return self._broadcast_shape
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         log_norm = jnp.broadcast_to(jnp.log(self.scale) + LOG_2PI / 2, self.shape).sum()

@@ -8,10 +8,11 @@ one learning rate suits a scale of 1e-13 and a rate of 1e4.
 import abc
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import in_jax, on_host, to_device, xp
-from .._checks import as_positive, as_real, common_shape
+from .._checks import as_positive, as_real, broadcast_shape, of_rank
 from .._numerics import frozen, real, with_derivative_of
 
 _REACH = 30.0  # exp(±30) leaves room in float32 for the anchor's own magnitude
@@ -37,9 +38,8 @@ def _zero_with_derivative_of(coordinate: Array) -> Array:
 
 
 def _anchor_and_unit(value: Array, unit: Array) -> tuple[Array, Array]:
-    return frozen(
-        (value, xp.broadcast_to(unit.min() if value.ndim < unit.ndim else unit, value.shape))
-    )
+    fits = np.broadcast_shapes(value.shape, unit.shape) == value.shape
+    return frozen((value, xp.broadcast_to(unit if fits else unit.min(), value.shape)))
 
 
 class Location(AbstractParameter):
@@ -113,8 +113,13 @@ class AbstractLocationScale(eqx.Module):
     def scale(self) -> Float[Array, "..."]:
         return self._scale.value
 
+    @property
+    def _broadcast_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self._loc.free.shape, self._scale.free.shape)
+
     def _place(self, loc: ArrayLike | list, scale: ArrayLike | list) -> None:
         """Check and set both. For use in `__init__`."""
         loc, scale = as_real("loc", loc), as_positive("scale", scale)
-        common_shape(loc=loc.shape, scale=scale.shape)
+        shape = broadcast_shape(loc=loc.shape, scale=scale.shape)
+        loc, scale = of_rank(loc, shape), of_rank(scale, shape)
         self._loc, self._scale = Location(loc, scale), Positive(scale)

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import as_positive, common_shape
+from .._checks import as_positive, broadcast_shape
 from .._numerics import log_abs, none_positive
 from .base import AbstractSeparable, minus_log_above
 from .parameters import Positive
@@ -14,7 +14,7 @@ class Rayleigh(AbstractSeparable):
 
     def __init__(self, scale: ArrayLike | list):
         scale = as_positive("scale", scale)
-        common_shape(scale=scale.shape)
+        broadcast_shape(scale=scale.shape)
         self._scale = Positive(scale)
 
     @property

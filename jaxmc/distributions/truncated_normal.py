@@ -1,13 +1,13 @@
 import math
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import erf, erfinv, log_ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import cond, repeat
 from .._normal import normal_cdf, normal_score
-from .._numerics import LOG_2PI, with_derivative_of
+from .._numerics import LOG_2PI
 from ..domains import Box
 from .parameters import AbstractLocationScale
 from .uniform import AbstractOnBox, require_box, require_fits
@@ -60,21 +60,33 @@ class TruncatedNormal(AbstractLocationScale, AbstractOnBox):
     def _quantile(self, below: Array, above: Array) -> Array:
         a, b, sign = self._interval()
         below, above = jnp.where(sign < 0, above, below), jnp.where(sign < 0, below, above)
-        narrow, far = (a > -0.5), (b < -8)
-
-        def usual() -> Array:
-            mass = jnp.exp(_log_mass(a, b))
-            return normal_score(normal_cdf(a) + below * mass, normal_cdf(-b) + above * mass)
-
-        def careful() -> Array:
-            central = _ROOT_2 * erfinv(above * erf(a / _ROOT_2) + below * erf(b / _ROOT_2))
-            return jnp.where(narrow, central, jnp.where(far, _far(a, b, below, above), usual()))
-
-        z = lax.stop_gradient(cond((narrow | far).any(), careful, usual))
-        # Implicit differentiation of Φ(z) = above Φ(a) + below Φ(b).
-        pull = lambda end, share: share * jnp.exp(lax.stop_gradient(z * z - end * end) / 2) * end
-        z = with_derivative_of(z, pull(a, above) + pull(b, below))
+        z = _standard_quantile(a, b, below, above)
         return self.box.inside(self.loc + self.scale * sign * z)
+
+
+@jax.custom_jvp
+def _standard_quantile(a: Array, b: Array, below: Array, above: Array) -> Array:
+    narrow, far = (a > -0.5), (b < -8)
+
+    def usual() -> Array:
+        mass = jnp.exp(_log_mass(a, b))
+        return normal_score(normal_cdf(a) + below * mass, normal_cdf(-b) + above * mass)
+
+    def careful() -> Array:
+        central = _ROOT_2 * erfinv(above * erf(a / _ROOT_2) + below * erf(b / _ROOT_2))
+        return jnp.where(narrow, central, jnp.where(far, _far(a, b, below, above), usual()))
+
+    return cond((narrow | far).any(), careful, usual)
+
+
+@_standard_quantile.defjvp
+def _standard_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Implicit differentiation of Φ(z) = above Φ(a) + below Φ(b)."""
+    (a, b, below, above), (d_a, d_b, d_below, _) = primals, tangents
+    z = _standard_quantile(*primals)
+    pull = lambda end, share: share * jnp.exp((z * z - end * end) / 2)
+    inverse_density = jnp.exp(_log_mass(a, b) + (z * z + LOG_2PI) / 2)
+    return z, pull(a, above) * d_a + pull(b, below) * d_b + inverse_density * d_below
 
 
 def _log_mass(a: Array, b: Array) -> Array:

@@ -6,10 +6,18 @@ from jaxtyping import Array, Float
 
 from .._arrays import to_host
 from .._checks import as_count
-from .._normal import normal_cdf
-from .._numerics import frozen, open_unit
+from .._numerics import frozen
+from .._packing import Packing
 from ..domains import AbstractDomain
-from .base import AbstractDistribution, Traits, as_input, over_points, require_map, uniform_dim
+from .base import (
+    AbstractDistribution,
+    Traits,
+    as_input,
+    as_uniform,
+    over_points,
+    require_map,
+    uniform_dim,
+)
 from .spline import Spline
 from .uniform import Reference
 
@@ -37,6 +45,10 @@ class AbstractReweighted(AbstractDistribution):
         """Points, and the log of their density over the base's, which needs no inverse."""
 
     @abc.abstractmethod
+    def move_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
+        """`draw_relative`, with the derivatives and the score of `move_chunk`."""
+
+    @abc.abstractmethod
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         """The log of the density over the base's, at any point."""
 
@@ -52,6 +64,10 @@ class AbstractReweighted(AbstractDistribution):
     def support(self) -> AbstractDomain | None:
         return self.base.support
 
+    @property
+    def packing(self) -> Packing | None:
+        return self.base.packing
+
     def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
         return self.draw_relative(u.reshape(-1, 1))[0][..., 0]
 
@@ -61,7 +77,7 @@ class AbstractReweighted(AbstractDistribution):
                 f"A map over a {type(self.base).__name__} has no `log_prob`, because many inputs "
                 "give one point. It still works as a `proposal` on its own."
             )
-        log_base = frozen(self.base).log_density(x)
+        log_base = self.base.log_density(x)
         generic = frozen(self.base).map(jnp.full(self.uniform_shape, 0.4))
         return log_base + self.log_ratio(jnp.where(log_base > -jnp.inf, x, generic))
 
@@ -70,10 +86,16 @@ class AbstractReweighted(AbstractDistribution):
         return self.base.traits._replace(mapped=True, invertible=False)
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
-        return self.draw_relative(open_unit(normal_cdf(u)) if normal else u)[0]
+        return self.draw_relative(as_uniform(u, normal))[0]
+
+    def move_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
+        return self.move_relative(as_uniform(u, normal))[::2]
+
+    def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+        return self.base.follow_support(x)
 
     def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
-        x, log_ratio = self.draw_relative(open_unit(normal_cdf(u)) if normal else u)
+        x, log_ratio = self.draw_relative(as_uniform(u, normal))
         return frozen(x), over_points(frozen(self.base)._log_density_inside)(frozen(x)) + log_ratio
 
     def for_lattice(self) -> "AbstractReweighted":
@@ -128,8 +150,16 @@ class Vegas(AbstractReweighted):
         v, log_ratio = self.spline.draw(u)
         return frozen(self.base).map_chunk(v), log_ratio
 
+    def move_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
+        v, log_ratio = self.spline.pieces().draw(u)
+        x, score = self.base.move_chunk(v)
+        return x, log_ratio, score
+
+    def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
+        return self.base.map_chunk(self.spline.pieces().draw(as_uniform(u, normal))[0])
+
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        return self.spline.inverse(frozen(self.base).unmap_point(x).reshape(-1, 1))[1][0]
+        return self.spline.inverse(self.base.unmap_point(x).reshape(-1, 1))[1][0]
 
     @property
     def traits(self) -> Traits:

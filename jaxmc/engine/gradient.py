@@ -1,11 +1,12 @@
 """Derivatives of an estimate.
 
-The chunk loop itself is never differentiated. When a derivative is asked for, the same points are
-visited again and summed plainly, with the units and the coefficients that the first pass found.
-So reverse mode keeps memory flat, and works with a tolerance.
+They are those of plain sums over its points, in the units and with the coefficients that measuring
+found. The chunk loop itself is never differentiated: its points are visited again, so reverse mode
+keeps memory flat, and works with a tolerance.
 
-Points are held fixed in the proposal's parameters, which is right for an indicator, and move with
-the bounds. With s = q₀/q, which is 1 but has a derivative, the second moment is the mean of w²s.
+Points that are held fixed get the derivative of their log density, the score (Glynn, 1990;
+Williams, 1992). With s = q₀/q, which is 1 but has a derivative, the second moment is the mean of
+w²s.
 """
 
 import functools
@@ -17,28 +18,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import cond, largest_in_batch, matching, take_row, varying_axes
-from .._numerics import divide, epsilon, frozen, matmul, sum_axes, with_derivative_of
+from .._arrays import cond, largest_in_batch, matching, take_row
+from .._numerics import divide, frozen, matmul, with_derivative_of
 from .._platform import tracing_for
-from .._tables import one_point
+from .._traced import Traced
+from ..samplers import Layout
 from .devices import Devices
 from .groups import in_groups
+from .masking import Masked, weigh_masked
 from .schedule import Schedule
 from .sweep import drawing
-from .weights import Chunk, Drawn
-
-_BASELINE_FROM = 1000  # points, from which centring the score adds a bias far below its noise
+from .weights import Chunk
 
 
 class Replay(NamedTuple):
-    """What the second pass needs. The two functions hold every traced value as a leaf."""
+    """What the sums need. The two functions hold every traced value as a leaf."""
 
     draw: Callable  # place -> Chunk
-    weigh: Callable  # Drawn -> Weighted, score
+    weigh: Traced  # for `weigh_masked`
+    layout: Layout
     exponent: Float[Array, " columns"]
-    centre: Float[Array, " columns"]
+    means: Float[Array, "columns replicates"]
+    spare: Float[Array, " columns"] | None  # the value at one independent point, for a lone net
     coefficients: Float[Array, "outputs auxiliary"]
     n: Float[Array, ""]
     chunks: Int[Array, ""]
@@ -46,81 +49,90 @@ class Replay(NamedTuple):
     ahead: int  # as in `Job`
     group_size: int
 
+    @property
+    def centre(self) -> Float[Array, " columns"]:
+        return self.means.mean(axis=1)
+
     def residual(self, columns: Array) -> Array:
         """The integrand's columns, less their multiples of the auxiliary ones."""
         outputs = len(self.coefficients)
+        if outputs == len(columns):
+            return columns
         return columns[:outputs] - matmul(self.coefficients, columns[outputs:])
 
 
-def _counts(replay: Replay, drawn: Drawn) -> Bool[Array, " n"]:
-    """Which points have weight and a finite value. Left out too are those whose value is
-    negligible and whose slope has overflowed, as that of 1 / (exp(x) + 1) does."""
-    weighted = replay.weigh(drawn)[0]
-    counts = weighted.finite().all(axis=0)
-    if weighted.log_weights is not None:
-        counts &= (weighted.log_weights > -jnp.inf).any(axis=0)
-    if not replay.may_overflow:
-        return counts
-    total = lambda x: replay.weigh(drawn._replace(x=x))[0].in_units_of(replay.exponent).sum()
-    try:
-        slopes = jax.grad(total)(drawn.x).reshape(-1, len(counts))
-    except (TypeError, ValueError, NotImplementedError):  # it has no derivative in the point
-        return counts
-    negligible = jnp.abs(weighted.in_units_of(replay.exponent)).max(axis=0) < epsilon() ** 2
-    return counts & ~(negligible & ~jnp.isfinite(sum_axes(slopes)))
+def _baseline(replay: Replay, parts: Float[Array, "columns n"]) -> Float[Array, "columns #n"]:
+    """For each point, a guess of the mean that is independent of it, and so adds no bias.
+
+    `parts` are what the points add to the mean. This is the leave-one-out baseline (Mnih and
+    Rezende, 2016), where what is left out is all that depends on the point.
+    """
+    layout, centre = replay.layout, replay.centre[:, None]
+    if (count := layout.replicates) > 1:
+        others = centre + (centre - replay.means) / (count - 1)
+        return jnp.repeat(others, parts.shape[1] // count, axis=1)
+    if replay.spare is not None:
+        return replay.spare[:, None]
+    members = parts.reshape(len(parts), layout.members, -1)
+    if layout.error_from == "pair differences":  # its partner stands for its stratum
+        return centre - parts + members[:, ::-1].reshape(parts.shape)
+    own = jnp.tile(members.sum(axis=1), (1, layout.members))
+    return (centre - own) * divide(replay.n, replay.n - layout.members)
 
 
-def _weigh_live(replay: Replay, drawn: Drawn, live: Bool[Array, " n"]) -> tuple[Array, Array]:
-    """Weighted values and scores. The integrand may have no derivative where it has no weight, so
-    a live point stands in for the others, and if there is none, no derivative passes at all."""
-
-    def stand_in(a: Array) -> Array:
-        is_live = live.reshape((1,) * (a.ndim - 1) + (-1,))
-        return jnp.where(is_live, a, one_point(a, jnp.argmax(live))[..., None])
-
-    def gate(leaf: Any) -> Any:
-        if not eqx.is_inexact_array(leaf) or varying_axes((leaf, live)) != varying_axes(leaf):
-            return leaf  # inside `shard_map`, a traced function's inputs must keep their types
-        return jnp.where(live.any(), leaf, frozen(leaf))
-
-    weighted, score = jax.tree.map(gate, replay.weigh)(frozen(jax.tree.map(stand_in, drawn)))
-    return weighted.in_units_of(replay.exponent), score
-
-
-def _terms(replay: Replay, covariance: bool, chunk: Chunk) -> tuple[Array, Array]:
+def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tuple[Array, Array]:
     """One chunk's sums of the columns and of the residuals' products."""
     drawn, index, exists, strata, _ = chunk
-    lanes = drawn.x.shape[-1] // len(index)
-    exists = jnp.tile(exists, lanes)
-    stratum_weight = 1.0 if strata is None else jnp.tile(strata, lanes)
-    live = exists & _counts(*frozen((replay, drawn)))
-    w, score = _weigh_live(replay, drawn, live)
-    ratio = jnp.exp(jnp.where(live, score, 0.0))[None]
-    w = jnp.where(live[None], w, 0.0) * ratio
-    if drawn.log_q is None:
-        tilt = 1 / ratio
-        # The ratio's mean is 1 whatever the parameters, so it serves as a control.
-        baseline = jnp.where(replay.n >= _BASELINE_FROM, replay.centre[:, None] * (ratio - 1), 0.0)
-    else:
-        log_q = jnp.where(jnp.isfinite(drawn.log_q), drawn.log_q, 0.0)
-        tilt = jnp.exp(with_derivative_of(jnp.zeros_like(log_q), -log_q))[None]
-        baseline = jnp.zeros(())
-
-    e, mean = replay.residual(w), replay.residual(replay.centre[:, None])
-    share = jnp.where(exists, stratum_weight, 0.0)[None] / replay.n
+    share = jnp.where(exists, 1.0 if strata is None else strata, 0.0) / replay.n
+    share = jnp.tile(share, len(masked.live) // len(index))[None]
+    w = masked.weighted.in_units_of(replay.exponent)
+    centred, log_q = w, None if drawn.moves else drawn.log_q
+    if masked.score is not None:
+        ratio = jnp.exp(masked.score)[None]
+        centred = w = w * ratio
+        if log_q is None:
+            log_q = masked.score
+        if drawn.log_q is None:
+            # The ratio's mean is 1 whatever the parameters, so it serves as a control.
+            centred = w - _baseline(replay, frozen(w) * share) * (ratio - 1)
 
     def products(a: Array, factor: Array) -> Array:
         return matmul(a * factor, a.T) if covariance else (a * a * factor).sum(axis=1)
 
-    # The last term has a mean of zero, and cancels most of the noise of the one before.
-    second = products(e - mean, share) + products(e, share * (tilt - 1))
-    second += products(mean, (share * (1 / tilt - 1)).sum(keepdims=True))
-    return ((w - baseline) * share).sum(axis=1), second
+    e, mean = replay.residual(w), replay.residual(replay.centre[:, None])
+    second = products(e - mean, share)
+    if log_q is not None:
+        log_q = jnp.where(jnp.isfinite(log_q), log_q, 0.0)
+        tilt = jnp.exp(with_derivative_of(jnp.zeros_like(log_q), -log_q))[None]
+        # The last term has a mean of zero, and cancels most of the noise of the one before.
+        second += products(e, share * (tilt - 1))
+        second += products(mean, (share * (1 / tilt - 1)).sum(keepdims=True))
+    return (centred * share).sum(axis=1), second
+
+
+def moments_of_chunk(
+    replay: Replay, covariance: bool, chunk: Chunk, masked: Masked
+) -> tuple[Array, Array]:
+    """`differentiable_moments`, for a run of one chunk, which needs no second visit."""
+    sums, second = _terms(replay, covariance, chunk, masked)
+    means = with_derivative_of(replay.centre, sums)
+    moved = replay.residual(means - replay.centre)
+    second -= jnp.outer(moved, moved) if covariance else moved * moved
+    relative = second * _inverse_scale(frozen(second), covariance)
+    return means, with_derivative_of(jnp.ones_like(second), relative)
+
+
+def _inverse_scale(second: Array, covariance: bool) -> Array:
+    if not covariance:
+        return divide(1.0, second)
+    spread = jnp.sqrt(jnp.abs(jnp.diag(second)))
+    return divide(1.0, jnp.outer(spread, spread))
 
 
 def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covariance: bool) -> tuple:
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
-    terms = functools.partial(_terms, replay, covariance)
+    weigh = functools.partial(weigh_masked, replay.weigh, may_overflow=replay.may_overflow)
+    terms = lambda chunk: _terms(replay, covariance, chunk, weigh(chunk))
     with tracing_for(devices.on_cpu):
         return in_groups(lambda: _sum_chunks(terms, replay, schedule, devices), replay.group_size)
 
@@ -144,12 +156,10 @@ def _moments_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
     # A pass of its own keeps what follows linear in the tangents. It is dropped if unused.
     _, second = second_pass(frozen(replay))
     if static["covariance"]:
-        spread = jnp.sqrt(jnp.abs(jnp.diag(second)))
-        second = jnp.outer(spread, spread)
         d_second -= jnp.outer(moved, d_moved) + jnp.outer(d_moved, moved)
     else:
         d_second -= 2 * moved * d_moved
-    return values, (d_means, d_second * divide(1.0, second))
+    return values, (d_means, d_second * _inverse_scale(second, static["covariance"]))
 
 
 def _sum_chunks(

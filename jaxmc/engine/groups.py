@@ -5,14 +5,15 @@ This takes a primitive, since `custom_vmap` has no reverse mode. It stands for a
 """
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
@@ -100,6 +101,19 @@ def _pull(cotangents: list, *leaves: Any, jaxpr: Jaxpr, most: int, shared: tuple
     return [pulled.get(i) for i in range(len(leaves))]
 
 
+def _prune(used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+    """Drop what no used output needs, before it is lowered."""
+    if not any(used):
+        return [False] * len(equation.invars), None
+    jaxpr, needed = partial_eval.dce_jaxpr(equation.params["jaxpr"], used)
+    shared = tuple(compress(equation.params["shared"], needed))
+    return needed, equation.replace(
+        invars=list(compress(equation.invars, needed)),
+        outvars=list(compress(equation.outvars, used)),
+        params=equation.params | {"jaxpr": jaxpr, "shared": shared},
+    )
+
+
 _call = Primitive("in_groups")
 _call.multiple_results = True
 _call.def_impl(_run)
@@ -108,3 +122,4 @@ mlir.register_lowering(_call, mlir.lower_fun(_run))
 batching.fancy_primitive_batchers[_call] = lambda _, *inputs, **params: _batch(*inputs, **params)
 ad.primitive_jvps[_call] = _push
 ad.primitive_transposes[_call] = _pull
+partial_eval.dce_rules[_call] = _prune

@@ -21,17 +21,19 @@ from .._arrays import (
     xp,
 )
 from .._compile import kernel
-from .._numerics import real_dtype
+from .._numerics import real, real_dtype
+from ..samplers import Layout
 from . import threads
 from .binned import Binned
 from .devices import Devices
-from .extremes import Extremes, bins_per_lane, fold, most_bins, rescaled
+from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
 from .moments import Moments, pool
 from .offenders import Offenders
 from .pace import bursts
 from .progress import Bar
 from .schedule import Schedule
-from .sweep import Job, Log, sweep
+from .sweep import Job, Log, measured, sweep
+from .weights import NOTHING, Chunk, Weighted
 
 _LONGEST_SWEEP = 256
 _FEWEST_SHARED = 8  # chunks that are worth starting threads for
@@ -113,6 +115,20 @@ def accumulate(
         return run_stage(state)[3], state[0]
     *_, last, tally = while_loop(lambda state: largest_in_batch(state[1]), run_stage, state)
     return tally, last
+
+
+def tally_of_chunk(
+    job: Job, layout: Layout, chunk: Chunk, raw: Weighted, offenders: Offenders
+) -> Tally:
+    """What `accumulate` would give for a run of one chunk."""
+    lanes, stratified = (layout.replicates, layout.members), layout.error_from == "pair differences"
+    moments, products, w = measured(
+        job, chunk, raw.only(raw.finite()), real(NOTHING), lanes, layout.length, stratified
+    )
+    empty = np.full((2, *w.shape[:-1], bins_per_lane(layout, job.columns)), -np.inf, w.dtype)
+    extremes = deal(empty, w, chunk.exists, np.uint32(0))
+    offenders = offenders.add(chunk.drawn.x, raw, products, moments.exponent[:, 0], True)
+    return Tally(moments, extremes, offenders, None)
 
 
 def _sweeps(

@@ -15,10 +15,11 @@ from jaxtyping import Array, Float, Int, UInt32
 from .._arrays import eager, put_row, repeat, take_row, xp
 from .._numerics import floor_power_of_two, power_of_two, real, tiny
 from .._platform import may_run_on_cpu, tracing_for
+from .._traced import Traced
 from .binned import BinSums
 from .devices import Devices
 from .extremes import Extremes, deal, rescaled
-from .moments import PLAIN_FIELDS, measure
+from .moments import PLAIN_FIELDS, Moments, measure
 from .offenders import Offenders, Sighting
 from .sums import with_quick_sums
 from .tiles import in_tiles, redrawn
@@ -47,6 +48,7 @@ class Job(NamedTuple):
         light: Whether a chunk is too little work to share among cores, and safe in any thread.
         ahead: If `draw` has a conditional, so many chunks are drawn before their loop, since an
             accelerator would wait for the host at each one.
+        moving: Under a transformation, `weigh` at one point and with its derivative.
         fused: For an accelerator, in place of `draw` and `weigh`.
         locate: For a histogram of so many `bins`: from what was drawn, and which points count, to
             each point's bin and whether it has none.
@@ -61,6 +63,7 @@ class Job(NamedTuple):
     costly: bool
     light: bool
     ahead: int
+    moving: Traced | None = None
     fused: Fused | None = None
     locate: Callable | None = None
     bins: int = 0
@@ -173,20 +176,30 @@ def _evaluate(weigh: Callable, locate: Callable | None, chunk: Chunk) -> _Evalua
     return _Evaluated(chunk, raw._replace(values=xp.where(is_lost[None], np.nan, raw.values)), bin)
 
 
-def _logged(
-    job: Job, log: Log, found: _Evaluated, turn: Array, place: Array, stratified: bool
-) -> tuple[Log, Float[Array, "columns n"]]:
-    """The log with one more chunk, and that chunk's weighted values in the log's new unit."""
-    (drawn, index, exists, stratum_weight, correction), raw, bin = found
-    shape = (job.columns, *log.extremes.shape[2:4], len(index))
-    everywhere = _in_each_lane(exists, raw.values)
-    weighted = raw if log.offenders is None else raw.only(raw.finite())
-    exponent = xp.maximum(weighted.exponent(), log.exponent)
+class Measured(NamedTuple):
+    moments: Moments
+    products: Float[Array, "columns n"]  # in the moments' unit
+    by_lane: Float[Array, "columns replicates members width"]  # as they count toward the mean
+
+
+def measured(
+    job: Job,
+    chunk: Chunk,
+    weighted: Weighted,
+    least: Float[Array, " columns"],
+    lanes: tuple[int, ...],
+    count: Array,
+    stratified: bool,
+) -> Measured:
+    """The moments of a chunk with `count` positions, in a unit of at least 2**least."""
+    drawn, index, exists, stratum_weight, correction = chunk
+    shape = (job.columns, *lanes, len(index))
+    exponent = xp.maximum(weighted.exponent(), least)
     if correction is not None:
         exponent = xp.maximum(exponent, correction.exponent)
     products = weighted.in_units_of(exponent)
     w, doubt = products.reshape(shape), None
-    if raw.log_weights is not None:
+    if weighted.log_weights is not None:
         doubt = tiny() / xp.fmax(xp.abs(weighted.values), tiny())
         doubt = doubt if drawn.on_face is None else xp.where(drawn.on_face[None], 1.0, doubt)
         doubt = doubt.reshape(shape)
@@ -195,13 +208,26 @@ def _logged(
     uncorrected, in_prefix = None, index[None] < job.prefixes[:, None]
     if correction is not None:
         added = correction.mantissa[None] * power_of_two(correction.exponent - exponent)[:, None]
-        uncorrected, w = w, w + xp.where(everywhere, added, 0.0).reshape(shape)
-    how = (exists, real(place[2]), in_prefix, job.partners, stratified)
-    tables = put_row(log.tables, turn, measure(w, doubt, exponent, *how, uncorrected).table())
-    extremes = deal(rescaled(log.extremes, (log.exponent - exponent)[:, None]), w, exists, place[1])
+        added = xp.where(_in_each_lane(exists, products), added, 0.0)
+        uncorrected, w = w, w + added.reshape(shape)
+    how = (exists, real(count), in_prefix, job.partners, stratified)
+    return Measured(measure(w, doubt, exponent, *how, uncorrected), products, w)
+
+
+def _logged(
+    job: Job, log: Log, found: _Evaluated, turn: Array, place: Array, stratified: bool
+) -> tuple[Log, Float[Array, "columns n"]]:
+    """The log with one more chunk, and that chunk's weighted values in the log's new unit."""
+    (chunk, raw, bin), lanes = found, log.extremes.shape[2:4]
+    weighted = raw if log.offenders is None else raw.only(raw.finite())
+    moments, products, w = measured(job, chunk, weighted, log.exponent, lanes, place[2], stratified)
+    tables, exponent = put_row(log.tables, turn, moments.table()), moments.exponent[:, 0]
+    held = rescaled(log.extremes, (log.exponent - exponent)[:, None])
     if (binned := log.binned) is not None and bin is not None:
-        if stratum_weight is not None:
-            values = weighted.values * _in_each_lane(stratum_weight, raw.values)
+        if chunk.stratum_weight is not None:
+            values = weighted.values * _in_each_lane(chunk.stratum_weight, products)
+            everywhere = _in_each_lane(chunk.exists, products)
             weighted = weighted._replace(values=xp.where(everywhere, values, 0.0))
-        binned = binned.add(weighted, bin.reshape(shape[1:]), stratified)
+        binned = binned.add(weighted, bin.reshape(w.shape[1:]), stratified)
+    extremes = deal(held, w, chunk.exists, place[1])
     return Log(tables, exponent, extremes, log.offenders, binned), products

@@ -22,13 +22,22 @@ _LOG2_E = 1 / math.log(2)
 
 
 class Drawn(NamedTuple):
-    """Points with no gradient, and the proposal's log density or its ratio to the base's."""
+    """Points, and the proposal's log density or its ratio to the base's.
+
+    The points have no derivative unless there is a `score`, whose own stands for that of any part
+    of them that cannot move.
+    """
 
     x: Float[Array, "*point n"]
     log_q: Float[Array, " n"] | None
     on_face: Bool[Array, " n"] | None = None  # so near one that the value may be far off
     key_words: UInt32[Array, "2 n"] | None = None  # for an integrand that takes a key
     wanted: Bool[Array, " n"] | None = None  # a black box is spared those that only fill a chunk
+    score: Float[Array, " n"] | None = None
+
+    @property
+    def moves(self) -> bool:
+        return self.score is not None
 
 
 class Chunk(NamedTuple):

@@ -5,7 +5,7 @@ from .._arrays import xp
 from .._checks import as_real
 from .._compile import orchestrate
 from .._numerics import divide, epsilon, frozen, real
-from ..problem.packing import Packing
+from .._packing import Packing
 from ..report import floors
 from ..report.estimate import Estimate, build, warn_if_unsound
 from ..report.status import Fault

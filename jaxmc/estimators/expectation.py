@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from ..distributions import AbstractDistribution, Unnormalized
 from ..distributions.base import require_distribution
 from ..problem.controls import Control
-from ..problem.pose import pose
+from ..problem.pose import pose, with_gradient
 from ..report.estimate import Estimate, warn_if_unsound
 from ..samplers import IID, AbstractSampler
 from .options import as_options
@@ -32,6 +32,7 @@ def expectation(
     mesh: Mesh | None = None,
     progress: bool = False,
     pass_key: bool = False,
+    gradient: Literal["score", "pathwise"] = "score",
 ) -> Estimate:
     """Estimate the mean of `h` under a distribution. The keywords are those of `integrate`.
 
@@ -41,6 +42,7 @@ def expectation(
     if not isinstance(distribution, Unnormalized):
         require_distribution("distribution", distribution)
     problem = pose(h, distribution, proposal, args, controls, log, pass_key, name="h")
+    problem = with_gradient(problem, gradient)
     options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
     result = estimate(problem, sampler, key, options)
     warn_if_unsound(result._summary.faults, result)

@@ -9,11 +9,11 @@ from .._arrays import to_host, xp
 from .._checks import as_key, as_positive, require
 from .._compile import orchestrate
 from .._numerics import Scaled, real
+from .._packing import Packing
 from ..distributions import Product, Reference
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
 from ..problem.integrand import Integrand
-from ..problem.packing import Packing
 from ..problem.pose import pose, require_domain
 from ..report.estimate import Estimate, build, warn_if_unsound
 from ..report.status import Fault

@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from ..distributions import AbstractDistribution
 from ..domains import AbstractDomain
 from ..problem.controls import Control
-from ..problem.pose import pose, require_domain
+from ..problem.pose import pose, require_domain, with_gradient
 from ..report.estimate import Estimate, warn_if_unsound
 from ..samplers import IID, AbstractSampler
 from .options import as_options
@@ -32,6 +32,7 @@ def integrate(
     mesh: Mesh | None = None,
     progress: bool = False,
     pass_key: bool = False,
+    gradient: Literal["score", "pathwise"] = "score",
 ) -> Estimate:
     """Estimate the integral of `f` over a domain.
 
@@ -56,9 +57,13 @@ def integrate(
         progress: Whether to show a progress bar. This adds a host callback.
         pass_key: Whether to call `f(x, key, *args)`, with a new key for each point. If `f` is
             random, the result estimates the integral of its mean.
+        gradient: How a distribution's parameters are differentiated. With "score" the points stay
+            where they are, which suits any `f`. With "pathwise" they move, so that for a fixed key
+            `grad` is the slope of `value`. That is far less noisy, and needs a continuous `f`.
     """
     require_domain(domain)
     problem = pose(f, domain, proposal, args, controls, log, pass_key)
+    problem = with_gradient(problem, gradient)
     options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
     result = estimate(problem, sampler, key, options)
     warn_if_unsound(result._summary.faults, result)

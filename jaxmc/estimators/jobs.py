@@ -14,6 +14,7 @@ from .._numerics import frozen
 from .._threefry import Words, replicated, seed, threefry
 from .._traced import Traced, trace
 from ..distributions import AbstractReweighted, Vegas
+from ..engine.masking import traced_at_point
 from ..engine.schedule import Schedule, affordable, default_chunk_size, interruptible, plan
 from ..engine.sweep import Fused, Job
 from ..engine.tiles import in_tiles
@@ -71,11 +72,12 @@ def make_jobs(
         fixed = problem if eager() else frozen(problem).fixed()
         weigh_fixed = Partial(Problem.weigh, fixed)
         fused = [Fused(Partial(_draw, fixed, *s), weigh_fixed, schedule.width) for s in sources]
+    moving = None
     if not eager():  # traced once, for the estimate and its gradient
         pair = _traced(draws[0], problem, ())
         if varying_axes((pair, options)):
             pair = _traced(draws[0], problem, jax.sharding.get_abstract_mesh().manual_axes)
-        draws[0], weigh = pair
+        draws[0], moving = pair
 
     needs_all = options.covariance and layout.error_from != "replicates"
     partners = problem.columns - (0 if needs_all else problem.outputs)
@@ -87,8 +89,8 @@ def make_jobs(
     if problem.branches and not options.devices.on_cpu:
         room = chunk_size_for(problem, on_cpu=False, footprint=0) * _FEWEST_AHEAD
         ahead = max(room // (schedule.width * layout.lanes), 1)
-    jobs = [Job(draw, weigh, *what, ahead, own) for draw, own in zip(draws, fused, strict=True)]
-    return jobs, schedule
+    pairs = zip(draws, fused, strict=True)
+    return [Job(draw, weigh, *what, ahead, moving, own) for draw, own in pairs], schedule
 
 
 def _is_light(problem: Problem) -> bool:
@@ -112,12 +114,12 @@ def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
 
 def reweighing(job: Job, problem: Problem) -> Job:
     """A traced job, with another problem's weights at the same points."""
-    return job._replace(weigh=_traced(job.draw, problem, job.draw.axes)[1])  # type: ignore[attr-defined]
+    return job._replace(moving=_traced(job.draw, problem, job.draw.axes)[1])  # type: ignore[attr-defined]
 
 
 def _traced(draw: Callable, problem: Problem, axes: tuple) -> tuple[Traced, Traced]:
     traced, chunk = trace(draw, np.zeros(3, np.uint32), axes)
-    return traced, trace(functools.partial(problem.weigh, moving=True), chunk.drawn, axes)[0]
+    return traced, traced_at_point(functools.partial(problem.weigh, moving=True), chunk.drawn, axes)
 
 
 def _own_points(

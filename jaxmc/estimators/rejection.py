@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import eager, to_device, to_host, while_loop, xp
 from .._checks import as_count, as_key, as_positive, require
@@ -13,7 +13,7 @@ from .._numerics import epsilon, log_abs, real, real_dtype, running_sum
 from .._threefry import Words, seed, uniforms
 from .._traced import as_constant
 from ..distributions import AbstractDistribution
-from ..distributions.base import uniform_dim
+from ..distributions.base import named, uniform_dim
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
@@ -39,7 +39,7 @@ class Accepted(eqx.Module):
         status: `Status.success`, or what went wrong.
     """
 
-    points: Float[Array, "n *point"]
+    points: PyTree
     count: Int[Array, ""]
     acceptance_rate: Float[Array, ""]
     largest_ratio: Float[Array, ""]
@@ -115,7 +115,13 @@ def _rejection_sample(
     draws, count, largest, faults = to_host(totals)
     faults = faults | Fault.few_accepted.when(count < n)
     rate = real(count) / real(draws)
-    accepted = Accepted(points, xp.minimum(count, np.int32(n)), rate, largest, status_of(faults))
+    accepted = Accepted(
+        named(source.packing, points),
+        xp.minimum(count, np.int32(n)),
+        rate,
+        largest,
+        status_of(faults),
+    )
     return to_device(accepted), faults
 
 

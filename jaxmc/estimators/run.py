@@ -13,13 +13,14 @@ from .._arrays import eager, pick, take
 from .._checks import as_key
 from .._compile import orchestrate
 from .._numerics import frozen, real
-from .._threefry import seed
+from .._threefry import seed, uniforms
 from .._traced import Result, as_constant
 from ..distributions import AbstractReweighted
 from ..distributions.base import require_map
-from ..engine.gradient import Replay
+from ..engine.gradient import Replay, differentiable_moments, moments_of_chunk
 from ..engine.groups import in_groups
-from ..engine.loop import Tally, accumulate
+from ..engine.loop import Tally, accumulate, tally_of_chunk
+from ..engine.masking import weigh_masked
 from ..engine.moments import Moments
 from ..engine.offenders import Offenders
 from ..engine.schedule import Schedule, first_block
@@ -43,6 +44,7 @@ from ..samplers import (
     Sobol,
     Stratified,
 )
+from ..samplers.points import require_sampler
 from .checks import show_to_checkify
 from .jobs import chunk_size_for, make_jobs, reweighing
 from .options import Options
@@ -54,8 +56,7 @@ _LARGEST_COVARIANCE = 2048
 
 def suited(problem: Problem, sampler: AbstractSampler) -> Problem:
     """The problem as this sampler is to run it."""
-    if not isinstance(sampler, AbstractSampler):
-        raise TypeError(f"`sampler` must be an instance such as `jaxmc.Sobol()`, not {sampler!r}.")
+    require_sampler(sampler)
     if isinstance(sampler, Stratified):
         require_tiling(sampler, problem.over)
     if isinstance(sampler, Lattice) and isinstance(problem.proposal, AbstractReweighted):
@@ -101,6 +102,8 @@ def run(
 
     def on_platform(options: Options) -> Summary:
         planned = Run.of(problem, sampler, key, options, spent)
+        if planned.is_small:
+            return planned.in_one_pass(met)
         return planned.differentiable(*planned.measure(met))
 
     return for_platform(on_platform, problem, options)
@@ -108,11 +111,15 @@ def run(
 
 def for_platform(work: Callable[[Options], Result], problem: Problem, options: Options) -> Result:
     """`work`, with chunks that suit the platform which it will run on."""
-    on_cpu = options.chunk_size or chunk_size_for(problem, True, problem.footprint)
-    # A program that calls a black box cannot be exported.
-    if problem.opaque or (options.n <= on_cpu and options.tolerance is None):
+    is_few = options.n <= _few(problem, options.chunk_size) and options.tolerance is None
+    if problem.opaque or is_few:  # a program that calls a black box cannot be exported
         return work(options)
     return options.devices.on_any_platform(lambda devices: work(options._replace(devices=devices)))
+
+
+def _few(problem: Problem, chunk_size: int) -> int:
+    """So many points are one chunk on any platform."""
+    return chunk_size or chunk_size_for(problem, True, problem.footprint)
 
 
 class Run(NamedTuple):
@@ -186,8 +193,11 @@ class Run(NamedTuple):
             self.options.devices,
             None if self.options.tolerance is None else self._converged,
             self.options.progress,
-            met or Offenders.none(self.problem.columns, self.problem.source.shape),
+            met or self._no_offenders(),
         )
+
+    def _no_offenders(self) -> Offenders:
+        return Offenders.none(self.problem.columns, self.problem.source.shape)
 
     def conclude(self, tally: Tally, stage: Array) -> tuple[Summary, Array]:
         """The summary with all its faults, and the auxiliary columns' coefficients."""
@@ -210,38 +220,92 @@ class Run(NamedTuple):
 
     def in_groups(self, measure: Callable[[], Result]) -> Result:
         """`measure()`, with no derivative and with flat memory under `vmap`."""
+        self._show_to_checkify()
+        return in_groups(measure, self.group_size, freeze=True)
+
+    def _show_to_checkify(self) -> None:
         if not eager() and not self.problem.f.output.has_effects:
             show_to_checkify(self.problem.f, self.jobs[0].draw, self.schedule)
-        return in_groups(measure, self.group_size, freeze=True)
 
     @property
     def group_size(self) -> int:
         """Under `vmap`, how much of the batch fills a chunk."""
         return max(self.options.chunk_size // (self.schedule.width * self.schedule.layout.lanes), 1)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether it is traced, and so short that its points may as well be kept."""
+        schedule, options = self.schedule, self.options
+        is_plain = options.devices.mesh is None and not (eager() or options.progress)
+        is_one_chunk = schedule.stops == (1,) and schedule.width == schedule.layout.length
+        return is_plain and is_one_chunk and options.n <= _few(self.problem, 0)
+
+    def in_one_pass(self, met: Offenders | None) -> Summary:
+        """`measure` and `differentiable`, with no loop and no second visit."""
+        job, layout, stage = self.jobs[0], self.schedule.layout, np.int32(0)
+
+        def work() -> tuple:
+            chunk = job.draw(self.schedule.place(stage, 1))
+            masked = weigh_masked(job.moving, chunk, self.problem.f.output.exponentials)
+
+            def judge() -> tuple:
+                tally = tally_of_chunk(job, layout, chunk, masked.raw, met or self._no_offenders())
+                summary, coefficients = self.conclude(tally, stage)
+                return summary, tally.moments, coefficients
+
+            summary, moments, coefficients = in_groups(judge, 2**30, freeze=True)
+            replay = self._replay(moments, stage, coefficients)
+            return summary, *moments_of_chunk(replay, self.options.covariance, chunk, masked)
+
+        self._show_to_checkify()
+        return attach_derivatives(*in_groups(work, self.group_size), self._factor())
+
     def differentiable(
         self, summary: Summary, moments: Moments, stage: Array, coefficients: Array
     ) -> Summary:
         if eager():
             return summary
-        problem, schedule = self.problem, self.schedule
-        centre, exponent = moments.mean.mean(axis=1), moments.exponent[:, 0]
+        means, spread = differentiable_moments(
+            self._replay(moments, stage, coefficients),
+            schedule=self.schedule,
+            devices=self.options.devices,
+            covariance=summary.covariance is not None,
+        )
+        return attach_derivatives(summary, means, spread, self._factor())
+
+    def _factor(self) -> Array | None:
+        problem = self.problem
+        return None if problem.normalised else problem.scale().mantissa * problem.stretch()
+
+    def _replay(self, moments: Moments, stage: Array, coefficients: Array) -> Replay:
+        problem, job, layout = self.problem, self.jobs[0], self.schedule.layout
+        exponent = moments.exponent[:, 0]
+        # A column of zeros has no scale of its own, but may well have a derivative.
         unit = exponent[-1] if problem.normalised else real(0)
-        replay = Replay(
-            draw=self.jobs[0].draw,
-            weigh=self.jobs[0].weigh,
-            # A column of zeros has no scale of its own, but may well have a derivative.
-            exponent=jnp.where(exponent > NOTHING, exponent, unit),
-            centre=centre,
+        exponent = jnp.where(exponent > NOTHING, exponent, unit)
+        is_lone_net = layout.nested and layout.replicates == 1
+        return Replay(
+            draw=job.draw,
+            weigh=job.moving,
+            layout=layout,
+            exponent=exponent,
+            means=moments.mean,
+            spare=as_constant(_at_spare_point, problem, self.key, exponent)
+            if is_lone_net
+            else None,
             coefficients=coefficients,
-            n=moments.positions[0, 0] * schedule.layout.lanes,
-            chunks=pick(np.array(schedule.stops, np.int32), stage),
+            n=moments.positions[0, 0] * layout.lanes,
+            chunks=pick(np.array(self.schedule.stops, np.int32), stage),
             may_overflow=problem.f.output.exponentials,
-            ahead=self.jobs[0].ahead,
+            ahead=job.ahead,
             group_size=self.group_size,
         )
-        factor = None if problem.normalised else problem.scale().mantissa * problem.stretch()
-        return attach_derivatives(summary, replay, factor, schedule, self.options.devices)
+
+
+def _at_spare_point(problem: Problem, key: PRNGKeyArray, exponent: Array) -> Array:
+    u = uniforms(seed(key, 15), problem.dim, np.zeros(1, np.uint32))
+    weighted = problem.weigh(problem.draw(u))[0]
+    return weighted.only(weighted.finite()).in_units_of(exponent)[:, 0]
 
 
 def require_feasible(problem: Problem, options: Options) -> None:

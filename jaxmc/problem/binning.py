@@ -40,7 +40,7 @@ class Binning(NamedTuple):
             "observable",
             observable,
             require_args(args) * more,
-            problem.source,
+            problem.measure,
             problem.f.keyed and more,
         )
         is_nested = np.iterable(bins) and len(bins) > 0 and np.iterable(bins[0])

@@ -16,6 +16,7 @@ from .._checks import is_typed_key
 from .._compile import note_failure
 from .._leaves import Same, is_mutable
 from .._numerics import real
+from .._packing import Packing
 from .host_function import Bits, Form, HostFunction
 
 _NO_GRADIENT = (
@@ -74,6 +75,10 @@ class BlackBox(eqx.Module):
 
     def with_errstate(self) -> "BlackBox":
         return dataclasses.replace(self, host=self.host.with_errstate())
+
+    def given(self, packing: Packing) -> "BlackBox":
+        """To be called with flat points, and to get them in this structure."""
+        return dataclasses.replace(self, host=dataclasses.replace(self.host, packing=packing))
 
     def tried_at(self, x: np.ndarray, args: tuple) -> "BlackBox":
         """With the form of its result, as a point of the domain shows it."""

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree, UInt32
 
 from .._leaves import Same
+from .._packing import Packing
+from ..distributions.base import named
 
 
 class Form(NamedTuple):
@@ -82,6 +84,7 @@ class HostFunction:
     vectorized: bool
     form: Form
     errstate: ErrorState | None = None
+    packing: Packing | None = None  # of a point
 
     @staticmethod
     def of(fn: Callable, vectorized: bool, form: Form) -> "HostFunction":
@@ -122,7 +125,9 @@ class HostFunction:
         return (self.errstate or ErrorState.now())(self._call, x, keys, args)
 
     def _call(self, x: np.ndarray, keys: tuple, args: tuple) -> PyTree:
-        call = lambda x, rows: self.fn(x[rows], *(key[rows] for key in keys), *args)
+        call = lambda x, rows: self.fn(
+            named(self.packing, x[rows]), *(key[rows] for key in keys), *args
+        )
         points = np.array(x, np.float64, order="C")  # a copy, which the user's code may change
         if not self.vectorized:
             results = [_noting_point(call, points, row, x) for row in range(len(x))]

@@ -20,6 +20,7 @@ from .._compile import kernel, memoised
 from .._continuity import may_jump
 from .._leaves import with_functions_as_leaves
 from .._numerics import epsilon, real
+from .._packing import Packing
 from .._refusal import refuse_zero_derivative
 from .._threefry import as_keys, key_words
 from .._traced import UNTRACEABLE, trace
@@ -30,12 +31,12 @@ from ..domains import Box
 from .arguments import as_arrays, call, jaxpr_of, snapshot
 from .black_box import BlackBox, in_full
 from .host_function import ErrorState
-from .packing import Packing
 
 _STEP = (
     "`{name}` is a step function of what is being differentiated, so sampling would give a wrong "
     "derivative. Smooth the step, or move the parameter into the bounds of a domain or into the "
-    "distribution of an `expectation`. Use `jax.lax.stop_gradient` on what should be constant."
+    'distribution of an `expectation` with `gradient="score"`. Use `jax.lax.stop_gradient` on what '
+    "should be constant."
 )
 _SHARED_KEY = (
     "`{name}` makes an estimate with the same key at every point. Its error is then common to all "
@@ -107,11 +108,15 @@ class Integrand(NamedTuple):
         require_function(name, function)
         shape, is_black_box = source.shape, isinstance(function, BlackBox)
         function, args = with_functions_as_leaves((function, args))
+        if (packing := source.packing) is not None:
+            function = (
+                function.given(packing) if is_black_box else eqx.Partial(_Named(packing), function)
+            )
         args = in_full(args) if is_black_box else as_arrays(args)
         args = (as_keys(np.zeros(2, np.uint32)), *args) if keyed else args
         if isinstance(function, BlackBox) and not (function.knows_form or is_traced(source)):
             function = function.tried_at(_ordinary_point(source), args)
-        with _explained(name, function, args, shape, keyed):
+        with _explained(name, function, args, shape, keyed, packing):
             if not is_black_box:
                 function, args = snapshot(to_device(function), args, shape)
             output = memoised(_describe, name, function, args, shape, keyed)
@@ -151,6 +156,17 @@ class Integrand(NamedTuple):
         pairs = zip([*traced.closed_over, x], reading.inputs_read(traced.jaxpr), strict=True)
         inputs = [leaf for leaf, is_read in pairs if is_read and is_traced(leaf)]
         return refuse_zero_derivative(traced(x), inputs, _STEP.format(name=self.name))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Named:
+    """Calls a function with a flat point in the structure that its distribution has."""
+
+    packing: Packing
+
+    def __call__(self, function: Callable, x: Array, *args: Any) -> PyTree:
+        return function(self.packing.unpack(x), *args)
 
 
 def _ordinary_point(source: AbstractDistribution) -> np.ndarray:
@@ -214,7 +230,12 @@ def _result(name: str, function: Callable, x: Array, *args: Any) -> PyTree:
 
 @contextlib.contextmanager
 def _explained(
-    name: str, function: Callable, args: tuple, shape: tuple[int, ...], keyed: bool
+    name: str,
+    function: Callable,
+    args: tuple,
+    shape: tuple[int, ...],
+    keyed: bool,
+    packing: Packing | None,
 ) -> Iterator:
     """Say why a function could not be traced."""
     trace = lambda shape: jaxpr_of(functools.partial(_result, name, function), args, shape)
@@ -235,9 +256,11 @@ def _explained(
             "shape or a loop's length."
         ) from error
     except (IndexError, ValueError, TypeError) as error:
-        if not any(_traces(trace, batch) for batch in ((3, *shape), (*(shape or (1,)), 3), (3, 1))):
+        batches = () if packing else ((3, *shape), (*(shape or (1,)), 3), (3, 1))
+        if not any(_traces(trace, batch) for batch in batches):
+            form = packing.outline() if packing else shape
             spelt = f"{name}(x, {'key, ' * keyed}*args)"
-            error.add_note(f"jaxmc called `{spelt}` with one point `x` of shape {shape}.")
+            error.add_note(f"jaxmc called `{spelt}` with one point `x` of shape {form}.")
             if not keyed and "'key'" in str(error):
                 error.add_note("For `f(x, key, *args)`, give the estimator `pass_key=True`.")
             raise

@@ -7,21 +7,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import to_device
-from .._checks import known_equal
-from .._compile import memoised
-from .._continuity import may_jump
-from .._numerics import real
-from ..distributions import AbstractDistribution, AbstractReweighted, FromCDF, Unnormalized
-from ..distributions.base import require_distribution
+from .._arrays import eager, to_device
+from .._checks import known_equal, warn
+from ..distributions import (
+    AbstractDistribution,
+    AbstractReweighted,
+    Discrete,
+    FromCDF,
+    Unnormalized,
+)
+from ..distributions.base import map_may_jump, require_distribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Hemisphere, Region, Sphere
 from .arguments import require_args
 from .controls import Control, Controls
+from .edges import is_whole_space, stays_inside
 from .integrand import Integrand, require_function
 from .problem import Over, Problem
 
 _SMALL = 4096
+_STEP_MAY_MOVE = (
+    '`{name}` may jump as the point moves, and `gradient="pathwise"` would miss what a jump adds '
+    'to the derivative. If it does jump, use `gradient="score"`. If it is continuous, '
+    "`jnp.maximum` and `jnp.abs` show that where `jnp.where` cannot."
+)
 
 
 def pose(
@@ -44,6 +53,11 @@ def pose(
         raise ValueError(
             f"`proposal` has points of shape {proposal.shape}, but the integral is "
             f"over points of shape {shape}. Give its parameters or its box that shape."
+        )
+    elif proposal is not None and len({base_of(over).packing, proposal.packing} - {None}) > 1:
+        raise ValueError(
+            f"`proposal` has points like {proposal.packing.outline()}, but the integral is over "  # type: ignore[union-attr]
+            f"points like {base_of(over).packing.outline()}."  # type: ignore[union-attr]
         )
     on_surface = isinstance(over, Sphere | Hemisphere)
     fills = proposal is not None and proposal.traits.fills_support
@@ -75,7 +89,7 @@ def pose(
     over, proposal = _moved_once((over, proposal))
     columns = Controls.of(controls, args, source, integrand.size)
     functions = (integrand, target, *columns.functions)
-    jumps = any(g.output.steps for g in functions if g) or _map_may_jump(proposal or source)
+    jumps = any(g.output.steps for g in functions if g) or map_may_jump(proposal or source)
     return Problem(integrand, over, proposal, columns, target, bool(log), relative, covered, jumps)
 
 
@@ -85,20 +99,38 @@ def _moved_once(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: to_device(leaf) if is_large(leaf) else leaf, tree)
 
 
-def _map_may_jump(source: AbstractDistribution) -> bool:
-    traits = source.traits
-    return traits.mapped and not traits.continuous and memoised(_reads_as_jump, source)
+def with_gradient(problem: Problem, gradient: str) -> Problem:
+    """The problem, to be differentiated in this way."""
+    if not isinstance(gradient, str) or gradient not in ("score", "pathwise"):
+        raise ValueError(f'`gradient` must be "score" or "pathwise", but got {gradient!r}.')
+    over, proposal = problem.over, problem.proposal
+    nothing_moves = isinstance(proposal, Discrete) or (
+        proposal is None and isinstance(over, AbstractDomain)
+    )
+    if gradient == "score" or nothing_moves or eager():
+        return problem
+    if not (problem.relative or _is_on(proposal, over) or stays_inside(proposal, over)):  # type: ignore[arg-type]
+        return problem._replace(gradient="refused")
+    if problem.f.output.steps and not map_may_jump(problem.source):
+        warn(_STEP_MAY_MOVE.format(name=problem.f.name))
+    return problem._replace(gradient="pathwise")
 
 
-def _reads_as_jump(source: AbstractDistribution) -> bool:
-    return may_jump(jax.make_jaxpr(lambda u: source.map(u))(real(np.zeros(source.uniform_shape))))
+def _is_on(proposal: AbstractDistribution, over: Over) -> bool:
+    """Whether its density is positive and continuous on the support of `over`, and on no more."""
+    if not proposal.traits.fills_support or isinstance(over, Unnormalized | FromCDF):
+        return False
+    support = over if isinstance(over, AbstractDomain) else over.support
+    return support is not None and known_equal(proposal.support, support)
 
 
 def _covers(proposal: AbstractDistribution, over: Over) -> bool:
     if not proposal.traits.fills_support:
         return False
     if isinstance(over, AbstractDomain):
-        return known_equal(proposal.support, over)
+        return known_equal(proposal.support, over) or (
+            proposal.support is None and is_whole_space(over)
+        )
     # A density on all of R^d still misses atoms and surfaces.
     if proposal.support is not None or isinstance(over, FromCDF):
         return False

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import eager, to_host, xp
 from .._compile import Uncompiled
 from .._numerics import LOG_2, Scaled, epsilon, frozen, real, with_derivative_of
+from .._refusal import refuse_zero_derivative
 from ..distributions import AbstractDistribution, AbstractReweighted, Mixture, Unnormalized
-from ..distributions.base import over_points
+from ..distributions.base import follow_density, over_points
 from ..distributions.uniform import AbstractOnDomain
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box, Region, freeze_domains
@@ -27,6 +28,11 @@ from .surrogate import Surrogate
 
 _LOG_NEGLIGIBLE = math.log(1e-15)
 _LOG_CROWDED = math.log(16)
+_CROSSING = (
+    'With `gradient="pathwise"`, points of this `proposal` may cross an edge of the domain or of a '
+    "density as they move, so sampling would give a wrong derivative. Give it the domain's own "
+    '`Box`, as in `TruncatedNormal(loc, scale, box)`, or use `gradient="score"`.'
+)
 
 Over = AbstractDomain | AbstractDistribution | Unnormalized
 
@@ -45,6 +51,8 @@ class Problem(NamedTuple):
         drops_overflow: An infinite value is no fault at a point that `over` would itself all
             but never produce. An adapted proposal goes so near a singularity that formulas round
             to it.
+        gradient: "score" holds the points fixed in the source's parameters, and "pathwise" moves
+            them. "refused" is for a proposal whose points would cross an edge if they moved.
         uncompiled: Set if all the work for each point is to run in NumPy.
         devices: Those that share the evaluations while a proposal is sought.
         surrogate: That of an adapted proposal, if it is to be a control variate.
@@ -60,6 +68,7 @@ class Problem(NamedTuple):
     covered: bool
     may_jump: bool
     drops_overflow: bool = False
+    gradient: Literal["score", "pathwise", "refused"] = "score"
     uncompiled: Uncompiled | None = None
     devices: Devices = Devices()
     surrogate: Surrogate | None = None
@@ -68,6 +77,11 @@ class Problem(NamedTuple):
     def source(self) -> AbstractDistribution:
         """What the points are drawn from."""
         return frozen(base_of(self.over)) if self.proposal is None else self.proposal  # type: ignore[arg-type]
+
+    @property
+    def measure(self) -> AbstractDistribution:
+        """What gives a point the form in which the user's functions get it."""
+        return self.source if isinstance(self.over, Unnormalized) else base_of(self.over)
 
     @property
     def dim(self) -> int:
@@ -143,7 +157,7 @@ class Problem(NamedTuple):
         if self.relative and isinstance(proposal, AbstractReweighted):
             proposal = proposal.fixed()
         over = FixedBox(self.over) if type(self.over) is Box else self.over
-        return self._replace(over=over, proposal=proposal)
+        return self._replace(over=over, proposal=proposal, gradient="score")
 
     def scale(self) -> Scaled:
         if isinstance(self.over, AbstractDomain) and self.relative:
@@ -151,7 +165,11 @@ class Problem(NamedTuple):
         return Scaled(real(1.0), real(0.0))
 
     def stretch(self) -> Float[Array, ""]:
-        return to_host(self.over).stretch() if isinstance(self.over, AbstractDomain) else real(1.0)
+        if not isinstance(self.over, AbstractDomain):
+            return real(1.0)
+        stretch = to_host(self.over).stretch()
+        # Otherwise the proposal's own points follow the bounds, and its density has the stretch.
+        return stretch if self.relative or self.gradient != "pathwise" else frozen(stretch)
 
     def orientation(self) -> Float[Array, ""]:
         """1, -1 for reversed bounds, or 0 for an empty domain."""
@@ -185,13 +203,30 @@ class Problem(NamedTuple):
         """The points for `u`, which have this `log_density` if they are not uniform."""
         source: Any = freeze_domains(self.source)
         joined = lambda log_q: log_q if log_density is None else log_q + log_density
+        if self.gradient == "pathwise":
+            x, log_q, score = self._move(u)
+            return Drawn(x, log_density if log_q is None else joined(log_q), score=score)
         if not self.relative:
             x, log_q = source.draw_chunk(u)
+            if self.gradient == "refused":
+                x = refuse_zero_derivative(x, [log_q], _CROSSING)
             return Drawn(x, joined(log_q))
         if self.proposal is None:
             return Drawn(frozen(source.map_chunk(u)), log_density)
         x, log_ratio = source.draw_relative(u)
         return Drawn(frozen(x), joined(log_ratio))
+
+    def _move(self, u: Float[Array, "dim n"]) -> tuple[Array, Array | None, Array]:
+        """Points that move with the source, their log density as in `draw`, and the score."""
+        source: Any = self.over if self.proposal is None else self.proposal
+        if self.relative and self.proposal is not None:
+            on_domain = isinstance(self.over, AbstractDomain)  # which carries the points itself
+            return (freeze_domains(source) if on_domain else source).move_relative(u)
+        if isinstance(source, AbstractReweighted) and not self.relative:
+            x, log_ratio, score = source.move_relative(u)
+            return x, over_points(source.base._log_density_inside)(x) + log_ratio, score
+        x, score = source.move_chunk(u)
+        return x, None if self.relative else over_points(source._log_density_inside)(x), score
 
     def draw_corrected(self, u: Array, log_density: Array | None) -> tuple[Drawn, Scaled | None]:
         """`draw`, and what a surrogate adds to each weighted value."""
@@ -199,7 +234,10 @@ class Problem(NamedTuple):
             return self.draw(u, log_density), None
         x, log_q, locate = freeze_domains(self.source).draw_located(u)
         log_q = log_q if log_density is None else log_q + log_density
-        return Drawn(frozen(x), log_q), frozen(self.surrogate.correction(locate, log_q))
+        drawn = (
+            self.draw(u, log_density) if self.gradient == "pathwise" else Drawn(frozen(x), log_q)
+        )
+        return drawn, frozen(self.surrogate.correction(locate, log_q))
 
     def crowds_face(self, drawn: Drawn) -> Bool[Array, " n"] | None:
         """Which points a map has packed into the last floats before an edge of the support.
@@ -212,15 +250,15 @@ class Problem(NamedTuple):
         stays = lambda sign: self._each(support.contains)(drawn.x * (1 + sign * step))
         return ~(stays(1) & stays(-1)) & (drawn.log_q > _LOG_CROWDED)
 
-    def weigh(self, drawn: Drawn, moving: bool = False) -> tuple[Weighted, Float[Array, " n"]]:
+    def weigh(self, drawn: Drawn, moving: bool = False) -> tuple[Weighted, Array | None]:
         """The weighted columns, and a log weight of zero whose derivative is the target's score.
 
         With `moving` they can be differentiated: points follow the bounds, and a step is an error.
         """
         x, log_measure, score = self._measure(_only_where(drawn.wanted, drawn.x), moving)
-        log_weight = log_measure
+        log_weight, score = log_measure, drawn.score if drawn.moves else score
         if drawn.log_q is not None:
-            log_weight = -frozen(drawn.log_q)
+            log_weight = -(drawn.log_q if drawn.moves else frozen(drawn.log_q))
             if log_measure is not None:
                 log_weight = xp.where(log_measure == -np.inf, -np.inf, log_measure + log_weight)
         stretch = over_points(self.over.stretch_at)(x) if isinstance(self.over, Region) else None
@@ -254,26 +292,24 @@ class Problem(NamedTuple):
         """The log density that a problem which is neither `relative` nor `covered` weighs by."""
         return self._measure(x, False)[1]  # type: ignore[return-value]
 
-    def _measure(self, x: Array, moving: bool) -> tuple[Array, Array | None, Array]:
+    def _measure(self, x: Array, moving: bool) -> tuple[Array, Array | None, Array | None]:
         """The points as they move with the bounds, the log density to weigh by, and the score."""
-        over, relative, no_score = (
-            self.over,
-            self.relative,
-            xp.zeros_like(x.reshape(-1, x.shape[-1])[0]),
-        )
+        over, relative = self.over, self.relative
         if isinstance(over, Unnormalized):
-            return x, self.target(x)[0], no_score  # type: ignore[misc]
+            return x, self.target(x)[0], None  # type: ignore[misc]
         if isinstance(over, AbstractDomain):
             fixed = frozen(over)
             log_measure = self._each(fixed.log_distortion)(x) if relative else None
             if not self.covered:
                 log_measure = real(xp.where(self._each(fixed.contains)(x), 0.0, -np.inf))
-            return over_points(over.carry)(x) if moving else x, log_measure, no_score
-        if not moving:
-            return x, None if relative else over_points(over.log_density)(x), no_score
-        x, stretch = over_points(over.follow_support)(x)
-        log_p = over_points(over.log_density)(x) + jnp.log(stretch)
-        return (x, None, with_derivative_of(no_score, log_p)) if relative else (x, log_p, no_score)
+            is_carried = moving and (relative or self.gradient != "pathwise")
+            return over_points(over.carry)(x) if is_carried else x, log_measure, None
+        if not moving or self.gradient == "pathwise":
+            return x, None if relative else over_points(over.log_density)(x), None
+        x, log_p = follow_density(over, x)
+        if relative:
+            return x, None, with_derivative_of(jnp.zeros_like(log_p), log_p)
+        return x, log_p, None
 
     def _columns(self, values: Array, x: Array, log_weight: Array | None) -> Weighted:
         excused, others = None, ((0, self.columns - self.outputs), (0, 0))

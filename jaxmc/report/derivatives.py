@@ -1,28 +1,21 @@
-"""Making a summary differentiable, through a second pass over its points."""
+"""Making a summary differentiable."""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics import divide, with_derivative_of
-from ..engine.devices import Devices
-from ..engine.gradient import Replay, differentiable_moments
-from ..engine.schedule import Schedule
 from .summary import Summary
 
 
 def attach_derivatives(
-    summary: Summary,
-    replay: Replay,
-    factor: Float[Array, ""] | None,
-    schedule: Schedule,
-    devices: Devices,
+    summary: Summary, means: Array, spread: Array, factor: Float[Array, ""] | None
 ) -> Summary:
-    """The same summary, differentiable. `factor` turns a mean into an integral; None is a ratio."""
-    covariance, outputs = summary.covariance is not None, len(summary.mean)
-    means, spread = differentiable_moments(
-        replay, schedule=schedule, devices=devices, covariance=covariance
-    )
+    """The same summary, with the derivatives of the `differentiable_moments`.
+
+    `factor` turns a mean into an integral; None is a ratio.
+    """
+    outputs = len(summary.mean)
     if factor is None:
         factor = divide(1.0, means[-1])
     # A value that is not finite has no derivative either.

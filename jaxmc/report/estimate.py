@@ -10,7 +10,7 @@ from .._arrays import is_traced, on_host, put, to_device, xp
 from .._checks import known, require, warn
 from .._numerics import LOG_2, log_abs, real, real_dtype, times_power_of_two, tiny
 from .._numerics import with_derivative_of as attach
-from ..problem.packing import Packing
+from .._packing import Packing
 from .status import Fault, Origin, Status, describe, status_of
 from .student import two_sided_quantile
 from .summary import Summary, from_digits

@@ -1,8 +1,9 @@
 """The points behind an integral, and two ways to rid them of their weights."""
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import eager, take, to_device, to_host, xp
 from .._checks import as_count, as_key, as_real, known, require, warn
@@ -27,7 +28,7 @@ class Events(eqx.Module):
         overweight: The share of the events that were above the envelope.
     """
 
-    points: Float[Array, "events *point"]
+    points: PyTree
     weights: Float[Array, " events"]
     count: Int[Array, ""]
     efficiency: Float[Array, ""]
@@ -45,12 +46,12 @@ class WeightedSample(eqx.Module):
         estimate: The integral, from these points. Its `ess` is their effective sample size.
     """
 
-    points: Float[Array, "n *point"]
+    points: PyTree
     log_weights: Float[Array, " n"]
     signs: Int[Array, " n"]
     estimate: Estimate
 
-    def resample(self, key: PRNGKeyArray, m: int | float) -> Float[Array, "m *point"]:
+    def resample(self, key: PRNGKeyArray, m: int | float) -> PyTree:
         """`m` equally weighted points, in random order. Heavy ones are repeated.
 
         It warns if `m` is far above the effective sample size. The weights must have one sign,
@@ -103,7 +104,9 @@ def _luck(key: PRNGKeyArray, purpose: int, rows: int, count: int) -> Float[Array
     return uniforms(seed(key, purpose), rows, np.arange(count, dtype=np.uint32))
 
 
-def _resample(points: Array, log_weights: Array, signs: Array, key: PRNGKeyArray, m: int) -> Array:
+def _resample(
+    points: PyTree, log_weights: Array, signs: Array, key: PRNGKeyArray, m: int
+) -> PyTree:
     """Stratified resampling. Whole tickets add up exactly, where floats lose light points."""
     points, sizes, signs = to_host(points), _sizes(to_host(log_weights)), to_host(signs)
     shares = _TICKETS * divide(sizes, sizes.sum())
@@ -111,11 +114,12 @@ def _resample(points: Array, log_weights: Array, signs: Array, key: PRNGKeyArray
     ends, (within, order) = running_sum(tickets.astype(np.int32)), _luck(key, 13, 2, m)
     drawn = (real(xp.argsort(order)) + within) / m * real(ends[-1])
     picks = xp.searchsorted(ends, xp.minimum(drawn.astype(np.int32), ends[-1] - 1), side="right")
-    return to_device(xp.where(_one_sign(signs), take(points, picks), np.nan))
+    picked = lambda rows: xp.where(_one_sign(signs), take(rows, picks), np.nan)
+    return to_device(jax.tree.map(picked, points))
 
 
 def _unweight(
-    points: Array, log_weights: Array, signs: Array, key: PRNGKeyArray, share: Array
+    points: PyTree, log_weights: Array, signs: Array, key: PRNGKeyArray, share: Array
 ) -> Events:
     points, sizes, signs = to_host(points), _sizes(to_host(log_weights)), to_host(signs)
     # With the k-th lightest as the envelope, all above it are kept, and a known share of the rest.
@@ -127,10 +131,10 @@ def _unweight(
     is_kept = _luck(key, 14, 1, len(sizes))[0] * envelope < sizes
     count, weights = is_kept.sum(dtype=np.int32), real(signs) * xp.maximum(sizes / envelope, 1)
     if eager():
-        points, weights = points[is_kept], weights[is_kept]
+        points, weights = jax.tree.map(lambda rows: rows[is_kept], (points, weights))
     else:
         order = xp.argsort(~is_kept, stable=True)
-        weights = xp.where(is_kept, weights, 0.0)[order]
-        points = xp.where(is_kept[order].reshape(-1, *(1,) * (points.ndim - 1)), points[order], 0.0)
+        kept = lambda rows: xp.where(is_kept.reshape(-1, *(1,) * (rows.ndim - 1)), rows, 0.0)[order]
+        points, weights = jax.tree.map(kept, (points, weights))
     overweight = divide(real((sizes > envelope).sum()), real(count))
     return to_device(Events(points, weights, count, real(count) / len(sizes), overweight))

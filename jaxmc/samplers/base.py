@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
+from .._numerics import floor_power_of_two
+
 LONGEST_LAP = 2**30  # keeps every index within 32 bits
 
 Stream = Callable[[UInt32[Array, ""], UInt32[Array, " width"]], Float[Array, "dim lanes width"]]
@@ -88,6 +90,17 @@ class AbstractStream(eqx.Module):
     def replicate(self, number: int) -> "AbstractStream":
         seeds = jax.tree.map(lambda rows: rows[number : number + 1], self.seeds)
         return dataclasses.replace(self, seeds=seeds)
+
+
+def nets(n: int, replicates: int, spectral: bool = False) -> Layout:
+    """Replicates of a power of two of points each, or a lone one that takes all `n`.
+
+    That has no spread to show its error, so it gets the error bar of independent points.
+    """
+    if replicates == 1:
+        return Layout(min(n, LONGEST_LAP), error_from="points", nested=True, spectral=spectral)
+    length = min(floor_power_of_two(n // replicates), LONGEST_LAP)
+    return Layout(length, n // length, nested=True, spectral=spectral)
 
 
 def whole_laps(positions: int, longest: int) -> tuple[int, int]:

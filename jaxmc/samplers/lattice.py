@@ -7,9 +7,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .._arrays import take, xp
 from .._checks import as_count, known
-from .._numerics import floor_power_of_two
 from .._threefry import Words, seed, threefry, to_unit, word_dtype
-from .base import LONGEST_LAP, AbstractSampler, AbstractStream, Layout, Stream
+from .base import AbstractSampler, AbstractStream, Layout, Stream, nets
 from .periodize import NAMES, fold, periodize
 
 _STORED_BITS = 22
@@ -21,6 +20,8 @@ class Lattice(AbstractSampler):
     Args:
         replicates: The least number of independent shifts, whose spread gives the error. Each has
             a power of two of points, and up to twice as many are used to fill `n`.
+            With 1, a single one takes all of `n`, which should be a power of two. That is the most
+            accurate, and its error bar is the far larger one of independent points.
         periodize: How a smooth integrand is made periodic. With "tent" the error falls as n^-2.
             With "sine" it falls as n^-3 and singular faces are smoothed, but each axis multiplies
             the variance by 1.5, so it suits up to five. None is for an integrand that is periodic
@@ -33,7 +34,7 @@ class Lattice(AbstractSampler):
     def __init__(self, replicates: int = 8, periodize: str | None = "tent"):
         if periodize not in NAMES:
             raise ValueError(f'`periodize` must be "tent", "sine" or None, but got {periodize!r}.')
-        self.replicates = as_count("replicates", replicates, least=2)
+        self.replicates = as_count("replicates", replicates)
         self._map = NAMES.index(periodize)
 
     @property
@@ -42,8 +43,7 @@ class Lattice(AbstractSampler):
 
     def layout(self, n: int, dim: int, block: int) -> Layout:
         self._require_at_least(self.replicates, n, "Raise `n` or use fewer `replicates`.")
-        length = min(floor_power_of_two(n // self.replicates), LONGEST_LAP)
-        return Layout(length, n // length, nested=True, spectral=True)
+        return nets(n, self.replicates, spectral=True)
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
         map = self._map if known(self._map) is None else int(self._map)

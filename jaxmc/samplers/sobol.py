@@ -7,11 +7,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
 from .._arrays import in_jax, xp
 from .._checks import as_count
-from .._numerics import floor_power_of_two
 from .._platform import may_run_on_cpu
 from .._threefry import Words, seed, threefry, to_unit, unfused, word_dtype
 from . import joe_kuo
-from .base import LONGEST_LAP, AbstractSampler, AbstractStream, Layout, Stream
+from .base import AbstractSampler, AbstractStream, Layout, Stream, nets
 
 _RUN = 128
 _MOST_SELECTED = 16  # replicates
@@ -23,12 +22,14 @@ class Sobol(AbstractSampler):
     Args:
         replicates: The least number of independent scramblings, whose spread gives the error.
             Each has a power of two of points, and up to twice as many are used to fill `n`.
+            With 1, a single net takes all of `n`, which should be a power of two. That is the most
+            accurate, and its error bar is the far larger one of independent points.
     """
 
     replicates: int = eqx.field(static=True)
 
     def __init__(self, replicates: int = 8):
-        self.replicates = as_count("replicates", replicates, least=2)
+        self.replicates = as_count("replicates", replicates)
 
     def layout(self, n: int, dim: int, block: int) -> Layout:
         self._require_at_least(self.replicates, n, "Raise `n` or use fewer `replicates`.")
@@ -36,8 +37,7 @@ class Sobol(AbstractSampler):
             raise ValueError(
                 f"`Sobol` has {joe_kuo.MAX_DIM} dimensions, not {dim}. Use `LatinHypercube`."
             )
-        length = min(floor_power_of_two(n // self.replicates), LONGEST_LAP)
-        return Layout(length, n // length, nested=True)
+        return nets(n, self.replicates)
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
         return scrambled_nets(seed(key), dim, layout.length, layout.replicates, width)
@@ -56,7 +56,7 @@ class Nets(AbstractStream):
         if run == len(index) and offsets.shape[1] <= _MOST_SELECTED and not may_run_on_cpu():
             return _one_run(first_run[..., :run], offsets)
         combine = lambda: to_unit(first_run[:, :, None, :run] ^ offsets[..., None])
-        return unfused(combine, index).reshape(len(columns), -1, len(index))
+        return unfused(combine, index).reshape(*offsets.shape[:2], -1)[..., : len(index)]
 
     def block(self, number: Array, width: int) -> Float[Array, "dim points"]:
         """One of the consecutive blocks of `width` positions, for all replicates."""
@@ -77,7 +77,7 @@ def scrambled_nets(words: Words, dim: int, length: int, replicates: int, width: 
     columns, shift = _scramble(words, _reordered(dim, (length - 1).bit_length()), replicates)
     columns = xp.pad(columns, ((0, 0), (0, 0), (0, joe_kuo.BITS - columns.shape[2])))
     run = np.arange(_RUN if dim <= _RUN else min(width, _RUN), dtype=np.uint32)
-    return Nets((columns, digits(columns[..., : len(run).bit_length() - 1], run) ^ shift))
+    return Nets((columns, digits(columns[..., : (len(run) - 1).bit_length()], run) ^ shift))
 
 
 def digits(columns: UInt[Array, "a b bits"], index: Array) -> UInt[Array, "a b width"]:

@@ -68,6 +68,15 @@ class Stratified(AbstractSampler):
         counts = np.array([layout.lap, self.count(dim, layout.lap)], np.int32)
         return _Pairs(replicated(seed(key), layout.replicates), cells, counts, ends)
 
+    def require_equal_weights(self, dim: int, layout: Layout, n: int) -> None:
+        if self.boxes is not None or self.allocation != "proportional":
+            raise ValueError("A sample needs equal `strata`, with proportional `allocation`.")
+        if layout.n != n or layout.lap % self.count(dim, layout.lap):
+            raise ValueError(
+                f"{n} points do not fill this `Stratified`'s cells with equally many pairs. Give "
+                "it `strata`, and take a multiple of twice their number, or use `Sobol(1)`."
+            )
+
     def cells_per_axis(self, dim: int, pairs: int) -> tuple[int, ...]:
         grid = _default_grid(dim, pairs) if self.grid is None else self.grid
         grid = (grid,) * dim if isinstance(grid, int) else grid

@@ -16,10 +16,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from .. import distributions, domains
 from .._arrays import to_device
 from .._numerics import epsilon, real_dtype
+from .._packing import Packing
 from ..adaptive.adapted import Adapted
 from ..adaptive.chart import Chart
 from ..adaptive.crossings import Surface
@@ -29,7 +31,6 @@ from ..adaptive.triangle import Triangle
 from ..distributions.parameters import Location, Positive, Rate
 from ..distributions.spline import Spline
 from ..domains.box import rounded
-from ..problem.packing import Packing
 from ..problem.surrogate import Flaws, Surrogate, Train
 from ..report.estimate import Estimate, build
 from ..report.sample import Events, WeightedSample
@@ -40,7 +41,7 @@ from ..samplers import Lattice
 from . import foreign
 from .migrations import up_to_date
 
-VERSION = 5
+VERSION = 6
 
 _PUBLIC = [
     getattr(package, name) for package in (distributions, domains) for name in package.__all__
@@ -151,10 +152,13 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             return {"kind": "narrow", "dtype": value.dtype.name, "data": wider}
         arrays[name := f"array{len(arrays)}"] = np.asarray(value)
         return {"kind": "array", "entry": name}
+    if isinstance(value, PyTreeDef):
+        return {"kind": "structure", "outline": _encode(_outline(value), arrays)}
     if isinstance(value, Status):
         return {"kind": "status", "code": _encode(_status_code(value), arrays)}
     if isinstance(value, Estimate):
-        return {"kind": kind, "items": each([value._summary, _outline(value), *value._packing[1:]])}
+        tree, *leaves = value._packing
+        return {"kind": kind, "items": each([value._summary, _outline(tree), *leaves])}
     if type(value) in _CONTAINERS.values():
         return {"kind": kind, "items": each(value)}
     if type(value) is dict:
@@ -187,11 +191,13 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any, is_bare: bool =
         return jax.random.wrap_key_data(child(node["data"]), impl=node["impl"])
     if kind == "narrow":
         return child(node["data"]).astype(jnp.dtype(node["dtype"]))
+    if kind == "structure":
+        return jax.tree.structure(child(node["outline"], None if like is None else _outline(like)))
     if kind == "status":
         return nth_status(child(node["code"]))
     if kind == "Estimate":
         summary, outline, shapes, is_complex = node["items"]
-        tree = jax.tree.structure(child(outline, None if like is None else _outline(like)))
+        tree = child({"kind": "structure", "outline": outline}, like and like._packing.tree)
         with np.errstate(all="ignore"):
             return build(
                 _rounded(child(summary), arrays[summary["fields"]["mean"]["entry"]].dtype),
@@ -221,8 +227,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any, is_bare: bool =
     return instance
 
 
-def _outline(estimate: Estimate) -> Any:
-    return estimate._packing.tree.unflatten(range(estimate._packing.tree.num_leaves))
+def _outline(tree: PyTreeDef) -> Any:
+    return tree.unflatten(range(tree.num_leaves))
 
 
 def _rounded(summary: Summary, saved_as: np.dtype) -> Summary:

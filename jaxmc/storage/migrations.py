@@ -10,6 +10,7 @@ def up_to_date(tree: Any, version: int) -> Any:
         ("Adapted", _from_format_2),
         ("Adapted", _from_format_3),
         ("Summary", _from_format_4),
+        ("Product", _from_format_5),
     ]
     for kind, upgrade in upgrades[version - 1 :]:
         tree = _each(kind, tree, upgrade)
@@ -51,3 +52,7 @@ def _from_format_3(old: dict) -> dict:
 
 def _from_format_4(old: dict) -> dict:
     return old | {"origin": {"kind": "zeros", "like": old["faults"]}}
+
+
+def _from_format_5(old: dict) -> dict:
+    return old | {"structure": None}

@@ -1,4 +1,4 @@
-"""An integrand's output as a flat row of real numbers, and back."""
+"""A pytree as a flat row of real numbers, and back: an integrand's output, or a named point."""
 
 import math
 from collections.abc import Callable
@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import as_complex, xp
-from .._numerics import real
+from ._arrays import as_complex, xp
+from ._checks import as_real
+from ._numerics import real
 
 
 class Packing(NamedTuple):
@@ -41,7 +42,27 @@ class Packing(NamedTuple):
         parts = []
         for leaf, is_complex in zip(jax.tree.leaves(output), self.complex, strict=True):
             parts += [leaf.real, leaf.imag] if is_complex else [leaf]
-        return xp.concatenate([real(part).reshape(*batch, -1) for part in parts], -1)
+        flat = lambda part: part.reshape(*batch, math.prod(part.shape[len(batch) :]))
+        return xp.concatenate([flat(real(part)) for part in parts], -1)
+
+    def pack_points(self, name: str, points: PyTree) -> Float[Array, "*batch size"]:
+        """`pack`, for what a user gave as one point or a batch of them."""
+        try:
+            leaves = self.tree.flatten_up_to(points)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"`{name}` must have the structure {self.outline()}.") from error
+        leaves = [as_real(name, leaf, infinite=True) for leaf in leaves]
+        batch = leaves[0].shape[: max(leaves[0].ndim - len(self.shapes[0]), 0)]
+        if [leaf.shape for leaf in leaves] != [batch + shape for shape in self.shapes]:
+            found = self.tree.unflatten([leaf.shape for leaf in leaves])
+            raise ValueError(
+                f"`{name}` must have the shapes {self.outline()}, all after the same leading axes, "
+                f"but has {found}."
+            )
+        return self.pack(leaves, batch)
+
+    def outline(self) -> PyTree:
+        return self.tree.unflatten(self.shapes)
 
     def unpack(self, row: Float[Array, "*batch size"], join: Callable = as_complex) -> PyTree:
         """The tree, with `join` applied to the two parts of each complex leaf."""

@@ -1,0 +1,181 @@
+"""Points that move with a distribution's parameters, and the score's baseline where they do not."""
+
+import distrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as numpyro
+import pytest
+from scipy import optimize, special
+
+import jaxmc
+from jaxmc import Box, Normal
+
+from ..helpers import KEY, UNIT, approx, keys, warns
+
+PATHWISE = dict(gradient="pathwise")
+
+
+def h(x):
+    return jnp.sin(jnp.sum(x)) + 2
+
+
+def derivatives(f, at):
+    """The first, and the second in forward mode over reverse."""
+    return jax.jit(lambda t: jax.jvp(jax.grad(f), (t,), (jnp.ones_like(t),)))(at)
+
+
+def assert_grad_is_slope(value, at=1.3, step=1e-4):
+    low, middle, high = (float(value(at + sign * step)) for sign in (-1, 0, 1))
+    first, second = derivatives(value, at)
+    assert first == approx((high - low) / (2 * step), rel=1e-5, abs=1e-7)
+    assert second == approx((high - 2 * middle + low) / step**2, rel=1e-3, abs=1e-5)
+    assert abs(first) > 1e-4
+
+
+DISTRIBUTIONS = {
+    "Normal": lambda t: Normal(jnp.stack([t, 1.0]), t),
+    "MultivariateNormal": lambda t: jaxmc.MultivariateNormal([t, 0], [[t, 0.3], [0.3, t * t]]),
+    "Cauchy": lambda t: jaxmc.Cauchy(t, t / 100),
+    "Exponential": jaxmc.Exponential,
+    "Rayleigh": jaxmc.Rayleigh,
+    "Gamma": lambda t: jaxmc.Gamma(t * jnp.array([0.1, 1, 30]), t * t),
+    "TruncatedNormal": lambda t: jaxmc.TruncatedNormal(t, t, Box(-t, 2)),
+    "TruncatedExponential": lambda t: jaxmc.TruncatedExponential(t, Box(0, t)),
+    "PowerLaw": lambda t: jaxmc.PowerLaw(t, Box(1, 1 + t)),
+    "CosinePower": jaxmc.CosinePower,
+    "Uniform": lambda t: jaxmc.Uniform(jaxmc.Ball(2, radius=t)),
+    "FromCDF": lambda t: jaxmc.FromCDF(lambda x: jnp.tanh(t * x), Box(0, t)),
+    "Vegas": lambda t: jaxmc.Vegas(Normal(t, t)),
+    "Product": lambda t: jaxmc.Product(Normal(t, 1), jaxmc.Exponential(t)),
+    "Mixture": lambda t: jaxmc.Mixture([Normal(t, 1), jaxmc.Uniform(Box(0, t))]),
+    "NumPyro": lambda t: jaxmc.External(numpyro.LogNormal(t / 9, t / 9)),
+    "NumPyro's sampler": lambda t: jaxmc.External(numpyro.Gamma(2.0, t)),
+    "Distrax": lambda t: jaxmc.External(distrax.Laplace(t, t)),
+}
+
+
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def test_grad_is_the_slope_of_value_to_second_order(name, float64, lenient):
+    value = lambda t: jaxmc.expectation(h, DISTRIBUTIONS[name](t), key=KEY, n=64, **PATHWISE).value
+    assert_grad_is_slope(value)
+
+
+SAMPLERS = [
+    jaxmc.Antithetic(),
+    jaxmc.Stratified(),
+    jaxmc.LatinHypercube(),
+    jaxmc.Sobol(1),
+    jaxmc.Lattice(periodize="sine"),
+]
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
+def test_with_any_sampler(sampler, float64):
+    how = dict(key=KEY, n=128, sampler=sampler, **PATHWISE)
+    assert_grad_is_slope(lambda t: jaxmc.expectation(h, Normal(t, t), **how).value)
+
+
+def on_own_box(t, **how):
+    box = Box(0, t)
+    return jaxmc.integrate(h, box, proposal=jaxmc.TruncatedExponential(t, box), **how)
+
+
+bell = lambda x: -(x**2)
+PROBLEMS = {
+    "in chunks": lambda t, **how: jaxmc.expectation(h, Normal(t, t), chunk_size=32, **how),
+    "the line": lambda t, **how: jaxmc.integrate(bell, Box(-np.inf, np.inf), proposal=Normal(t, t), log=True, **how),
+    "half of it": lambda t, **how: jaxmc.integrate(
+        bell, Box(0, np.inf), proposal=jaxmc.Exponential(t), log=True, **how
+    ),
+    "a moving box": on_own_box,
+    "two densities": lambda t, **how: jaxmc.expectation(
+        h, Normal(t, 1), proposal=Normal(1, t), **how
+    ),
+    "unnormalised": lambda t, **how: jaxmc.expectation(
+        h, jaxmc.Unnormalized(lambda x: t * bell(x)), proposal=Normal(0, t), **how
+    ),
+    "reweighted": lambda t, **how: jaxmc.expectation(
+        h, q := Normal(t, t), proposal=jaxmc.Vegas(q), **how
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_with_a_proposal_or_a_loop(name, float64):
+    assert_grad_is_slope(lambda t: PROBLEMS[name](t, key=KEY, n=128, **PATHWISE).log_value)
+
+
+def test_an_optimiser_ends_at_the_minimum_of_value():
+    cost = lambda x: (x - 1) ** 2 + 10
+    value = lambda m: jaxmc.expectation(cost, Normal(m[0], 1), key=KEY, n=256, **PATHWISE).value
+    both = jax.jit(jax.value_and_grad(value))
+    found = optimize.minimize(lambda m: both(jnp.asarray(m)), [0.0], jac=True).x[0]
+    assert found == approx(1 - Normal(0, 1).sample(KEY, 256).mean(), abs=1e-3)
+
+
+def assert_unbiased(gradient, exact, count=4000):
+    """Within five standard errors. Returns the spread."""
+    draws = np.asarray(jax.jit(jax.vmap(gradient))(keys(count)), float)
+    assert np.all(np.abs(draws.mean(axis=0) - exact) <= 5 * draws.std(axis=0) / count**0.5 + 1e-5)
+    return draws.std(axis=0)
+
+
+PARTLY_FIXED = {  # each has a mean of t + t²
+    "weights": lambda t: jaxmc.Mixture([Normal(t, 1), Normal(2 * t, 1)], [1 - t, t]),
+    "discrete": lambda t: jaxmc.Product(Normal(t, 1), jaxmc.Discrete([0, t], [1 - t, t])),
+    "foreign": lambda t: jaxmc.Product(Normal(t, 1), numpyro.Poisson(t * t)),
+}
+
+
+@pytest.mark.parametrize("name", PARTLY_FIXED)
+def test_what_cannot_move_gets_its_score(name, lenient):
+    q = PARTLY_FIXED[name]
+    mean = lambda key: lambda t: jaxmc.expectation(jnp.sum, q(t), key=key, n=16, **PATHWISE).value
+    assert_unbiased(lambda key: jnp.stack(derivatives(mean(key), 0.4)), [1.8, 2])
+
+
+def test_what_would_be_biased_is_refused():
+    how = dict(key=KEY, n=64, **PATHWISE)
+    step = lambda t: jaxmc.expectation(lambda x: x > 0, Normal(t, 1), **how).value
+    with warns("may jump"), pytest.raises(TypeError, match='gradient="score"'):
+        jax.grad(step)(0.0)
+    crossing = lambda t, b: jaxmc.integrate(h, Box(0, b), proposal=Normal(t, 1), **how).value
+    with pytest.raises(TypeError, match="may cross an edge"):
+        jax.grad(crossing)(0.5, 1.0)
+    assert jax.grad(crossing, 1)(0.5, 1.0) > 0
+    with pytest.raises(ValueError, match='`gradient` must be "score" or "pathwise"'):
+        jaxmc.integrate(h, UNIT, key=KEY, n=64, gradient="reparameterised")
+
+
+BASELINES = {
+    "two points": (jaxmc.IID(), 2),
+    "999": (jaxmc.IID(), 999),
+    "antithetic": (jaxmc.Antithetic(), 4),
+    "strata": (jaxmc.Stratified(2), 4),
+    "nets": (jaxmc.Sobol(2), 4),
+    "one net": (jaxmc.Sobol(1), 4),
+}
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_the_score_has_a_baseline_with_no_bias(name):
+    sampler, n = BASELINES[name]
+    mean = lambda m, key: (
+        jaxmc.expectation(lambda x: x + 100, Normal(m, 1), key=key, n=n, sampler=sampler).value
+    )
+    # With no baseline the spread is about 100 / √n.
+    assert assert_unbiased(lambda key: jax.grad(mean)(0.0, key), 1) < 4 / n**0.5
+
+
+def test_a_quantile_has_the_derivative_of_one_over_the_density(float64):
+    for q in (jaxmc.TruncatedNormal(0.3, 2, Box(-1, 2)), jaxmc.Gamma(0.7, 2)):
+        assert jax.grad(q.from_uniform)(0.3) == approx(np.exp(-q.log_prob(q.from_uniform(0.3))))
+
+
+@pytest.mark.parametrize("a", [0.05, 0.5, 7.0, 3000.0])
+def test_the_second_derivative_of_a_gamma_quantile(a, float64):
+    u, step = np.array([1e-4, 0.2, 0.5, 0.9, 1 - 1e-6]), 1e-3 * a
+    low, middle, high = (np.log(special.gammaincinv(a + s * step, u)) for s in (-1, 0, 1))
+    second = jax.jit(jax.jacfwd(jax.jacfwd(lambda a: jnp.log(jaxmc.Gamma(a, 1).from_uniform(u)))))
+    assert np.asarray(second(a)) == approx((high - 2 * middle + low) / step**2, rel=1e-3)

@@ -166,6 +166,19 @@ _largest: Any = jax.custom_batching.custom_vmap(lambda value: value)
 _largest.def_vmap(lambda size, batched, values: (_largest(values.max(initial=0)), False))
 
 
+def batched_results(function: Callable, axes: Any, argument: PyTree) -> list[bool]:
+    """Which of a list of results `vmap` would batch, along these axes of the one argument."""
+    found = []
+
+    @jax.custom_batching.custom_vmap
+    def note(argument: PyTree, results: list) -> None:
+        return None
+
+    note.def_vmap(lambda size, batched, *_: (found.extend(batched[1]), None))
+    jax.eval_shape(jax.vmap(lambda one: note(one, function(one)), [axes]), argument)
+    return found
+
+
 def varying_axes(tree: PyTree) -> tuple:
     """The axes of a user's `shard_map` along which any leaf differs between devices."""
     traced = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]

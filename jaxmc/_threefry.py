@@ -4,11 +4,14 @@ It is written out here because each number must depend on a point's index alone,
 or device, and because JAX's version lowers to a loop on a CPU, which is several times slower.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ._arrays import as_complex, cond, in_jax, stacked, to_host, xp
@@ -21,21 +24,26 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 def threefry(key: Words, counter: Words) -> Words:
-    return (_traced_rounds if in_jax(key, counter) else _rounds)(key, counter)
+    return _in_jax(key, counter) if in_jax(key, counter) else _rounds(_NUMPY, key, counter)
 
 
-def _rounds(key: Words, counter: Words) -> Words:
-    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = counter[0] + keys[0], counter[1] + keys[1]
+def _rounds(operations: tuple, key: Words, counter: Words) -> Words:
+    add, xor, either, left, right = operations
+    keys = (key[0], key[1], xor(xor(key[0], key[1]), np.uint32(0x1BD11BDA)))
+    a, b = add(counter[0], keys[0]), add(counter[1], keys[1])
     for block in range(5):
         for bits in _ROTATIONS[block % 2]:
-            a = a + b
-            b = ((b << np.uint32(bits)) | (b >> np.uint32(32 - bits))) ^ a
-        a, b = a + keys[(block + 1) % 3], b + (keys[(block + 2) % 3] + np.uint32(block + 1))
+            a = add(a, b)
+            b = xor(either(left(b, np.uint32(bits)), right(b, np.uint32(32 - bits))), a)
+        a = add(a, keys[(block + 1) % 3])
+        b = add(b, add(keys[(block + 2) % 3], np.uint32(block + 1)))
     return a, b
 
 
-_traced_rounds = jax.jit(_rounds)  # so that its hundred operations are traced and batched once
+_NUMPY = operator.add, operator.xor, operator.or_, operator.lshift, operator.rshift
+# A hundred operations are quickest to trace as `lax`'s, and only once.
+_LAX = lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical
+_in_jax = jax.jit(functools.partial(_rounds, _LAX))
 
 
 def seed(key: PRNGKeyArray, purpose: int = 0) -> Words:

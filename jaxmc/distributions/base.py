@@ -23,7 +23,15 @@ from ..samplers.points import points_of, require_sampler
 
 def over_points(function: Callable) -> Callable:
     """Vectorise over a trailing axis of points, the layout that CPUs run fastest."""
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+    def vectorised(*points: Array) -> PyTree:
+        if points[0].shape[-1] > 1:
+            return jax.vmap(function, in_axes=-1, out_axes=-1)(*points)
+        # An axis of length 1 in the middle of a function's arrays slows XLA down severalfold.
+        results = function(*(jnp.squeeze(rows, -1) for rows in points))
+        return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, -1), results)
+
+    return vectorised
 
 
 def as_columns(tree: PyTree, shape: tuple[int, ...] | None = None) -> PyTree:

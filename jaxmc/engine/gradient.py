@@ -26,7 +26,7 @@ from .._platform import tracing_for
 from .._traced import Traced
 from ..samplers import Layout
 from .devices import Devices
-from .groups import in_groups
+from .groups import Room, in_groups
 from .masking import Masked, weigh_masked
 from .schedule import Schedule
 from .sweep import drawing
@@ -47,7 +47,7 @@ class Replay(NamedTuple):
     chunks: Int[Array, ""]
     may_overflow: bool
     ahead: int  # as in `Job`
-    group_size: int
+    room: Room
 
     @property
     def centre(self) -> Float[Array, " columns"]:
@@ -134,7 +134,7 @@ def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covarianc
     weigh = functools.partial(weigh_masked, replay.weigh, may_overflow=replay.may_overflow)
     terms = lambda chunk: _terms(replay, covariance, chunk, weigh(chunk))
     with tracing_for(devices.on_cpu):
-        return in_groups(lambda: _sum_chunks(terms, replay, schedule, devices), replay.group_size)
+        return in_groups(lambda: _sum_chunks(terms, replay, schedule, devices), replay.room)
 
 
 @eqx.filter_custom_jvp

@@ -1,12 +1,15 @@
 """Keeping `vmap` from multiplying a chunk by the size of its batch.
 
 This takes a primitive, since `custom_vmap` has no reverse mode. It stands for a call of its
-`jaxpr`, and each of its derivatives is another such call.
+`jaxpr`, and each of its derivatives is another such call, which reads the first one's residuals.
+If a batch then turns out to be too large, those are dropped, and found anew in each group.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +20,66 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from .._arrays import eager, typed_alike, varying_axes
-from .._numerics import frozen
+from .._arrays import batched_results, eager, varying_axes
+from .._numerics import floor_power_of_two, frozen
 from .._traced import trace
 
 
-def in_groups(
-    work: Callable[[], PyTree], most: int, directions: Sequence = (), freeze: bool = False
-) -> PyTree:
-    """`work()`. Under `vmap`, at most `most` of the batch are run at once.
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Room:
+    """A batch of up to `whole` members is run at once, and a larger one in groups of `group`."""
 
-    A batch of `directions` alone, as in a Jacobian, shares its points and stays whole. With
-    `freeze`, there is no derivative.
+    whole: float
+    group: int
+
+    def within(self, size: int) -> "Room":
+        """What is left for an outer batch."""
+        return Room(max(self.whole / max(size, 1), 1), max(self.group // max(size, 1), 1))
+
+
+ANY_BATCH, ONE_BY_ONE = Room(math.inf, 1), Room(1, 1)
+
+
+class _Call(NamedTuple):
+    """The primitive's parameters.
+
+    Attributes:
+        shared: For each operand, whether a batch of it alone shares its points, as in a Jacobian.
+        kept: So many last results are residuals.
+        reread: For a derivative, whose operands begin with the first call's and then its residuals:
+            how many of each there are, and a function from the one to the other.
+    """
+
+    jaxpr: Jaxpr
+    room: Room
+    shared: tuple[bool, ...]
+    kept: int = 0
+    reread: tuple[int, int, Callable] | None = None
+
+    def __call__(self, leaves: Sequence) -> list:
+        return jax.core.eval_jaxpr(self.jaxpr, [], *leaves)
+
+    def without_residuals(self, leaves: Sequence) -> list:
+        if self.reread is not None:
+            inputs, residuals, find = self.reread
+            leaves = [*leaves[:inputs], *find(leaves[:inputs]), *leaves[inputs + residuals :]]
+        return self(leaves)[: len(self.jaxpr.outvars) - self.kept]
+
+    def unread_residuals(self) -> list:
+        """Placeholders. Whatever made this call drop its residuals does so for its derivative."""
+        variables = self.jaxpr.outvars[len(self.jaxpr.outvars) - self.kept :]
+        return [_blank(variable.aval) for variable in variables]
+
+
+def _blank(kind: Any) -> Any:
+    return jnp.zeros_like(jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type))
+
+
+def in_groups(work: Callable[[], PyTree], room: Room, freeze: bool = False) -> PyTree:
+    """`work()`, with as much of a batch at once as there is `room` for.
+
+    With `freeze`, there is no derivative.
     """
     if eager():
         return work()
@@ -36,90 +87,178 @@ def in_groups(
     traced = frozen(traced) if freeze else traced
     if traced.jaxpr.effects or varying_axes(traced):  # these need the whole batch, or its types
         return traced(None)
-    shared = tuple(any(leaf is d for d in directions) for leaf in traced.closed_over)
-    results = _call.bind(*traced.closed_over, jaxpr=traced.jaxpr, most=most, shared=shared)
-    return traced.structure.unflatten(results)
+    call = _Call(traced.jaxpr, room, (False,) * len(traced.closed_over))
+    return traced.structure.unflatten(_primitive.bind(*traced.closed_over, **call._asdict()))
 
 
-def _run(*leaves: Any, jaxpr: Jaxpr, **_: Any) -> list:
-    return jax.core.eval_jaxpr(jaxpr, [], *leaves)
+def _bind(function: Callable, leaves: Sequence, room: Room, shared: Sequence, **more: Any) -> list:
+    """`function(leaves)`. Its constants become the last operands."""
+    traced, _ = trace(function, list(leaves))
+    jaxpr, count = traced.jaxpr, len(traced.closed_over)
+    jaxpr = jaxpr.replace(invars=[*jaxpr.invars[count:], *jaxpr.invars[:count]])
+    call = _Call(jaxpr, room, (*shared, *[False] * count), **more)
+    return _primitive.bind(*leaves, *traced.closed_over, **call._asdict())
 
 
-def _varying(jaxpr: Jaxpr, leaves: Sequence) -> Callable[[dict], list]:
-    """The call, as a function of some of its inputs by their places."""
-    return lambda own: _run(*(own.get(i, leaf) for i, leaf in enumerate(leaves)), jaxpr=jaxpr)
+def _replaced(leaves: Sequence, own: dict) -> list:
+    return [own.get(place, leaf) for place, leaf in enumerate(leaves)]
 
 
-def _directions(leaves: Sequence, shared: tuple[bool, ...]) -> list:
-    return [leaf for leaf, is_shared in zip(leaves, shared, strict=True) if is_shared]
-
-
-def _batch(leaves: list, axes: list, *, jaxpr: Jaxpr, most: int, shared: tuple) -> tuple:
+def _batch(call: _Call, leaves: Sequence, axes: Sequence) -> tuple[list, list]:
+    count = len(call.jaxpr.outvars)
     batched = {i: jnp.moveaxis(leaves[i], a, 0) for i, a in enumerate(axes) if a is not None}
     if not batched:
-        return _call.bind(*leaves, jaxpr=jaxpr, most=most, shared=shared), [None] * len(
-            jaxpr.outvars
-        )
-    size, many = next(iter(batched.values())).shape[0], jax.vmap(_varying(jaxpr, leaves))
-    if jax.export.is_symbolic_dim(size):
-        return many(batched), [0] * len(jaxpr.outvars)
+        return _primitive.bind(*leaves, **call._asdict()), [None] * count
+    leaves, axes = _replaced(leaves, batched), [None if a is None else 0 for a in axes]
+    size = next(iter(batched.values())).shape[0]
     spread = [sharding for a in batched.values() if (sharding := jax.typeof(a).sharding).spec[0]]
-    if spread:  # JAX cannot batch a gather or a branch along an Explicit axis
-        whole = dict(zip(batched, typed_alike(*batched.values()), strict=True))
-        leaves = [whole.get(i, leaf) for i, leaf in enumerate(leaves)]
-        axes = [0 if i in whole else None for i in range(len(leaves))]
-        results, axes = _batch(leaves, axes, jaxpr=jaxpr, most=most, shared=shared)
-        return jax.reshard(results, spread[0].update(spec=PartitionSpec(spread[0].spec[0]))), axes
-    stays_whole = all(shared[i] for i in batched)
-    groups = 1 if stays_whole else max(-(-size // most), 1)
-    each = -(-size // groups)
+    if jax.export.is_symbolic_dim(size):
+        results = jax.vmap(call.without_residuals, [axes])(leaves)
+    elif spread:
+        results = _on_each_device(call, leaves, axes, spread[0])
+    elif size <= call.room.whole or all(call.shared[i] for i in batched):
+        return _all_at_once(call, leaves, axes, size)
+    else:
+        results = _group_by_group(call, leaves, axes, size)
+    return results + call.unread_residuals(), [0] * len(results) + [None] * call.kept
+
+
+def _all_at_once(call: _Call, leaves: list, axes: list, size: int) -> tuple[list, list]:
+    out_axes: list = [0] * len(call.jaxpr.outvars)
+    if call.kept:  # a residual such as a network's weights must not be copied for each member
+        flags = batched_results(call, axes, leaves)[-call.kept :]
+        out_axes[-call.kept :] = [0 if is_batched else None for is_batched in flags]
+    if (reread := call.reread) is not None:
+        inputs, residuals, find = reread
+        if 0 in axes[:inputs]:
+            find = jax.vmap(find, [axes[:inputs]], axes[inputs : inputs + residuals])
+        reread = inputs, residuals, find
+    many, room = jax.vmap(call, [axes], out_axes), call.room.within(size)
+    return _bind(many, leaves, room, call.shared, kept=call.kept, reread=reread), out_axes
+
+
+def _group_by_group(call: _Call, leaves: list, axes: list, size: int) -> list:
+    """Each group takes as many members from each device's part of the batch, if it is sharded."""
+    batched = {i: leaves[i] for i, axis in enumerate(axes) if axis is not None}
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in leaves)]
+    likely = min(jax.device_count(), floor_power_of_two(call.room.group))
+    parts = math.gcd(size, max(likely, *map(_automatic_devices, meshes)))
+    if parts == call.room.group == 1:
+        member = lambda own: _alone(call, _replaced(leaves, own))
+        return lax.map(jax.checkpoint(member, prevent_cse=False), batched)
+    length = size // parts
+    groups = -(-length // max(call.room.group // parts, 1))
+    each = -(-length // groups)
+
+    def dealt(rows: Any) -> Any:
+        rows = rows.reshape(parts, length, *rows.shape[1:])
+        if groups * each > length:
+            rows = jnp.concatenate([rows, rows[:, : groups * each - length]], axis=1)
+        return rows.reshape(parts, groups, each, *rows.shape[2:]).swapaxes(0, 1)
+
+    def joined(rows: Any) -> Any:
+        rows = rows.reshape(groups, parts, each, *rows.shape[2:]).swapaxes(0, 1)
+        return lax.collapse(lax.collapse(rows, 1, 3)[:, :length], 0, 2)
 
     def group(own: dict) -> list:
-        directions = _directions([own.get(i, leaf) for i, leaf in enumerate(leaves)], shared)
-        return in_groups(lambda: many(own), max(most // max(each, 1), 1), directions)
+        members = _replaced(leaves, {i: lax.collapse(rows, 0, 2) for i, rows in own.items()})
+        many, room = jax.vmap(call.without_residuals, [axes]), call.room.within(parts * each)
+        return _bind(many, members, Room(room.group, room.group), call.shared)
 
-    if groups == 1:
-        return group(batched), [0] * len(jaxpr.outvars)
-    rows = np.minimum(np.arange(groups * each, dtype=np.int32), size - 1).reshape(-1, each)
-    results = lax.map(lambda row: group({i: a[row] for i, a in batched.items()}), rows)
-    return [lax.collapse(a, 0, 2)[:size] for a in results], [0] * len(results)
+    rows = {i: dealt(leaf) for i, leaf in batched.items()}
+    return list(map(joined, lax.map(jax.checkpoint(group, prevent_cse=False), rows)))
 
 
-def _push(leaves: list, tangents: list, *, jaxpr: Jaxpr, most: int, shared: tuple) -> tuple:
+def _alone(call: _Call, leaves: list) -> list:
+    if call.kept or call.reread:
+        return _bind(call.without_residuals, leaves, call.room, call.shared)
+    return _primitive.bind(*leaves, **call._asdict())
+
+
+def _automatic_devices(mesh: Any) -> int:
+    return math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+
+
+def _on_each_device(call: _Call, leaves: list, axes: list, sharding: Any) -> list:
+    """JAX cannot batch a gather or a branch along an Explicit axis, so each part is run alone."""
+    split = PartitionSpec(sharding.spec[0])
+    specs = [PartitionSpec() if axis is None else split for axis in axes]
+    leaves = [jax.reshard(a, sharding.update(spec=s)) for a, s in zip(leaves, specs, strict=True)]
+    how: Any = dict(mesh=sharding.mesh, in_specs=(specs,), out_specs=split, check_vma=False)
+    return jax.shard_map(jax.vmap(lambda own: _alone(call, own), [axes]), **how)(leaves)
+
+
+def _jvp(call: _Call, leaves: Sequence, tangents: Sequence) -> tuple[list, list]:
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-    slopes = lambda: jax.jvp(_varying(jaxpr, leaves), [{i: leaves[i] for i in moving}], [moving])[1]
-    results = _call.bind(*leaves, jaxpr=jaxpr, most=most, shared=shared)
-    return results, in_groups(slopes, most, [*_directions(leaves, shared), *moving.values()])
+    linears = []
+
+    def linearised(leaves: list) -> list:
+        at = lambda own: call.without_residuals(_replaced(leaves, own))
+        results, linear = jax.linearize(at, start := {i: leaves[i] for i in moving})
+        linears.append(trace(linear, start)[0])
+        return results + linears[-1].closed_over
+
+    forward, _ = trace(linearised, list(leaves))
+    linear, inputs = linears.pop(), [*forward.closed_over, *leaves]
+    kept, shared = len(linear.closed_over), (False,) * len(forward.closed_over) + call.shared
+    first = _Call(forward.jaxpr, call.room, shared, kept)
+    outputs = _primitive.bind(*inputs, **first._asdict())
+    count, skipped, jaxpr = len(outputs) - kept, len(inputs), linear.jaxpr
+    dots = _bind(
+        lambda operands: jax.core.eval_jaxpr(jaxpr, [], *operands[skipped:]),
+        [*inputs, *outputs[count:], *moving.values()],
+        call.room,
+        shared + (True,) * (kept + len(moving)),
+        reread=(skipped, kept, lambda inputs: first(inputs)[count:]),
+    )
+    unread = call.unread_residuals()
+    return outputs[:count] + unread, dots + [ad.Zero(jax.typeof(a).to_tangent_aval()) for a in unread]
 
 
-def _pull(cotangents: list, *leaves: Any, jaxpr: Jaxpr, most: int, shared: tuple) -> list:
+def _transpose(call: _Call, cotangents: Sequence, leaves: Sequence) -> list:
     unknown = {i: leaf.aval for i, leaf in enumerate(leaves) if ad.is_undefined_primal(leaf)}
+    known = [i for i in range(len(leaves)) if i not in unknown]
     used = {i: c for i, c in enumerate(cotangents) if not isinstance(c, ad.Zero)}
-    linear = lambda own: {i: r for i, r in enumerate(_varying(jaxpr, leaves)(own)) if i in used}
-    pull = lambda: jax.linear_transpose(linear, unknown)(used)[0]
-    pulled = in_groups(pull, most, [*_directions(leaves, shared), *used.values()])
-    return [pulled.get(i) for i in range(len(leaves))]
+    if not used:
+        return [None] * len(leaves)
+
+    def transposed(operands: list) -> list:
+        fixed = _replaced(leaves, dict(zip(known, operands, strict=False)))
+        linear = lambda own: [r for i, r in enumerate(call(_replaced(fixed, own))) if i in used]
+        return list(jax.linear_transpose(linear, unknown)(operands[len(known) :])[0].values())
+
+    operands = [*(leaves[i] for i in known), *used.values()]
+    shared = [*(call.shared[i] for i in known), *[True] * len(used)]
+    results = _bind(transposed, operands, call.room, shared, reread=call.reread)
+    return _replaced([None] * len(leaves), dict(zip(unknown, results, strict=True)))
 
 
 def _prune(used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
-    """Drop what no used output needs, before it is lowered."""
+    """Drop what no used result needs, before it is lowered."""
+    call = _Call(**equation.params)
     if not any(used):
         return [False] * len(equation.invars), None
-    jaxpr, needed = partial_eval.dce_jaxpr(equation.params["jaxpr"], used)
-    shared = tuple(compress(equation.params["shared"], needed))
+    placed = np.arange(len(equation.invars)) < (sum(call.reread[:2]) if call.reread else 0)
+    jaxpr, needed = partial_eval.dce_jaxpr(call.jaxpr, used, placed.tolist())
+    kept = sum(used[len(used) - call.kept :])
+    call = call._replace(jaxpr=jaxpr, shared=tuple(compress(call.shared, needed)), kept=kept)
     return needed, equation.replace(
         invars=list(compress(equation.invars, needed)),
         outvars=list(compress(equation.outvars, used)),
-        params=equation.params | {"jaxpr": jaxpr, "shared": shared},
+        params=call._asdict(),
     )
 
 
-_call = Primitive("in_groups")
-_call.multiple_results = True
-_call.def_impl(_run)
-_call.def_abstract_eval(lambda *_, jaxpr, **__: [v.aval for v in jaxpr.outvars])
-mlir.register_lowering(_call, mlir.lower_fun(_run))
-batching.fancy_primitive_batchers[_call] = lambda _, *inputs, **params: _batch(*inputs, **params)
-ad.primitive_jvps[_call] = _push
-ad.primitive_transposes[_call] = _pull
-partial_eval.dce_rules[_call] = _prune
+def _run(*leaves: Any, **call: Any) -> list:
+    return _Call(**call)(leaves)
+
+
+_primitive = Primitive("in_groups")
+_primitive.multiple_results = True
+_primitive.def_impl(_run)
+_primitive.def_abstract_eval(lambda *_, jaxpr, **__: [v.aval for v in jaxpr.outvars])
+mlir.register_lowering(_primitive, mlir.lower_fun(_run))
+batching.fancy_primitive_batchers[_primitive] = lambda _, *a, **call: _batch(_Call(**call), *a)
+ad.primitive_jvps[_primitive] = lambda *a, **call: _jvp(_Call(**call), *a)
+ad.primitive_transposes[_primitive] = lambda c, *a, **call: _transpose(_Call(**call), c, a)
+partial_eval.dce_rules[_primitive] = _prune

@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import _reading as reading
+from .._arrays import batched_results
 from .._numerics import epsilon, frozen
 from .._traced import Traced, trace
 from .weights import Chunk, Weighted
@@ -136,7 +137,7 @@ def _masked_jvp(plan: _Plan, primals: tuple, tangents: tuple) -> tuple:
 
     function, _ = trace(linearised, [rows[..., 0] for rows in points])
     linear, known = linears.pop(), len(plan.varies)
-    varies = _varying_residuals(function, points)[known:]
+    varies = tuple(batched_results(lambda point: function(point)[1][known:], -1, points))
     is_plain = all(e.primitive.name in _PLAINLY_LINEAR for e in reading.equations(linear.jaxpr))
     deeper = _Plan(
         _bare(function), plan.varies + varies, plan.takes_ones and is_plain, plan.may_overflow
@@ -170,20 +171,3 @@ _masked.defjvp(_masked_jvp, symbolic_zeros=True)
 
 def _is_zero(tangent: Any) -> bool:
     return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
-
-
-def _varying_residuals(function: Traced, points: list) -> tuple[bool, ...]:
-    """Which residuals `vmap` would batch. A network's weights, say, must not be."""
-    found = []
-
-    @jax.custom_batching.custom_vmap
-    def note(point: Array, residuals: list) -> Array:
-        return point
-
-    @note.def_vmap
-    def _(size: int, batched: list, point: Array, residuals: list) -> tuple:
-        found.extend(batched[1])
-        return point, True
-
-    jax.eval_shape(jax.vmap(lambda point: note(point[0], function(point)[1]), -1), points)
-    return tuple(found)

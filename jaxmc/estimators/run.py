@@ -18,12 +18,12 @@ from .._traced import Result, as_constant
 from ..distributions import AbstractReweighted
 from ..distributions.base import require_map
 from ..engine.gradient import Replay, differentiable_moments, moments_of_chunk
-from ..engine.groups import in_groups
+from ..engine.groups import ANY_BATCH, Room, in_groups
 from ..engine.loop import Tally, accumulate, tally_of_chunk
 from ..engine.masking import weigh_masked
 from ..engine.moments import Moments
 from ..engine.offenders import Offenders
-from ..engine.schedule import Schedule, first_block
+from ..engine.schedule import Schedule, affordable, first_block
 from ..engine.sweep import Job
 from ..engine.weights import NOTHING
 from ..problem.allocation import allocate, require_tiling
@@ -52,6 +52,7 @@ from .options import Options
 _HITS_TO_STOP = 5 * LEAST_HITS  # stopping on fewer would favour runs whose variance came out low
 _TO_TRUST_SURROGATE = 2**17  # it meets a tolerance at once, and only points show what it lacks
 _LARGEST_COVARIANCE = 2048
+_HELD_IN_ONE_PASS = 2**22  # numbers
 
 
 def suited(problem: Problem, sampler: AbstractSampler) -> Problem:
@@ -119,7 +120,13 @@ def for_platform(work: Callable[[Options], Result], problem: Problem, options: O
 
 def _few(problem: Problem, chunk_size: int) -> int:
     """So many points are one chunk on any platform."""
-    return chunk_size or chunk_size_for(problem, True, problem.footprint)
+    in_cache = chunk_size_for(problem, True, problem.footprint)
+    return chunk_size or max(in_cache, _HELD_IN_ONE_PASS // _held(problem))
+
+
+def _held(problem: Problem) -> int:
+    """About how many numbers a point leaves for its derivative."""
+    return 2 * problem.dim + 8 * problem.columns + problem.footprint
 
 
 class Run(NamedTuple):
@@ -131,6 +138,7 @@ class Run(NamedTuple):
     jobs: list[Job]
     schedule: Schedule
     spent: int
+    asked_chunk_size: int  # 0 for the default
 
     @staticmethod
     def of(
@@ -149,8 +157,9 @@ class Run(NamedTuple):
             reading.mark(seed(key)[0], reading.ESTIMATE_KEY)
         n, on_cpu = options.n - spent, options.devices.on_cpu
         block = None if options.tolerance is None else first_block(n, options.chunk_size)
-        default = chunk_size_for(problem, on_cpu, problem.footprint)
-        options = options._replace(chunk_size=options.chunk_size or default)
+        asked, default = options.chunk_size, chunk_size_for(problem, on_cpu, problem.footprint)
+        default = n if not eager() and default < n <= _few(problem, 0) else default
+        options = options._replace(chunk_size=asked or default)
         if isinstance(sampler, Stratified) and sampler.allocation == "optimal":
             sizes = (n, block or n, options.chunk_size)
             sampler, pilot = as_constant(allocate, sampler, problem, seed(key, 1), *sizes)
@@ -159,7 +168,7 @@ class Run(NamedTuple):
         if block is not None and not on_cpu:  # a smaller chunk would be no quicker
             block = max(block, min(n // 16, options.chunk_size))
         jobs, schedule = make_jobs(problem, sampler, key, layout, options, block, by_replicate)
-        return Run(problem, key, options, jobs, schedule, spent)
+        return Run(problem, key, options, jobs, schedule, spent, asked)
 
     def posed(self, problem: Problem) -> "Run":
         """The same points for another integrand, as far as a derivative goes."""
@@ -202,7 +211,8 @@ class Run(NamedTuple):
     def conclude(self, tally: Tally, stage: Array) -> tuple[Summary, Array]:
         """The summary with all its faults, and the auxiliary columns' coefficients."""
         options, (summary, coefficients) = self.options, self._summarise(tally, stage)
-        summary = judged(summary, tally, self.problem, self.key, options.n, options.chunk_size)
+        batch = options.chunk_size if eager() else min(options.chunk_size, options.n)
+        summary = judged(summary, tally, self.problem, self.key, options.n, batch)
         if options.tolerance is not None:
             is_met = self._within_tolerance(summary)[0].all()
             summary = summary._replace(faults=summary.faults | Fault.not_converged.when(~is_met))
@@ -221,16 +231,20 @@ class Run(NamedTuple):
     def in_groups(self, measure: Callable[[], Result]) -> Result:
         """`measure()`, with no derivative and with flat memory under `vmap`."""
         self._show_to_checkify()
-        return in_groups(measure, self.group_size, freeze=True)
+        return in_groups(measure, self.room, freeze=True)
 
     def _show_to_checkify(self) -> None:
         if not eager() and not self.problem.f.output.has_effects:
             show_to_checkify(self.problem.f, self.jobs[0].draw, self.schedule)
 
     @property
-    def group_size(self) -> int:
-        """Under `vmap`, how much of the batch fills a chunk."""
-        return max(self.options.chunk_size // (self.schedule.width * self.schedule.layout.lanes), 1)
+    def room(self) -> Room:
+        """Under `vmap`, a group fills a chunk. Small integrals may take more, to stay one pass."""
+        problem, points = self.problem, self.schedule.width * self.schedule.layout.lanes
+        chunk = chunk_size_for(problem, self.options.devices.on_cpu, problem.footprint)
+        group = max((self.asked_chunk_size or chunk) // points, 1)
+        is_roomy = self.is_small and not self.asked_chunk_size
+        return Room(max(affordable(_held(problem)) // points, group) if is_roomy else group, group)
 
     @property
     def is_small(self) -> bool:
@@ -253,12 +267,12 @@ class Run(NamedTuple):
                 summary, coefficients = self.conclude(tally, stage)
                 return summary, tally.moments, coefficients
 
-            summary, moments, coefficients = in_groups(judge, 2**30, freeze=True)
+            summary, moments, coefficients = in_groups(judge, ANY_BATCH, freeze=True)
             replay = self._replay(moments, stage, coefficients)
             return summary, *moments_of_chunk(replay, self.options.covariance, chunk, masked)
 
         self._show_to_checkify()
-        return attach_derivatives(*in_groups(work, self.group_size), self._factor())
+        return attach_derivatives(*in_groups(work, self.room), self._factor())
 
     def differentiable(
         self, summary: Summary, moments: Moments, stage: Array, coefficients: Array
@@ -298,7 +312,7 @@ class Run(NamedTuple):
             chunks=pick(np.array(self.schedule.stops, np.int32), stage),
             may_overflow=problem.f.output.exponentials,
             ahead=job.ahead,
-            group_size=self.group_size,
+            room=self.room,
         )
 
 

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._arrays import cond, largest_in_batch, xp
-from .._numerics import frozen, log_abs, real, running_max
+from .._arrays import cond, count_like, largest_in_batch, stacked, xp
+from .._numerics import frozen, log_abs, real
 from ..engine.batches import in_batches
+from ..engine.groups import ONE_BY_ONE, in_groups
 from ..engine.offenders import Offenders
 from ..engine.weights import Drawn
 from ..problem.problem import Problem
@@ -32,16 +33,18 @@ def is_harmful(problem: Problem, offenders: Offenders, batch: int) -> Bool[Array
         logs, sound = (
             a.reshape(-1, 2, len(_STEPS)) for a in in_batches(_weigh, measured, x, min(batch, 1024))
         )
-        before = running_max(real(~sound.all(axis=0))) == 0
+        steps = real(count_like(logs, len(_STEPS), np.int32))[None]
+        reach = xp.where(sound.all(axis=0), len(_STEPS), steps).min(axis=1, keepdims=True)
         # Each step stands for a shell about the start, whose volume grows with the dimension.
-        logs = xp.where(before[None], logs + problem.dim * log_abs(distances)[None], -np.inf)
-        reach = real(before).sum(axis=1, keepdims=True)
-        near = real(np.arange(len(_STEPS)))[None] >= reach - _NEIGHBOURS
-        last, peak = xp.where(near[None], logs, -np.inf).max(axis=2), logs.max(axis=2)
+        logs = logs + problem.dim * log_abs(distances)[None]
+        spans = stacked(steps < reach, (steps < reach) & (steps >= reach - _NEIGHBOURS))
+        peak, last = xp.where(spans[:, None], logs[None], -np.inf).max(axis=3)
         faded = (last <= peak + math.log(_FADED)).all() & (peak.max(axis=0) > -np.inf).all()
         return suspect & ~(faded & (reach > _NEIGHBOURS).all())
 
-    return cond(largest_in_batch(suspect), walk, lambda: suspect & False)
+    if_suspect = lambda work: cond(largest_in_batch(suspect), work, lambda: suspect & False)
+    # Under `vmap` the walks take turns, so that no memory is set aside for all of them.
+    return if_suspect(lambda: in_groups(lambda: if_suspect(walk), ONE_BY_ONE))
 
 
 def _between(start: Array, end: Array, shares: Array) -> Array:

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples calibration flow bench bench-first bench-methods bench-paths bench-peers compile-check docs install-check oldest-check
+.PHONY: run test lint examples calibration flow bench bench-first bench-loops bench-methods bench-paths bench-peers compile-check docs install-check oldest-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -30,6 +30,10 @@ bench: $(VENV)/has-bench
 
 bench-first: $(VENV)/has-bench
 	$(BIN)/python -m experiments.first_call
+
+bench-loops: $(VENV)/has-bench
+	$(BIN)/python -m experiments.training
+	$(BIN)/python -m experiments.training.fits
 
 bench-paths: $(VENV)/has-bench
 	$(BIN)/python -m experiments.speed --paths

@@ -9,6 +9,7 @@ nav:
   - Samples and histograms: samples.md
   - Tuning proposals: tuning.md
   - Gradients: gradients.md
+  - Inside a training loop: training.md
   - Error bars and statuses: errors.md
   - Precision, devices and long runs: devices.md
   - Three uses: uses.md

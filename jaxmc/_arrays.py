@@ -174,7 +174,11 @@ def batched_results(function: Callable, axes: Any, argument: PyTree) -> list[boo
     def note(argument: PyTree, results: list) -> None:
         return None
 
-    note.def_vmap(lambda size, batched, *_: (found.extend(batched[1]), None))
+    @note.def_vmap
+    def _(size: int, batched: list, *_: PyTree) -> tuple[None, None]:
+        found.extend(batched[1])
+        return None, None
+
     jax.eval_shape(jax.vmap(lambda one: note(one, function(one)), [axes]), argument)
     return found
 

@@ -136,18 +136,23 @@ def log_sum_exp(logs: Float[Array, "k n"]) -> Float[Array, " n"]:
     return top + xp.log(sum_axes(faint_exp(logs - top[None])))
 
 
+def bits_as(x: Any, dtype: Any) -> Array:
+    """`view`, which JAX is slow to trace."""
+    return lax.bitcast_convert_type(x, dtype) if in_jax(x) else x.view(dtype)
+
+
 def power_of_two(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Exactly 2**exponent for a whole exponent, zero below the range of floats."""
     info = np.finfo(real_dtype())
     bias = info.maxexp - 1
     field = (clip(exponent, -bias, bias) + bias).astype(f"int{info.bits}")
-    return (field << info.nmant).view(real_dtype())
+    return bits_as(field << info.nmant, real_dtype())
 
 
 def exponent_of(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """floor(log2 |x|), read from the bits, and such that 2**-result is a normal float."""
     info = np.finfo(real_dtype())
-    bits = xp.abs(real(frozen(x))).view(f"int{info.bits}")
+    bits = bits_as(xp.abs(real(frozen(x))), f"int{info.bits}")
     return xp.minimum(real(bits >> info.nmant) - (info.maxexp - 1), info.maxexp - 2)
 
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ._arrays import as_complex, cond, in_jax, stacked, to_host, xp
-from ._numerics import epsilon, frozen, real_dtype
+from ._numerics import bits_as, epsilon, frozen, real_dtype
 from ._platform import by_platform, may_run_on_cpu
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
@@ -89,7 +89,7 @@ def to_unit(bits: Array) -> Float[Array, "..."]:
     one = np.ones((), info.dtype).view(word_dtype())
     from_one_to_two = (bits >> word_dtype().type(info.bits - info.nmant)) | one
     # The maximum changes nothing, but keeps a compiler from merging the constant with a later one.
-    return xp.maximum(from_one_to_two.view(info.dtype) - (1 - epsilon() / 2), epsilon() / 2)
+    return xp.maximum(bits_as(from_one_to_two, info.dtype) - (1 - epsilon() / 2), epsilon() / 2)
 
 
 def uniforms(words: Words, rows: int, index: UInt32[Array, " width"]) -> Array:

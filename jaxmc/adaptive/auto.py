@@ -13,7 +13,8 @@ from ..distributions import AbstractDistribution
 from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
 from ..estimators.options import Options, as_options
-from ..estimators.run import require_feasible, run
+from ..estimators.run import run
+from ..estimators.steps import require_feasible
 from ..problem.controls import Control, Controls
 from ..problem.pose import pose
 from ..problem.problem import Problem

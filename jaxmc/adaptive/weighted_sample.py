@@ -15,8 +15,10 @@ from ..distributions.vegas import base_of
 from ..domains import AbstractDomain
 from ..engine.stored import Stored, existing
 from ..engine.weights import Weighted
+from ..estimators.differentiate import differentiable
 from ..estimators.options import Options, as_options
-from ..estimators.run import Run, for_platform, in_numpy_if_able, suited
+from ..estimators.run import for_platform, in_numpy_if_able, suited
+from ..estimators.steps import Run
 from ..problem.pose import pose
 from ..problem.problem import Problem
 from ..report.estimate import build, warn_if_unsound
@@ -87,7 +89,7 @@ def _weighted_sample(
         replay = run._replace(jobs=[stored.replaying(run.jobs[0], run.schedule)])
         tally, stage = replay.accumulate(met)
         summary, coefficients = as_constant(run.conclude, tally, stage)
-        summary = run.differentiable(summary, tally.moments, stage, coefficients)
+        summary = differentiable(run, summary, tally.moments, stage, coefficients)
         kept = (stored.x, *_weights(stored, posed))
         return summary, frozen([existing(rows, run.schedule) for rows in kept])
 

@@ -57,14 +57,14 @@ class _Call(NamedTuple):
     kept: int = 0
     reread: tuple[int, int, Callable] | None = None
 
-    def __call__(self, leaves: Sequence) -> list:
+    def run(self, leaves: Sequence) -> list:
         return jax.core.eval_jaxpr(self.jaxpr, [], *leaves)
 
     def without_residuals(self, leaves: Sequence) -> list:
         if self.reread is not None:
             inputs, residuals, find = self.reread
             leaves = [*leaves[:inputs], *find(leaves[:inputs]), *leaves[inputs + residuals :]]
-        return self(leaves)[: len(self.jaxpr.outvars) - self.kept]
+        return self.run(leaves)[: len(self.jaxpr.outvars) - self.kept]
 
     def unread_residuals(self) -> list:
         """Placeholders. Whatever made this call drop its residuals does so for its derivative."""
@@ -126,14 +126,14 @@ def _batch(call: _Call, leaves: Sequence, axes: Sequence) -> tuple[list, list]:
 def _all_at_once(call: _Call, leaves: list, axes: list, size: int) -> tuple[list, list]:
     out_axes: list = [0] * len(call.jaxpr.outvars)
     if call.kept:  # a residual such as a network's weights must not be copied for each member
-        flags = batched_results(call, axes, leaves)[-call.kept :]
+        flags = batched_results(call.run, axes, leaves)[-call.kept :]
         out_axes[-call.kept :] = [0 if is_batched else None for is_batched in flags]
     if (reread := call.reread) is not None:
         inputs, residuals, find = reread
         if 0 in axes[:inputs]:
             find = jax.vmap(find, [axes[:inputs]], axes[inputs : inputs + residuals])
         reread = inputs, residuals, find
-    many, room = jax.vmap(call, [axes], out_axes), call.room.within(size)
+    many, room = jax.vmap(call.run, [axes], out_axes), call.room.within(size)
     return _bind(many, leaves, room, call.shared, kept=call.kept, reread=reread), out_axes
 
 
@@ -209,10 +209,12 @@ def _jvp(call: _Call, leaves: Sequence, tangents: Sequence) -> tuple[list, list]
         [*inputs, *outputs[count:], *moving.values()],
         call.room,
         shared + (True,) * (kept + len(moving)),
-        reread=(skipped, kept, lambda inputs: first(inputs)[count:]),
+        reread=(skipped, kept, lambda inputs: first.run(inputs)[count:]),
     )
     unread = call.unread_residuals()
-    return outputs[:count] + unread, dots + [ad.Zero(jax.typeof(a).to_tangent_aval()) for a in unread]
+    return outputs[:count] + unread, dots + [
+        ad.Zero(jax.typeof(a).to_tangent_aval()) for a in unread
+    ]
 
 
 def _transpose(call: _Call, cotangents: Sequence, leaves: Sequence) -> list:
@@ -224,7 +226,7 @@ def _transpose(call: _Call, cotangents: Sequence, leaves: Sequence) -> list:
 
     def transposed(operands: list) -> list:
         fixed = _replaced(leaves, dict(zip(known, operands, strict=False)))
-        linear = lambda own: [r for i, r in enumerate(call(_replaced(fixed, own))) if i in used]
+        linear = lambda own: [r for i, r in enumerate(call.run(_replaced(fixed, own))) if i in used]
         return list(jax.linear_transpose(linear, unknown)(operands[len(known) :])[0].values())
 
     operands = [*(leaves[i] for i in known), *used.values()]
@@ -250,7 +252,7 @@ def _prune(used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn |
 
 
 def _run(*leaves: Any, **call: Any) -> list:
-    return _Call(**call)(leaves)
+    return _Call(**call).run(leaves)
 
 
 _primitive = Primitive("in_groups")

@@ -120,14 +120,13 @@ def accumulate(
 def tally_of_chunk(
     job: Job, layout: Layout, chunk: Chunk, raw: Weighted, offenders: Offenders
 ) -> Tally:
-    """What `accumulate` would give for a run of one chunk."""
+    """What `accumulate` would give for a run of one chunk, which has these `offenders`."""
     lanes, stratified = (layout.replicates, layout.members), layout.error_from == "pair differences"
-    moments, products, w = measured(
+    moments, _, w = measured(
         job, chunk, raw.only(raw.finite()), real(NOTHING), lanes, layout.length, stratified
     )
     empty = np.full((2, *w.shape[:-1], bins_per_lane(layout, job.columns)), -np.inf, w.dtype)
     extremes = deal(empty, w, chunk.exists, np.uint32(0))
-    offenders = offenders.add(chunk.drawn.x, raw, products, moments.exponent[:, 0], True)
     return Tally(moments, extremes, offenders, None)
 
 

@@ -111,12 +111,12 @@ def _live(raw: Weighted, exists: Array, residuals: list[Array]) -> Bool[Array, "
         return live
     sums: dict[tuple, Array] = {}  # by shape, since each reduction is a pass of its own
     for residual in residuals:
-        zeros = (0 * residual).real.astype(raw.values.dtype)
-        sums[zeros.shape] = sums.get(zeros.shape, 0.0) + zeros
-    total = sum(zeros.sum(axis=range(1, zeros.ndim)) for zeros in sums.values())
-    sound = raw.only(live[None])
+        part = residual.real.astype(raw.values.dtype)
+        sums[part.shape] = sums[part.shape] + part if part.shape in sums else part
+    total = functools.reduce(jnp.add, [a.sum(axis=range(1, a.ndim)) for a in sums.values()])
+    sound = raw.only(raw.finite())
     negligible = jnp.abs(sound.in_units_of(sound.exponent())).max(axis=0) < epsilon() ** 2
-    return live & ~(negligible & jnp.isnan(total))
+    return live & (jnp.isfinite(total) | ~negligible)
 
 
 def _masked_jvp(plan: _Plan, primals: tuple, tangents: tuple) -> tuple:

@@ -16,9 +16,12 @@ _SUBLANES = 8  # a TPU pads an array's last two axes to (8, 128)
 _WIDEST_IN_THREAD = 2**14  # XLA hands wider reductions to a pool, which our own threads fill
 
 
-def affordable(footprint: int) -> int:
-    """How many points fit in 512 MiB, if each needs this many numbers."""
-    return max(2**29 // real_dtype().itemsize // max(footprint, 1), 1)
+def affordable(footprint: int, on_cpu: bool = False) -> int:
+    """How many points fit in memory, if each needs this many numbers.
+
+    That is 512 MiB. A CPU gets 32, since larger arrays are paged in anew for every chunk.
+    """
+    return max((2**25 if on_cpu else 2**29) // real_dtype().itemsize // max(footprint, 1), 1)
 
 
 def interruptible(work: int) -> int:

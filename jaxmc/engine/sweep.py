@@ -188,7 +188,7 @@ def measured(
     weighted: Weighted,
     least: Float[Array, " columns"],
     lanes: tuple[int, ...],
-    count: Array,
+    count: Array | int,
     stratified: bool,
 ) -> Measured:
     """The moments of a chunk with `count` positions, in a unit of at least 2**least."""

@@ -103,8 +103,8 @@ class Weighted(NamedTuple):
             return times_power_of_two(self.values, -exponent)
         mantissa, log2 = self._parts()
         # Only zeros can exceed the cap, and their product must stay zero.
-        excess = xp.where(log2 < np.inf, xp.minimum(log2 - exponent, 60.0), log2)
-        return mantissa * xp.exp(excess * LOG_2)
+        excess = xp.where(log2 < np.inf, xp.minimum(log2 - exponent, 60.0) * LOG_2, log2)
+        return mantissa * xp.exp(excess)
 
     def finite(self) -> Bool[Array, "columns n"]:
         if self.log_weights is None:

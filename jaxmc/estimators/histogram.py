@@ -23,8 +23,10 @@ from ..report.estimate import Estimate, build, warn_if_unsound
 from ..report.status import Fault
 from ..report.summary import Summary, summarise
 from ..samplers import IID, AbstractSampler
+from .differentiate import differentiable
 from .options import Options, as_options
-from .run import Run, for_platform, suited
+from .run import for_platform, suited
+from .steps import Run
 
 _ROUNDINGS = 16  # epsilons: a bin's sum is added up plainly over the chunks of a sweep
 
@@ -100,7 +102,7 @@ def _summarised(
         summary, b = summarise(in_bins, *what)
         return _with_what_the_total_shows(summary, total, tally), in_bins.moments, stage, b
 
-    return run.posed(spread).differentiable(*run.in_groups(measure))
+    return differentiable(run.posed(spread), *run.in_groups(measure))
 
 
 def _as_columns(tally: Tally, bins: int) -> Tally:

@@ -109,7 +109,7 @@ def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
         footprint //= _FUSED
     if on_cpu and eager():
         whole = min(whole, interruptible(problem.work))
-    return max(min(whole // parts, affordable(footprint)), 1)
+    return max(min(whole // parts, affordable(footprint, on_cpu)), 1)
 
 
 def reweighing(job: Job, problem: Problem) -> Job:

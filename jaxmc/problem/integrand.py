@@ -110,7 +110,9 @@ class Integrand(NamedTuple):
         function, args = with_functions_as_leaves((function, args))
         if (packing := source.packing) is not None:
             function = (
-                function.given(packing) if is_black_box else eqx.Partial(_Named(packing), function)
+                function.given(packing)
+                if isinstance(function, BlackBox)
+                else eqx.Partial(_Named(packing), function)
             )
         args = in_full(args) if is_black_box else as_arrays(args)
         args = (as_keys(np.zeros(2, np.uint32)), *args) if keyed else args

@@ -119,7 +119,8 @@ def _from_probit(problem: Problem, points: tuple[Array, Array]) -> Drawn:
 def _weighed(problem: Problem, draw: Callable, points: PyTree) -> tuple[Array, Weighted]:
     widest = min(max(2**22 // problem.columns, 1), affordable(problem.footprint))
     if eager() and problem.devices.on_cpu:
-        widest = min(widest, _BATCH, interruptible(problem.work))
+        in_cache = affordable(problem.footprint, on_cpu=True)
+        widest = min(widest, in_cache, _BATCH, interruptible(problem.work))
     return in_batches(_weigh, (problem, draw), points, widest, problem.devices)
 
 

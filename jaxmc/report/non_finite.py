@@ -1,16 +1,17 @@
 """Judging NaN and infinity: a fault where the mass is, and harmless far out in a tail."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .._arrays import cond, count_like, largest_in_batch, stacked, xp
 from .._numerics import frozen, log_abs, real
 from ..engine.batches import in_batches
 from ..engine.groups import ONE_BY_ONE, in_groups
 from ..engine.offenders import Offenders
-from ..engine.weights import Drawn
+from ..engine.weights import Drawn, Weighted
 from ..problem.problem import Problem
 
 _STEPS = np.arange(512)[::-1]
@@ -20,31 +21,50 @@ _NEIGHBOURS = 3
 
 
 def is_harmful(problem: Problem, offenders: Offenders, batch: int) -> Bool[Array, ""]:
+    suspect = offenders.merits[2] > -np.inf
+    return _if_rare(suspect, lambda: _breaks_down(problem, offenders, batch), suspect & False)
+
+
+def judge_chunk(
+    problem: Problem, met: Offenders, x: Array, raw: Weighted, batch: int
+) -> tuple[Offenders, Bool[Array, ""]]:
+    """Those `met` before and in a run of one chunk, and whether they are harmful."""
+
+    def judge() -> tuple[Offenders, Bool[Array, ""]]:
+        sound = raw.only(raw.finite())
+        exponent = sound.exponent()
+        offenders = met.add(x, raw, sound.in_units_of(exponent), exponent, may_branch=False)
+        return offenders, _breaks_down(problem, offenders, batch)
+
+    has_any = (real(~raw.finite()).max() > 0) | (met.number > 0)
+    return _if_rare(has_any, judge, (met, np.False_))
+
+
+def _if_rare(condition: Bool[Array, ""], work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """Under `vmap` the members take turns, so that no memory is set aside for all of them."""
+    if_any = lambda work: cond(largest_in_batch(condition), work, lambda: otherwise)
+    return if_any(lambda: in_groups(lambda: if_any(work), ONE_BY_ONE))
+
+
+def _breaks_down(problem: Problem, offenders: Offenders, batch: int) -> Bool[Array, ""]:
     """Walk from the heaviest point toward two offenders. On both walks the integrand must fade
     to a negligible level before it breaks down."""
-    suspect = offenders.merits[2] > -np.inf
-
-    def walk() -> Bool[Array, ""]:
-        start, ends = offenders.points[0][..., None, None], xp.moveaxis(offenders.points[1:], 0, -1)
-        path = _between(start, ends[..., None], real(_SHARES).reshape((1,) * ends.ndim + (-1,)))
-        distances = xp.abs(path - start).reshape(-1, 2, len(_STEPS)).max(axis=0)
-        x = path.reshape(*ends.shape[:-1], -1)
-        measured = frozen(problem._replace(relative=False, covered=False, drops_overflow=False))
-        logs, sound = (
-            a.reshape(-1, 2, len(_STEPS)) for a in in_batches(_weigh, measured, x, min(batch, 1024))
-        )
-        steps = real(count_like(logs, len(_STEPS), np.int32))[None]
-        reach = xp.where(sound.all(axis=0), len(_STEPS), steps).min(axis=1, keepdims=True)
-        # Each step stands for a shell about the start, whose volume grows with the dimension.
-        logs = logs + problem.dim * log_abs(distances)[None]
-        spans = stacked(steps < reach, (steps < reach) & (steps >= reach - _NEIGHBOURS))
-        peak, last = xp.where(spans[:, None], logs[None], -np.inf).max(axis=3)
-        faded = (last <= peak + math.log(_FADED)).all() & (peak.max(axis=0) > -np.inf).all()
-        return suspect & ~(faded & (reach > _NEIGHBOURS).all())
-
-    if_suspect = lambda work: cond(largest_in_batch(suspect), work, lambda: suspect & False)
-    # Under `vmap` the walks take turns, so that no memory is set aside for all of them.
-    return if_suspect(lambda: in_groups(lambda: if_suspect(walk), ONE_BY_ONE))
+    start, ends = offenders.points[0][..., None, None], xp.moveaxis(offenders.points[1:], 0, -1)
+    path = _between(start, ends[..., None], real(_SHARES).reshape((1,) * ends.ndim + (-1,)))
+    distances = xp.abs(path - start).reshape(-1, 2, len(_STEPS)).max(axis=0)
+    x = path.reshape(*ends.shape[:-1], -1)
+    measured = frozen(problem._replace(relative=False, covered=False, drops_overflow=False))
+    logs, sound = (
+        a.reshape(-1, 2, len(_STEPS)) for a in in_batches(_weigh, measured, x, min(batch, 1024))
+    )
+    steps = real(count_like(logs, len(_STEPS), np.int32))[None]
+    reach = xp.where(sound.all(axis=0), len(_STEPS), steps).min(axis=1, keepdims=True)
+    # Each step stands for a shell about the start, whose volume grows with the dimension.
+    logs = logs + problem.dim * log_abs(distances)[None]
+    spans = stacked(steps < reach, (steps < reach) & (steps >= reach - _NEIGHBOURS))
+    peak, last = xp.where(spans[:, None], logs[None], -np.inf).max(axis=3)
+    faded = (last <= peak + math.log(_FADED)).all() & (peak.max(axis=0) > -np.inf).all()
+    return (offenders.merits[2] > -np.inf) & ~(faded & (reach > _NEIGHBOURS).all())
 
 
 def _between(start: Array, end: Array, shares: Array) -> Array:

@@ -1,7 +1,7 @@
 """The faults that a run's own points cannot settle, each of which takes a few more."""
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._arrays import cond, to_host, xp
 from .._compile import kernel
@@ -12,16 +12,22 @@ from ..engine.loop import Tally
 from ..problem.problem import Problem
 from .agreement import disagrees
 from .coverage import misses_mass
-from .non_finite import is_harmful
 from .status import Fault
 from .summary import Summary
 
 
 def judged(
-    summary: Summary, tally: Tally, problem: Problem, key: PRNGKeyArray, n: int, batch: int
+    summary: Summary,
+    tally: Tally,
+    harmful: Bool[Array, ""],
+    problem: Problem,
+    key: PRNGKeyArray,
+    n: int,
+    batch: int,
 ) -> Summary:
+    """`harmful` says whether the tally's offenders are."""
     orientation, moments = problem.orientation(), tally.moments
-    harmful = is_harmful(problem, tally.offenders, batch) & (orientation != 0)
+    harmful = harmful & (orientation != 0)
     faults = summary.faults | Fault.non_finite.when(harmful)
     if isinstance(region := problem.over, Region):
         find = lambda: to_host(kernel(Region.nan_limits, frozen(region), summary.offender))

@@ -136,7 +136,7 @@ def test_a_sample_of_any_size_is_more_even_than_chance(sampler):
 
 def test_a_sampler_with_unequal_weights_gives_no_sample():
     for sampler in (jaxmc.Lattice(periodize="sine"), jaxmc.Stratified(3)):
-        with pytest.raises(ValueError, match="unequal weights|equally many"):
+        with pytest.raises(ValueError, match=r"unequal weights|equally many"):
             Normal(0, 1).sample(KEY, 64, sampler=sampler)
 
 

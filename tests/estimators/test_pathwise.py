@@ -84,7 +84,9 @@ def on_own_box(t, **how):
 bell = lambda x: -(x**2)
 PROBLEMS = {
     "in chunks": lambda t, **how: jaxmc.expectation(h, Normal(t, t), chunk_size=32, **how),
-    "the line": lambda t, **how: jaxmc.integrate(bell, Box(-np.inf, np.inf), proposal=Normal(t, t), log=True, **how),
+    "the line": lambda t, **how: jaxmc.integrate(
+        bell, Box(-np.inf, np.inf), proposal=Normal(t, t), log=True, **how
+    ),
     "half of it": lambda t, **how: jaxmc.integrate(
         bell, Box(0, np.inf), proposal=jaxmc.Exponential(t), log=True, **how
     ),

@@ -11,7 +11,6 @@ import jaxmc
 from ..helpers import KEY, UNIT, approx, keys
 
 
-
 def test_each_point_is_evaluated_once_for_a_value_and_its_gradient():
     seen = []
 

@@ -1,0 +1,95 @@
+"""Giving a run's summary its derivatives: in the same pass if it is small, or in a second."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._arrays import eager, pick
+from .._numerics import real
+from .._threefry import seed, uniforms
+from .._traced import as_constant
+from ..engine.gradient import Replay, differentiable_moments, moments_of_chunk
+from ..engine.groups import ANY_BATCH, in_groups
+from ..engine.loop import tally_of_chunk
+from ..engine.masking import weigh_masked
+from ..engine.moments import Moments
+from ..engine.offenders import Offenders
+from ..engine.weights import NOTHING
+from ..problem.problem import Problem
+from ..report.derivatives import attach_derivatives
+from ..report.non_finite import judge_chunk
+from ..report.summary import Summary
+from .steps import Run
+
+
+def in_one_pass(run: Run, met: Offenders | None) -> Summary:
+    """`Run.measure` and `differentiable`, with no loop and no second visit."""
+    job, layout, stage = run.jobs[0], run.schedule.layout, np.int32(0)
+
+    def work() -> tuple:
+        assert job.moving is not None
+        chunk = job.draw(run.schedule.place(stage, 1))
+        masked = weigh_masked(job.moving, chunk, run.problem.f.output.exponentials)
+
+        def judge() -> tuple:
+            seen = met or run.no_offenders(), chunk.drawn.x, masked.raw
+            offenders, harmful = judge_chunk(run.problem, *seen, run.batch)
+            tally = tally_of_chunk(job, layout, chunk, masked.raw, offenders)
+            summary, coefficients = run.conclude(tally, stage, harmful)
+            return summary, tally.moments, coefficients
+
+        summary, moments, coefficients = in_groups(judge, ANY_BATCH, freeze=True)
+        replay = _replay(run, moments, stage, coefficients)
+        return summary, *moments_of_chunk(replay, run.options.covariance, chunk, masked)
+
+    run.show_to_checkify()
+    summary, means, spread = in_groups(work, run.room)
+    return attach_derivatives(summary, means, spread, _factor(run.problem))
+
+
+def differentiable(
+    run: Run, summary: Summary, moments: Moments, stage: Array, coefficients: Array
+) -> Summary:
+    if eager():
+        return summary
+    means, spread = differentiable_moments(
+        _replay(run, moments, stage, coefficients),
+        schedule=run.schedule,
+        devices=run.options.devices,
+        covariance=summary.covariance is not None,
+    )
+    return attach_derivatives(summary, means, spread, _factor(run.problem))
+
+
+def _factor(problem: Problem) -> Array | None:
+    return None if problem.normalised else problem.scale().mantissa * problem.stretch()
+
+
+def _replay(run: Run, moments: Moments, stage: Array, coefficients: Array) -> Replay:
+    problem, job, layout = run.problem, run.jobs[0], run.schedule.layout
+    assert job.moving is not None
+    exponent = moments.exponent[:, 0]
+    # A column of zeros has no scale of its own, but may well have a derivative.
+    unit = exponent[-1] if problem.normalised else real(0)
+    exponent = jnp.where(exponent > NOTHING, exponent, unit)
+    is_lone_net = layout.nested and layout.replicates == 1
+    return Replay(
+        draw=job.draw,
+        weigh=job.moving,
+        layout=layout,
+        exponent=exponent,
+        means=moments.mean,
+        spare=as_constant(_at_spare_point, problem, run.key, exponent) if is_lone_net else None,
+        coefficients=coefficients,
+        n=moments.positions[0, 0] * layout.lanes,
+        chunks=pick(np.array(run.schedule.stops, np.int32), stage),
+        may_overflow=problem.f.output.exponentials,
+        ahead=job.ahead,
+        room=run.room,
+    )
+
+
+def _at_spare_point(problem: Problem, key: PRNGKeyArray, exponent: Array) -> Array:
+    u = uniforms(seed(key, 15), problem.dim, np.zeros(1, np.uint32))
+    weighted = problem.weigh(problem.draw(u))[0]
+    return weighted.only(weighted.finite()).in_units_of(exponent)[:, 0]

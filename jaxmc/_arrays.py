@@ -30,6 +30,12 @@ def eager() -> bool:
     return get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS
 
 
+def staged() -> bool:
+    """Whether a `jit` is tracing, and not just a `vmap` or a `grad`."""
+    with jax.transfer_guard("allow"):
+        return not eager() and isinstance(jax.device_put(0), jax.core.Tracer)
+
+
 def in_jax(*values: Any) -> bool:
     for value in values:
         if type(value) not in _PLAIN and (
@@ -181,6 +187,11 @@ def batched_results(function: Callable, axes: Any, argument: PyTree) -> list[boo
 
     jax.eval_shape(jax.vmap(lambda one: note(one, function(one)), [axes]), argument)
     return found
+
+
+def replaced(items: Sequence, new: dict) -> list:
+    """The items, with new ones at some places."""
+    return [new.get(place, item) for place, item in enumerate(items)]
 
 
 def varying_axes(tree: PyTree) -> tuple:

@@ -41,6 +41,9 @@ class Traced(eqx.Module):
         )
         return self.structure.unflatten(results)
 
+    def closing_over(self, values: list) -> "Traced":
+        return dataclasses.replace(self, closed_over=values)
+
 
 def trace(function: Callable, argument: PyTree, axes: tuple = ()) -> tuple[Traced, PyTree]:
     """The traced function, and the shapes that it returns."""
@@ -52,6 +55,21 @@ def trace(function: Callable, argument: PyTree, axes: tuple = ()) -> tuple[Trace
     names = body.debug_info.with_unknown_names()
     jaxpr = Jaxpr([], inputs, body.outvars, body.eqns, body.effects, names)
     return Traced(list(closed.consts), jaxpr, jax.tree.structure(output), axes), output
+
+
+def trace_linearised(linearise: Callable, argument: PyTree) -> tuple[Traced, Traced]:
+    """`linearise` returns results, a linear function and its input, as `jax.linearize` would.
+
+    The first trace gives those results and the residuals, which the second is to close over.
+    """
+
+    def forward(argument: PyTree) -> tuple:
+        results, linear, start = linearise(argument)
+        traced, _ = trace(linear, start)
+        return (results, traced.closed_over), traced.closing_over([])
+
+    traced, (shapes, linear) = trace(forward, argument)
+    return dataclasses.replace(traced, structure=jax.tree.structure(shapes)), linear
 
 
 def as_constant(function: Callable[..., Result], *inputs: Any) -> Result:

@@ -2,7 +2,7 @@
 
 This takes a primitive, since `custom_vmap` has no reverse mode. It stands for a call of its
 `jaxpr`, and each of its derivatives is another such call, which reads the first one's residuals.
-If a batch then turns out to be too large, those are dropped, and found anew in each group.
+If a batch then turns out to be too large, each group finds them anew, and `jit` drops the first.
 """
 
 import dataclasses
@@ -20,9 +20,10 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from .._arrays import batched_results, eager, varying_axes
+from .._arrays import batched_results, eager, replaced, typed_alike, varying_axes
 from .._numerics import floor_power_of_two, frozen
-from .._traced import trace
+from .._reading import outputs_reached
+from .._traced import trace, trace_linearised
 
 
 @jax.tree_util.register_static
@@ -38,7 +39,7 @@ class Room:
         return Room(max(self.whole / max(size, 1), 1), max(self.group // max(size, 1), 1))
 
 
-ANY_BATCH, ONE_BY_ONE = Room(math.inf, 1), Room(1, 1)
+ANY_BATCH = Room(math.inf, 1)
 
 
 class _Call(NamedTuple):
@@ -46,7 +47,7 @@ class _Call(NamedTuple):
 
     Attributes:
         shared: For each operand, whether a batch of it alone shares its points, as in a Jacobian.
-        kept: So many last results are residuals.
+        gives_residuals: Whether some results are a derivative's residuals.
         reread: For a derivative, whose operands begin with the first call's and then its residuals:
             how many of each there are, and a function from the one to the other.
     """
@@ -54,26 +55,18 @@ class _Call(NamedTuple):
     jaxpr: Jaxpr
     room: Room
     shared: tuple[bool, ...]
-    kept: int = 0
+    gives_residuals: bool = False
     reread: tuple[int, int, Callable] | None = None
 
     def run(self, leaves: Sequence) -> list:
         return jax.core.eval_jaxpr(self.jaxpr, [], *leaves)
 
-    def without_residuals(self, leaves: Sequence) -> list:
+    def afresh(self, leaves: Sequence) -> list:
+        """`run`, without reading the residuals among the operands, so that they can be dropped."""
         if self.reread is not None:
             inputs, residuals, find = self.reread
             leaves = [*leaves[:inputs], *find(leaves[:inputs]), *leaves[inputs + residuals :]]
-        return self.run(leaves)[: len(self.jaxpr.outvars) - self.kept]
-
-    def unread_residuals(self) -> list:
-        """Placeholders. Whatever made this call drop its residuals does so for its derivative."""
-        variables = self.jaxpr.outvars[len(self.jaxpr.outvars) - self.kept :]
-        return [_blank(variable.aval) for variable in variables]
-
-
-def _blank(kind: Any) -> Any:
-    return jnp.zeros_like(jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type))
+        return self.run(leaves)
 
 
 def in_groups(work: Callable[[], PyTree], room: Room, freeze: bool = False) -> PyTree:
@@ -91,17 +84,13 @@ def in_groups(work: Callable[[], PyTree], room: Room, freeze: bool = False) -> P
     return traced.structure.unflatten(_primitive.bind(*traced.closed_over, **call._asdict()))
 
 
-def _bind(function: Callable, leaves: Sequence, room: Room, shared: Sequence, **more: Any) -> list:
-    """`function(leaves)`. Its constants become the last operands."""
+def _bind(function: Callable, leaves: Sequence, like: _Call) -> list:
+    """`function(leaves)`, as a call with these other parameters. Its constants come last."""
     traced, _ = trace(function, list(leaves))
     jaxpr, count = traced.jaxpr, len(traced.closed_over)
     jaxpr = jaxpr.replace(invars=[*jaxpr.invars[count:], *jaxpr.invars[:count]])
-    call = _Call(jaxpr, room, (*shared, *[False] * count), **more)
+    call = like._replace(jaxpr=jaxpr, shared=like.shared + (False,) * count)
     return _primitive.bind(*leaves, *traced.closed_over, **call._asdict())
-
-
-def _replaced(leaves: Sequence, own: dict) -> list:
-    return [own.get(place, leaf) for place, leaf in enumerate(leaves)]
 
 
 def _batch(call: _Call, leaves: Sequence, axes: Sequence) -> tuple[list, list]:
@@ -109,32 +98,32 @@ def _batch(call: _Call, leaves: Sequence, axes: Sequence) -> tuple[list, list]:
     batched = {i: jnp.moveaxis(leaves[i], a, 0) for i, a in enumerate(axes) if a is not None}
     if not batched:
         return _primitive.bind(*leaves, **call._asdict()), [None] * count
-    leaves, axes = _replaced(leaves, batched), [None if a is None else 0 for a in axes]
+    leaves, axes = replaced(leaves, batched), [None if a is None else 0 for a in axes]
     size = next(iter(batched.values())).shape[0]
-    spread = [sharding for a in batched.values() if (sharding := jax.typeof(a).sharding).spec[0]]
     if jax.export.is_symbolic_dim(size):
-        results = jax.vmap(call.without_residuals, [axes])(leaves)
-    elif spread:
-        results = _on_each_device(call, leaves, axes, spread[0])
-    elif size <= call.room.whole or all(call.shared[i] for i in batched):
+        return jax.vmap(call.afresh, [axes])(leaves), [0] * count
+    spread = [sharding for a in batched.values() if (sharding := jax.typeof(a).sharding).spec[0]]
+    if spread:  # JAX cannot batch a gather or a NumPy constant along an Explicit axis
+        whole = dict(zip(batched, typed_alike(*batched.values()), strict=True))
+        results = _group_by_group(call, replaced(leaves, whole), axes, size)
+        split = spread[0].update(spec=PartitionSpec(spread[0].spec[0]))
+        return jax.reshard(results, split), [0] * count
+    if size <= call.room.whole or all(call.shared[i] for i in batched):
         return _all_at_once(call, leaves, axes, size)
-    else:
-        results = _group_by_group(call, leaves, axes, size)
-    return results + call.unread_residuals(), [0] * len(results) + [None] * call.kept
+    return _group_by_group(call, leaves, axes, size), [0] * count
 
 
 def _all_at_once(call: _Call, leaves: list, axes: list, size: int) -> tuple[list, list]:
     out_axes: list = [0] * len(call.jaxpr.outvars)
-    if call.kept:  # a residual such as a network's weights must not be copied for each member
-        flags = batched_results(call.run, axes, leaves)[-call.kept :]
-        out_axes[-call.kept :] = [0 if is_batched else None for is_batched in flags]
-    if (reread := call.reread) is not None:
+    if call.gives_residuals:  # such as a network's weights, which no member needs a copy of
+        out_axes = [0 if varies else None for varies in batched_results(call.run, axes, leaves)]
+    reread = call.reread
+    if reread is not None and 0 in axes[: reread[0]]:
         inputs, residuals, find = reread
-        if 0 in axes[:inputs]:
-            find = jax.vmap(find, [axes[:inputs]], axes[inputs : inputs + residuals])
+        find = jax.vmap(find, [axes[:inputs]], axes[inputs : inputs + residuals])
         reread = inputs, residuals, find
     many, room = jax.vmap(call.run, [axes], out_axes), call.room.within(size)
-    return _bind(many, leaves, room, call.shared, kept=call.kept, reread=reread), out_axes
+    return _bind(many, leaves, call._replace(room=room, reread=reread)), out_axes
 
 
 def _group_by_group(call: _Call, leaves: list, axes: list, size: int) -> list:
@@ -142,9 +131,9 @@ def _group_by_group(call: _Call, leaves: list, axes: list, size: int) -> list:
     batched = {i: leaves[i] for i, axis in enumerate(axes) if axis is not None}
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in leaves)]
     likely = min(jax.device_count(), floor_power_of_two(call.room.group))
-    parts = math.gcd(size, max(likely, *map(_automatic_devices, meshes)))
+    parts = math.gcd(size, max([likely, *(mesh.size for mesh in meshes if mesh.auto_axes)]))
     if parts == call.room.group == 1:
-        member = lambda own: _alone(call, _replaced(leaves, own))
+        member = lambda own: _alone(call, replaced(leaves, own))
         return lax.map(jax.checkpoint(member, prevent_cse=False), batched)
     length = size // parts
     groups = -(-length // max(call.room.group // parts, 1))
@@ -161,60 +150,47 @@ def _group_by_group(call: _Call, leaves: list, axes: list, size: int) -> list:
         return lax.collapse(lax.collapse(rows, 1, 3)[:, :length], 0, 2)
 
     def group(own: dict) -> list:
-        members = _replaced(leaves, {i: lax.collapse(rows, 0, 2) for i, rows in own.items()})
-        many, room = jax.vmap(call.without_residuals, [axes]), call.room.within(parts * each)
-        return _bind(many, members, Room(room.group, room.group), call.shared)
+        members = replaced(leaves, {i: lax.collapse(rows, 0, 2) for i, rows in own.items()})
+        left = call.room.within(parts * each).group
+        like = call._replace(room=Room(left, left), reread=None)
+        return _bind(jax.vmap(call.afresh, [axes]), members, like)
 
     rows = {i: dealt(leaf) for i, leaf in batched.items()}
     return list(map(joined, lax.map(jax.checkpoint(group, prevent_cse=False), rows)))
 
 
 def _alone(call: _Call, leaves: list) -> list:
-    if call.kept or call.reread:
-        return _bind(call.without_residuals, leaves, call.room, call.shared)
-    return _primitive.bind(*leaves, **call._asdict())
-
-
-def _automatic_devices(mesh: Any) -> int:
-    return math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
-
-
-def _on_each_device(call: _Call, leaves: list, axes: list, sharding: Any) -> list:
-    """JAX cannot batch a gather or a branch along an Explicit axis, so each part is run alone."""
-    split = PartitionSpec(sharding.spec[0])
-    specs = [PartitionSpec() if axis is None else split for axis in axes]
-    leaves = [jax.reshard(a, sharding.update(spec=s)) for a, s in zip(leaves, specs, strict=True)]
-    how: Any = dict(mesh=sharding.mesh, in_specs=(specs,), out_specs=split, check_vma=False)
-    return jax.shard_map(jax.vmap(lambda own: _alone(call, own), [axes]), **how)(leaves)
+    if call.reread is None:
+        return _primitive.bind(*leaves, **call._asdict())
+    return _bind(call.afresh, leaves, call._replace(reread=None))
 
 
 def _jvp(call: _Call, leaves: Sequence, tangents: Sequence) -> tuple[list, list]:
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-    linears = []
 
-    def linearised(leaves: list) -> list:
-        at = lambda own: call.without_residuals(_replaced(leaves, own))
-        results, linear = jax.linearize(at, start := {i: leaves[i] for i in moving})
-        linears.append(trace(linear, start)[0])
-        return results + linears[-1].closed_over
+    def linearise(leaves: list) -> tuple:
+        at = lambda own: call.afresh(replaced(leaves, own))
+        return *jax.linearize(at, start := {i: leaves[i] for i in moving}), start
 
-    forward, _ = trace(linearised, list(leaves))
-    linear, inputs = linears.pop(), [*forward.closed_over, *leaves]
-    kept, shared = len(linear.closed_over), (False,) * len(forward.closed_over) + call.shared
-    first = _Call(forward.jaxpr, call.room, shared, kept)
+    forward, linear = trace_linearised(linearise, list(leaves))
+    inputs, kept = [*forward.closed_over, *leaves], len(linear.jaxpr.invars) - len(moving)
+    shared = (False,) * len(forward.closed_over) + call.shared
+    first = _Call(forward.jaxpr, call.room, shared, gives_residuals=True)
     outputs = _primitive.bind(*inputs, **first._asdict())
-    count, skipped, jaxpr = len(outputs) - kept, len(inputs), linear.jaxpr
-    dots = _bind(
-        lambda operands: jax.core.eval_jaxpr(jaxpr, [], *operands[skipped:]),
-        [*inputs, *outputs[count:], *moving.values()],
-        call.room,
-        shared + (True,) * (kept + len(moving)),
-        reread=(skipped, kept, lambda inputs: first.run(inputs)[count:]),
-    )
-    unread = call.unread_residuals()
-    return outputs[:count] + unread, dots + [
-        ad.Zero(jax.typeof(a).to_tangent_aval()) for a in unread
-    ]
+    count, skipped = len(outputs) - kept, len(inputs)
+    reached = list(compress(range(count), outputs_reached(linear.jaxpr, kept)))
+
+    def derivative(operands: list) -> list:
+        dots = jax.core.eval_jaxpr(linear.jaxpr, [], *operands[skipped:])
+        return [dots[place] for place in reached]
+
+    operands = [*inputs, *outputs[count:], *moving.values()]
+    shared += (True,) * (kept + len(moving))
+    reread = skipped, kept, lambda inputs: first.run(inputs)[count:]
+    like = _Call(linear.jaxpr, call.room, shared, call.gives_residuals, reread)
+    results, dots = outputs[:count], _bind(derivative, operands, like)
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, replaced(zeros, dict(zip(reached, dots, strict=True)))
 
 
 def _transpose(call: _Call, cotangents: Sequence, leaves: Sequence) -> list:
@@ -225,25 +201,25 @@ def _transpose(call: _Call, cotangents: Sequence, leaves: Sequence) -> list:
         return [None] * len(leaves)
 
     def transposed(operands: list) -> list:
-        fixed = _replaced(leaves, dict(zip(known, operands, strict=False)))
-        linear = lambda own: [r for i, r in enumerate(call.run(_replaced(fixed, own))) if i in used]
+        fixed = replaced(leaves, dict(zip(known, operands, strict=False)))
+        linear = lambda own: [r for i, r in enumerate(call.run(replaced(fixed, own))) if i in used]
         return list(jax.linear_transpose(linear, unknown)(operands[len(known) :])[0].values())
 
     operands = [*(leaves[i] for i in known), *used.values()]
-    shared = [*(call.shared[i] for i in known), *[True] * len(used)]
-    results = _bind(transposed, operands, call.room, shared, reread=call.reread)
-    return _replaced([None] * len(leaves), dict(zip(unknown, results, strict=True)))
+    shared = (*(call.shared[i] for i in known), *[True] * len(used))
+    results = _bind(transposed, operands, call._replace(shared=shared))
+    return replaced([None] * len(leaves), dict(zip(unknown, results, strict=True)))
 
 
-def _prune(used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _prune(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:
     """Drop what no used result needs, before it is lowered."""
+    equation: JaxprEqn = others[-1]  # JAX 0.12 passes one more argument before it
     call = _Call(**equation.params)
     if not any(used):
         return [False] * len(equation.invars), None
     placed = np.arange(len(equation.invars)) < (sum(call.reread[:2]) if call.reread else 0)
     jaxpr, needed = partial_eval.dce_jaxpr(call.jaxpr, used, placed.tolist())
-    kept = sum(used[len(used) - call.kept :])
-    call = call._replace(jaxpr=jaxpr, shared=tuple(compress(call.shared, needed)), kept=kept)
+    call = call._replace(jaxpr=jaxpr, shared=tuple(compress(call.shared, needed)))
     return needed, equation.replace(
         invars=list(compress(equation.invars, needed)),
         outvars=list(compress(equation.outvars, used)),

@@ -1,7 +1,9 @@
 """Weighing a chunk once, so that a point with no weight or no finite value passes no derivative.
 
 Multiplying by zero would not do: reverse mode multiplies that zero by what the forward pass left
-behind, its residuals, and those may be NaN. So each such point's residuals are replaced.
+behind, its residuals, and those may be NaN. So each such point's residuals are replaced by ones.
+A derivative that does more than multiply by them, as a custom rule may, is taken in a second
+evaluation, where a live point stands in for the others.
 """
 
 import dataclasses
@@ -14,16 +16,17 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import _reading as reading
-from .._arrays import batched_results
+from .._arrays import batched_results, replaced, varying_axes
 from .._numerics import epsilon, frozen
-from .._traced import Traced, trace
+from .._tables import one_point
+from .._traced import Traced, trace, trace_linearised
 from .weights import Chunk, Weighted
 
 # A linear program of these alone turns zeros into zeros, if its residuals are ones.
 _PLAINLY_LINEAR = reading.MOVES | {
     "add", "add_any", "sub", "neg", "mul", "div", "dot_general", "conv_general_dilated", "jit",
     "reduce_sum", "cumsum", "scatter-add", "convert_element_type", "real", "imag", "complex",
-    "conj", "iota", "name", "platform_index", "cond", "refused_derivative",
+    "conj", "iota", "name", "platform_index", "cond", "scan", "refused_derivative",
 }  # fmt: skip
 
 
@@ -39,12 +42,7 @@ class _Plan(NamedTuple):
 
     function: Traced  # without what it closes over
     varies: tuple[bool, ...]  # whether each residual depends on the point
-    takes_ones: bool  # or else a live point's residuals stand in
     may_overflow: bool
-
-
-def one_point_of(points: PyTree) -> PyTree:
-    return jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[:-1], rows.dtype), points)
 
 
 def traced_at_point(weigh: Any, drawn: PyTree, axes: tuple) -> Traced:
@@ -54,49 +52,41 @@ def traced_at_point(weigh: Any, drawn: PyTree, axes: tuple) -> Traced:
         results = weigh(jax.tree.map(lambda leaf: leaf[..., None], point))
         return jax.tree.map(lambda rows: jnp.asarray(rows)[..., 0], results), []
 
-    return trace(at_point, one_point_of(drawn), axes)[0]
+    point = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[:-1], rows.dtype), drawn)
+    return trace(at_point, point, axes)[0]
 
 
 def weigh_masked(function: Traced, chunk: Chunk, may_overflow: bool) -> Masked:
     """With `may_overflow`, points are masked too if their value is negligible and their derivative
     has overflowed, as that of 1 / (exp(x) + 1) does."""
     exists = jnp.tile(chunk.exists, chunk.drawn.x.shape[-1] // len(chunk.exists))
-    plan = _Plan(_bare(function), (), True, may_overflow)
+    plan = _Plan(function.closing_over([]), (), may_overflow)
     inputs = function.closed_over, jax.tree.leaves(chunk.drawn)
     (raw, live), (weighted, score), _ = _masked(plan, inputs, exists)
     return Masked(frozen(raw), live, weighted, score)
-
-
-def _bare(function: Traced) -> Traced:
-    return dataclasses.replace(function, closed_over=[])
-
-
-def _at(plan: _Plan, closed_over: list, point: list) -> tuple:
-    return dataclasses.replace(plan.function, closed_over=closed_over)(point)
 
 
 def _axes(varies: tuple[bool, ...]) -> list:
     return [0 if differs else None for differs in varies]
 
 
+def _at_points(plan: _Plan, closed_over: list, points: list) -> tuple:
+    return jax.vmap(plan.function.closing_over(closed_over), -1, (-1, _axes(plan.varies)))(points)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _masked(plan: _Plan, inputs: tuple[list, list], exists: Array) -> tuple:
-    at_points = jax.vmap(functools.partial(_at, plan), (None, -1), (-1, _axes(plan.varies)))
-    (raw, score), residuals = at_points(*inputs)
-    pairs = list(zip(residuals, plan.varies, strict=True))
-    is_own = lambda residual, varies: varies and jnp.issubdtype(residual.dtype, jnp.inexact)
-    own = [residual for residual, varies in pairs if is_own(residual, varies)]
-    live = _live(raw, exists, own if plan.may_overflow else [])
-
-    def replaced(residual: Array) -> Array:
-        other = jnp.ones_like(residual[0])
-        if not plan.takes_ones:
-            other = jnp.where(live.any(), residual[jnp.argmax(live)], other)
-        return _where(live, residual, other[None])
-
+    (raw, score), residuals = _at_points(plan, *inputs)
+    own = {
+        place: residual
+        for place, residual in enumerate(residuals)
+        if plan.varies[place] and jnp.issubdtype(residual.dtype, jnp.inexact)
+    }
+    live = _live(raw, exists, list(own.values()) if plan.may_overflow else [])
     kept = Weighted(raw.values, raw.log_weights).only(live[None])
     score = None if score is None else jnp.where(live, score, 0.0)
-    return (raw, live), (kept, score), [replaced(r) if is_own(r, v) else r for r, v in pairs]
+    ones = {place: _where(live, residual, 1) for place, residual in own.items()}
+    return (raw, live), (kept, score), replaced(residuals, ones)
 
 
 def _where(live: Bool[Array, " n"], rows: Array, other: Any) -> Array:
@@ -123,37 +113,33 @@ def _masked_jvp(plan: _Plan, primals: tuple, tangents: tuple) -> tuple:
     """The function is linearised and masked in turn, so this holds to any order."""
     (closed_over, points), exists = primals
     moving = [{i: t for i, t in enumerate(ts) if not _is_zero(t)} for ts in tangents[0]]
-    linears = []
+    moved = lambda inputs, own: map(replaced, inputs, own)
+    chosen = lambda inputs: [{i: a[i] for i in own} for a, own in zip(inputs, moving, strict=True)]
 
-    def linearised(point: list) -> tuple:
-        start = [
-            {i: all[i] for i in own} for all, own in zip((closed_over, point), moving, strict=True)
-        ]
-        moved = lambda all, own: [own.get(i, leaf) for i, leaf in enumerate(all)]
-        at = lambda own: _at(plan, *map(moved, (closed_over, point), own))
-        (results, residuals), linear = jax.linearize(at, start)
-        linears.append(trace(linear, start)[0])
-        return results, residuals + linears[-1].closed_over
+    def linearise(point: list) -> tuple:
+        def at(own: list) -> tuple:
+            closed, argument = moved((closed_over, point), own)
+            return plan.function.closing_over(closed)(argument)
 
-    function, _ = trace(linearised, [rows[..., 0] for rows in points])
-    linear, known = linears.pop(), len(plan.varies)
-    varies = tuple(batched_results(lambda point: function(point)[1][known:], -1, points))
-    is_plain = all(e.primitive.name in _PLAINLY_LINEAR for e in reading.equations(linear.jaxpr))
-    deeper = _Plan(
-        _bare(function), plan.varies + varies, plan.takes_ones and is_plain, plan.may_overflow
-    )
-    (raw, live), kept, residuals = _masked(deeper, (function.closed_over, points), exists)
+        return *jax.linearize(at, start := chosen((closed_over, point))), start
 
+    forward, linear = trace_linearised(linearise, [rows[..., 0] for rows in points])
+    varies = tuple(batched_results(lambda point: forward(point)[1], -1, points))
+    deeper = _Plan(_with_one_list(forward), plan.varies + varies, plan.may_overflow)
+    (raw, live), kept, residuals = _masked(deeper, (forward.closed_over, points), exists)
+    known = len(plan.varies)
+
+    if all(e.primitive.name in _PLAINLY_LINEAR for e in reading.equations(linear.jaxpr)):
+        at_point = lambda residuals, dots: linear.closing_over(residuals)(dots)
+        axes = (_axes(varies), [None, -1]), (-1, _axes(plan.varies))
+        dots = jax.vmap(at_point, *axes, axis_size=len(live))(residuals[known:], moving)
+    else:
+        again = lambda own: _at_points(plan, *_standing_in(*moved(primals[0], own), live))
+        dots = jax.jvp(again, [chosen(primals[0])], [moving])[1]
     reached = linear.structure.unflatten(reading.outputs_reached(linear.jaxpr, len(varies)))
-
-    def tangents_at(residuals: list, dots: list) -> tuple:
-        results = dataclasses.replace(linear, closed_over=residuals)(dots)
-        return jax.tree.map(lambda dot, moves: dot if moves else None, results, reached)
-
-    at_points = jax.vmap(
-        tangents_at, (_axes(varies), [None, -1]), (-1, _axes(plan.varies)), axis_size=len(live)
+    (d_weighted, d_score), d_residuals = jax.tree.map(
+        lambda dot, moves: dot if moves else None, dots, reached
     )
-    (d_weighted, d_score), d_residuals = at_points(residuals[known:], moving)
     d_kept = Weighted(d_weighted.values, d_weighted.log_weights), d_score
     d_kept = jax.tree.map(lambda d: jnp.where(live[(None,) * (d.ndim - 1)], d, 0.0), d_kept)
     d_residuals = [
@@ -167,6 +153,29 @@ def _masked_jvp(plan: _Plan, primals: tuple, tangents: tuple) -> tuple:
 
 
 _masked.defjvp(_masked_jvp, symbolic_zeros=True)
+
+
+def _with_one_list(forward: Traced) -> Traced:
+    """Its new residuals join the old ones."""
+    (results, old), new = forward.structure.unflatten(range(forward.structure.num_leaves))
+    structure = jax.tree.structure((results, old + new))
+    return dataclasses.replace(forward.closing_over([]), structure=structure)
+
+
+def _standing_in(closed_over: list, points: list, live: Bool[Array, " n"]) -> tuple[list, list]:
+    """With a live point in place of the others. If there is none, no derivative passes at all."""
+
+    def stand_in(rows: Array) -> Array:
+        other = frozen(one_point(rows, jnp.argmax(live)))
+        return jnp.where(live[(None,) * (rows.ndim - 1)], rows, other[..., None])
+
+    def gate(leaf: Any) -> Any:
+        # Inside `shard_map`, a traced function's inputs must keep their types.
+        is_alike = varying_axes((leaf, live)) == varying_axes(leaf)
+        is_real = jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
+        return jnp.where(live.any(), leaf, frozen(leaf)) if is_alike and is_real else leaf
+
+    return list(map(gate, closed_over)), list(map(stand_in, points))
 
 
 def _is_zero(tangent: Any) -> bool:

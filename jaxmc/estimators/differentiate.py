@@ -1,5 +1,6 @@
 """Giving a run's summary its derivatives: in the same pass if it is small, or in a second."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -43,7 +44,10 @@ def in_one_pass(run: Run, met: Offenders | None) -> Summary:
         return summary, *moments_of_chunk(replay, run.options.covariance, chunk, masked)
 
     run.show_to_checkify()
-    summary, means, spread = in_groups(work, run.room)
+    grouped = lambda: in_groups(work, run.room)
+    if not (run.options.staged or run.problem.f.output.has_effects):
+        grouped = jax.checkpoint(grouped)  # with no `jit`, a batch's residuals would all be stored
+    summary, means, spread = grouped()
     return attach_derivatives(summary, means, spread, _factor(run.problem))
 
 

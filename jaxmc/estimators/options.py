@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from .._arrays import staged
 from .._checks import as_count, as_real, require
 from ..engine.devices import Devices
 
@@ -18,6 +19,7 @@ class Options(NamedTuple):
     chunk_size: int  # 0 for the default
     devices: Devices
     progress: bool
+    staged: bool  # whether the caller is under `jit`
 
 
 def as_options(
@@ -40,5 +42,5 @@ def as_options(
     chunk_size = 0 if chunk_size is None else as_count("chunk_size", chunk_size)
     devices = Devices.of(mesh)
     return Options(
-        as_count("n", n), tolerance, bool(covariance), chunk_size, devices, bool(progress)
+        as_count("n", n), tolerance, bool(covariance), chunk_size, devices, bool(progress), staged()
     )

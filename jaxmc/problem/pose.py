@@ -13,6 +13,7 @@ from ..distributions import (
     AbstractDistribution,
     AbstractReweighted,
     Discrete,
+    External,
     FromCDF,
     Unnormalized,
 )
@@ -111,9 +112,16 @@ def with_gradient(problem: Problem, gradient: str) -> Problem:
         return problem
     if not (problem.relative or _is_on(proposal, over) or stays_inside(proposal, over)):  # type: ignore[arg-type]
         return problem._replace(gradient="refused")
-    if problem.f.output.steps and not map_may_jump(problem.source):
-        warn(_STEP_MAY_MOVE.format(name=problem.f.name))
+    stepped = [g.name for g in (problem.f, problem.target) if g and g.output.steps]
+    if stepped and not _has_atoms(problem.source) and not isinstance(over, Region):
+        warn(_STEP_MAY_MOVE.format(name=stepped[0]))
     return problem._replace(gradient="pathwise")
+
+
+def _has_atoms(source: AbstractDistribution) -> bool:
+    """If so, a function's steps are most likely in what is discrete, where they do no harm."""
+    is_part = lambda node: isinstance(node, Discrete | External)
+    return any(is_part(n) and not n.traits.continuous for n in jax.tree.leaves(source, is_part))
 
 
 def _is_on(proposal: AbstractDistribution, over: Over) -> bool:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .._arrays import cond, count_like, largest_in_batch, stacked, xp
 from .._numerics import frozen, log_abs, real
 from ..engine.batches import in_batches
-from ..engine.groups import ONE_BY_ONE, in_groups
+from ..engine.groups import Room, in_groups
 from ..engine.offenders import Offenders
 from ..engine.weights import Drawn, Weighted
 from ..problem.problem import Problem
@@ -43,7 +44,8 @@ def judge_chunk(
 def _if_rare(condition: Bool[Array, ""], work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """Under `vmap` the members take turns, so that no memory is set aside for all of them."""
     if_any = lambda work: cond(largest_in_batch(condition), work, lambda: otherwise)
-    return if_any(lambda: in_groups(lambda: if_any(work), ONE_BY_ONE))
+    one_on_each_device = Room(1, jax.device_count())
+    return if_any(lambda: in_groups(lambda: if_any(work), one_on_each_device))
 
 
 def _breaks_down(problem: Problem, offenders: Offenders, batch: int) -> Bool[Array, ""]:

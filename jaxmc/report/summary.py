@@ -131,7 +131,7 @@ def summarise(
         is_weighted = problem.proposal is not None
         error = xp.maximum(error, floors.misplaced_jump(ends, error, problem.dim))
         error = xp.maximum(error, floors.unseen_jump(ends, magnitude / n, is_weighted))
-    if layout.error_from != "points" and not problem.normalised:
+    if (layout.error_from != "points" or layout.nested) and not problem.normalised:
         least = xp.where(problem.from_mixture, floors.stray_point(ends), 0.0)
         if (surrogate := problem.surrogate) is not None:
             left = floors.left_by_surrogate(moments, surrogate.flaws, problem.may_jump, n)

@@ -37,5 +37,6 @@ def _holding(sampler: AbstractSampler, dim: int, n: int) -> Layout:
     """A layout of at least `n` points. A sampler may round its budget down."""
     budget = n
     while (layout := sampler.layout(budget, dim, budget)).n < n:
-        budget += n - layout.n
+        if (budget := budget + n - layout.n) > 4 * n:
+            raise ValueError(f"This `sampler` cannot lay out {n} points.")
     return layout

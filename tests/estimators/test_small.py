@@ -40,7 +40,17 @@ def decay(x, a):
     return jnp.exp(-a * jnp.sqrt(x))
 
 
+@jax.custom_vjp
+def with_own_rule(x, a):
+    return decay(x, a)
+
+
+with_own_rule.defvjp(
+    lambda x, a: (with_own_rule(x, a), (x, a)),
+    lambda kept, bar: jax.vjp(decay, *kept)[1](bar + 0 * jnp.log(abs(1 - kept[0]))),
+)
 SPELLINGS = {
+    "custom rule": with_own_rule,
     "plain": decay,
     "checkpoint": jax.checkpoint(lambda x, a: decay(x, a) + 0 * a * jnp.log(abs(1 - x))),
     "scan": lambda x, a: jax.lax.scan(lambda c, _: (c * decay(x, a / 2), None), 1.0, length=2)[0],
@@ -56,17 +66,32 @@ def test_points_with_no_weight_pass_no_derivative_of_any_order(name, float64):
     x = x[x > 0]
     w = np.exp(-1.5 * np.sqrt(x) - q.log_prob(x)) / n
     first, second = -(w * np.sqrt(x)).sum(), (w * x).sum()
-    modes = jax.grad(value), jax.jacfwd(value), jax.grad(jax.grad(value)), jax.hessian(value)
-    assert jax.jit(lambda a: [mode(a) for mode in modes])(1.5) == approx([first] * 2 + [second] * 2)
+    for mode in (jax.grad, jax.jacfwd)[: 1 if name == "custom rule" else 2]:
+        both = jax.jit(lambda a, mode=mode: (mode(value)(a), mode(jax.grad(value))(a)))
+        assert both(1.5) == approx([first, second])
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
-def test_a_sharded_batch_shares_its_work(kind):
-    mesh = jax.make_mesh((8,), ("batch",), (kind,))
+def test_a_batch_of_pullbacks_can_be_taken_apart():
+    f, how = lambda x, a: jnp.exp(a * x), dict(key=KEY, n=64, chunk_size=64)
+    value = lambda a: jaxmc.integrate(f, UNIT, args=(a,), **how).value
+
+    @jax.jit
+    def one_by_one(rates):
+        pullbacks = jax.vmap(lambda a: jax.vjp(value, a)[1])(rates)
+        return jax.lax.map(lambda pull: pull(jnp.ones(()))[0], pullbacks)
+
+    x, rates = np.asarray(jaxmc.Uniform(UNIT).sample(KEY, 64)), np.float32([0, 1, 2])
+    assert one_by_one(rates).tolist() == approx(np.exp(np.outer(rates, x)) @ x / 64, rel=1e-5)
+
+
+@pytest.mark.parametrize("chunk_size", [None, 256])
+def test_a_sharded_batch_shares_its_work(chunk_size):
+    mesh, how = jax.make_mesh((8,), ("batch",), (AxisType.Auto,)), dict(chunk_size=chunk_size)
     f = lambda x: jnp.sin(x).sum()
-    run = lambda key: jaxmc.integrate(f, jaxmc.Box(0, 1, dim=4), key=key, n=4096).value
+    run = lambda key: jaxmc.integrate(f, jaxmc.Box(0, 1, dim=4), key=key, n=1024, **how).value
     batch, whole = jax.jit(jax.vmap(run)), keys(8 * 50)
     sharded = jax.device_put(whole, NamedSharding(mesh, PartitionSpec("batch")))
-    assert np.asarray(batch(sharded)) == approx(batch(whole), rel=1e-5)
-    text = batch.lower(sharded).compile().as_text()
-    assert "all-gather" not in text and batch(sharded).sharding.spec == PartitionSpec("batch")
+    program = batch.lower(sharded).compile()
+    assert np.asarray(program(sharded))[::57] == approx(list(map(run, whole[::57])), rel=1e-5)
+    assert "all-gather" not in program.as_text()
+    assert program.output_shardings.spec == PartitionSpec("batch")

@@ -74,35 +74,38 @@ def mixed_logit(people=200, n=32, steps=1000):
 
 def selection_effect(n=1024, draws=4000):
     """NUTS on a posterior whose normalising integral has a fixed key."""
-    _, with_jaxmc, start, data = selection_densities(jaxmc.Sobol(1), n)
-    cost = lambda density: functools.partial(jax.jit(jax.grad(density, 1)), KEY, start, data)
-    times = race({"hand": cost(selection_densities(n=n)[0]), "ours": cost(with_jaxmc)}, 200)
-    equal = round(n * times["ours"][1] / times["hand"][1])
-    nodes, weights = np.polynomial.legendre.leggauss(24)
-    rule = product_rule(3 * nodes, 3 * weights, dim=3)
+    _, with_jaxmc, by_rule, start, data = selection_densities(jaxmc.Sobol(1), n)
 
-    def sampler(density):
-        def model(key):
+    def sampler(density, prepare):
+        def model(fixed):
             flat = ImproperUniform(constraints.real, (), start.shape)
-            numpyro.factor("posterior", density(key, numpyro.sample("theta", flat), data))
+            numpyro.factor("posterior", density(fixed, numpyro.sample("theta", flat), data))
 
         @jax.jit
         def run(key):
             chain = MCMC(NUTS(model), num_warmup=500, num_samples=draws, progress_bar=False)
-            chain.run(jax.random.fold_in(key, 1), key, init_params={"theta": start})
+            chain.run(jax.random.fold_in(key, 1), prepare(key), init_params={"theta": start})
             return chain.get_samples()["theta"]
 
         return run
 
-    exact = sampler(selection_densities(rule=rule)[0])
+    def by_hand(count):
+        """Its points are drawn once, before the chain."""
+        points = lambda key: jax.random.uniform(key, (count, 3), minval=-3, maxval=3)
+        return sampler(by_rule, lambda key: (points(key), jnp.full(count, 6**3 / count)))
+
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    exact = sampler(by_rule, lambda _: product_rule(3 * nodes, 3 * weights, dim=3))
     truth = np.concatenate([exact(key) for key in SEEDS[:2]])
+    ours, counts = sampler(with_jaxmc, lambda key: key), [n, 4 * n]
+    chains = [ours, *map(by_hand, counts)]
+    budget, *times = (t for _, t in race({c: functools.partial(c, KEY) for c in chains}).values())
+    equal = round(np.interp(budget, times, counts))
     header("NUTS", "n", "Seconds", "RMS error of the means, in posterior deviations")
-    ways = ("By hand", selection_densities(n=equal)[0], equal), ("jaxmc", with_jaxmc, n)
-    for name, density, points in ways:
-        run = sampler(density)
+    for name, run, count in (("By hand", by_hand(equal), equal), ("jaxmc", ours, n)):
         errors = [(run(key).mean(axis=0) - truth.mean(axis=0)) / truth.std(axis=0) for key in SEEDS]
         took = min(seconds(functools.partial(run, KEY)) for _ in range(3))
-        row(name, points, f"{took:.2f}", f"{np.sqrt(np.mean(np.square(errors))):.2g}")
+        row(name, count, f"{took:.2f}", f"{np.sqrt(np.mean(np.square(errors))):.2g}")
 
 
 if __name__ == "__main__":

@@ -184,10 +184,10 @@ def ritz(sampler=IID, n=1024):
 # A normalisation inside a log density.
 
 
-def selection_densities(sampler=IID, n=4096, events=500, rule=None):
-    """Two log posteriors `(key, theta, data)` of a 3-d Gaussian seen through an efficiency.
+def selection_densities(sampler=IID, n=4096, events=500):
+    """Log posteriors `(key, theta, data)` of a 3-d Gaussian seen through an efficiency.
 
-    A `rule` of nodes and weights takes the place of the hand-written one's points.
+    They are by hand, with jaxmc, and with nodes and weights in place of the key.
     """
     box = jaxmc.Box(-3, 3, dim=3)
     efficiency = lambda x: jax.nn.sigmoid(2 * x[0] + x[1] * x[2])
@@ -197,13 +197,14 @@ def selection_densities(sampler=IID, n=4096, events=500, rule=None):
     kept = (jr.uniform(jr.key(1), (len(x),)) < jax.vmap(efficiency)(x)) & (abs(x) < 3).all(1)
 
     def hand(key, theta):
-        if rule is not None:
-            return jax.vmap(seen, (0, None))(rule[0], theta) @ rule[1]
         x = jr.uniform(key, (n, 3), minval=-3, maxval=3)
         return 6**3 * jax.vmap(seen, (0, None))(x, theta).mean()
 
     def library(key, theta):
         return jaxmc.integrate(seen, box, key=key, n=n, args=(theta,), sampler=sampler).value
+
+    def by_rule(rule, theta):
+        return jax.vmap(seen, (0, None))(rule[0], theta) @ rule[1]
 
     def density(norm):
         def log_posterior(key, theta, data):
@@ -212,13 +213,14 @@ def selection_densities(sampler=IID, n=4096, events=500, rule=None):
 
         return log_posterior
 
-    return density(hand), density(library), jnp.zeros(6) + 0.1, x[kept][:events]
+    return *map(density, (hand, library, by_rule)), jnp.zeros(6) + 0.1, x[kept][:events]
 
 
 @program
 def selection(sampler=IID):
     """What NUTS evaluates at each leapfrog step."""
-    return with_gradient(*selection_densities(sampler))
+    hand, library, _, *args = selection_densities(sampler)
+    return with_gradient(hand, library, *args)
 
 
 # Greeks.

@@ -39,6 +39,11 @@ class Uncompiled(enum.Enum):
 def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
     """Run the body of a public function: in Python if that can be done, or else as one program."""
     if not eager():
+        if mesh is None and jax.sharding.get_abstract_mesh().explicit_axes:
+            # A function that closes over arrays on an Explicit axis cannot be traced off it.
+            # Any other error is raised again below.
+            with contextlib.suppress(Exception):
+                return _on_automatic_axes(function, inputs)
         return compiled(function, *inputs, mesh=mesh)
     token = _snapshots.set({})
     try:
@@ -47,6 +52,22 @@ def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None
             return function(*inputs)
     finally:
         _snapshots.reset(token)
+
+
+def _on_automatic_axes(function: Callable[..., Result], inputs: tuple) -> Result:
+    """Along an Explicit axis `vmap` cannot shard a gather or a constant, and XLA itself can."""
+    arrays, rest = eqx.partition(inputs, is_array)
+    others = []
+
+    def run(arrays: tuple) -> Any:
+        result = compiled(function, *eqx.combine(arrays, rest))
+        result, other = eqx.partition(result, eqx.is_array)
+        others.append(other)
+        return result
+
+    axes = jax.sharding.get_abstract_mesh().explicit_axes
+    result = jax.sharding.auto_axes(run, axes=axes, out_sharding=PartitionSpec())(arrays)
+    return eqx.combine(result, others.pop())
 
 
 def kernel(

@@ -111,6 +111,12 @@ def test_format_5_still_opens():
         assert str(estimate) == text and text.startswith("exp(")
 
 
+def test_format_6_still_opens():
+    """A named `Product`, beside a point that it drew. Never regenerate the file."""
+    q, point = jaxmc.load(FORMAT_1.with_stem("format_6"))
+    assert jax.tree.all(jax.tree.map(np.allclose, q.sample(jax.random.key(0)), point))
+
+
 def test_a_batch_of_estimates_in_format_4():
     """It holds the integrals of x and 2x. Never regenerate it."""
     batch = jaxmc.load(FORMAT_1.with_stem("format_4_batch"))

@@ -1,5 +1,7 @@
 """A small integral under a transformation is one pass, and keeps the guards of a long one."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,14 +86,15 @@ def test_a_batch_of_pullbacks_can_be_taken_apart():
     assert one_by_one(rates).tolist() == approx(np.exp(np.outer(rates, x)) @ x / 64, rel=1e-5)
 
 
-@pytest.mark.parametrize("chunk_size", [None, 256])
-def test_a_sharded_batch_shares_its_work(chunk_size):
-    mesh, how = jax.make_mesh((8,), ("batch",), (AxisType.Auto,)), dict(chunk_size=chunk_size)
+@pytest.mark.parametrize(("kind", "chunk_size"), [("Auto", None), ("Auto", 256), ("Explicit", 256)])
+def test_a_sharded_batch_shares_its_work(kind, chunk_size):
+    mesh, how = jax.make_mesh((8,), ("batch",), (AxisType[kind],)), dict(chunk_size=chunk_size)
     f = lambda x: jnp.sin(x).sum()
     run = lambda key: jaxmc.integrate(f, jaxmc.Box(0, 1, dim=4), key=key, n=1024, **how).value
     batch, whole = jax.jit(jax.vmap(run)), keys(8 * 50)
     sharded = jax.device_put(whole, NamedSharding(mesh, PartitionSpec("batch")))
-    program = batch.lower(sharded).compile()
+    with jax.set_mesh(mesh) if kind == "Explicit" else contextlib.nullcontext():
+        program = batch.lower(sharded).compile()
     assert np.asarray(program(sharded))[::57] == approx(list(map(run, whole[::57])), rel=1e-5)
     assert "all-gather" not in program.as_text()
     assert program.output_shardings.spec == PartitionSpec("batch")

@@ -8,6 +8,7 @@ from .._checks import known
 from ..distributions import (
     AbstractDistribution,
     AbstractReweighted,
+    CosinePower,
     Exponential,
     Gamma,
     Mixture,
@@ -15,7 +16,7 @@ from ..distributions import (
     Rayleigh,
     Unnormalized,
 )
-from ..domains import AbstractDomain, Box
+from ..domains import AbstractDomain, Box, Hemisphere, Sphere
 
 
 def stays_inside(proposal: AbstractDistribution, over: object) -> bool:
@@ -23,6 +24,8 @@ def stays_inside(proposal: AbstractDistribution, over: object) -> bool:
     if (inner := _edges(proposal, traced_as_endless=True)) is None:
         return False
     if isinstance(over, Unnormalized):
+        return True
+    if isinstance(proposal, CosinePower) and isinstance(over, Hemisphere | Sphere):
         return True
     outer = _edges(over, traced_as_endless=False)
     return outer is not None and bool(((outer[0] <= inner[0]) & (inner[1] <= outer[1])).all())

@@ -91,6 +91,9 @@ PROBLEMS = {
         bell, Box(0, np.inf), proposal=jaxmc.Exponential(t), log=True, **how
     ),
     "a moving box": on_own_box,
+    "directions": lambda t, **how: jaxmc.integrate(
+        h, jaxmc.Hemisphere(), proposal=jaxmc.CosinePower(t / 3), **how
+    ),
     "two densities": lambda t, **how: jaxmc.expectation(
         h, Normal(t, 1), proposal=Normal(1, t), **how
     ),

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from . import _reading as reading
 from ._special import Kind, recognise
@@ -63,22 +63,45 @@ _BRANCH_CUTS = _LOGARITHMS | _ROOTS | (_INVERSES - {"cholesky"})  # in the compl
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"}
 
 
-def may_jump(program: Any, or_kink: bool = False) -> bool:
-    """Whether any output may jump with the first input."""
-    others = [_ANY_SIGN] * (len(reading.opened(program).invars) - 1)
-    outputs = _joined(_read(program, [May.VARY | _ANY_SIGN, *others]))
+def may_jump(program: Any, or_kink: bool = False, moving: np.ndarray | None = None) -> bool:
+    """Whether any output may jump with the first input, or with its `moving` elements."""
+    jaxpr = reading.opened(program)
+    others = [_ANY_SIGN] * (len(jaxpr.invars) - 1)
+    fixed = set() if moving is None else _fixed_pieces(jaxpr, moving)
+    outputs = _joined(_read(program, [May.VARY | _ANY_SIGN, *others], fixed))
     return May.JUMP in outputs or (or_kink and May.KINK in outputs)
+
+
+def _fixed_pieces(jaxpr: Jaxpr, moving: np.ndarray) -> set[int]:
+    """The variables that are cut from the first input, and hold none of its `moving` elements."""
+    pieces = {id(jaxpr.invars[0]): moving}
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        if not equation.invars or (whole := pieces.get(id(equation.invars[0]))) is None:
+            continue
+        if name == "slice":
+            strides = params["strides"] or [1] * whole.ndim
+            cuts = map(slice, params["start_indices"], params["limit_indices"], strides)
+            parts = [whole[tuple(cuts)]]
+        elif name == "split":
+            parts = np.split(whole, np.cumsum(params["sizes"])[:-1], params["axis"])
+        elif name == "unstack":
+            parts = list(np.moveaxis(whole, params["axis"], 0))
+        else:
+            continue
+        pieces |= zip(map(id, equation.outvars), parts, strict=True)
+    return {variable for variable, piece in pieces.items() if not piece.any()}
 
 
 def _joined(values: Iterable[May]) -> May:
     return functools.reduce(operator.or_, values, May(0))
 
 
-def _read(program: Any, inputs: Sequence[May]) -> list[May]:
+def _read(program: Any, inputs: Sequence[May], fixed: Iterable[int] = ()) -> list[May]:
     jaxpr = reading.opened(program)
     known = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
     look_up = lambda v: known.get(id(v), _of_literal(v) if isinstance(v, Literal) else _ANY_SIGN)
-    recognised: dict[int, May] = {}
+    recognised = dict.fromkeys(fixed, _ANY_SIGN)
     for place, equation in enumerate(jaxpr.eqns):
         operands = list(map(look_up, equation.invars))
         if May.VARY in _joined(operands) and (found := recognise(jaxpr.eqns, place)):

@@ -222,6 +222,10 @@ def with_derivative_of(value: Array, surrogate: Array) -> Array:
     return _surrogate(value, surrogate) if is_traced((value, surrogate)) else value
 
 
+def zeros_with_derivative_of(value: Array) -> Array:
+    return with_derivative_of(xp.zeros_like(value), value)
+
+
 @jax.custom_jvp
 def _surrogate(value: Array, surrogate: Array) -> Array:
     # XLA folds this away. It makes `vmap` batch the value whenever it would batch the derivative.

@@ -1,7 +1,7 @@
 """What the trace of a user's function shows about it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -66,9 +66,9 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(body)
 
 
-def _after_point(jaxpr: Jaxpr, varying: int) -> Iterator[JaxprEqn]:
-    """The outermost equations that depend on so many first inputs: the point, and its key."""
-    tainted = set(map(id, jaxpr.invars[:varying]))
+def _downstream(jaxpr: Jaxpr, inputs: Sequence) -> Iterator[JaxprEqn]:
+    """The outermost equations that depend on these inputs."""
+    tainted = set(map(id, inputs))
     for equation in jaxpr.eqns:
         if any(id(v) in tainted for v in equation.invars):
             tainted.update(map(id, equation.outvars))
@@ -77,10 +77,8 @@ def _after_point(jaxpr: Jaxpr, varying: int) -> Iterator[JaxprEqn]:
 
 def outputs_reached(jaxpr: Jaxpr, fixed: int) -> list[bool]:
     """Which outputs are real or complex, and depend on any input but so many first ones."""
-    tainted = set(map(id, jaxpr.invars[fixed:]))
-    for equation in jaxpr.eqns:
-        if any(id(v) in tainted for v in equation.invars):
-            tainted.update(map(id, equation.outvars))
+    inputs = jaxpr.invars[fixed:]
+    tainted = {*map(id, inputs), *(id(v) for e in _downstream(jaxpr, inputs) for v in e.outvars)}
     is_inexact = lambda v: jnp.issubdtype(v.aval.dtype, jnp.inexact)
     return [id(v) in tainted and is_inexact(v) for v in jaxpr.outvars]
 
@@ -119,7 +117,7 @@ def shares_key(jaxpr: Jaxpr, varying: list[bool]) -> bool:
 
 def footprint(jaxpr: Jaxpr, varying: int = 1) -> int:
     """How many numbers are computed for each point: a bound on the memory it needs."""
-    outer = list(_after_point(jaxpr, varying))
+    outer = list(_downstream(jaxpr, jaxpr.invars[:varying]))
     nested = [e for equation in outer for body in inner(equation) for e in equations(body)]
     return sum(map(_size, outer + nested))
 
@@ -136,7 +134,7 @@ def work(jaxpr: Jaxpr, varying: int = 1) -> int:
         turns = _TURNS_OF_WHILE if name == "while" or name in _ITERATIVE else turns
         return turns * (sum(cost(e) for body in inner(equation) for e in body.eqns) or size)
 
-    return sum(map(cost, _after_point(jaxpr, varying)))
+    return sum(map(cost, _downstream(jaxpr, jaxpr.invars[:varying])))
 
 
 def _size(equation: JaxprEqn) -> int:

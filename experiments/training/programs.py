@@ -279,3 +279,98 @@ def render(sampler=IID, n=64, side=64):
         return both
 
     return step(hand), step(library), (KEY, jnp.array([0.3, 0.9, 0.6, 0.3]))
+
+
+# Other shapes of program.
+
+
+@program
+def per_example(sampler=IID, n=128, examples=256):
+    """A gradient for each example, by `vmap(grad)`: a logistic model with a random offset."""
+    x, y = normals(0, examples, 10), jnp.sign(normals(1, examples))
+    chance = lambda offset, w, x, y: jax.nn.sigmoid(y * (x @ w + offset))
+
+    def hand(key, theta, x, y):
+        offsets = theta[0] * jr.normal(key, (n,))
+        return jnp.log(jax.vmap(chance, (0, None, None, None))(offsets, theta[1:], x, y).mean())
+
+    def library(key, theta, x, y):
+        how = dict(key=key, n=n, args=(theta[1:], x, y), sampler=sampler, **PATHWISE)
+        return jaxmc.expectation(chance, jaxmc.Normal(0, theta[0]), **how).log_value
+
+    def step(one):
+        each = jax.vmap(jax.value_and_grad(one, 1), (0, None, 0, 0))
+        return lambda key, theta: each(jr.split(key, examples), theta, x, y)
+
+    return step(hand), step(library), (KEY, jnp.full(11, 0.3))
+
+
+@program
+def rollout(sampler=IID, n=256, horizon=50):
+    """An expectation in each turn of a `scan`: the mean state of a noisy controlled system."""
+    advance = lambda noise, state, gain: jnp.tanh(state + gain @ state + noise)
+
+    def hand(key, state, gain):
+        noise = 0.3 * jr.normal(key, (n, 4))
+        return jax.vmap(advance, (0, None, None))(noise, state, gain).mean(axis=0)
+
+    def library(key, state, gain):
+        how = dict(key=key, n=n, args=(state, gain), sampler=sampler)
+        return jaxmc.expectation(advance, jaxmc.Normal(np.zeros(4), 0.3), **how).value
+
+    def cost(mean):
+        def total(key, gain):
+            turn = lambda state, key: (mean(key, state, gain), state @ state)
+            return lax.scan(turn, jnp.ones(4), jr.split(key, horizon))[1].sum()
+
+        return total
+
+    return with_gradient(cost(hand), cost(library), 0.1 * normals(0, 4, 4))
+
+
+@program
+def acquisition(sampler=IID, n=512, batch=8):
+    """The expected improvement of a batch of points under a Gaussian process."""
+    seen, values = normals(0, 30, 3), normals(1, 30)
+    kernel = lambda a, b: jnp.exp(-((a[:, None] - b[None]) ** 2).sum(-1) / 2)
+    inverse = jnp.linalg.inv(kernel(seen, seen) + 0.01 * jnp.eye(30))
+    improvement = lambda y: jnp.maximum(y.max() - 1, 0)
+
+    def posterior(x):
+        gain = kernel(x, seen) @ inverse
+        return gain @ values, kernel(x, x) - gain @ kernel(seen, x) + 0.01 * jnp.eye(batch)
+
+    def hand(key, x):
+        return jax.vmap(improvement)(jr.multivariate_normal(key, *posterior(x), (n,))).mean()
+
+    def library(key, x):
+        q = jaxmc.MultivariateNormal(*posterior(x))
+        return jaxmc.expectation(improvement, q, key=key, n=n, sampler=sampler, **PATHWISE).value
+
+    return with_gradient(hand, library, normals(2, batch, 3))
+
+
+@program
+def hedge(sampler=IID, n=2048, dates=16):
+    """A loop inside the integrand: the squared loss of hedging a call with a small network."""
+    net = eqx.nn.MLP(2, "scalar", 16, 1, jnp.tanh, key=jr.key(1))
+    params, static = eqx.partition(net, eqx.is_array)
+
+    def loss(shocks, params):
+        def trade(state, today):
+            (price, gain), (date, shock) = state, today
+            held = eqx.combine(params, static)(jnp.stack([price, date]))
+            new = price * jnp.exp(0.05 * shock - 0.05**2 / 2)
+            return (new, gain + held * (new - price)), None
+
+        price, gain = lax.scan(trade, (1.0, 0.0), (jnp.linspace(0, 1, dates), shocks))[0]
+        return (jnp.maximum(price - 1, 0) - gain - 0.08) ** 2
+
+    def hand(key, params):
+        return jax.vmap(loss, (0, None))(jr.normal(key, (n, dates)), params).mean()
+
+    def library(key, params):
+        how = dict(key=key, n=n, args=(params,), sampler=sampler)
+        return jaxmc.expectation(loss, jaxmc.Normal(np.zeros(dates), 1), **how).value
+
+    return with_gradient(hand, library, params)

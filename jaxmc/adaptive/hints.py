@@ -73,7 +73,15 @@ def as_hints(
 
 
 def _is_one_tree(packing: Packing, hints: list) -> bool:
-    return isinstance(outline := packing.outline(), list) and len(outline) == len(hints)
+    """Whether a list is one named point, with or without rows, and not a list of such points."""
+    is_point = lambda hint: isinstance(hint, list) and len(hint) == len(hints)
+    is_shaped = isinstance(outline := packing.outline(), list) and len(outline) == len(hints)
+    if is_shaped and all(map(is_point, hints)) and not any(packing.shapes):
+        raise ValueError(
+            "`hints` could be a list of points, or one list of rows for each part. Give each part "
+            "an array, with a row for each hint."
+        )
+    return is_shaped
 
 
 def _placed(base: AbstractDistribution, x: Array) -> tuple[Array, Array]:

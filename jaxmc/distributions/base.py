@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._arrays import xp
+from .._arrays import is_traced, xp
 from .._checks import as_count, as_key
 from .._compile import compiled, kernel, memoised
 from .._continuity import may_jump
 from .._normal import normal_cdf, normal_quantile, normal_tails
-from .._numerics import frozen, open_unit, real, with_derivative_of
+from .._numerics import frozen, open_unit, real, zeros_with_derivative_of
 from .._packing import Packing
 from ..domains import AbstractDomain
 from ..samplers import IID, AbstractSampler
@@ -150,12 +150,22 @@ class AbstractDistribution(eqx.Module):
         """
         if self._is_reparameterised:
             return self.map_chunk(u, normal), jnp.zeros_like(u[0])
-        x, score = follow_density(self, frozen(frozen(self).map_chunk(u, normal)))
-        return x, with_derivative_of(jnp.zeros_like(score), score)
+        x, log_density = follow_density(self, frozen(frozen(self).map_chunk(u, normal)))
+        return x, zeros_with_derivative_of(log_density)
 
     @property
     def _is_reparameterised(self) -> bool:
         return not map_may_jump(self)
+
+    @property
+    def _moving_coordinates(self) -> np.ndarray:
+        """Which coordinates a pathwise derivative could move: continuous ones that are traced."""
+        return np.full(self.shape, is_traced(self) and self._is_reparameterised)
+
+    @property
+    def _lower_end(self) -> float:
+        """Of every axis, if there is no `support`."""
+        return -math.inf
 
     def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
         """The uniform or `normal` numbers that give one point, if `traits.invertible`."""

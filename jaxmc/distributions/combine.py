@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -89,16 +89,23 @@ class Product(AbstractDistribution):
         shared = Traits(*map(all, zip(*(part.traits for part in self.parts), strict=True)))
         return shared._replace(fills_support=False)
 
+    def _with_rows(self, u: Float[Array, "dim n"]) -> Iterator[tuple[AbstractDistribution, Array]]:
+        return zip(
+            self.parts, _split(u, [(uniform_dim(part),) for part in self.parts]), strict=True
+        )
+
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
-        pieces = _split(u, [(uniform_dim(part),) for part in self.parts])
-        points = [part.map_chunk(v, normal) for part, v in zip(self.parts, pieces, strict=True)]
+        points = [part.map_chunk(v, normal) for part, v in self._with_rows(u)]
         return jnp.concatenate([x.reshape(-1, u.shape[1]) for x in points])
 
     def move_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
-        pieces = _split(u, [(uniform_dim(part),) for part in self.parts])
-        moved = [part.move_chunk(v, normal) for part, v in zip(self.parts, pieces, strict=True)]
+        moved = [part.move_chunk(v, normal) for part, v in self._with_rows(u)]
         points = jnp.concatenate([x.reshape(-1, u.shape[1]) for x, _ in moved])
         return points, functools.reduce(jnp.add, [score for _, score in moved])
+
+    @property
+    def _moving_coordinates(self) -> np.ndarray:
+        return np.concatenate([part._moving_coordinates.ravel() for part in self.parts])
 
     def unmap_point(self, x: Float[Array, " dim"], normal: bool = False) -> Array:
         return self._join(lambda part, x: part.unmap_point(x, normal), x, uniform=False)
@@ -172,6 +179,10 @@ class Mixture(AbstractDistribution):
         )
         chosen = lambda each: lax.select_n(lax.broadcast(entry, each[0].shape[:-1]), *each)
         return chosen(points), score + chosen(scores)
+
+    @property
+    def _moving_coordinates(self) -> np.ndarray:
+        return np.any([component._moving_coordinates for component in self.components], axis=0)
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         terms = jnp.stack([component.log_density(x) for component in self.components])

@@ -5,7 +5,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import on_host, to_device, xp
 from .._checks import as_real, require
-from .._numerics import divide, frozen, log_abs, open_unit, real, rising_sum, with_derivative_of
+from .._numerics import (
+    divide,
+    frozen,
+    log_abs,
+    open_unit,
+    real,
+    rising_sum,
+    with_derivative_of,
+    zeros_with_derivative_of,
+)
 from .._tables import count_up_to, look_up
 from .base import AbstractDistribution, as_uniform
 from .parameters import Positive
@@ -36,8 +45,7 @@ def entry_of(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array,
 def choose_entry(probs: Float[Array, " k"], u: Float[Array, " n"]) -> tuple[Array, Array, Array]:
     """`entry_of` with no derivative in `probs`, and zeros that have the choice's score."""
     entry, rest = entry_of(frozen(probs), u)
-    log_prob = jnp.log(look_up(probs, entry))
-    return entry, rest, with_derivative_of(jnp.zeros_like(log_prob), log_prob)
+    return entry, rest, zeros_with_derivative_of(jnp.log(look_up(probs, entry)))
 
 
 class Discrete(AbstractDistribution):

@@ -162,6 +162,10 @@ class Exponential(AbstractSeparable):
     def shape(self) -> tuple[int, ...]:
         return self._rate.free.shape
 
+    @property
+    def _lower_end(self) -> float:
+        return 0.0
+
     def _quantile(self, below: Array, above: Array) -> Array:
         return minus_log_above(below, above) / self.rate
 

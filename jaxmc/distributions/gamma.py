@@ -42,6 +42,10 @@ class Gamma(AbstractSeparable):
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self._concentration.free.shape, self._rate.free.shape)
 
+    @property
+    def _lower_end(self) -> float:
+        return 0.0
+
     def _quantile(self, below: Array, above: Array) -> Array:
         log_x = _log_quantile(*jnp.broadcast_arrays(self.concentration, below, above))
         return jnp.maximum(jnp.exp(log_x) / self.rate, tiny())

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import in_jax, on_host, to_device, xp
 from .._checks import as_positive, as_real, broadcast_shape, of_rank
-from .._numerics import frozen, real, with_derivative_of
+from .._numerics import frozen, real, zeros_with_derivative_of
 
 _REACH = 30.0  # exp(±30) leaves room in float32 for the anchor's own magnitude
 
@@ -33,8 +33,8 @@ def _sinh(x: Array) -> Array:
     return (xp.expm1(x) - xp.expm1(-x)) / 2  # XLA's own takes three times as long to compile
 
 
-def _zero_with_derivative_of(coordinate: Array) -> Array:
-    return to_device(with_derivative_of(xp.zeros_like(coordinate), coordinate))
+def _free(coordinate: Array) -> Array:
+    return to_device(zeros_with_derivative_of(coordinate))
 
 
 def _anchor_and_unit(value: Array, unit: Array) -> tuple[Array, Array]:
@@ -52,7 +52,7 @@ class Location(AbstractParameter):
     def __init__(self, value: Array, unit: Array):
         anchor, unit = _anchor_and_unit(value, unit)
         self.anchor, self.unit = to_device((anchor, unit))
-        self.free = _zero_with_derivative_of(xp.arcsinh((value - anchor) / unit))
+        self.free = _free(xp.arcsinh((value - anchor) / unit))
 
     def _value(self) -> Float[Array, "*axes"]:
         anchor, unit = frozen((self.anchor, self.unit))
@@ -67,7 +67,7 @@ class Positive(AbstractParameter):
 
     def __init__(self, value: Array):
         self.anchor = to_device(frozen(value))
-        self.free = _zero_with_derivative_of(xp.log(xp.where(value > 0, value, 1.0)))
+        self.free = _free(xp.log(xp.where(value > 0, value, 1.0)))
 
     def _value(self) -> Float[Array, "*axes"]:
         return frozen(self.anchor) * xp.exp(xp.clip(self.free, -_REACH, _REACH))
@@ -88,7 +88,7 @@ class Rate(AbstractParameter):
         self.anchor, self.unit = to_device((anchor, unit))
         sign, size = real(xp.where(anchor < 0, -1.0, 1.0)), xp.hypot(anchor, unit)
         value, unit = sign * value / size, unit / size
-        self.free = _zero_with_derivative_of(sign * xp.log(value + xp.sqrt(value**2 + unit**2)))
+        self.free = _free(sign * xp.log(value + xp.sqrt(value**2 + unit**2)))
 
     def _value(self) -> Float[Array, "*axes"]:
         anchor, unit = frozen((self.anchor, self.unit))

@@ -25,6 +25,10 @@ class Rayleigh(AbstractSeparable):
     def shape(self) -> tuple[int, ...]:
         return self._scale.free.shape
 
+    @property
+    def _lower_end(self) -> float:
+        return 0.0
+
     def _quantile(self, below: Array, above: Array) -> Array:
         return self.scale * jnp.sqrt(2 * minus_log_above(below, above))
 

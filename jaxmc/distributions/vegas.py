@@ -2,11 +2,12 @@ import abc
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_host
+from .._arrays import is_traced, to_host
 from .._checks import as_count
-from .._numerics import frozen
+from .._numerics import frozen, zeros_with_derivative_of
 from .._packing import Packing
 from ..domains import AbstractDomain
 from .base import (
@@ -91,6 +92,10 @@ class AbstractReweighted(AbstractDistribution):
     def move_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
         return self.move_relative(as_uniform(u, normal))[::2]
 
+    @property
+    def _moving_coordinates(self) -> np.ndarray:
+        return self.base._moving_coordinates
+
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         return self.base.follow_support(x)
 
@@ -151,9 +156,19 @@ class Vegas(AbstractReweighted):
         return frozen(self.base).map_chunk(v), log_ratio
 
     def move_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
-        v, log_ratio = self.spline.pieces().draw(u)
+        if self.base.traits.continuous:
+            v, log_ratio = self.spline.pieces().draw(u)
+            x, score = self.base.move_chunk(v)
+            return x, log_ratio, score
+        # Numbers that moved would cross the jumps of the base's map.
+        v, log_ratio = self.spline.draw(u)
         x, score = self.base.move_chunk(v)
-        return x, log_ratio, score
+        return x, log_ratio, score + zeros_with_derivative_of(log_ratio)
+
+    @property
+    def _moving_coordinates(self) -> np.ndarray:
+        spline_moves = is_traced(self.spline) and self.base.traits.continuous
+        return self.base._moving_coordinates | spline_moves
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         return self.base.map_chunk(self.spline.pieces().draw(as_uniform(u, normal))[0])

@@ -21,7 +21,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays import cond, largest_in_batch, matching, take_row
-from .._numerics import divide, frozen, matmul, with_derivative_of
+from .._numerics import divide, frozen, matmul, with_derivative_of, zeros_with_derivative_of
 from .._platform import tracing_for
 from .._traced import Traced
 from ..samplers import Layout
@@ -41,11 +41,12 @@ class Replay(NamedTuple):
     layout: Layout
     exponent: Float[Array, " columns"]
     means: Float[Array, "columns replicates"]
-    spare: Float[Array, " columns"] | None  # the value at one independent point, for a lone net
+    spare: Float[Array, " columns"] | None  # a baseline from other points, if these give none
     coefficients: Float[Array, "outputs auxiliary"]
     n: Float[Array, ""]
     chunks: Int[Array, ""]
     may_overflow: bool
+    pathwise: bool
     ahead: int  # as in `Job`
     room: Room
 
@@ -68,11 +69,11 @@ def _baseline(replay: Replay, parts: Float[Array, "columns n"]) -> Float[Array, 
     Rezende, 2016), where what is left out is all that depends on the point.
     """
     layout, centre = replay.layout, replay.centre[:, None]
+    if replay.spare is not None:
+        return replay.spare[:, None]
     if (count := layout.replicates) > 1:
         others = centre + (centre - replay.means) / (count - 1)
         return jnp.repeat(others, parts.shape[1] // count, axis=1)
-    if replay.spare is not None:
-        return replay.spare[:, None]
     members = parts.reshape(len(parts), layout.members, -1)
     if layout.error_from == "pair differences":  # its partner stands for its stratum
         return centre - parts + members[:, ::-1].reshape(parts.shape)
@@ -86,15 +87,12 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tu
     share = jnp.where(exists, 1.0 if strata is None else strata, 0.0) / replay.n
     share = jnp.tile(share, len(masked.live) // len(index))[None]
     w = masked.weighted.in_units_of(replay.exponent)
-    centred, log_q = w, None if drawn.moves else drawn.log_q
-    if masked.score is not None:
-        ratio = jnp.exp(masked.score)[None]
-        centred = w = w * ratio
-        if log_q is None:
-            log_q = masked.score
-        if drawn.log_q is None:
-            # The ratio's mean is 1 whatever the parameters, so it serves as a control.
-            centred = w - _baseline(replay, frozen(w) * share) * (ratio - 1)
+    log_q = drawn.score if replay.pathwise or drawn.log_q is None else drawn.log_q
+    if drawn.score is not None:
+        w = w * jnp.exp(drawn.score)[None]
+    centred = w
+    if drawn.control is not None:
+        centred = w - _baseline(replay, frozen(w) * share) * drawn.control[None]
 
     def products(a: Array, factor: Array) -> Array:
         return matmul(a * factor, a.T) if covariance else (a * a * factor).sum(axis=1)
@@ -103,7 +101,7 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tu
     second = products(e - mean, share)
     if log_q is not None:
         log_q = jnp.where(jnp.isfinite(log_q), log_q, 0.0)
-        tilt = jnp.exp(with_derivative_of(jnp.zeros_like(log_q), -log_q))[None]
+        tilt = jnp.exp(zeros_with_derivative_of(-log_q))[None]
         # The last term has a mean of zero, and cancels most of the noise of the one before.
         second += products(e, share * (tilt - 1))
         second += products(mean, (share * (1 / tilt - 1)).sum(keepdims=True))

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .. import _reading as reading
 from .._arrays import batched_results, replaced, varying_axes
 from .._numerics import epsilon, frozen
 from .._tables import one_point
 from .._traced import Traced, trace, trace_linearised
-from .weights import Chunk, Weighted
+from .weights import Chunk, Drawn, Weighted
 
 # A linear program of these alone turns zeros into zeros, if its residuals are ones.
 _PLAINLY_LINEAR = reading.MOVES | {
@@ -34,26 +34,29 @@ class Masked(NamedTuple):
     raw: Weighted  # as it was evaluated, with no derivative
     live: Bool[Array, " n"]
     weighted: Weighted  # zero where not live
-    score: Float[Array, " n"] | None
 
 
 class _Plan(NamedTuple):
-    """A function from a point to its weighted value and its score, and a list of residuals."""
+    """A function from a point to its weighted value, and a list of residuals."""
 
     function: Traced  # without what it closes over
     varies: tuple[bool, ...]  # whether each residual depends on the point
     may_overflow: bool
 
 
-def traced_at_point(weigh: Any, drawn: PyTree, axes: tuple) -> Traced:
+def traced_at_point(weigh: Any, drawn: Drawn, axes: tuple) -> Traced:
     """`weigh`, which takes a chunk, as `weigh_masked` needs it."""
 
     def at_point(point: PyTree) -> tuple:
         results = weigh(jax.tree.map(lambda leaf: leaf[..., None], point))
         return jax.tree.map(lambda rows: jnp.asarray(rows)[..., 0], results), []
 
-    point = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[:-1], rows.dtype), drawn)
-    return trace(at_point, point, axes)[0]
+    one = lambda rows: jax.ShapeDtypeStruct(rows.shape[:-1], rows.dtype)
+    return trace(at_point, jax.tree.map(one, _to_weigh(drawn)), axes)[0]
+
+
+def _to_weigh(drawn: Drawn) -> Drawn:
+    return drawn._replace(score=None, control=None)
 
 
 def weigh_masked(function: Traced, chunk: Chunk, may_overflow: bool) -> Masked:
@@ -61,9 +64,9 @@ def weigh_masked(function: Traced, chunk: Chunk, may_overflow: bool) -> Masked:
     has overflowed, as that of 1 / (exp(x) + 1) does."""
     exists = jnp.tile(chunk.exists, chunk.drawn.x.shape[-1] // len(chunk.exists))
     plan = _Plan(function.closing_over([]), (), may_overflow)
-    inputs = function.closed_over, jax.tree.leaves(chunk.drawn)
-    (raw, live), (weighted, score), _ = _masked(plan, inputs, exists)
-    return Masked(frozen(raw), live, weighted, score)
+    inputs = function.closed_over, jax.tree.leaves(_to_weigh(chunk.drawn))
+    (raw, live), weighted, _ = _masked(plan, inputs, exists)
+    return Masked(frozen(raw), live, weighted)
 
 
 def _axes(varies: tuple[bool, ...]) -> list:
@@ -76,7 +79,7 @@ def _at_points(plan: _Plan, closed_over: list, points: list) -> tuple:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _masked(plan: _Plan, inputs: tuple[list, list], exists: Array) -> tuple:
-    (raw, score), residuals = _at_points(plan, *inputs)
+    raw, residuals = _at_points(plan, *inputs)
     own = {
         place: residual
         for place, residual in enumerate(residuals)
@@ -84,9 +87,8 @@ def _masked(plan: _Plan, inputs: tuple[list, list], exists: Array) -> tuple:
     }
     live = _live(raw, exists, list(own.values()) if plan.may_overflow else [])
     kept = Weighted(raw.values, raw.log_weights).only(live[None])
-    score = None if score is None else jnp.where(live, score, 0.0)
     ones = {place: _where(live, residual, 1) for place, residual in own.items()}
-    return (raw, live), (kept, score), replaced(residuals, ones)
+    return (raw, live), kept, replaced(residuals, ones)
 
 
 def _where(live: Bool[Array, " n"], rows: Array, other: Any) -> Array:
@@ -137,10 +139,8 @@ def _masked_jvp(plan: _Plan, primals: tuple, tangents: tuple) -> tuple:
         again = lambda own: _at_points(plan, *_standing_in(live, *moved(primals[0], own)))
         dots = jax.jvp(again, [chosen(primals[0])], [moving])[1]
     reached = linear.structure.unflatten(reading.outputs_reached(linear.jaxpr, len(varies)))
-    (d_weighted, d_score), d_residuals = jax.tree.map(
-        lambda dot, moves: dot if moves else None, dots, reached
-    )
-    d_kept = Weighted(d_weighted.values, d_weighted.log_weights), d_score
+    d_weighted, d_residuals = jax.tree.map(lambda dot, moves: dot if moves else None, dots, reached)
+    d_kept = Weighted(d_weighted.values, d_weighted.log_weights)
     d_kept = jax.tree.map(lambda d: jnp.where(live[(None,) * (d.ndim - 1)], d, 0.0), d_kept)
     d_residuals = [
         _where(live, d, 0) if differs and d is not None else d

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import cond, count_like, largest_in_batch, xp
+from .._arrays import cond, in_jax, largest_in_batch, xp
 from .._numerics import LOG_2, real, sum_axes
 from .._tables import one_point
 from .weights import Weighted
@@ -54,9 +54,7 @@ class Offenders(NamedTuple):
         """With so many more, and any better witnesses among these points."""
 
         def best(slot: int, merits: Array) -> tuple[Array, Array]:
-            # XLA vectorises these two maxima, and not `argmax`.
-            top, places = merits.max(), real(count_like(merits, len(merits), np.int32))
-            place = xp.where(merits == top, places, 0.0).max().astype(np.uint32)
+            top, place = _greatest(merits)
             better = (top > self.merits[slot]) & (count > 0)
             point = xp.where(better, one_point(x, place), self.points[slot])
             return xp.where(better, top, self.merits[slot]), point
@@ -80,6 +78,12 @@ class Offenders(NamedTuple):
             self.merits.max(axis=0),
             self.points[best, slots],
         )
+
+
+def _greatest(merits: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The greatest and its place. One reduction of pairs is far quicker to compile than two."""
+    place = lax.argmax(merits, 0, np.int32) if in_jax(merits) else np.argmax(merits)
+    return one_point(merits, place), place
 
 
 def _counted(weighted: Weighted) -> tuple[Array, Array, Bool[Array, " n"]]:

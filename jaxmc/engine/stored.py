@@ -41,7 +41,7 @@ class Stored(NamedTuple):
     def replaying(self, job: Job, schedule: Schedule) -> Job:
         """The job, reading its points and values from here."""
         draw = Partial(_recall, self, schedule, Uncompiled.NUMPY if eager() else None)
-        weigh = Partial(lambda recalled: (recalled.weighted, None))
+        weigh = Partial(lambda recalled: recalled.weighted)
         return job._replace(draw=draw, weigh=weigh, ahead=0, fused=None)
 
 
@@ -65,7 +65,7 @@ def _evaluate(job: Job, place: UInt32[Array, "3"]) -> Stored:
 
 def _weighed(job: Job, chunk: Chunk) -> Stored:
     drawn, stratum_weight = chunk.drawn, chunk.stratum_weight
-    return Stored(xp.moveaxis(drawn.x, -1, 0), job.weigh(drawn)[0], drawn.on_face, stratum_weight)
+    return Stored(xp.moveaxis(drawn.x, -1, 0), job.weigh(drawn), drawn.on_face, stratum_weight)
 
 
 class _Recalled(NamedTuple):

@@ -41,7 +41,7 @@ class Job(NamedTuple):
 
     Attributes:
         draw: From a chunk's place to its `Chunk`.
-        weigh: From what was drawn to `Weighted` columns and a score.
+        weigh: From what was drawn to `Weighted` columns.
         partners: The products of every column with this many last columns are kept.
         prefixes: The means of these numbers of first positions are kept too.
         costly: Whether no point may be evaluated twice.
@@ -168,7 +168,7 @@ def _in_each_lane(row: Array, like: Array) -> Float[Array, "1 n"]:
 
 
 def _evaluate(weigh: Callable, locate: Callable | None, chunk: Chunk) -> _Evaluated:
-    raw = weigh(chunk.drawn)[0]
+    raw = weigh(chunk.drawn)
     raw = raw.only(_in_each_lane(chunk.exists, raw.values))
     if locate is None:
         return _Evaluated(chunk, raw, None)

@@ -24,8 +24,10 @@ _LOG2_E = 1 / math.log(2)
 class Drawn(NamedTuple):
     """Points, and the proposal's log density or its ratio to the base's.
 
-    The points have no derivative unless there is a `score`, whose own stands for that of any part
-    of them that cannot move.
+    Attributes:
+        score: Zeros with the derivative of the log density of whatever cannot move.
+        control: Zeros with the derivative of the weight that a constant integrand would get.
+            Its mean is zero.
     """
 
     x: Float[Array, "*point n"]
@@ -34,10 +36,7 @@ class Drawn(NamedTuple):
     key_words: UInt32[Array, "2 n"] | None = None  # for an integrand that takes a key
     wanted: Bool[Array, " n"] | None = None  # a black box is spared those that only fill a chunk
     score: Float[Array, " n"] | None = None
-
-    @property
-    def moves(self) -> bool:
-        return self.score is not None
+    control: Float[Array, " n"] | None = None
 
 
 class Chunk(NamedTuple):

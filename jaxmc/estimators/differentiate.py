@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from .._arrays import eager, pick
-from .._numerics import real
+from .._numerics import clip, real
 from .._threefry import seed, uniforms
 from .._traced import as_constant
 from ..engine.gradient import Replay, differentiable_moments, moments_of_chunk
@@ -21,6 +21,8 @@ from ..report.derivatives import attach_derivatives
 from ..report.non_finite import judge_chunk
 from ..report.summary import Summary
 from .steps import Run
+
+_SPARE_POINTS = 8
 
 
 def in_one_pass(run: Run, met: Offenders | None) -> Summary:
@@ -76,24 +78,42 @@ def _replay(run: Run, moments: Moments, stage: Array, coefficients: Array) -> Re
     # A column of zeros has no scale of its own, but may well have a derivative.
     unit = exponent[-1] if problem.normalised else real(0)
     exponent = jnp.where(exponent > NOTHING, exponent, unit)
-    is_lone_net = layout.nested and layout.replicates == 1
     return Replay(
         draw=job.draw,
         weigh=job.moving,
         layout=layout,
         exponent=exponent,
         means=moments.mean,
-        spare=as_constant(_at_spare_point, problem, run.key, exponent) if is_lone_net else None,
+        spare=_spare_baseline(run, exponent),
         coefficients=coefficients,
         n=moments.positions[0, 0] * layout.lanes,
         chunks=pick(np.array(run.schedule.stops, np.int32), stage),
         may_overflow=problem.f.output.exponentials,
+        pathwise=problem.gradient == "pathwise",
         ahead=job.ahead,
         room=run.room,
     )
 
 
-def _at_spare_point(problem: Problem, key: PRNGKeyArray, exponent: Array) -> Array:
-    u = uniforms(seed(key, 15), problem.dim, np.zeros(1, np.uint32))
-    weighted = problem.weigh(problem.draw(u))[0]
-    return weighted.only(weighted.finite()).in_units_of(exponent)[:, 0]
+def _spare_baseline(run: Run, exponent: Array) -> Array | None:
+    """A baseline from a few more points of the distribution, where the run's own give none.
+
+    A lone net has no independent points. Under a proposal the mean itself would do harm: it is
+    multiplied by weights that are huge where a rare event does not occur. So this is the value
+    nearest to zero, which is the constant that the integrand has almost everywhere.
+    """
+    problem, layout = run.problem, run.schedule.layout
+    is_lone_net = layout.nested and layout.replicates == 1
+    if not problem.has_baseline or (problem.proposal is None and not is_lone_net):
+        return None
+    if problem.f.output.has_effects:  # it would be evaluated even with no derivative
+        return jnp.zeros_like(exponent)
+
+    def nearest_zero() -> Array:
+        plain = problem._replace(proposal=None, relative=True, gradient="score")
+        index = np.arange(1 if problem.proposal is None else _SPARE_POINTS, dtype=np.uint32)
+        weighted = plain.weigh(plain.draw(uniforms(seed(run.key, 15), plain.dim, index)))
+        values = weighted.only(weighted.finite()).in_units_of(exponent)
+        return jnp.nan_to_num(clip(0.0, values.min(axis=1), values.max(axis=1)), posinf=0, neginf=0)
+
+    return as_constant(nearest_zero)

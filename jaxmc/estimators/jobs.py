@@ -73,10 +73,11 @@ def make_jobs(
         weigh_fixed = Partial(Problem.weigh, fixed)
         fused = [Fused(Partial(_draw, fixed, *s), weigh_fixed, schedule.width) for s in sources]
     moving = None
-    if not eager():  # traced once, for the estimate and its gradient
-        pair = _traced(draws[0], problem, ())
+    if not eager():  # a derivative needs all that these close over as leaves
+        scored = functools.partial(_with_score, problem, draws[0])
+        pair = _traced(scored, problem, ())
         if varying_axes((pair, options)):
-            pair = _traced(draws[0], problem, jax.sharding.get_abstract_mesh().manual_axes)
+            pair = _traced(scored, problem, jax.sharding.get_abstract_mesh().manual_axes)
         draws[0], moving = pair
 
     needs_all = options.covariance and layout.error_from != "replicates"
@@ -115,6 +116,11 @@ def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
 def reweighing(job: Job, problem: Problem) -> Job:
     """A traced job, with another problem's weights at the same points."""
     return job._replace(moving=_traced(job.draw, problem, job.draw.axes)[1])  # type: ignore[attr-defined]
+
+
+def _with_score(problem: Problem, draw: Callable, place: UInt32[Array, "3"]) -> Chunk:
+    chunk = draw(place)
+    return chunk._replace(drawn=problem.with_score(chunk.drawn))
 
 
 def _traced(draw: Callable, problem: Problem, axes: tuple) -> tuple[Traced, Traced]:

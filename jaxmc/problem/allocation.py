@@ -66,5 +66,5 @@ def _few_columns(problem: Problem, u: Float[Array, "dim n"]) -> tuple[Array, Arr
     drawn = problem.draw(u)
     if problem.opaque:  # the last batch is filled with copies of one point
         drawn = drawn._replace(wanted=(u != xp.roll(u, 1, 1)).any(axis=0) | (u.shape[1] == 1))
-    signs, logs = frozen(problem.weigh(drawn)[0]).logarithm()
+    signs, logs = frozen(problem.weigh(drawn)).logarithm()
     return signs[few], logs[few]

@@ -9,11 +9,8 @@ from ..distributions import (
     AbstractDistribution,
     AbstractReweighted,
     CosinePower,
-    Exponential,
-    Gamma,
     Mixture,
     Product,
-    Rayleigh,
     Unnormalized,
 )
 from ..domains import AbstractDomain, Box, Hemisphere, Sphere
@@ -56,5 +53,5 @@ def _edges(thing: object, traced_as_endless: bool) -> np.ndarray | None:
         return np.sort(bounds.reshape(2, -1), axis=0)
     if domain is not None and not traced_as_endless:
         return None
-    low = 0 if isinstance(thing, Exponential | Gamma | Rayleigh) else -np.inf
+    low = thing._lower_end if isinstance(thing, AbstractDistribution) else -np.inf
     return np.repeat([[low], [np.inf]], math.prod(thing.shape), axis=1)

@@ -134,6 +134,14 @@ class Integrand(NamedTuple):
     def size(self) -> int:
         return self.output.packing.size
 
+    def may_jump_along(self, moving: np.ndarray) -> bool:
+        """Whether it may jump as these coordinates of its point move."""
+        if not (self.output.steps and moving.any()):
+            return False
+        keys = (as_keys(np.zeros(2, np.uint32)),) * self.keyed
+        at = functools.partial(_result, self.name, self.function)
+        return may_jump(jaxpr_of(at, (*keys, *self.args), moving.shape), moving=moving)
+
     def tree_at(self, x: Float[Array, "*point"], *key: Array) -> PyTree:
         return _result(self.name, self.function, x, *key, *self.args)
 

@@ -127,7 +127,7 @@ def _weighed(problem: Problem, draw: Callable, points: PyTree) -> tuple[Array, W
 def _weigh(how: tuple[Problem, Callable], points: PyTree) -> tuple[Array, Weighted]:
     problem, draw = how
     drawn = draw(problem, points)
-    weighted = frozen(problem.weigh(drawn)[0])
+    weighted = frozen(problem.weigh(drawn))
     if problem.outputs <= _MOST_COLUMNS:
         return drawn.x, weighted
     _, logs = weighted.logarithm()

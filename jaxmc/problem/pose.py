@@ -13,7 +13,6 @@ from ..distributions import (
     AbstractDistribution,
     AbstractReweighted,
     Discrete,
-    External,
     FromCDF,
     Unnormalized,
 )
@@ -112,16 +111,13 @@ def with_gradient(problem: Problem, gradient: str) -> Problem:
         return problem
     if not (problem.relative or _is_on(proposal, over) or stays_inside(proposal, over)):  # type: ignore[arg-type]
         return problem._replace(gradient="refused")
-    stepped = [g.name for g in (problem.f, problem.target) if g and g.output.steps]
-    if stepped and not _has_atoms(problem.source) and not isinstance(over, Region):
+    source = problem.measure if proposal is None else proposal
+    moving = source._moving_coordinates
+    stepped = [g.name for g in (problem.f, problem.target) if g and g.may_jump_along(moving)]
+    stepped += ["domain"] * bool(isinstance(over, Region) and over.steps and moving.any())
+    if stepped:
         warn(_STEP_MAY_MOVE.format(name=stepped[0]))
     return problem._replace(gradient="pathwise")
-
-
-def _has_atoms(source: AbstractDistribution) -> bool:
-    """If so, a function's steps are most likely in what is discrete, where they do no harm."""
-    is_part = lambda node: isinstance(node, Discrete | External)
-    return any(is_part(n) and not n.traits.continuous for n in jax.tree.leaves(source, is_part))
 
 
 def _is_on(proposal: AbstractDistribution, over: Over) -> bool:

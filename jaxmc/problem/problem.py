@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import eager, to_host, xp
 from .._compile import Uncompiled
-from .._numerics import LOG_2, Scaled, epsilon, frozen, real, with_derivative_of
+from .._numerics import LOG_2, Scaled, epsilon, frozen, real, zeros_with_derivative_of
 from .._refusal import refuse_zero_derivative
 from ..distributions import AbstractDistribution, AbstractReweighted, Mixture, Unnormalized
 from ..distributions.base import follow_density, over_points
@@ -128,6 +128,12 @@ class Problem(NamedTuple):
         return self.columns == 1 and self.relative and not self.f.keyed
 
     @property
+    def has_baseline(self) -> bool:
+        """Whether it has a score, whose weighted mean over these points is known to be zero."""
+        is_fixed = self.gradient != "pathwise" or self.proposal is None
+        return isinstance(self.over, AbstractDistribution) and self.covered and is_fixed
+
+    @property
     def branches(self) -> bool:
         """Whether its map is picked by a conditional, since the choice is traced."""
         is_reweighted = isinstance(self.proposal, AbstractReweighted)
@@ -239,6 +245,26 @@ class Problem(NamedTuple):
         )
         return drawn, frozen(self.surrogate.correction(locate, log_q))
 
+    def with_score(self, drawn: Drawn) -> Drawn:
+        """With what a derivative in the parameters of an expectation's distribution needs.
+
+        That is kept apart from `weigh`, since it counts at points where the integrand is zero too.
+        """
+        if not self.has_baseline:
+            return drawn
+        over: Any = self.over
+        log_q = 0.0 if drawn.log_q is None else frozen(drawn.log_q)
+        if self.relative:
+            if self.gradient != "pathwise":
+                x, log_p = follow_density(over, drawn.x)
+                drawn = drawn._replace(x=x, score=zeros_with_derivative_of(log_p))
+            return drawn._replace(control=zeros_with_derivative_of(jnp.exp(drawn.score - log_q)))
+        inside = frozen(over_points(over.log_density)(drawn.x)) > -np.inf
+        ordinary = frozen(over).map(jnp.full(over.uniform_shape, 0.4))[..., None]
+        x = jnp.where(inside[(None,) * (drawn.x.ndim - 1)], drawn.x, ordinary)
+        weights = jnp.exp(jnp.where(inside, follow_density(over, x)[1] - log_q, -np.inf))
+        return drawn._replace(control=zeros_with_derivative_of(weights))
+
     def crowds_face(self, drawn: Drawn) -> Bool[Array, " n"] | None:
         """Which points a map has packed into the last floats before an edge of the support.
 
@@ -250,15 +276,15 @@ class Problem(NamedTuple):
         stays = lambda sign: self._each(support.contains)(drawn.x * (1 + sign * step))
         return ~(stays(1) & stays(-1)) & (drawn.log_q > _LOG_CROWDED)
 
-    def weigh(self, drawn: Drawn, moving: bool = False) -> tuple[Weighted, Array | None]:
-        """The weighted columns, and a log weight of zero whose derivative is the target's score.
+    def weigh(self, drawn: Drawn, moving: bool = False) -> Weighted:
+        """The weighted columns.
 
         With `moving` they can be differentiated: points follow the bounds, and a step is an error.
         """
-        x, log_measure, score = self._measure(_only_where(drawn.wanted, drawn.x), moving)
-        log_weight, score = log_measure, drawn.score if drawn.moves else score
+        x, log_measure = self._measure(_only_where(drawn.wanted, drawn.x), moving)
+        log_weight = log_measure
         if drawn.log_q is not None:
-            log_weight = -(drawn.log_q if drawn.moves else frozen(drawn.log_q))
+            log_weight = -(drawn.log_q if self.gradient == "pathwise" else frozen(drawn.log_q))
             if log_measure is not None:
                 log_weight = xp.where(log_measure == -np.inf, -np.inf, log_measure + log_weight)
         stretch = over_points(self.over.stretch_at)(x) if isinstance(self.over, Region) else None
@@ -272,7 +298,7 @@ class Problem(NamedTuple):
                 False if weighted.excused is None else weighted.excused
             )
             weighted = weighted._replace(excused=excused)
-        return weighted, score
+        return weighted
 
     def for_black_box(
         self, x: Array, log_weight: Array | None, stretch: Array | None = None
@@ -292,24 +318,23 @@ class Problem(NamedTuple):
         """The log density that a problem which is neither `relative` nor `covered` weighs by."""
         return self._measure(x, False)[1]  # type: ignore[return-value]
 
-    def _measure(self, x: Array, moving: bool) -> tuple[Array, Array | None, Array | None]:
-        """The points as they move with the bounds, the log density to weigh by, and the score."""
+    def _measure(self, x: Array, moving: bool) -> tuple[Array, Array | None]:
+        """The points as they move with the bounds, and the log density to weigh by."""
         over, relative = self.over, self.relative
         if isinstance(over, Unnormalized):
-            return x, self.target(x)[0], None  # type: ignore[misc]
+            return x, self.target(x)[0]  # type: ignore[misc]
         if isinstance(over, AbstractDomain):
             fixed = frozen(over)
             log_measure = self._each(fixed.log_distortion)(x) if relative else None
             if not self.covered:
                 log_measure = real(xp.where(self._each(fixed.contains)(x), 0.0, -np.inf))
             is_carried = moving and (relative or self.gradient != "pathwise")
-            return over_points(over.carry)(x) if is_carried else x, log_measure, None
-        if not moving or self.gradient == "pathwise":
-            return x, None if relative else over_points(over.log_density)(x), None
-        x, log_p = follow_density(over, x)
+            return over_points(over.carry)(x) if is_carried else x, log_measure
         if relative:
-            return x, None, with_derivative_of(jnp.zeros_like(log_p), log_p)
-        return x, log_p, None
+            return x, None
+        if moving and self.gradient != "pathwise":
+            return follow_density(over, x)
+        return x, over_points(over.log_density)(x)
 
     def _columns(self, values: Array, x: Array, log_weight: Array | None) -> Weighted:
         excused, others = None, ((0, self.columns - self.outputs), (0, 0))

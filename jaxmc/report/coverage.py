@@ -70,4 +70,4 @@ def _probe(pair: tuple[AbstractDistribution, AbstractDistribution], u: Array) ->
 
 
 def _weigh(problem: Problem, probes: Drawn) -> Array:
-    return problem.weigh(probes)[0].logarithm()[1][: problem.outputs]
+    return problem.weigh(probes).logarithm()[1][: problem.outputs]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import cond, count_like, largest_in_batch, stacked, xp
 from .._numerics import frozen, log_abs, real
@@ -51,18 +51,12 @@ def _if_rare(condition: Bool[Array, ""], work: Callable[[], PyTree], otherwise: 
 def _breaks_down(problem: Problem, offenders: Offenders, batch: int) -> Bool[Array, ""]:
     """Walk from the heaviest point toward two offenders. On both walks the integrand must fade
     to a negligible level before it breaks down."""
-    start, ends = offenders.points[0][..., None, None], xp.moveaxis(offenders.points[1:], 0, -1)
-    path = _between(start, ends[..., None], real(_SHARES).reshape((1,) * ends.ndim + (-1,)))
-    distances = xp.abs(path - start).reshape(-1, 2, len(_STEPS)).max(axis=0)
-    x = path.reshape(*ends.shape[:-1], -1)
     measured = frozen(problem._replace(relative=False, covered=False, drops_overflow=False))
-    logs, sound = (
-        a.reshape(-1, 2, len(_STEPS)) for a in in_batches(_weigh, measured, x, min(batch, 1024))
-    )
+    both_walks = real(np.concatenate([_SHARES, -_SHARES]))
+    walked = in_batches(_walk, (measured, offenders.points), both_walks, min(batch, 1024))
+    logs, sound = (rows.reshape(-1, 2, len(_STEPS)) for rows in walked)
     steps = real(count_like(logs, len(_STEPS), np.int32))[None]
     reach = xp.where(sound.all(axis=0), len(_STEPS), steps).min(axis=1, keepdims=True)
-    # Each step stands for a shell about the start, whose volume grows with the dimension.
-    logs = logs + problem.dim * log_abs(distances)[None]
     spans = stacked(steps < reach, (steps < reach) & (steps >= reach - _NEIGHBOURS))
     peak, last = xp.where(spans[:, None], logs[None], -np.inf).max(axis=3)
     faded = (last <= peak + math.log(_FADED)).all() & (peak.max(axis=0) > -np.inf).all()
@@ -76,8 +70,15 @@ def _between(start: Array, end: Array, shares: Array) -> Array:
     return xp.where(xp.sign(start) * xp.sign(end) > 0, xp.sign(start) * xp.exp(logs), straight)
 
 
-def _weigh(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """Log magnitudes, and whether they are finite values at points of the support."""
-    weighted = problem.weigh(Drawn(x, xp.zeros_like(x.reshape(-1, x.shape[-1])[0])))[0]
-    inside = problem.log_measure(x) > -np.inf
-    return weighted.logarithm()[1], weighted.finite() & inside[None]
+def _walk(how: tuple[Problem, Array], shares: Float[Array, " n"]) -> tuple[Array, Array]:
+    """Log masses at these shares of the way to the first offender, or if negative to the second,
+    and whether they come from finite values at points of the support."""
+    problem, witnesses = how
+    start, first, second = witnesses[..., None]
+    signed = shares[(None,) * (start.ndim - 1)]
+    x = _between(start, xp.where(signed > 0, first, second), xp.abs(signed))
+    weighted = problem.weigh(Drawn(x, xp.zeros_like(shares)))
+    # Each step stands for a shell about the start, whose volume grows with the dimension.
+    radius = xp.abs(x - start).reshape(-1, len(shares)).max(axis=0)
+    log_masses = weighted.logarithm()[1] + problem.dim * log_abs(radius)[None]
+    return log_masses, weighted.finite() & (problem.log_measure(x) > -np.inf)[None]

@@ -1,6 +1,9 @@
 """Points that move with a distribution's parameters, and the score's baseline where they do not."""
 
+import warnings
+
 import distrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -153,6 +156,41 @@ def test_what_would_be_biased_is_refused():
         jaxmc.integrate(h, UNIT, key=KEY, n=64, gradient="reparameterised")
 
 
+def tilted(over, t):
+    widths = t * jnp.tile(jnp.linspace(-1, 1, 4), (2, 1))
+    return eqx.tree_at(lambda q: q.spline.widths.free, jaxmc.Vegas(over, 4), widths)
+
+
+def gated(x):
+    return x[0] * (x[1] > 0)
+
+
+def test_a_jump_warns_only_if_it_reads_a_coordinate_that_moves(lenient):
+    how, coin = dict(key=KEY, n=2**12, sampler=jaxmc.Sobol(), **PATHWISE), [[-1, 1], [1, 3]]
+    slope = lambda f, q: jax.grad(lambda t: jaxmc.expectation(f, q(t), **how).value)(0.0)
+    named = lambda t: jaxmc.Product({"on": jaxmc.Discrete(*coin), "size": Normal(t, 1)})
+    with warnings.catch_warnings(action="error", category=jaxmc.EstimateWarning):
+        assert slope(gated, lambda t: jaxmc.Product(Normal(t, 1), Normal(0, 1))) == approx(0.5)
+        assert slope(lambda x: x["size"] * (x["on"] > 0), named) == approx(0.75)
+    with warns("may jump"):
+        slope(gated, lambda t: jaxmc.Product(jaxmc.Discrete(*coin), Normal(t, 1), Normal(t, 1)))
+    triangle = jaxmc.Region([(0, 1), (0, lambda x: x)])
+    with warns("may jump"):
+        jax.grad(
+            lambda t: jaxmc.integrate(gated, triangle, proposal=tilted(triangle, t), **how).value
+        )(0.0)
+
+
+def test_a_spline_does_not_move_points_across_the_jumps_of_its_base():
+    target = jaxmc.Product(Normal(0, 1), jaxmc.Discrete([0, 5], [1, 1]))
+
+    def mean(t, key):
+        q = tilted(target, t)
+        return jaxmc.expectation(jnp.sum, target, proposal=q, key=key, n=16, **PATHWISE).value
+
+    assert_unbiased(lambda key: jax.grad(mean)(0.3, key), 0)
+
+
 BASELINES = {
     "two points": (jaxmc.IID(), 2),
     "999": (jaxmc.IID(), 999),
@@ -171,6 +209,43 @@ def test_the_score_has_a_baseline_with_no_bias(name):
     )
     # With no baseline the spread is about 100 / √n.
     assert assert_unbiased(lambda key: jax.grad(mean)(0.0, key), 1) < 4 / n**0.5
+
+
+WEIGHTED = {
+    "a proposal": lambda p: dict(proposal=Normal(0.3, 1.3)),
+    "a reweighting": lambda p: dict(proposal=jaxmc.Vegas(p)),
+    "a sine lattice": lambda p: dict(sampler=jaxmc.Lattice(8, "sine")),
+}
+
+
+@pytest.mark.parametrize("name", WEIGHTED)
+def test_weighted_points_have_a_baseline_too(name):
+    def mean(m, key):
+        p = Normal(m, 1)
+        return jaxmc.expectation(lambda x: x + 100, p, key=key, n=64, **WEIGHTED[name](p)).value
+
+    assert assert_unbiased(lambda key: jax.grad(mean)(0.0, key), 1) < 4 / 64**0.5
+
+
+def test_a_baseline_where_the_proposal_is_wider_than_the_support():
+    how = dict(n=64, proposal=jaxmc.Cauchy(1, 1))
+    mean = lambda r, key: jaxmc.expectation(lambda x: x + 100, jaxmc.Gamma(3, r), key=key, **how)
+    assert assert_unbiased(lambda key: jax.grad(lambda r: mean(r, key).value)(2.0), -0.75) < 1
+
+
+def test_a_baseline_adds_no_noise_to_a_rare_event():
+    how = dict(n=16, proposal=Normal(4, 1))
+    tail = lambda m, key: jaxmc.expectation(lambda x: x > 3, Normal(m, 1), key=key, **how).value
+    slope = np.exp(-4.5) / np.sqrt(2 * np.pi)
+    # One point's weighted score has a relative spread of about 2.1.
+    assert assert_unbiased(lambda key: jax.grad(tail)(0.0, key) / slope, 1) < 2.5 / 16**0.5
+
+
+@pytest.mark.parametrize("chunk_size", [None, 16])
+def test_a_baseline_counts_the_points_where_a_logarithm_is_minus_infinity(chunk_size):
+    f, how = lambda x: jnp.where(x > 0, 0.0, -np.inf), dict(n=64, log=True, chunk_size=chunk_size)
+    mass = lambda m, key: jaxmc.expectation(f, Normal(m, 1), key=key, **how).value
+    assert_unbiased(lambda key: jax.grad(mass)(0.0, key), (2 * np.pi) ** -0.5)
 
 
 def test_a_quantile_has_the_derivative_of_one_over_the_density(float64):

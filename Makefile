@@ -20,31 +20,31 @@ examples: $(VENV)/has-plot
 	$(BIN)/python -m experiments.classical
 
 calibration: $(VENV)/has-plot
-	$(BIN)/python -m experiments.calibration
+	$(BIN)/python -m experiments.benchmarks.calibration
 
 flow: $(VENV)/has-bench
-	$(BIN)/python -m experiments.flow
+	$(BIN)/python -m experiments.benchmarks.flow
 
 bench: $(VENV)/has-bench
-	$(BIN)/python -m experiments.speed
+	$(BIN)/python -m experiments.benchmarks.speed
 
 bench-first: $(VENV)/has-bench
-	$(BIN)/python -m experiments.first_call
+	$(BIN)/python -m experiments.benchmarks.first_call
 
 bench-loops: $(VENV)/has-bench
-	$(BIN)/python -m experiments.training
-	$(BIN)/python -m experiments.training.fits
+	$(BIN)/python -m experiments.benchmarks.training
+	$(BIN)/python -m experiments.benchmarks.training.fits
 
 bench-paths: $(VENV)/has-bench
-	$(BIN)/python -m experiments.speed --paths
+	$(BIN)/python -m experiments.benchmarks.speed --paths
 
 bench-peers: $(VENV)/has-bench
-	$(BIN)/python -m experiments.peers
-	$(BIN)/python -m experiments.peers --float32
-	$(BIN)/python -m experiments.peers --unseen
+	$(BIN)/python -m experiments.benchmarks.peers
+	$(BIN)/python -m experiments.benchmarks.peers --float32
+	$(BIN)/python -m experiments.benchmarks.peers --unseen
 
 bench-methods: $(VENV)/has-bench
-	$(BIN)/python -m experiments.ablation
+	$(BIN)/python -m experiments.benchmarks.ablation
 
 # The compilers take 7 GB, so they have an environment of their own. Neither gets a network.
 COMPILERS := .venv-compilers
@@ -53,7 +53,7 @@ compile-check:
 	$(MAKE) --jobs 2 --keep-going --output-sync compile-for-a100 compile-for-v5e
 
 compile-for-%:
-	TPU_SKIP_MDS_QUERY=1 unshare -rn $(COMPILERS)/bin/python -m experiments.compile_check $* $(if $(SHORT),--short)
+	TPU_SKIP_MDS_QUERY=1 unshare -rn $(COMPILERS)/bin/python -m experiments.benchmarks.compile_check $* $(if $(SHORT),--short)
 
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict

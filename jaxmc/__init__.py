@@ -1,9 +1,10 @@
 """Monte Carlo integration in JAX."""
 
 from . import plot
-from ._checks import EstimateWarning
+from ._core.checks import EstimateWarning
 from .adaptive.adapt import adapt
-from .adaptive.auto import auto_integrate
+from .adaptive.auto_integrate import auto_integrate
+from .adaptive.refit import refit
 from .adaptive.weighted_sample import weighted_sample
 from .distributions import (
     AbstractDistribution,
@@ -108,6 +109,7 @@ __all__ = [
     "load",
     "merge",
     "plot",
+    "refit",
     "rejection_sample",
     "save",
     "tune",

@@ -42,13 +42,13 @@ def test_no_transfer_is_implicit():
 
 
 def test_an_array_in_args_is_moved_once(monkeypatch):
-    table, of, launched = np.ones(12345, "float32"), jaxmc._compile._Call.of, []
+    table, of, launched = np.ones(12345, "float32"), jaxmc._core.compile._Call.of, []
 
     def recording(function, inputs, mesh):
         launched.extend(a for a in jax.tree.leaves(inputs) if np.shape(a) == table.shape)
         return of(function, inputs, mesh)
 
-    monkeypatch.setattr("jaxmc._compile._Call.of", recording)
+    monkeypatch.setattr("jaxmc._core.compile._Call.of", recording)
     jaxmc.auto_integrate(weighted, UNIT, key=KEY, n=2**12, args=(table,))
     assert len(launched) > 5 and all(isinstance(array, jax.Array) for array in launched)
 

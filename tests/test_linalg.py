@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from jaxmc._linalg import inverse_lower
+from jaxmc._core.linalg import inverse_lower
 from tests.helpers import KEY
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxmc._normal import normal_quantile
-from jaxmc._numerics import fast_log, fast_log1p
-from jaxmc._threefry import seed, threefry, to_unit, uniforms, word_dtype
+from jaxmc._core.normal import normal_quantile
+from jaxmc._core.numerics import fast_log, fast_log1p
+from jaxmc._core.threefry import seed, threefry, to_unit, uniforms, word_dtype
 from jaxmc.report.student import two_sided_quantile
 from tests.helpers import KEY
 

@@ -1,22 +1,17 @@
-"""Choosing a proposal: explore, fit each method, and compare them in pilot runs."""
-
-import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._arrays import cond, eager, take, to_device, to_host, xp
-from .._checks import as_count, as_key
-from .._compile import kernel, orchestrate
-from .._numerics import floor_power_of_two, real
-from .._threefry import seed
-from .._traced import Result, as_constant
+from .._core.arrays import to_device, xp
+from .._core.checks import as_count, as_key
+from .._core.compile import orchestrate
+from .._core.numerics import floor_power_of_two, real
+from .._core.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import require_map
-from ..distributions.vegas import base_of
+from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
 from ..engine.devices import Devices
 from ..engine.schedule import affordable
@@ -26,16 +21,12 @@ from ..report.estimate import warn_if_unsound
 from ..report.non_finite import is_harmful
 from ..report.status import Fault, status_of
 from ..report.tuned import Tuned
-from .adapted import Adapted
-from .budget import LARGEST_BUDGET, LEAST_BUDGET, Budget, least_with_hints
-from .explore import Explored, explore
-from .hints import as_hints, follow
-from .methods import METHODS
-from .pilots import Pilots, run_pilots
-from .resolution import unresolved
-from .surrogate.fit import blank_surrogate, fit_surrogate, is_worth_fitting, prospect
-from .survey import take_survey
-from .winner import Reweighed, winner
+from .budget import Budget, least_budget
+from .constants import FINAL_OVER_BUDGET, LARGEST_BUDGET
+from .finding.hints import as_hints
+from .finding.resolution import unresolved
+from .methods import as_names
+from .search import least_variance, search
 
 
 def adapt(
@@ -49,10 +40,11 @@ def adapt(
     mesh: Mesh | None = None,
     hints: ArrayLike | list | None = None,
     pass_key: bool = False,
+    methods: Sequence[str] | None = None,
 ) -> Tuned:
-    """Find where `f` lives and fit a proposal to it, choosing the method as well.
+    """Fit an importance-sampling proposal to `f`, choosing its family as well.
 
-    Short runs compare about ten methods. Integrate with the result's `proposal` and `sampler` for
+    Pilot runs compare the methods. Integrate with the result's `proposal` and `sampler` for
     the accuracy of `auto_integrate`. With any sampler but a `Lattice`, the proposal takes the
     method of least variance instead.
 
@@ -67,79 +59,33 @@ def adapt(
         hints: A point, or points in rows, near which `f` matters: a fit's optimum, or a chain.
             The scale about each is found. They guide the search, and bias nothing.
         pass_key: As for `integrate`.
+        methods: The names of the methods to try, as `Tuned.method` gives them, and "Surrogate"
+            for that control variate. By default all that suit. Under a transformation each is
+            compiled, so naming few saves most of that time.
     """
     require_map(base_of(over))
     problem = pose(f, over, args=args, log=log, pass_key=pass_key).in_numpy_if_able()
     problem = problem._replace(devices=Devices.of(mesh))
     problem.require_shareable(mesh)
     z = as_hints(hints, over)
-    least = LEAST_BUDGET if z is None else least_with_hints(problem.dim)
-    budget = min(floor_power_of_two(as_count("n", n, least)), LARGEST_BUDGET)
-    tuned, faults = orchestrate(as_constant, _adapt, problem, z, as_key(key), budget, mesh=mesh)
+    total = min(floor_power_of_two(as_count("n", n, least_budget(problem.dim, z))), LARGEST_BUDGET)
+    inputs = (problem, z, as_names(methods), as_key(key), total)
+    tuned, faults = orchestrate(as_constant, _adapt, *inputs, mesh=mesh)
     warn_if_unsound(faults, adapted=True)
     return tuned
 
 
 def _adapt(
-    problem: Problem, hints: Array | None, key: PRNGKeyArray, total: int
+    problem: Problem, hints: Array | None, names: tuple[str, ...], key: PRNGKeyArray, total: int
 ) -> tuple[Tuned, Array]:
-    budget = Budget.of(problem, total, 3 * total, hints).with_surrogate(problem)
-    choice = choose(problem, key, budget, hints)
-    proposal, faults, explored, pilots, reweighed, _ = least_variance(problem, choice, budget)
-    met, batch = explored.offenders(problem.columns), affordable(problem.footprint)
-    *_, diverges = unresolved(proposal.base, explored.points, proposal.in_probit)
+    budget = Budget.of(problem, total, FINAL_OVER_BUDGET * total, hints)
+    choice = least_variance(problem, search(problem, key, budget, hints, names), budget)
+    proposal, population, faults = choice.proposal, choice.population, choice.faults(budget)
+    met, batch = population.offenders(problem.columns), affordable(problem.footprint)
     faults |= Fault.non_finite.when(is_harmful(problem, met, batch))
-    faults |= Fault.divergent.when(diverges)
-    faults |= reweighed.hint_fault(explored.hinted, xp.log(real(budget.pilot_size)))
-    history = xp.concatenate([explored.history, pilots.history])
-    tuned = Tuned(proposal, history, status_of(faults))
-    return to_device(tuned), faults
-
-
-class Choice(NamedTuple):
-    proposal: Adapted
-    faults: Array
-    explored: Explored
-    pilots: Pilots
-    reweighed: Reweighed
-    spent: Array  # evaluations
-
-
-def choose(problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | None) -> Choice:
-    """Find the best proposal for a lattice."""
-    hinted = None if hints is None else follow(problem, hints, budget.seeds, budget.hints)
-    explored = _staged(explore, problem, seed(key, 2), budget.explored, budget.climbers, hinted)
-    survey = take_survey(problem, explored, budget)
-    methods, promising = zip(*(m.fit(survey) for m in METHODS if m.suits(survey)), strict=True)
-    seen = budget.surrogate and prospect(problem, explored, budget.surrogate)
-    wanted = lambda row: seen is not None and is_worth_fitting(problem, seen, budget, row)
-    pilots = run_pilots(problem, methods, xp.stack(promising), survey, seed(key, 3), budget, wanted)
-    chosen, reweighed = winner(problem, pilots, explored, budget, on_lattice=True)
-
-    faults = Fault.no_hits.when(~explored.found & (pilots.standings.ess == 0).all())
-    faults |= Fault.few_hits.when(take(pilots.standings.saw_little(budget.pilot_size), chosen))
-    surrogate, runs = None, pilots.standings.runs.sum(dtype=np.int32)
-    if seen is not None:
-        row = pilots.standings.row(chosen)
-        fits = wanted(row) & (runs + budget.fitting <= budget.pilots)
-        fit = lambda: _staged(fit_surrogate, problem, explored, seen, budget, row)
-        # Under a transformation shapes cannot depend on values.
-        surrogate = cond(fits, fit, lambda: None if eager() else blank_surrogate(seen.sizes))
-        runs += np.int32(budget.fitting) * fits.astype(np.int32)
-    proposal = Adapted(problem.source, pilots.methods, chosen, chosen, surrogate)
-    return Choice(proposal, faults, explored, pilots, reweighed, budget.spent(runs))
-
-
-def _staged(stage: Callable[..., Result], problem: Problem, *inputs: Any) -> Result:
-    """A stage of many short rounds. On an accelerator it is compiled whole, and waited for once."""
-    if problem.devices.on_cpu or problem.opaque:
-        return stage(problem, *inputs)
-    return to_host(kernel(stage, problem, *inputs, mesh=problem.devices.mesh))
-
-
-def least_variance(problem: Problem, choice: Choice, budget: Budget) -> Choice:
-    """The choice for points that are no lattice."""
-    pilots, explored = choice.pilots, choice.explored
-    chosen, reweighed = winner(problem, pilots, explored, budget, on_lattice=False)
-    proposal = dataclasses.replace(choice.proposal, chosen=chosen)
-    return choice._replace(proposal=proposal, reweighed=reweighed)
+    faults |= Fault.divergent.when(
+        unresolved(proposal.base, population.points, proposal.in_probit).diverges
+    )
+    faults |= choice.coverage.hint_fault(population.hinted, xp.log(real(budget.pilot_size)))
+    history = xp.concatenate([population.record.history, choice.pilots.history])
+    return to_device(Tuned(proposal, history, status_of(faults))), faults

@@ -1,22 +1,24 @@
+"""The proposal that the search returns: every fitted method, and which of them was chosen."""
+
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import cond, in_jax, is_traced, switch, take, to_host, xp
-from .._normal import normal_cdf, normal_quantile
-from .._numerics import frozen, open_unit, real
+from .._core.arrays import cond, in_jax, is_traced, switch, take, to_host, xp
+from .._core.normal import normal_cdf, normal_quantile
+from .._core.numerics import frozen, open_unit, real
 from ..distributions import AbstractReweighted
 from ..distributions.spline import Spline
-from ..problem.surrogate import Surrogate
+from ..problem.surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
 from ..samplers.lattice import Lattice, lattice_with
 from ..samplers.periodize import NAMES
-from .budget import REPLICATES
-from .methods import AbstractMethod
+from .constants import REPLICATES
+from .methods.base import AbstractMethod
 
 
 class Adapted(AbstractReweighted):
@@ -37,10 +39,11 @@ class Adapted(AbstractReweighted):
         return dataclasses.replace(self, chosen=self.on_lattice)
 
     def _use(self, use: Callable[[AbstractMethod], Any]) -> Any:
+        """Apply a function to the chosen method, in a branch for each if the choice is traced."""
         return switch(self.chosen, [functools.partial(use, method) for method in self.methods])
 
     def _map(self, use: Callable[[AbstractMethod], Any]) -> Any:
-        """`_use`, without the spline. Methods that differ only in their numbers share a branch."""
+        """The same for the part after the spline. Methods that share a map share a branch."""
         if not in_jax(self.chosen) or len(self.methods) == 1:
             return self._use(use)
         bare = [dataclasses.replace(method, spline=None) for method in self.methods]
@@ -66,7 +69,7 @@ class Adapted(AbstractReweighted):
 
     @property
     def method(self) -> str:
-        return type(self.methods[int(self.on_lattice)]).__name__
+        return self.methods[int(self.on_lattice)].name
 
     @property
     def sampler(self) -> Lattice:
@@ -76,7 +79,15 @@ class Adapted(AbstractReweighted):
     @property
     def periodization(self) -> Int[Array, ""]:
         maps = np.array([NAMES.index(method.periodize) for method in self.methods], np.int32)
-        return take(maps, to_host(self.on_lattice))
+        return maps[0] if (maps == maps[0]).all() else take(maps, to_host(self.on_lattice))
+
+    @property
+    def control(self) -> AbstractSurrogate:
+        return NO_SURROGATE if self.surrogate is None else self.surrogate
+
+    def refit(self, points: Array, weights: Array) -> Self:
+        """As part of another proposal it stays as it is: only the search can choose anew."""
+        return self
 
     @property
     def in_probit(self) -> Any:

@@ -4,14 +4,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._arrays import to_device, xp
-from .._checks import as_key
-from .._compile import orchestrate
-from .._numerics import frozen, log_abs
-from .._traced import as_constant
+from .._core.arrays import to_device, xp
+from .._core.checks import as_key
+from .._core.compile import orchestrate
+from .._core.numerics import frozen, log_abs
+from .._core.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import named
-from ..distributions.vegas import base_of
+from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
 from ..engine.stored import Stored, existing
 from ..engine.weights import Weighted
@@ -25,9 +25,9 @@ from ..report.estimate import build, warn_if_unsound
 from ..report.sample import WeightedSample
 from ..report.summary import Summary
 from ..samplers import IID, AbstractSampler, Lattice
-from .adapt import choose, least_variance
-from .auto import budget_for, with_what_exploring_saw
-from .hints import as_hints
+from .finding.hints import as_hints
+from .methods import SURROGATE, as_names
+from .search import budget_for, least_variance, search, with_what_the_search_saw
 
 
 def weighted_sample(
@@ -43,6 +43,7 @@ def weighted_sample(
     hints: ArrayLike | list | None = None,
     pass_key: bool = False,
     chunk_size: int | None = None,
+    methods: Sequence[str] | None = None,
 ) -> WeightedSample:
     """Draw weighted points that follow `f`, and estimate its integral from them.
 
@@ -54,13 +55,21 @@ def weighted_sample(
         n: The most evaluations of `f`. With no `proposal`, up to 2/7 go to adapting one, and the
             rest are the sample.
     """
-    if proposal is not None and hints is not None:
-        raise ValueError("`hints` guide adapting, so they cannot be used with a `proposal`.")
+    for name, guide in dict(hints=hints, methods=methods).items():
+        if proposal is not None and guide is not None:
+            raise ValueError(f"`{name}` guide adapting, so they cannot be used with a `proposal`.")
+    names = tuple(name for name in as_names(methods) if name != SURROGATE)  # it has no points
     base_of(over)
     problem = suited(pose(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
     if problem.outputs != 1 or problem.f.output.packing.shapes not in (((),), ((1,),)):
         raise ValueError("`f` must return one real number for `weighted_sample`.")
-    inputs = (in_numpy_if_able(problem, sampler), sampler, as_hints(hints, over), as_key(key))
+    inputs = (
+        in_numpy_if_able(problem, sampler),
+        sampler,
+        as_hints(hints, over),
+        names,
+        as_key(key),
+    )
     sample = orchestrate(_weighted_sample, *inputs, as_options(n, chunk_size=chunk_size))
     warn_if_unsound(sample.estimate._summary.faults, sample.estimate)
     return sample
@@ -70,6 +79,7 @@ def _weighted_sample(
     problem: Problem,
     sampler: AbstractSampler,
     hints: Array | None,
+    names: tuple[str, ...],
     key: PRNGKeyArray,
     options: Options,
 ) -> WeightedSample:
@@ -77,11 +87,11 @@ def _weighted_sample(
     budget = budget_for(problem, options, hints) if problem.proposal is None else None
     if budget is not None:
         problem = problem._replace(drops_overflow=True, devices=options.devices)
-        choice = as_constant(choose, problem, key, budget, hints)
+        choice = as_constant(search, problem, key, budget, hints, names)
         if not isinstance(sampler, Lattice):
             choice = as_constant(least_variance, problem, choice, budget)
         reserved = options.n - budget.final
-        posed, met = problem._replace(proposal=choice.proposal), choice.explored.offenders(1)
+        posed, met = problem._replace(proposal=choice.proposal), choice.population.offenders(1)
 
     def on_platform(options: Options) -> tuple[Summary, list[Array]]:
         run = Run.of(posed, sampler, key, options, reserved, by_replicate=False)
@@ -95,7 +105,7 @@ def _weighted_sample(
 
     summary, kept = for_platform(on_platform, posed, options)
     if choice is not None:
-        summary = with_what_exploring_saw(summary, problem, choice, reserved)
+        summary = with_what_the_search_saw(summary, problem, choice, reserved)
     points, log_weights, signs = to_device((named(problem.measure.packing, kept[0]), *kept[1:]))
     return WeightedSample(points, log_weights, signs, build(summary, problem.f.output.packing))
 

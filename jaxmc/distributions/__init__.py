@@ -11,9 +11,10 @@ from .from_cdf import FromCDF
 from .gamma import Gamma
 from .normal import MultivariateNormal, Normal, box_muller
 from .rayleigh import Rayleigh
+from .reweighted import AbstractReweighted
 from .truncated_normal import TruncatedNormal
 from .uniform import Reference, Uniform
-from .vegas import AbstractReweighted, Vegas
+from .vegas import Vegas
 
 __all__ = [
     "AbstractDistribution",

@@ -1,7 +1,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._arrays import is_traced, xp
-from .._checks import as_count, as_key
-from .._compile import compiled, kernel, memoised
-from .._continuity import may_jump
-from .._normal import normal_cdf, normal_quantile, normal_tails
-from .._numerics import frozen, open_unit, real, zeros_with_derivative_of
-from .._packing import Packing
+from .._core.arrays import is_traced, xp
+from .._core.checks import as_count, as_key
+from .._core.compile import compiled, kernel, memoised
+from .._core.continuity import may_jump
+from .._core.normal import normal_cdf, normal_quantile, normal_tails
+from .._core.numerics import frozen, open_unit, real, zeros_with_derivative_of
+from .._core.packing import Packing
 from ..domains import AbstractDomain
 from ..samplers import IID, AbstractSampler
 from ..samplers.points import points_of, require_sampler
@@ -118,6 +118,21 @@ class AbstractDistribution(eqx.Module):
         """The map from the unit cube, for a point or a batch of points."""
         require_map(self)
         return named(self.packing, kernel(_batched, self.map, "u", real(u), self.uniform_shape))
+
+    def refit(self, points: Float[Array, "n *point"], weights: Float[Array, " n"]) -> Self:
+        """The member of this family that best fits weighted points, for `jaxmc.refit` and `tune`.
+
+        The default takes 150 steps of Adam on the weighted log likelihood. Override it with a
+        closed form, which returns arrays of the same shapes. It need not guard against a poor
+        sample: its callers do.
+
+        Args:
+            points: In rows, all within the support.
+            weights: One for each. They are not negative, and sum to 1.
+        """
+        from .likelihood import maximise_likelihood  # which knows this class's subclasses
+
+        return maximise_likelihood(self, points, weights)
 
     # The estimators use only what is above and what follows, whose defaults suit any distribution.
 

@@ -1,10 +1,15 @@
 import math
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.arrays import repeat
 from .base import AbstractSeparable, Traits
+from .fitting import Points, Weights, pooled, weighted_mean
 from .parameters import AbstractLocationScale
+
+_EM_STEPS = 32
 
 
 class Cauchy(AbstractLocationScale, AbstractSeparable):
@@ -20,6 +25,21 @@ class Cauchy(AbstractLocationScale, AbstractSeparable):
     @property
     def traits(self) -> Traits:
         return Traits(invertible=True, fills_support=True, continuous=True)
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        """By the EM algorithm, in the faster form of Kent, Tyler and Vardi (1994)."""
+        widened = lambda parameter: jnp.broadcast_to(parameter, self.shape)
+
+        def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            loc, scale = state
+            offsets = (points - widened(loc)[None]) / widened(scale)[None]
+            pulls = 1 / (1 + offsets**2)
+            pull, move = weighted_mean(pulls, weights), weighted_mean(pulls * offsets, weights)
+            shift = pooled(move / scale, loc) / pooled(pull / scale**2, loc)
+            squares = weighted_mean(pulls * (offsets - widened(shift / scale)[None]) ** 2, weights)
+            return loc + shift, scale * jnp.sqrt(pooled(squares, scale) / pooled(pull, scale))
+
+        return type(self)(*repeat(_EM_STEPS, step, (self.loc, self.scale)))
 
     def _quantile(self, below: Array, above: Array) -> Array:
         distance = self.scale / jnp.tan(math.pi * jnp.minimum(below, above))

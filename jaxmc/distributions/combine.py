@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,14 +13,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import on_host
-from .._numerics import log_abs, real
-from .._packing import Packing
-from .._refusal import refuse_zero_derivative
+from .._core.arrays import on_host
+from .._core.numerics import log_abs, real
+from .._core.packing import Packing
+from .._core.refusal import refuse_zero_derivative
 from ..domains import AbstractDomain
 from .base import AbstractDistribution, Traits, as_uniform, named, require_distribution, uniform_dim
 from .discrete import Discrete, as_shares, choose_entry, entry_of
 from .external import External
+from .fitting import Points, Weights, safely_refit, weighted_mean, with_floor
 from .libraries import is_foreign
 from .parameters import Positive
 
@@ -107,6 +108,10 @@ class Product(AbstractDistribution):
     def _moving_coordinates(self) -> np.ndarray:
         return np.concatenate([part._moving_coordinates.ravel() for part in self.parts])
 
+    def refit(self, points: Points, weights: Weights) -> Self:
+        fit = lambda part, x: safely_refit(part, jnp.moveaxis(x, -1, 0), weights)
+        return eqx.tree_at(lambda q: q.parts, self, tuple(self._each(fit, points.T, uniform=False)))
+
     def unmap_point(self, x: Float[Array, " dim"], normal: bool = False) -> Array:
         return self._join(lambda part, x: part.unmap_point(x, normal), x, uniform=False)
 
@@ -119,8 +124,9 @@ class Product(AbstractDistribution):
 class Mixture(AbstractDistribution):
     """A weighted sum of distributions.
 
-    Each point is weighted by the whole mixture's density (the balance heuristic), so a mixture
-    gives multichannel sampling, and defensive sampling if one component is broad.
+    Each point is weighted by the whole mixture's density (the balance heuristic of Veach and
+    Guibas, 1995). So a mixture gives multiple importance sampling, and defensive sampling
+    (Hesterberg, 1995) if one component is broad.
 
     Args:
         components: Distributions whose points have one shape.
@@ -184,9 +190,12 @@ class Mixture(AbstractDistribution):
     def _moving_coordinates(self) -> np.ndarray:
         return np.any([component._moving_coordinates for component in self.components], axis=0)
 
-    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+    def _log_terms(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
         terms = jnp.stack([component.log_density(x) for component in self.components])
-        terms = jnp.where(self.weights > 0, terms, 0.0) + log_abs(self.weights)
+        return jnp.where(self.weights > 0, terms, 0.0) + log_abs(self.weights)
+
+    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
+        terms = self._log_terms(x)
         top = lax.stop_gradient(terms.max())
         shifted = jnp.where(jnp.isinf(top), 0.0, terms - jnp.where(jnp.isinf(top), 0.0, top))
         return top + jnp.log(jnp.exp(shifted).sum())
@@ -196,6 +205,18 @@ class Mixture(AbstractDistribution):
         mapped = all(component.traits.mapped for component in self.components)
         everywhere = all(c.traits.fills_support and c.support is None for c in self.components)
         return Traits(mapped, fills_support=everywhere)
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        """One step of EM, as in mixture population Monte Carlo (Cappé et al., 2008)."""
+        terms = jax.vmap(self._log_terms)(points)
+        responsibilities = jax.nn.softmax(jnp.nan_to_num(terms), axis=1)
+        components = [
+            safely_refit(component, points, weights * own)
+            for component, own in zip(self.components, responsibilities.T, strict=True)
+        ]
+        return type(self)(
+            components, with_floor(weighted_mean(responsibilities, weights), self.weights)
+        )
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         motions = jax.tree.leaves([c.follow_support(lax.stop_gradient(x)) for c in self.components])

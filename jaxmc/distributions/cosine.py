@@ -1,13 +1,15 @@
 import math
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import on_host
-from .._checks import as_real, require
-from .._numerics import open_unit, tiny
+from .._core.arrays import on_host
+from .._core.checks import as_real, require
+from .._core.numerics import open_unit, tiny
 from ..domains import Hemisphere
 from .base import AbstractDistribution, Traits, as_input
+from .fitting import Points, Weights, weighted_mean
 from .parameters import Positive
 
 
@@ -50,6 +52,11 @@ class CosinePower(AbstractDistribution):
     @property
     def traits(self) -> Traits:
         return Traits(invertible=True, continuous=True)
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        return type(self)(
+            -1 / weighted_mean(jnp.log(jnp.maximum(points[:, 2], tiny())), weights) - 1
+        )
 
     def unmap_point(self, x: Float[Array, "3"], normal: bool = False) -> Float[Array, "2"]:
         cosine, turn = Hemisphere().unmap(x)

@@ -1,11 +1,14 @@
+from typing import Self
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import on_host, to_device, xp
-from .._checks import as_real, require
-from .._numerics import (
+from .._core.arrays import on_host, to_device, xp
+from .._core.checks import as_real, require
+from .._core.numerics import (
     divide,
     frozen,
     log_abs,
@@ -15,8 +18,9 @@ from .._numerics import (
     with_derivative_of,
     zeros_with_derivative_of,
 )
-from .._tables import count_up_to, look_up
+from .._core.tables import count_up_to, look_up
 from .base import AbstractDistribution, as_uniform
+from .fitting import Points, Weights, weighted_mean, with_floor
 from .parameters import Positive
 
 
@@ -93,6 +97,11 @@ class Discrete(AbstractDistribution):
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         return log_abs(self._masses_at(x).sum())
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        masses = jax.vmap(self._masses_at)(points)
+        shares = weighted_mean(divide(masses, masses.sum(axis=1, keepdims=True)), weights)
+        return type(self)(self.values, with_floor(shares, self.probs))
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         masses = lax.stop_gradient(self._masses_at(x))

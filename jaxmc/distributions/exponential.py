@@ -1,15 +1,20 @@
 """Densities that fall exponentially in x or, for a power law, in log x."""
 
+from typing import Self
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import on_host, to_host, xp
-from .._checks import as_positive, as_real, broadcast_shape, require
-from .._numerics import fast_log1p, log_abs, none_positive, tiny
+from .._core.arrays import on_host, to_host, xp
+from .._core.checks import as_positive, as_real, broadcast_shape, require
+from .._core.numerics import fast_log1p, log_abs, none_positive, tiny
 from ..domains import Box
 from .base import AbstractSeparable, minus_log_above
-from .parameters import Positive, Rate
+from .fitting import Points, Weights, bisect, weighted_mean
+from .parameters import REACH, Positive, Rate
 from .uniform import AbstractOnBox, require_box, require_fits
 
 
@@ -60,6 +65,14 @@ def _rate_parameter(rate: Array, low: Array, high: Array, message: str) -> Rate:
     return Rate(rate, 1 / (high - low))
 
 
+def _most_likely_rate(family: "TruncatedExponential | PowerLaw", mean: Array) -> Array:
+    """The log likelihood is linear in what decays, so its `mean` is a sufficient statistic."""
+    moved = lambda free: eqx.tree_at(lambda q: q._rate.free, family, free)
+    score = jax.grad(lambda free: moved(free)._decay().log_density(mean))
+    reach = jnp.full_like(family._rate.free, REACH)
+    return moved(bisect(score, (-reach, reach)))._rate.value
+
+
 class TruncatedExponential(AbstractOnBox):
     """The density proportional to exp(-rate · x) on a box.
 
@@ -87,6 +100,9 @@ class TruncatedExponential(AbstractOnBox):
     def _decay(self) -> _Decay:
         rate = jnp.broadcast_to(self.rate, self.shape)
         return _Decay(rate, self.box.low, self.box.high, self.box.bounded)
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        return type(self)(_most_likely_rate(self, weighted_mean(points, weights)), self.box)
 
     def _quantile(self, below: Array, above: Array) -> Array:
         return self.box.inside(self._decay().quantile(below, above))
@@ -129,6 +145,10 @@ class PowerLaw(AbstractOnBox):
         rate = jnp.broadcast_to(self._rate.value, self.shape)
         return _Decay(rate, log_abs(self.box.low), log_abs(self.box.high))
 
+    def refit(self, points: Points, weights: Weights) -> Self:
+        mean_log = weighted_mean(jnp.log(jnp.maximum(points, tiny())), weights)
+        return type(self)(-1 - _most_likely_rate(self, mean_log), self.box)
+
     def _quantile(self, below: Array, above: Array) -> Array:
         decay = self._decay()
         near, far = jnp.where(decay.mirrored, jnp.stack([above, below]), jnp.stack([below, above]))
@@ -165,6 +185,9 @@ class Exponential(AbstractSeparable):
     @property
     def _lower_end(self) -> float:
         return 0.0
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        return type(self)(1 / weighted_mean(points, weights))
 
     def _quantile(self, below: Array, above: Array) -> Array:
         return minus_log_above(below, above) / self.rate

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._compile import memoised
-from .._numerics import real
+from .._core.compile import memoised
+from .._core.numerics import real
 from ..domains import Box
 from .base import AbstractDistribution, Traits, as_uniform
 from .libraries import (

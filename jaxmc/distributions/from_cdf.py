@@ -6,12 +6,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import repeat
-from .._checks import require
-from .._compile import kernel, memoised, traced_once
-from .._continuity import may_jump
-from .._leaves import with_functions_as_leaves
-from .._numerics import divide, epsilon, log_abs, real, real_dtype, tiny, with_derivative_of
+from .._core.arrays import repeat
+from .._core.checks import require
+from .._core.compile import kernel, memoised, traced_once
+from .._core.continuity import may_jump
+from .._core.leaves import with_functions_as_leaves
+from .._core.numerics import divide, epsilon, log_abs, real, real_dtype, tiny, with_derivative_of
 from ..domains import Box
 from .base import AbstractSeparable, Traits
 from .uniform import require_box

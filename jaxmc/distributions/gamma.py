@@ -1,4 +1,5 @@
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -7,12 +8,15 @@ from jax import lax
 from jax.scipy.special import digamma, gammainc, gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import repeat
-from .._checks import as_positive, broadcast_shape, of_rank
-from .._normal import normal_score
-from .._numerics import frozen, none_positive, real, tiny, with_derivative_of
+from .._core.arrays import repeat
+from .._core.checks import as_positive, broadcast_shape, of_rank
+from .._core.normal import normal_score
+from .._core.numerics import frozen, none_positive, real, tiny, with_derivative_of
 from .base import AbstractSeparable
+from .fitting import Points, Weights, bisect_profile, pooled, weighted_mean
 from .parameters import Positive
+
+_LOG_CONCENTRATIONS = (-8.0, 14.0)  # between which a fit is sought
 
 
 class Gamma(AbstractSeparable):
@@ -45,6 +49,22 @@ class Gamma(AbstractSeparable):
     @property
     def _lower_end(self) -> float:
         return 0.0
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        mean = weighted_mean(points, weights)
+        mean_log = weighted_mean(jnp.log(jnp.maximum(points, tiny())), weights)
+
+        def score(log_a: Array, log_rate: Array) -> tuple[Array, Array]:
+            in_a, in_rate = (
+                log_rate + mean_log - digamma(jnp.exp(log_a)),
+                jnp.exp(log_a - log_rate) - mean,
+            )
+            return pooled(in_a, log_a), pooled(in_rate, log_rate)
+
+        low, high = (jnp.full_like(self.concentration, end) for end in _LOG_CONCENTRATIONS)
+        log_mean = jnp.log(pooled(mean, self.rate))
+        rates = _LOG_CONCENTRATIONS[0] - log_mean, _LOG_CONCENTRATIONS[1] - log_mean
+        return type(self)(*map(jnp.exp, bisect_profile(score, (low, high), rates)))
 
     def _quantile(self, below: Array, above: Array) -> Array:
         log_x = _log_quantile(*jnp.broadcast_arrays(self.concentration, below, above))

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._normal import normal_quantile
-from .._numerics import epsilon, matmul
+from .._core.normal import normal_quantile
+from .._core.numerics import epsilon, matmul
 
 _BOUNDS = ("low", "high", "lower", "upper", "minval", "maxval")
 _MOVING_IN_DISTRAX = ("Beta", "Dirichlet", "Gamma", "Gumbel", "Laplace", "Logistic", "VonMises")

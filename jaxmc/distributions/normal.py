@@ -1,17 +1,24 @@
 import abc
 import math
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import linalg, on_host, xp
-from .._checks import as_real, require
-from .._linalg import inverse_lower
-from .._normal import normal_cdf, normal_quantile
-from .._numerics import LOG_2PI, matmul, open_unit, real
+from .._core.arrays import linalg, on_host, xp
+from .._core.checks import as_real, require
+from .._core.linalg import inverse_lower
+from .._core.normal import normal_cdf, normal_quantile
+from .._core.numerics import LOG_2PI, matmul, open_unit, real
 from .base import AbstractDistribution, Traits, as_columns, over_points
+from .fitting import Points, Weights, mean_and_variance, pooled
+from .gaussians import Gaussians
 from .parameters import AbstractLocationScale, Location, Positive
+from .weights import effective_size
+
+_REWEIGHTINGS = 4  # axes that share a location count by their precisions, which depend on it
+_POINTS_FOR_AN_AXIS = 4  # with fewer, a sample's covariance is nearly singular
 
 
 class AbstractGaussian(AbstractDistribution):
@@ -53,6 +60,14 @@ class Normal(AbstractLocationScale, AbstractGaussian):
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         log_norm = jnp.broadcast_to(jnp.log(self.scale) + LOG_2PI / 2, self.shape).sum()
         return -(self._whiten(x) ** 2).sum() / 2 - log_norm
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        mean, variance = mean_and_variance(points, weights)
+        about = lambda loc: pooled(variance + (mean - loc) ** 2, self.scale)
+        loc = pooled(mean, self.loc)
+        for _ in range(_REWEIGHTINGS * (loc.size < mean.size)):
+            loc = pooled(mean / about(loc), loc) / pooled(jnp.ones_like(mean) / about(loc), loc)
+        return type(self)(loc, jnp.sqrt(about(loc)))
 
     def _colour(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]:
         return self.loc + self.scale * z
@@ -100,6 +115,13 @@ class MultivariateNormal(AbstractGaussian):
     def log_density(self, x: Float[Array, " dim"]) -> Float[Array, ""]:
         log_norm = (jnp.log(self._diagonal.value) + LOG_2PI / 2).sum()
         return -(self._whiten(x) ** 2).sum() / 2 - log_norm
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        factor, size = self._factor(), effective_size(weights)
+        old = Gaussians(self.mean[None], factor[None], inverse_lower(factor)[None], real([0]))
+        shrinkage = jnp.maximum(1 - size / (_POINTS_FOR_AN_AXIS * len(factor)), 0)
+        new = old.refit(points.T, weights[None], guess=0.0, momentum=0.0, shrinkage=shrinkage)
+        return type(self)(new.mean[0], matmul(new.factor[0], new.factor[0].T))
 
     def _colour(self, z: Float[Array, " dim"]) -> Float[Array, " dim"]:
         return self.mean + matmul(self._factor(), z)

@@ -11,11 +11,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import in_jax, on_host, to_device, xp
-from .._checks import as_positive, as_real, broadcast_shape, of_rank
-from .._numerics import frozen, real, zeros_with_derivative_of
+from .._core.arrays import in_jax, on_host, to_device, xp
+from .._core.checks import as_positive, as_real, broadcast_shape, of_rank
+from .._core.numerics import frozen, real, zeros_with_derivative_of
 
-_REACH = 30.0  # exp(±30) leaves room in float32 for the anchor's own magnitude
+REACH = 30.0  # exp(±30) leaves room in float32 for the anchor's own magnitude
 
 
 class AbstractParameter(eqx.Module):
@@ -56,7 +56,7 @@ class Location(AbstractParameter):
 
     def _value(self) -> Float[Array, "*axes"]:
         anchor, unit = frozen((self.anchor, self.unit))
-        return anchor + unit * _sinh(xp.clip(self.free, -_REACH, _REACH))
+        return anchor + unit * _sinh(xp.clip(self.free, -REACH, REACH))
 
 
 class Positive(AbstractParameter):
@@ -70,7 +70,7 @@ class Positive(AbstractParameter):
         self.free = _free(xp.log(xp.where(value > 0, value, 1.0)))
 
     def _value(self) -> Float[Array, "*axes"]:
-        return frozen(self.anchor) * xp.exp(xp.clip(self.free, -_REACH, _REACH))
+        return frozen(self.anchor) * xp.exp(xp.clip(self.free, -REACH, REACH))
 
 
 class Rate(AbstractParameter):
@@ -93,7 +93,7 @@ class Rate(AbstractParameter):
     def _value(self) -> Float[Array, "*axes"]:
         anchor, unit = frozen((self.anchor, self.unit))
         sign = xp.where(anchor < 0, -1.0, 1.0).astype(anchor.dtype)
-        outward = xp.clip(sign * self.free, -_REACH, _REACH)
+        outward = xp.clip(sign * self.free, -REACH, REACH)
         # The addition formula for sinh, arranged so that nothing cancels.
         excess = unit * (unit / (xp.hypot(anchor, unit) + xp.abs(anchor)))
         return anchor * xp.exp(outward) + sign * excess * _sinh(outward)

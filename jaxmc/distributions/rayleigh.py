@@ -1,9 +1,12 @@
+from typing import Self
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import as_positive, broadcast_shape
-from .._numerics import log_abs, none_positive
+from .._core.checks import as_positive, broadcast_shape
+from .._core.numerics import log_abs, none_positive
 from .base import AbstractSeparable, minus_log_above
+from .fitting import Points, Weights, weighted_mean
 from .parameters import Positive
 
 
@@ -28,6 +31,11 @@ class Rayleigh(AbstractSeparable):
     @property
     def _lower_end(self) -> float:
         return 0.0
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        return type(self)(
+            self.scale * jnp.sqrt(weighted_mean((points / self.scale[None]) ** 2, weights) / 2)
+        )
 
     def _quantile(self, below: Array, above: Array) -> Array:
         return self.scale * jnp.sqrt(2 * minus_log_above(below, above))

@@ -1,18 +1,23 @@
-"""A smooth increasing map of (0, 1) onto itself, for each axis."""
+"""A smooth increasing map of (0, 1) onto itself for each axis, and VEGAS's refinement of it."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float, Int
 
-from .._arrays import by_row, in_jax, is_traced, put, to_host, xp
-from .._numerics import (
+from .._core.arrays import by_row, in_jax, is_traced, put, take, to_host, xp
+from .._core.normal import normal_cdf
+from .._core.numerics import (
     clip,
+    divide,
     fast_log,
     frozen,
+    matmul,
     open_unit,
     real,
     rising_sum,
@@ -20,11 +25,17 @@ from .._numerics import (
     tiny,
     with_derivative_of,
 )
-from .._platform import by_platform
-from .._tables import count_up_to, look_up
+from .._core.platform import by_platform
+from .._core.tables import count_up_to, look_up, sum_by_bin
+from .._core.threefry import threefry
 from .parameters import Positive
 
 _TABLE_ROWS = 64  # shorter tables are padded, so that one compiled program serves them all
+_SPARE = 0.02  # all axes together keep about this share of the points for unseen regions
+_SMOOTHINGS = np.append(np.logspace(-5, 4, 28), 1e30)  # penalties on roughness, to choose from
+_NOISE_PENALTY = 3  # Stein's estimate has 2, and a rough map costs a lattice more than it shows
+_LEAST_FACTOR = 0.1  # that one refinement may scale a bin's mass by
+_MOST_IMBALANCE = 6  # standard deviations of χ², for points that are taken to be the spline's own
 
 
 def levels(bins: int) -> np.ndarray:
@@ -97,6 +108,12 @@ class Spline(eqx.Module):
     def identity(dim: int, bins: int) -> "Spline":
         return Spline(Positive(real(np.tile(np.diff(levels(bins)), (dim, 1)))))
 
+    @staticmethod
+    def normal(mean: Float[Array, " dim"], spread: Float[Array, " dim"], bins: int) -> "Spline":
+        """The spline whose points are roughly normal in probit space."""
+        scores = real(scipy.special.ndtri(levels(bins)[1:-1]))[None]
+        return Spline.through(normal_cdf(mean[:, None] + spread[:, None] * scores))
+
     @property
     def bins(self) -> int:
         return self.widths.free.shape[-1]
@@ -142,6 +159,74 @@ class Spline(eqx.Module):
         edges = real(levels(self.bins))
         u = look_up(edges, index) + t * look_up(xp.diff(edges), index)
         return open_unit(u), _log_density(t, slope, a, b)
+
+    def refined(self, u: Float[Array, "dim n"], sizes: Array, is_own: bool = True) -> "Spline":
+        """One iteration of VEGAS (Lepage, 1978): each bin's mass follows the weights within it.
+
+        Args:
+            u: The numbers that this spline maps to the points.
+            sizes: The magnitudes of their weighted values.
+            is_own: Whether `u` is known to be two independent uniform samples, end to end.
+        """
+        (dim, n), bins, index = u.shape, self.bins, np.arange(u.shape[1], dtype=np.uint32)
+        half = index // (n // 2) if is_own else threefry((index[:1],) * 2, (index, index))[0] & 1
+        slot = locate(u, bins)[0] + bins * half.astype(np.int32)[None]
+        totals = lambda values: by_row(lambda slot: sum_by_bin(slot, values, 2 * bins), slot) / n
+        # Taking 1 from each weight cancels the noise in how many points a bin got.
+        excess = totals(divide(sizes, sizes.mean(), 1.0) - 1)
+        if not is_own:
+            excess += _imbalance(totals(xp.ones_like(sizes)), n)
+        factors = 1 + _denoised(excess.reshape(dim, 2, bins))
+        return self._redistributed(xp.maximum(factors, _LEAST_FACTOR))
+
+    def _redistributed(self, factors: Float[Array, "dim bins"]) -> "Spline":
+        """Scale each bin's mass, keep the density above its floor, and place the knots anew."""
+        dim, edges = len(factors), real(levels(self.bins))
+        mass = factors * xp.diff(edges)[None]
+        mass = xp.maximum(
+            mass / mass.sum(axis=1, keepdims=True), _SPARE / dim * xp.diff(self.knots)
+        )
+        mass = mass / mass.sum(axis=1, keepdims=True)
+        below = rising_sum(mass) - mass
+        covered = clip((edges[None, 1:-1, None] - below[:, None]) / mass[:, None], 0, 1)
+        return Spline.through(self.pieces().draw(matmul(covered, xp.diff(edges)))[0])
+
+
+def _imbalance(shares: Float[Array, "dim 2*bins"], n: int) -> Float[Array, "dim 2*bins"]:
+    """How far the bins' shares of the points are from the spline's, if chance cannot explain it."""
+    expected = np.tile(np.diff(levels(shares.shape[1] // 2)) / 2, 2)[None]
+    gap = shares - real(expected)
+    spread = np.sqrt(len(shares) * (2 + 1 / (n * expected)).sum()).item()
+    chi_square = n * (gap**2 / real(expected)).sum()
+    return xp.where(chi_square > gap.size + _MOST_IMBALANCE * spread, gap, 0.0)
+
+
+@functools.cache
+def _smoother(bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """Shapes that are orthonormal over the bins' masses, and each smoothing's gain on each."""
+    first, second = np.diff(np.eye(bins), axis=0), np.diff(np.eye(bins), 2, axis=0)
+    penalty = second.T @ second + first.T @ first * (2 / bins) ** 2
+    scale = np.diff(levels(bins))[:, None] ** -0.5
+    roughness, shapes = np.linalg.eigh(scale * penalty * scale.T)
+    return scale * shapes[:, 1:], 1 / (1 + np.outer(_SMOOTHINGS, roughness[1:]))
+
+
+def _denoised(halves: Float[Array, "dim 2 bins"]) -> Float[Array, "dim bins"]:
+    """Each bin's relative excess of weight, from the totals of two independent half samples.
+
+    Their difference measures the noise. Each axis takes the smoothing with the least risk, by
+    Stein's unbiased estimate (1981).
+    """
+    shapes, gains = map(real, _smoother(halves.shape[2]))
+    first, second = matmul(halves, shapes).swapaxes(0, 1)
+    signal, noise = first + second, ((first - second) ** 2).mean(axis=1, keepdims=True)
+    # What all axes have in common is known far better than any one of them.
+    common = signal.mean(axis=0, keepdims=True)
+    signal = xp.concatenate([common, signal - common])
+    noise = xp.concatenate([noise.mean(axis=0, keepdims=True) / len(halves), noise])
+    risk = matmul(signal**2, (1 - gains).T ** 2) + _NOISE_PENALTY * noise * gains.sum(axis=1)[None]
+    signal = signal * take(gains, xp.argmin(risk, axis=1))
+    return matmul(signal[:1] + signal[1:], shapes.T)
 
 
 def _log_density(t: Array, slope: Array, a: Array, b: Array) -> Float[Array, " n"]:

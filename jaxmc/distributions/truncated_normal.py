@@ -1,19 +1,22 @@
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import erf, erfinv, log_ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import cond, repeat
-from .._normal import normal_cdf, normal_score
-from .._numerics import LOG_2PI
+from .._core.arrays import cond, repeat
+from .._core.normal import normal_cdf, normal_score
+from .._core.numerics import LOG_2PI
 from ..domains import Box
+from .fitting import Points, Weights, bisect_profile, mean_and_variance, pooled
 from .parameters import AbstractLocationScale
 from .uniform import AbstractOnBox, require_box, require_fits
 
 _ROOT_2 = math.sqrt(2)
 _ENDLESS = 40.0  # standard deviations beyond which no mass is left in any precision
+_WIDEST = 6.0  # times a sample's spread: on flat or exponential points the best scale is infinite
 
 
 class TruncatedNormal(AbstractLocationScale, AbstractOnBox):
@@ -32,6 +35,24 @@ class TruncatedNormal(AbstractLocationScale, AbstractOnBox):
         self._place(loc, scale)
         require_fits(box, loc=self._loc.free, scale=self._scale.free)
         self.box = box
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        mean, variance = mean_and_variance(points, weights)
+        # The log density is quadratic, so two points with these moments stand for the sample.
+        pair = jnp.stack([mean - jnp.sqrt(variance), mean + jnp.sqrt(variance)])
+
+        def log_likelihood(log_scale: Array, loc: Array) -> Array:
+            return jax.vmap(TruncatedNormal(loc, jnp.exp(log_scale), self.box)._log_density_inside)(
+                pair
+            ).sum()
+
+        centre = pooled(mean, self.loc)
+        spread = lambda like: jnp.sqrt(pooled(variance + (mean - centre) ** 2, like))
+        scales = jnp.log(spread(self.scale) / 2), jnp.log(spread(self.scale) * _WIDEST)
+        reach = spread(self.loc) * (_WIDEST**2 + 4)
+        score = jax.grad(log_likelihood, (0, 1))
+        log_scale, loc = bisect_profile(score, scales, (centre - reach, centre + reach))
+        return type(self)(loc, jnp.exp(log_scale), self.box)
 
     def _interval(self) -> tuple[Array, Array, Array]:
         """The ends in standard units, mirrored (sign -1) if need be to lie mostly below zero."""

@@ -1,13 +1,16 @@
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import in_jax
-from .._checks import require
+from .._core.arrays import in_jax
+from .._core.checks import require
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
 from .base import AbstractDistribution, AbstractSeparable, Traits, as_columns, over_points
+from .fitting import Points, Weights
 
 
 def require_box(box: object, *, finite: bool = False) -> None:
@@ -88,6 +91,9 @@ class AbstractOnDomain(AbstractDistribution):
         if isinstance(domain, Box) and not in_jax(u):
             return place(u.reshape(*self.uniform_shape, -1))
         return place(u) if by_axis else over_points(place)(u.reshape(*self.uniform_shape, -1))
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        return self
 
     def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
         return self.domain.unmap_normal(x) if normal else self.domain.unmap(x)

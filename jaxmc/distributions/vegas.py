@@ -1,138 +1,31 @@
-import abc
+from typing import Self
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import is_traced, to_host
-from .._checks import as_count
-from .._numerics import frozen, zeros_with_derivative_of
-from .._packing import Packing
+from .._core.arrays import is_traced
+from .._core.checks import as_count
+from .._core.numerics import frozen, zeros_with_derivative_of
 from ..domains import AbstractDomain
 from .base import (
     AbstractDistribution,
     Traits,
     as_input,
     as_uniform,
-    over_points,
     require_map,
     uniform_dim,
 )
+from .fitting import Points, Weights
+from .reweighted import AbstractReweighted, base_of
 from .spline import Spline
-from .uniform import Reference
-
-
-def base_of(over: AbstractDomain | AbstractDistribution) -> AbstractDistribution:
-    """The distribution that a domain or a distribution is sampled with by default."""
-    if isinstance(over, AbstractDomain):
-        return Reference(over)
-    if isinstance(over, AbstractDistribution):
-        return over
-    raise TypeError(
-        f"`over` must be a jaxmc domain or distribution, but got a {type(over).__name__}. Wrap "
-        "another library's distribution in `External`, and integrate an `Unnormalized` density "
-        "over a `Box`."
-    )
-
-
-class AbstractReweighted(AbstractDistribution):
-    """A base distribution, fed with numbers that are not uniform. It has the base's support."""
-
-    base: AbstractDistribution
-
-    @abc.abstractmethod
-    def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        """Points, and the log of their density over the base's, which needs no inverse."""
-
-    @abc.abstractmethod
-    def move_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
-        """`draw_relative`, with the derivatives and the score of `move_chunk`."""
-
-    @abc.abstractmethod
-    def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        """The log of the density over the base's, at any point."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.base.shape
-
-    @property
-    def uniform_shape(self) -> tuple[int, ...]:
-        return self.base.uniform_shape
-
-    @property
-    def support(self) -> AbstractDomain | None:
-        return self.base.support
-
-    @property
-    def packing(self) -> Packing | None:
-        return self.base.packing
-
-    def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
-        return self.draw_relative(u.reshape(-1, 1))[0][..., 0]
-
-    def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        if not self.base.traits.invertible:
-            raise ValueError(
-                f"A map over a {type(self.base).__name__} has no `log_prob`, because many inputs "
-                "give one point. It still works as a `proposal` on its own."
-            )
-        log_base = self.base.log_density(x)
-        generic = frozen(self.base).map(jnp.full(self.uniform_shape, 0.4))
-        return log_base + self.log_ratio(jnp.where(log_base > -jnp.inf, x, generic))
-
-    @property
-    def traits(self) -> Traits:
-        return self.base.traits._replace(mapped=True, invertible=False)
-
-    def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
-        return self.draw_relative(as_uniform(u, normal))[0]
-
-    def move_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
-        return self.move_relative(as_uniform(u, normal))[::2]
-
-    @property
-    def _moving_coordinates(self) -> np.ndarray:
-        return self.base._moving_coordinates
-
-    def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
-        return self.base.follow_support(x)
-
-    def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
-        x, log_ratio = self.draw_relative(as_uniform(u, normal))
-        return frozen(x), over_points(frozen(self.base)._log_density_inside)(frozen(x)) + log_ratio
-
-    def for_lattice(self) -> "AbstractReweighted":
-        """What to draw from when the points are a lattice's."""
-        return self
-
-    def log_narrowing(self) -> Array | float:
-        """About the size of the logarithms that cancel in a weight. Their rounding does not."""
-        return 0.0
-
-    @property
-    def is_mixture(self) -> Array | bool:
-        return False
-
-    @property
-    def is_settled(self) -> bool:
-        return True
-
-    def settled(self) -> "AbstractReweighted":
-        """The same distribution, without the alternatives that it is known not to use."""
-        return self
-
-    def fixed(self) -> "AbstractReweighted":
-        """A copy that only draws, with what every chunk would work out anew done once."""
-        tabulate = lambda node: node.pieces() if isinstance(node, Spline) else node
-        return jax.tree.map(tabulate, to_host(self), is_leaf=lambda node: isinstance(node, Spline))
 
 
 class Vegas(AbstractReweighted):
-    """An adaptive map that stretches each axis on its own, after Lepage's VEGAS.
+    """An adaptive map that stretches each axis on its own, as in VEGAS (Lepage, 1978).
 
-    It starts as the default distribution of `over`. `tune` adapts it to an integrand.
+    It starts as the default distribution of `over`. `tune` or `refit` adapts it to an integrand.
 
     Args:
         over: A domain or a distribution.
@@ -172,6 +65,10 @@ class Vegas(AbstractReweighted):
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         return self.base.map_chunk(self.spline.pieces().draw(as_uniform(u, normal))[0])
+
+    def refit(self, points: Points, weights: Weights) -> Self:
+        u = jax.vmap(self.unmap_point)(points).reshape(len(points), -1).T
+        return eqx.tree_at(lambda q: q.spline, self, self.spline.refined(u, weights, is_own=False))
 
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         return self.spline.inverse(self.base.unmap_point(x).reshape(-1, 1))[1][0]

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import on_host, xp
-from .._normal import normal_cdf, normal_quantile
-from .._numerics import Scaled, frozen, open_unit, real, times_power_of_two
+from .._core.arrays import on_host, xp
+from .._core.normal import normal_cdf, normal_quantile
+from .._core.numerics import Scaled, frozen, open_unit, real, times_power_of_two
 
 
 class AbstractDomain(eqx.Module):

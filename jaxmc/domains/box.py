@@ -3,10 +3,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import on_host, special, to_device, to_host, xp
-from .._checks import as_count, as_real, common_shape, known
-from .._normal import normal_score, normal_tails
-from .._numerics import (
+from .._core.arrays import on_host, special, to_device, to_host, xp
+from .._core.checks import as_count, as_real, common_shape, known
+from .._core.normal import normal_score, normal_tails
+from .._core.numerics import (
     Scaled,
     choose_finite,
     epsilon,

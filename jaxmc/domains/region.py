@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import is_traced, matching, special, to_device, to_host
-from .._checks import as_real
-from .._compile import kernel
-from .._continuity import may_jump
-from .._normal import normal_tails
-from .._numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of
-from .._traced import UNTRACEABLE, captured
+from .._core.arrays import is_traced, matching, special, to_device, to_host
+from .._core.checks import as_real
+from .._core.compile import kernel
+from .._core.continuity import may_jump
+from .._core.normal import normal_tails
+from .._core.numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of
+from .._core.traced import UNTRACEABLE, captured
 from .base import AbstractDomain
 from .box import Box
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import to_device, xp
-from .._checks import as_count, as_positive, as_real, common_shape
-from .._numerics import Scaled, divide, epsilon, frozen, open_unit, real, with_derivative_of
+from .._core.arrays import to_device, xp
+from .._core.checks import as_count, as_positive, as_real, common_shape
+from .._core.numerics import Scaled, divide, epsilon, frozen, open_unit, real, with_derivative_of
 from .base import AbstractDomain
 from .simplex import break_stick, join_stick
 

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._checks import as_count
-from .._numerics import (
+from .._core.checks import as_count
+from .._core.numerics import (
     Scaled,
     divide,
     epsilon,

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._arrays import eager, take_row, to_host, xp
-from .._compile import kernel
+from .._core.arrays import eager, take_row, to_host, xp
+from .._core.compile import kernel
 from .devices import Devices
 from .pace import bursts
 from .schedule import chunk_width

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import xp
-from .._numerics import divide, epsilon, power_of_two, real
-from .._platform import may_run_on_cpu
-from .._tables import MOST_COMPARED, look_up, one_hot
+from .._core.arrays import xp
+from .._core.numerics import divide, epsilon, power_of_two, real
+from .._core.platform import may_run_on_cpu
+from .._core.tables import MOST_COMPARED, look_up, one_hot
 from .moments import Moments, pool
 from .tiles import as_tiles
 from .weights import NOTHING, Weighted

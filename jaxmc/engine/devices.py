@@ -8,9 +8,9 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
 
-from .._arrays import eager
-from .._compile import runs_on_cpu
-from .._platform import by_platform
+from .._core.arrays import eager
+from .._core.compile import runs_on_cpu
+from .._core.platform import by_platform
 
 
 class Devices(NamedTuple):

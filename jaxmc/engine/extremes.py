@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._arrays import in_jax, put, stacked, typed_alike, xp
-from .._numerics import floor_power_of_two, power_of_two, tiny
+from .._core.arrays import in_jax, put, stacked, typed_alike, xp
+from .._core.numerics import floor_power_of_two, power_of_two, tiny
 from ..samplers import Layout
 
 Extremes = Float[Array, "*parts 2 columns replicates members bins"]

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import cond, largest_in_batch, matching, take_row
-from .._numerics import divide, frozen, matmul, with_derivative_of, zeros_with_derivative_of
-from .._platform import tracing_for
-from .._traced import Traced
+from .._core.arrays import cond, largest_in_batch, matching, take_row
+from .._core.numerics import divide, frozen, matmul, with_derivative_of, zeros_with_derivative_of
+from .._core.platform import tracing_for
+from .._core.traced import Traced
 from ..samplers import Layout
 from .devices import Devices
 from .groups import Room, in_groups

@@ -20,10 +20,10 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from .._arrays import batched_results, eager, replaced, typed_alike, varying_axes
-from .._numerics import floor_power_of_two, frozen
-from .._reading import outputs_reached
-from .._traced import trace, trace_linearised
+from .._core.arrays import batched_results, eager, replaced, typed_alike, varying_axes
+from .._core.numerics import floor_power_of_two, frozen
+from .._core.reading import outputs_reached
+from .._core.traced import trace, trace_linearised
 
 
 @jax.tree_util.register_static

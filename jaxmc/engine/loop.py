@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import (
+from .._core.arrays import (
     eager,
     largest_in_batch,
     repeat,
@@ -20,8 +20,8 @@ from .._arrays import (
     while_loop,
     xp,
 )
-from .._compile import kernel
-from .._numerics import real, real_dtype
+from .._core.compile import kernel
+from .._core.numerics import real, real_dtype
 from ..samplers import Layout
 from . import threads
 from .binned import Binned

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Bool, PyTree
 
-from .. import _reading as reading
-from .._arrays import batched_results, replaced, varying_axes
-from .._numerics import epsilon, frozen
-from .._tables import one_point
-from .._traced import Traced, trace, trace_linearised
+from .._core import reading
+from .._core.arrays import batched_results, replaced, varying_axes
+from .._core.numerics import epsilon, frozen
+from .._core.tables import one_point
+from .._core.traced import Traced, trace, trace_linearised
 from .weights import Chunk, Drawn, Weighted
 
 # A linear program of these alone turns zeros into zeros, if its residuals are ones.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import xp
-from .._numerics import divide, matmul, power_of_two
+from .._core.arrays import xp
+from .._core.numerics import divide, matmul, power_of_two
 from .weights import NOTHING
 
 PLAIN_FIELDS = 8  # those of `Moments` with one number for each column and replicate

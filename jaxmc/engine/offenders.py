@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import cond, in_jax, largest_in_batch, xp
-from .._numerics import LOG_2, real, sum_axes
-from .._tables import one_point
+from .._core.arrays import cond, in_jax, largest_in_batch, xp
+from .._core.numerics import LOG_2, real, sum_axes
+from .._core.tables import one_point
 from .weights import Weighted
 
 

@@ -5,7 +5,7 @@ from time import perf_counter
 
 import jax
 
-from .._arrays import eager
+from .._core.arrays import eager
 
 _SECONDS = 0.25
 _MOST_GROWTH = 64

@@ -2,7 +2,7 @@ import jax
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import eager
+from .._core.arrays import eager
 from .devices import Devices
 
 

@@ -6,8 +6,8 @@ import math
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
-from .._arrays import eager, xp
-from .._numerics import floor_power_of_two, real_dtype
+from .._core.arrays import eager, xp
+from .._core.numerics import floor_power_of_two, real_dtype
 from ..samplers import Layout
 from ..samplers.base import LONGEST_LAP
 

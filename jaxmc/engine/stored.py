@@ -9,8 +9,8 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._arrays import eager, take, to_host, xp
-from .._compile import Uncompiled, kernel
+from .._core.arrays import eager, take, to_host, xp
+from .._core.compile import Uncompiled, kernel
 from .schedule import Schedule
 from .sweep import Job, drawing
 from .weights import Chunk, Drawn, Weighted

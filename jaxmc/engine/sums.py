@@ -13,8 +13,8 @@ import jax
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics import real_dtype, sum_axes
-from .._traced import trace
+from .._core.numerics import real_dtype, sum_axes
+from .._core.traced import trace
 
 _LONGEST = 256  # a product adds in order, and a longer sum needs the accuracy of a tree
 _BLOCK = 32  # a longer product is not unrolled, and then not vectorised over points

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from .._arrays import eager, put_row, repeat, take_row, xp
-from .._numerics import floor_power_of_two, power_of_two, real, tiny
-from .._platform import may_run_on_cpu, tracing_for
-from .._traced import Traced
+from .._core.arrays import eager, put_row, repeat, take_row, xp
+from .._core.numerics import floor_power_of_two, power_of_two, real, tiny
+from .._core.platform import may_run_on_cpu, tracing_for
+from .._core.traced import Traced
 from .binned import BinSums
 from .devices import Devices
 from .extremes import Extremes, deal, rescaled

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from .._tables import one_point
+from .._core.tables import one_point
 
 TILE = 128  # a TPU's lanes, and one run of Sobol points
 

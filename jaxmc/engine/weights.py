@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._arrays import xp
-from .._numerics import (
+from .._core.arrays import xp
+from .._core.numerics import (
     LOG_2,
     Scaled,
     exponent_of,

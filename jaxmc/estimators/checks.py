@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._threefry import as_keys
-from .._traced import as_constant
+from .._core.threefry import as_keys
+from .._core.traced import as_constant
 from ..engine.schedule import Schedule
 from ..problem.integrand import Integrand
 

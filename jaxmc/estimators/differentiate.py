@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import eager, pick
-from .._numerics import clip, real
-from .._threefry import seed, uniforms
-from .._traced import as_constant
+from .._core.arrays import eager, pick
+from .._core.numerics import clip, real
+from .._core.threefry import seed, uniforms
+from .._core.traced import as_constant
 from ..engine.gradient import Replay, differentiable_moments, moments_of_chunk
 from ..engine.groups import ANY_BATCH, in_groups
 from ..engine.loop import tally_of_chunk

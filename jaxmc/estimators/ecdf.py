@@ -1,11 +1,11 @@
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import xp
-from .._checks import as_real
-from .._compile import orchestrate
-from .._numerics import divide, epsilon, frozen, real
-from .._packing import Packing
+from .._core.arrays import xp
+from .._core.checks import as_real
+from .._core.compile import orchestrate
+from .._core.numerics import divide, epsilon, frozen, real
+from .._core.packing import Packing
 from ..report import floors
 from ..report.estimate import Estimate, build, warn_if_unsound
 from ..report.status import Fault

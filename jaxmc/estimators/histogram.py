@@ -8,12 +8,12 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._arrays import xp
-from .._checks import as_key
-from .._compile import orchestrate
-from .._numerics import epsilon, power_of_two
+from .._core.arrays import xp
+from .._core.checks import as_key
+from .._core.compile import orchestrate
+from .._core.numerics import epsilon, power_of_two
 from ..distributions import AbstractDistribution
-from ..distributions.vegas import base_of
+from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
 from ..engine.loop import Tally
 from ..problem.binning import Binning

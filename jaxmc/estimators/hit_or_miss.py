@@ -5,11 +5,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._arrays import to_host, xp
-from .._checks import as_key, as_positive, require
-from .._compile import orchestrate
-from .._numerics import Scaled, real
-from .._packing import Packing
+from .._core.arrays import to_host, xp
+from .._core.checks import as_key, as_positive, require
+from .._core.compile import orchestrate
+from .._core.numerics import Scaled, real
+from .._core.packing import Packing
 from ..distributions import Product, Reference
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure

@@ -9,10 +9,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from .._arrays import count_like, eager, varying_axes, xp
-from .._numerics import frozen
-from .._threefry import Words, replicated, seed, threefry
-from .._traced import Traced, trace
+from .._core.arrays import count_like, eager, varying_axes, xp
+from .._core.numerics import frozen
+from .._core.threefry import Words, replicated, seed, threefry
+from .._core.traced import Traced, trace
 from ..distributions import AbstractReweighted, Vegas
 from ..engine.masking import traced_at_point
 from ..engine.schedule import Schedule, affordable, default_chunk_size, interruptible, plan
@@ -104,7 +104,7 @@ def chunk_size_for(problem: Problem, on_cpu: bool, footprint: int) -> int:
     held = _HELD_BY_MAP * problem.dim * isinstance(problem.proposal, AbstractReweighted)
     if not on_cpu:  # most of a spline fuses, and a mixture keeps a copy for each component
         held = held // 2 if isinstance(problem.proposal, Vegas) else 4 * held
-    held += 0 if problem.surrogate is None else problem.surrogate.train.footprint
+    held += problem.surrogate.footprint
     whole = default_chunk_size(problem.dim + held * on_cpu, problem.columns, held, on_cpu)
     if not on_cpu and _is_light(problem):
         footprint //= _FUSED

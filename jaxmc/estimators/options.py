@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from .._arrays import staged
-from .._checks import as_count, as_real, require
+from .._core.arrays import staged
+from .._core.checks import as_count, as_real, require
 from ..engine.devices import Devices
 
 

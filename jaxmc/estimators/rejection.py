@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import eager, to_device, to_host, while_loop, xp
-from .._checks import as_count, as_key, as_positive, require
-from .._compile import kernel, orchestrate
-from .._numerics import epsilon, log_abs, real, real_dtype, running_sum
-from .._threefry import Words, seed, uniforms
-from .._traced import as_constant
+from .._core.arrays import eager, to_device, to_host, while_loop, xp
+from .._core.checks import as_count, as_key, as_positive, require
+from .._core.compile import kernel, orchestrate
+from .._core.numerics import epsilon, log_abs, real, real_dtype, running_sum
+from .._core.threefry import Words, seed, uniforms
+from .._core.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import named, uniform_dim
-from ..distributions.vegas import base_of
+from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
 from ..engine.devices import Devices

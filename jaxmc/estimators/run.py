@@ -1,20 +1,21 @@
 """The pipeline: sampler, proposal, integrand, moments, summary."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from .._checks import as_key
-from .._compile import orchestrate
-from .._numerics import frozen
-from .._traced import Result, as_constant
+from .._core.checks import as_key
+from .._core.compile import orchestrate
+from .._core.numerics import frozen
+from .._core.traced import Result, as_constant
 from ..distributions import AbstractReweighted
 from ..engine.offenders import Offenders
 from ..problem.allocation import require_tiling
 from ..problem.observe import values_in_probit
 from ..problem.problem import Problem
-from ..problem.surrogate import Surrogate
+from ..problem.surrogate import NO_SURROGATE
 from ..report.estimate import Estimate, build
 from ..report.summary import Summary
 from ..samplers import (
@@ -52,18 +53,18 @@ def in_numpy_if_able(problem: Problem, sampler: AbstractSampler) -> Problem:
 
 
 def estimate(problem: Problem, sampler: AbstractSampler, key: Any, options: Options) -> Estimate:
-    surrogate = getattr(problem.proposal, "surrogate", None) if type(sampler) is Lattice else None
-    problem = in_numpy_if_able(suited(problem, sampler), sampler)
-    if isinstance(surrogate, Surrogate) and problem.takes_surrogate:
+    is_ours = isinstance(problem.proposal, AbstractReweighted)
+    if is_ours and type(sampler) is Lattice and problem.takes_surrogate:
+        surrogate = getattr(problem.proposal, "control", NO_SURROGATE)
         problem = problem._replace(surrogate=surrogate.settled())
+    problem = in_numpy_if_able(suited(problem, sampler), sampler)
     return orchestrate(_estimate, problem, sampler, as_key(key), options, mesh=options.devices.mesh)
 
 
 def _estimate(problem: Problem, *how: Any) -> Estimate:
-    if (surrogate := frozen(problem.surrogate)) is not None:
-        alone = problem._replace(proposal=None, surrogate=None)
-        values = as_constant(values_in_probit, alone, surrogate.probes, surrogate.exponent)
-        problem = problem._replace(surrogate=surrogate.if_alike(values))
+    alone = problem._replace(proposal=None, surrogate=NO_SURROGATE)
+    evaluate = functools.partial(as_constant, values_in_probit, alone)
+    problem = problem._replace(surrogate=frozen(problem.surrogate).if_fitted_to(evaluate))
     return build(run(problem, *how), problem.f.output.packing)
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .. import _reading as reading
-from .._arrays import eager, take
-from .._numerics import frozen
-from .._threefry import seed
-from .._traced import Result, as_constant
+from .._core import reading
+from .._core.arrays import eager, take
+from .._core.numerics import frozen
+from .._core.threefry import seed
+from .._core.traced import Result, as_constant
 from ..distributions.base import require_map
 from ..engine.groups import Room, in_groups
 from ..engine.loop import Tally, accumulate
@@ -35,7 +35,6 @@ from .jobs import chunk_size_for, make_jobs, reweighing
 from .options import Options
 
 _HITS_TO_STOP = 5 * LEAST_HITS  # stopping on fewer would favour runs whose variance came out low
-_TO_TRUST_SURROGATE = 2**17  # it meets a tolerance at once, and only points show what it lacks
 _LARGEST_COVARIANCE = 2048
 
 
@@ -103,8 +102,7 @@ class Run(NamedTuple):
         is_met, ess = self._within_tolerance(self._summarise(tally, 0)[0])
         evaluated = tally.moments.positions[0, 0] * self.schedule.layout.lanes + self.spent
         pointless = (2 * tally.offenders.number > evaluated) | (self.problem.orientation() == 0)
-        if (surrogate := self.problem.surrogate) is not None:
-            is_met &= ~surrogate.helps | (evaluated - self.spent >= _TO_TRUST_SURROGATE)
+        is_met &= self.problem.surrogate.is_trusted(evaluated - self.spent)
         return (is_met & (ess >= _HITS_TO_STOP)).all() | pointless
 
     def accumulate(self, met: Offenders | None = None) -> tuple[Tally, Array]:

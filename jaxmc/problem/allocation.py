@@ -4,10 +4,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import xp
-from .._checks import known
-from .._numerics import divide, frozen, open_unit, real
-from .._threefry import Words, replicated, uniforms
+from .._core.arrays import xp
+from .._core.checks import known
+from .._core.numerics import divide, frozen, open_unit, real
+from .._core.threefry import Words, replicated, uniforms
 from ..domains import Box
 from ..engine.batches import in_batches
 from ..samplers import Stratified

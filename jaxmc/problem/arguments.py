@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from .._arrays import eager, to_device
-from .._compile import compiled
-from .._leaves import is_array, is_mutable
-from .._numerics import real_dtype
-from .._traced import captured, copied, trace
+from .._core.arrays import eager, to_device
+from .._core.compile import compiled
+from .._core.leaves import is_array, is_mutable
+from .._core.numerics import real_dtype
+from .._core.traced import captured, copied, trace
 from . import integers
 from .integers import Wide, is_wide
 

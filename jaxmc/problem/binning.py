@@ -11,10 +11,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._checks import as_real, require
-from .._numerics import frozen, real
-from .._refusal import refuse_zero_derivative
-from .._tables import count_up_to
+from .._core.checks import as_real, require
+from .._core.numerics import frozen, real
+from .._core.refusal import refuse_zero_derivative
+from .._core.tables import count_up_to
 from ..engine.weights import Drawn
 from .arguments import needs_more, require_args
 from .integrand import Integrand, require_function

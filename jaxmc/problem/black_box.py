@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .. import _reading as reading
-from .._arrays import is_traced
-from .._checks import is_typed_key
-from .._compile import note_failure
-from .._leaves import Same, is_mutable
-from .._numerics import real
-from .._packing import Packing
+from .._core import reading
+from .._core.arrays import is_traced
+from .._core.checks import is_typed_key
+from .._core.compile import note_failure
+from .._core.leaves import Same, is_mutable
+from .._core.numerics import real
+from .._core.packing import Packing
 from .host_function import Bits, Form, HostFunction
 
 _NO_GRADIENT = (

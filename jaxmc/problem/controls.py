@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import to_device, to_host, xp
-from .._checks import as_real
-from .._numerics import frozen, real
+from .._core.arrays import to_device, to_host, xp
+from .._core.checks import as_real
+from .._core.numerics import frozen, real
 from ..distributions import AbstractDistribution
 from .arguments import needs_more
 from .integrand import Integrand, require_function

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._checks import known
+from .._core.checks import known
 from ..distributions import (
     AbstractDistribution,
     AbstractReweighted,

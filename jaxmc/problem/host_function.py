@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree, UInt32
 
-from .._leaves import Same
-from .._packing import Packing
+from .._core.leaves import Same
+from .._core.packing import Packing
 from ..distributions.base import named
 
 

@@ -17,8 +17,8 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Float, Int
 
-from .. import _reading as reading
-from .._numerics import epsilon, real, real_dtype
+from .._core import reading
+from .._core.numerics import epsilon, real, real_dtype
 
 _PRODUCTS = {"mul", "integer_pow", "square", "reduce_prod", "cumprod", "dot_general"}
 _ARITHMETIC = _PRODUCTS | {"add", "sub", "neg", "reduce_sum", "cumsum"}

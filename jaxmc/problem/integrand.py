@@ -13,17 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
-from .. import _reading as reading
-from .._arrays import in_jax, is_traced, to_device, to_host
-from .._checks import warn
-from .._compile import kernel, memoised
-from .._continuity import may_jump
-from .._leaves import with_functions_as_leaves
-from .._numerics import epsilon, real
-from .._packing import Packing
-from .._refusal import refuse_zero_derivative
-from .._threefry import as_keys, key_words
-from .._traced import UNTRACEABLE, trace
+from .._core import reading
+from .._core.arrays import in_jax, is_traced, to_device, to_host
+from .._core.checks import warn
+from .._core.compile import kernel, memoised
+from .._core.continuity import may_jump
+from .._core.leaves import with_functions_as_leaves
+from .._core.numerics import epsilon, real
+from .._core.packing import Packing
+from .._core.refusal import refuse_zero_derivative
+from .._core.threefry import as_keys, key_words
+from .._core.traced import UNTRACEABLE, trace
 from ..distributions import AbstractDistribution
 from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain

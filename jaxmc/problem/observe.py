@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import eager, xp
-from .._numerics import divide, faint_exp, frozen, log_sum_exp, real
+from .._core.arrays import eager, xp
+from .._core.numerics import divide, faint_exp, frozen, log_sum_exp, real
 from ..engine.batches import in_batches
 from ..engine.devices import Devices
 from ..engine.schedule import affordable, interruptible

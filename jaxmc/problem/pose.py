@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import eager, to_device
-from .._checks import known_equal, warn
+from .._core.arrays import eager, to_device
+from .._core.checks import known_equal, warn
 from ..distributions import (
     AbstractDistribution,
     AbstractReweighted,
@@ -17,7 +17,7 @@ from ..distributions import (
     Unnormalized,
 )
 from ..distributions.base import map_may_jump, require_distribution
-from ..distributions.vegas import base_of
+from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain, Hemisphere, Region, Sphere
 from .arguments import require_args
 from .controls import Control, Controls

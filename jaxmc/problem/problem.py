@@ -9,14 +9,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import eager, to_host, xp
-from .._compile import Uncompiled
-from .._numerics import LOG_2, Scaled, epsilon, frozen, real, zeros_with_derivative_of
-from .._refusal import refuse_zero_derivative
+from .._core.arrays import eager, to_host, xp
+from .._core.compile import Uncompiled
+from .._core.numerics import LOG_2, Scaled, epsilon, frozen, real, zeros_with_derivative_of
+from .._core.refusal import refuse_zero_derivative
 from ..distributions import AbstractDistribution, AbstractReweighted, Mixture, Unnormalized
 from ..distributions.base import follow_density, over_points
+from ..distributions.reweighted import base_of
 from ..distributions.uniform import AbstractOnDomain
-from ..distributions.vegas import base_of
 from ..domains import AbstractDomain, Box, Region, freeze_domains
 from ..domains.box import FixedBox
 from ..engine.devices import Devices
@@ -24,7 +24,7 @@ from ..engine.weights import Drawn, Weighted
 from .black_box import BlackBox
 from .controls import Controls
 from .integrand import Integrand
-from .surrogate import Surrogate
+from .surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
 
 _LOG_NEGLIGIBLE = math.log(1e-15)
 _LOG_CROWDED = math.log(16)
@@ -71,7 +71,7 @@ class Problem(NamedTuple):
     gradient: Literal["score", "pathwise", "refused"] = "score"
     uncompiled: Uncompiled | None = None
     devices: Devices = Devices()
-    surrogate: Surrogate | None = None
+    surrogate: AbstractSurrogate = NO_SURROGATE
 
     @property
     def source(self) -> AbstractDistribution:
@@ -236,7 +236,7 @@ class Problem(NamedTuple):
 
     def draw_corrected(self, u: Array, log_density: Array | None) -> tuple[Drawn, Scaled | None]:
         """`draw`, and what a surrogate adds to each weighted value."""
-        if self.surrogate is None:
+        if not isinstance(self.surrogate, Surrogate):
             return self.draw(u, log_density), None
         x, log_q, locate = freeze_domains(self.source).draw_located(u)
         log_q = log_q if log_density is None else log_q + log_density
@@ -258,6 +258,7 @@ class Problem(NamedTuple):
             if self.gradient != "pathwise":
                 x, log_p = follow_density(over, drawn.x)
                 drawn = drawn._replace(x=x, score=zeros_with_derivative_of(log_p))
+            assert drawn.score is not None
             return drawn._replace(control=zeros_with_derivative_of(jnp.exp(drawn.score - log_q)))
         inside = frozen(over_points(over.log_density)(drawn.x)) > -np.inf
         ordinary = frozen(over).map(jnp.full(over.uniform_shape, 0.4))[..., None]

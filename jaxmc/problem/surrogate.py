@@ -1,24 +1,27 @@
-"""A close likeness of an integrand whose integral is known, for use as a control variate."""
+"""A surrogate: an approximation of an integrand whose integral is known, as a control variate."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import cond, in_jax, is_traced, repeat, switch, take, take_row, to_host, xp
-from .._numerics import Scaled, epsilon, matmul, polynomial, real
-from .._platform import by_platform
-from .._tables import look_up
+from .._core.arrays import cond, in_jax, is_traced, repeat, switch, take, take_row, to_host, xp
+from .._core.numerics import Scaled, epsilon, matmul, polynomial, real
+from .._core.platform import by_platform
+from .._core.tables import look_up
 from ..engine.weights import NOTHING
 
 _RANKS = (2, 4, 8)  # each is compiled
 _SPIKINESS = 10  # a typical ratio of a misfit's root mean square to its mean magnitude
 _NET = 1 / 8  # a misfit changes sign often, and its integral is below this share of its size
+_POINTS_TO_TRUST = 2**17  # it meets a tolerance at once, and only points show what it lacks
 
 
-class Train(NamedTuple):
+class TensorTrain(NamedTuple):
     """A tensor train (Oseledets, 2011): a product of one matrix for each axis of probit space.
 
     An axis's matrix is a sum of its `cores`, each times a piecewise polynomial in that coordinate.
@@ -37,12 +40,12 @@ class Train(NamedTuple):
         terms, rank = self.powers.shape[2:]
         return (terms + 4) * rank
 
-    def trimmed(self) -> tuple[Int[Array, ""], list["Train"]]:
+    def trimmed(self) -> tuple[Int[Array, ""], list["TensorTrain"]]:
         """Trains of a few lower ranks, and which is the first to lose nothing but zeros."""
         slots = np.indices(self.cores.shape[1:], np.int32).max(axis=0)[None]
         last = xp.where(self.cores != 0, slots, 0).max()
         ranks = [rank for rank in _RANKS if rank < self.cores.shape[1]]
-        cut = lambda r: Train(self.edges, self.powers[..., :r], self.cores[:, :r, :r, :r])
+        cut = lambda r: TensorTrain(self.edges, self.powers[..., :r], self.cores[:, :r, :r, :r])
         return (last >= np.int32(ranks)).sum(dtype=np.int32), [*map(cut, ranks), self]
 
     def at(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
@@ -77,10 +80,10 @@ def rounding(dim: int) -> float:
     return dim * epsilon()
 
 
-class Flaws(NamedTuple):
+class Misfit(NamedTuple):
     """Where a train departs from its integrand, as shares of the integrand's magnitude."""
 
-    overall: Float[Array, ""]  # at explored points
+    overall: Float[Array, ""]  # at the points of the search
     misfits: Float[Array, "dim panels"]
     shares: Float[Array, "dim panels"]  # of the integrand itself
 
@@ -95,6 +98,51 @@ class Flaws(NamedTuple):
         return left < 4 * rounding(len(self.shares))
 
 
+class AbstractSurrogate(Protocol):
+    """All that a run asks of a surrogate. `NO_SURROGATE` answers for a run that has none."""
+
+    @property
+    def helps(self) -> Bool[Array, ""]: ...
+
+    @property
+    def footprint(self) -> int:
+        """The numbers that it holds for each point."""
+
+    def settled(self) -> "AbstractSurrogate":
+        """Without whatever is known at trace time to be of no use."""
+
+    def if_fitted_to(self, evaluate: Callable) -> "AbstractSurrogate":
+        """It helps only the integrand that it was fitted to. To any other it would add noise."""
+
+    def is_exact(self, n: int, is_map_exact: Array) -> Bool[Array, ""]:
+        """Whether `n` points reach rounding, given whether they would without it."""
+
+    def is_trusted(self, n: Array) -> Bool[Array, ""]:
+        """Whether a tolerance may end a run after `n` points."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _NoSurrogate:
+    helps = np.False_
+    footprint = 0
+
+    def settled(self) -> AbstractSurrogate:
+        return self
+
+    def if_fitted_to(self, evaluate: Callable) -> AbstractSurrogate:
+        return self
+
+    def is_exact(self, n: int, is_map_exact: Array) -> Bool[Array, ""]:
+        return is_map_exact
+
+    def is_trusted(self, n: Array) -> Bool[Array, ""]:
+        return np.True_
+
+
+NO_SURROGATE: AbstractSurrogate = _NoSurrogate()
+
+
 class Surrogate(NamedTuple):
     """The integrand over the base's density is about `train` times 2**exponent.
 
@@ -103,27 +151,37 @@ class Surrogate(NamedTuple):
         probes: Points of probit space, and `values` the integrand's there. They recognise it.
     """
 
-    train: Train
+    train: TensorTrain
     integral: Float[Array, ""]
     exponent: Float[Array, ""]
-    flaws: Flaws
+    misfit: Misfit
     probes: Float[Array, "dim few"]
     values: Float[Array, " few"]
     helps: Bool[Array, ""]
 
-    def settled(self) -> "Surrogate | None":
-        """As small as it is known that it can be."""
+    @property
+    def footprint(self) -> int:
+        return self.train.footprint
+
+    def settled(self) -> AbstractSurrogate:
         if is_traced(self):
             return self
         known = to_host(self)
         index, trains = known.train.trimmed()
-        return _Settled(trains[index], *known[1:]) if known.helps else None
+        return _Settled(trains[index], *known[1:]) if known.helps else NO_SURROGATE
 
-    def if_alike(self, values: Float[Array, " few"]) -> "Surrogate | None":
-        """For an integrand with these values at the probes. To any other it would add noise."""
-        gap = xp.abs(values - self.values).sum()
+    def if_fitted_to(self, evaluate: Callable) -> AbstractSurrogate:
+        gap = xp.abs(evaluate(self.probes, self.exponent) - self.values).sum()
         is_alike = gap <= epsilon() ** (2 / 3) * xp.abs(self.values).sum()
-        return self._replace(helps=self.helps & is_alike) if in_jax(is_alike) or is_alike else None
+        if not (in_jax(is_alike) or is_alike):
+            return NO_SURROGATE
+        return self._replace(helps=self.helps & is_alike)
+
+    def is_exact(self, n: int, is_map_exact: Array) -> Bool[Array, ""]:
+        return self.misfit.at_rounding(n)
+
+    def is_trusted(self, n: Array) -> Bool[Array, ""]:
+        return ~self.helps | (n >= _POINTS_TO_TRUST)
 
     def correction(self, locate: Callable[[], Array], log_q: Float[Array, " n"]) -> Scaled:
         """What to add to the weighted values, at points that `locate` gives. Its mean is zero."""

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import xp
-from .._normal import normal_quantile
-from .._numerics import divide, frozen, real
-from .._threefry import Words, substream, uniforms
+from .._core.arrays import xp
+from .._core.normal import normal_quantile
+from .._core.numerics import divide, frozen, real
+from .._core.threefry import Words, substream, uniforms
 from ..distributions import AbstractDistribution, External
 from ..distributions.base import over_points, uniform_dim
 from ..engine.batches import in_batches

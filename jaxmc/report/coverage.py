@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import cond, xp
-from .._numerics import LOG_2, floor_power_of_two, frozen, log_sum_exp, open_unit
-from .._threefry import Words, uniforms
+from .._core.arrays import cond, xp
+from .._core.numerics import LOG_2, floor_power_of_two, frozen, log_sum_exp, open_unit
+from .._core.threefry import Words, uniforms
 from ..distributions import AbstractDistribution, AbstractReweighted, Discrete, Reference
 from ..distributions.base import over_points, uniform_dim
-from ..distributions.vegas import base_of
+from ..distributions.reweighted import base_of
 from ..domains import Box
 from ..engine.batches import in_batches
 from ..engine.weights import Drawn

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics import divide, with_derivative_of
+from .._core.numerics import divide, with_derivative_of
 from .summary import Summary
 
 

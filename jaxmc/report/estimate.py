@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import is_traced, on_host, put, to_device, xp
-from .._checks import known, require, warn
-from .._numerics import LOG_2, log_abs, real, real_dtype, times_power_of_two, tiny
-from .._numerics import with_derivative_of as attach
-from .._packing import Packing
+from .._core.arrays import is_traced, on_host, put, to_device, xp
+from .._core.checks import known, require, warn
+from .._core.numerics import LOG_2, log_abs, real, real_dtype, times_power_of_two, tiny
+from .._core.numerics import with_derivative_of as attach
+from .._core.packing import Packing
 from .status import Fault, Origin, Status, describe, status_of
 from .student import two_sided_quantile
 from .summary import Summary, from_digits

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import xp
-from .._numerics import divide, epsilon, real
+from .._core.arrays import xp
+from .._core.numerics import divide, epsilon, real
 from ..engine.moments import Moments
 from ..problem.integrand import Output
-from ..problem.surrogate import Flaws
+from ..problem.surrogate import Misfit
 from .tail import MANY_CARRIERS, Tail
 
 Row = Float[Array, " outputs"]
@@ -34,7 +34,7 @@ def underflow(moments: Moments) -> Float[Array, " columns"]:
 def misplaced_edge(ends: Ends, output: Output) -> Row:
     """An error of one point's worth, for an integrand that drops to zero.
 
-    Balanced points can all agree and still misplace the edge. An indicator that was always true
+    Quasi-random points can all agree and still misplace the edge. An indicator that was always true
     may have such an edge too.
     """
     return xp.where((ends == 0).any(axis=0) | output.is_indicator, ends.max(axis=0), 0.0)
@@ -60,8 +60,8 @@ def unseen_jump(ends: Ends, typical: Row, is_weighted: bool) -> Row:
 def stray_point(ends: Ends) -> Row:
     """The same for a mixture.
 
-    Each broad component has a sliver of the cube that lands on a narrow one's peak. Balanced points
-    can all miss it, and agree.
+    Each broad component has a sliver of the cube that lands on a narrow one's peak. Quasi-random
+    points can all miss it, and agree.
     """
     return ends.max(axis=0)
 
@@ -107,16 +107,16 @@ def unseen_tail(tail: Tail, replicated: bool) -> Float[Array, " columns"]:
     return xp.where(needed | replicated, tail.unseen, 0.0)
 
 
-def left_by_surrogate(moments: Moments, flaws: Flaws, steps: bool, n: Array) -> Row:
+def left_by_surrogate(moments: Moments, misfit: Misfit, steps: bool, n: Array) -> Row:
     """An error for what a surrogate leaves, which is rough, and often lies where points are few.
 
     A lattice does no better on it than independent points, and a few replicates miss its spikes.
-    If this run saw less of it than exploring did, the rest lies where the proposal does not go.
+    If this run saw less of it than the search did, the rest lies where the proposal does not go.
     """
     spread, magnitude = xp.sqrt(moments.variance.mean(axis=1)), moments.magnitude.mean(axis=1)
-    explored = flaws.overall * magnitude
-    error = xp.where(explored > 2 * spread, explored, 2 * spread / xp.sqrt(n))
-    error += flaws.out_of_reach(n) * magnitude
+    searched = misfit.overall * magnitude
+    error = xp.where(searched > 2 * spread, searched, 2 * spread / xp.sqrt(n))
+    error += misfit.out_of_reach(n) * magnitude
     if steps:  # the train may misplace a jump by a point's worth, and no point fall in the gap
         error = xp.maximum(error, divide(moments.square.mean(axis=1), magnitude * n))
     return error

@@ -3,9 +3,9 @@ import operator
 
 from jaxtyping import Array
 
-from .._arrays import to_host, xp
-from .._compile import orchestrate
-from .._numerics import divide, log_abs, power_of_two, real_dtype
+from .._core.arrays import to_host, xp
+from .._core.compile import orchestrate
+from .._core.numerics import divide, log_abs, power_of_two, real_dtype
 from ..engine.weights import NOTHING
 from .estimate import Estimate, build, warn_if_unsound
 from .status import Fault

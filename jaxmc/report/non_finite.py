@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import cond, count_like, largest_in_batch, stacked, xp
-from .._numerics import frozen, log_abs, real
+from .._core.arrays import cond, count_like, largest_in_batch, stacked, xp
+from .._core.numerics import frozen, log_abs, real
 from ..engine.batches import in_batches
 from ..engine.groups import Room, in_groups
 from ..engine.offenders import Offenders

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import put, xp
-from .._linalg import solve
-from .._numerics import (
+from .._core.arrays import put, xp
+from .._core.linalg import solve
+from .._core.numerics import (
     Scaled,
     clip,
     divide,

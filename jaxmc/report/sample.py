@@ -5,11 +5,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import eager, take, to_device, to_host, xp
-from .._checks import as_count, as_key, as_real, known, require, warn
-from .._compile import orchestrate
-from .._numerics import divide, real, running_sum
-from .._threefry import seed, uniforms
+from .._core.arrays import eager, take, to_device, to_host, xp
+from .._core.checks import as_count, as_key, as_real, known, require, warn
+from .._core.compile import orchestrate
+from .._core.numerics import divide, real, running_sum
+from .._core.threefry import seed, uniforms
 from .estimate import Estimate
 
 _MOST_COPIES = 3  # resampled points for each effective one, before a warning

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import on_host, pick, take, xp
+from .._core.arrays import on_host, pick, take, xp
 
 
 class Status(eqx.Enumeration):

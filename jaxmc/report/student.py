@@ -2,10 +2,10 @@
 
 from jaxtyping import Array, Float
 
-from .._arrays import cond, repeat, special, xp
-from .._compile import orchestrate
-from .._normal import normal_quantile
-from .._numerics import frozen, real
+from .._core.arrays import cond, repeat, special, xp
+from .._core.compile import orchestrate
+from .._core.normal import normal_quantile
+from .._core.numerics import frozen, real
 
 _MANY = 100.0  # degrees of freedom from which the expansion is good to 7 digits
 

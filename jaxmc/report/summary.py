@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import xp
-from .._numerics import LOG_2, divide, power_of_two, real
+from .._core.arrays import xp
+from .._core.numerics import LOG_2, divide, power_of_two, real
 from ..engine.loop import Tally
 from ..engine.weights import NOTHING
 from ..problem.problem import Problem
+from ..problem.surrogate import Surrogate
 from ..samplers import Layout
 from . import floors
 from .regression import coefficients
@@ -133,8 +134,8 @@ def summarise(
         error = xp.maximum(error, floors.unseen_jump(ends, magnitude / n, is_weighted))
     if (layout.error_from != "points" or layout.nested) and not problem.normalised:
         least = xp.where(problem.from_mixture, floors.stray_point(ends), 0.0)
-        if (surrogate := problem.surrogate) is not None:
-            left = floors.left_by_surrogate(moments, surrogate.flaws, problem.may_jump, n)
+        if isinstance(surrogate := problem.surrogate, Surrogate):
+            left = floors.left_by_surrogate(moments, surrogate.misfit, problem.may_jump, n)
             left = xp.maximum(left, floors.barely_touched(tail, n))
             least = xp.where(surrogate.helps, left, least)
         error = xp.maximum(error, least)

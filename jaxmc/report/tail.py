@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import xp
-from .._numerics import clip, divide, real
-from .._ranking import top_k
+from .._core.arrays import xp
+from .._core.numerics import clip, divide, real
+from .._core.ranking import top_k
 from ..engine.loop import Tally
 from ..samplers import Layout
 

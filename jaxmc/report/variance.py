@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import xp
-from .._numerics import divide, matmul, real
+from .._core.arrays import xp
+from .._core.numerics import divide, matmul, real
 from ..engine.moments import Moments
 from ..samplers import Layout
 from . import floors

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._arrays import cond, to_host, xp
-from .._compile import kernel
-from .._numerics import LOG_2, frozen, log_abs, real
-from .._threefry import seed
+from .._core.arrays import cond, to_host, xp
+from .._core.compile import kernel
+from .._core.numerics import LOG_2, frozen, log_abs, real
+from .._core.threefry import seed
 from ..domains import Region
 from ..engine.loop import Tally
 from ..problem.problem import Problem

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
-from .._numerics import floor_power_of_two
+from .._core.numerics import floor_power_of_two
 
 LONGEST_LAP = 2**30  # keeps every index within 32 bits
 

@@ -1,7 +1,7 @@
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import xp
-from .._threefry import replicated, seed, substream, unfused, uniforms
+from .._core.arrays import xp
+from .._core.threefry import replicated, seed, substream, unfused, uniforms
 from .base import AbstractSampler, AbstractStream, Layout, Stream
 
 

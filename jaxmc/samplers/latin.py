@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from .._checks import as_count
-from .._numerics import open_unit, real
-from .._threefry import replicated, seed, substream, threefry, uniforms
+from .._core.checks import as_count
+from .._core.numerics import open_unit, real
+from .._core.threefry import replicated, seed, substream, threefry, uniforms
 from .base import AbstractSampler, AbstractStream, Layout, Stream, whole_laps
 
 _ROUNDS = 3

@@ -5,9 +5,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._arrays import take, xp
-from .._checks import as_count, known
-from .._threefry import Words, seed, threefry, to_unit, word_dtype
+from .._core.arrays import take, xp
+from .._core.checks import as_count, known
+from .._core.threefry import Words, seed, threefry, to_unit, word_dtype
 from .base import AbstractSampler, AbstractStream, Layout, Stream, nets
 from .periodize import NAMES, fold, periodize
 

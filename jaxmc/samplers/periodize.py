@@ -4,8 +4,8 @@ import math
 
 from jaxtyping import Array, Float, Int
 
-from .._arrays import in_jax, switch, xp
-from .._numerics import fast_log, open_unit, polynomial, sum_axes, tiny
+from .._core.arrays import in_jax, switch, xp
+from .._core.numerics import fast_log, open_unit, polynomial, sum_axes, tiny
 
 NAMES = (None, "tent", "sine")  # saved files hold these places
 NONE, TENT, SINE = range(3)

@@ -5,10 +5,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
-from .._arrays import in_jax, xp
-from .._checks import as_count
-from .._platform import may_run_on_cpu
-from .._threefry import Words, seed, threefry, to_unit, unfused, word_dtype
+from .._core.arrays import in_jax, xp
+from .._core.checks import as_count
+from .._core.platform import may_run_on_cpu
+from .._core.threefry import Words, seed, threefry, to_unit, unfused, word_dtype
 from . import joe_kuo
 from .base import AbstractSampler, AbstractStream, Layout, Stream, nets
 

@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._arrays import put, to_host, xp
-from .._checks import as_count, known
-from .._numerics import frozen, open_unit, real, rising_sum
-from .._tables import count_up_to, look_up
-from .._threefry import replicated, seed, substream, uniforms
+from .._core.arrays import put, to_host, xp
+from .._core.checks import as_count, known
+from .._core.numerics import frozen, open_unit, real, rising_sum
+from .._core.tables import count_up_to, look_up
+from .._core.threefry import replicated, seed, substream, uniforms
 from ..domains import Box
 from .base import AbstractSampler, AbstractStream, Layout, Stream, whole_laps
 

@@ -19,19 +19,19 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .. import distributions, domains
-from .._arrays import to_device
-from .._numerics import epsilon, real_dtype
-from .._packing import Packing
+from .._core.arrays import to_device
+from .._core.numerics import epsilon, real_dtype
+from .._core.packing import Packing
 from ..adaptive.adapted import Adapted
-from ..adaptive.chart import Chart
-from ..adaptive.crossings import Surface
-from ..adaptive.gaussians import Gaussians
+from ..adaptive.finding.chart import Chart
+from ..adaptive.finding.limit_state import Surface
 from ..adaptive.methods import METHODS
-from ..adaptive.triangle import Triangle
+from ..adaptive.methods.triangular_map import TriangularMap
+from ..distributions.gaussians import Gaussians
 from ..distributions.parameters import Location, Positive, Rate
 from ..distributions.spline import Spline
 from ..domains.box import rounded
-from ..problem.surrogate import Flaws, Surrogate, Train
+from ..problem.surrogate import Misfit, Surrogate, TensorTrain
 from ..report.estimate import Estimate, build
 from ..report.sample import Events, WeightedSample
 from ..report.status import STATUSES, Status, nth_status
@@ -40,13 +40,25 @@ from ..report.tuned import Tuned
 from ..samplers import Lattice
 from . import foreign
 from .migrations import up_to_date
+from .retired import RETIRED
 
-VERSION = 6
+VERSION = 7
 
 _PUBLIC = [
     getattr(package, name) for package in (distributions, domains) for name in package.__all__
 ]
-_ADAPTIVE = [Adapted, *METHODS, Chart, Flaws, Gaussians, Surface, Surrogate, Train, Triangle]
+_ADAPTIVE = [
+    Adapted,
+    *METHODS,
+    *RETIRED,
+    Chart,
+    Misfit,
+    Gaussians,
+    Surface,
+    Surrogate,
+    TensorTrain,
+    TriangularMap,
+]
 _RECORDS = [*_ADAPTIVE, Lattice, Location, Positive, Rate, Spline, Summary, Tuned]
 _RECORDS += [Events, WeightedSample]
 _CLASSES = {cls.__name__: cls for cls in _PUBLIC + _RECORDS if isinstance(cls, type)}

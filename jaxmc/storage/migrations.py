@@ -3,6 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+_RENAMED = {  # in format 7
+    "Curved": "TransportMap",
+    "Flaws": "Misfit",
+    "Lines": "LineSampling",
+    "Rotated": "ActiveSubspace",
+    "Train": "TensorTrain",
+    "Triangle": "TriangularMap",
+    "Widened": "Overdispersed",
+}
+
 
 def up_to_date(tree: Any, version: int) -> Any:
     upgrades = [
@@ -11,10 +21,21 @@ def up_to_date(tree: Any, version: int) -> Any:
         ("Adapted", _from_format_3),
         ("Summary", _from_format_4),
         ("Product", _from_format_5),
+        ("Surrogate", _from_format_6),
     ]
     for kind, upgrade in upgrades[version - 1 :]:
         tree = _each(kind, tree, upgrade)
-    return tree
+    return _renamed(tree) if version < 7 else tree
+
+
+def _renamed(node: Any) -> Any:
+    if isinstance(node, list):
+        return list(map(_renamed, node))
+    if not isinstance(node, dict):
+        return node
+    node = {key: _renamed(item) for key, item in node.items()}
+    is_record = "fields" in node and isinstance(node.get("kind"), str)
+    return node | {"kind": _RENAMED.get(node["kind"], node["kind"])} if is_record else node
 
 
 def _each(kind: str, node: Any, upgrade: Callable[[dict], dict]) -> Any:
@@ -56,3 +77,7 @@ def _from_format_4(old: dict) -> dict:
 
 def _from_format_5(old: dict) -> dict:
     return old | {"structure": None}
+
+
+def _from_format_6(old: dict) -> dict:
+    return old | {"misfit": old["flaws"]}

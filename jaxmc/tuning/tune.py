@@ -12,14 +12,15 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._arrays import cond, put_row, repeat, to_device, to_host, xp
-from .._checks import as_count, as_key
-from .._compile import kernel, orchestrate
-from .._numerics import divide, real
-from .._threefry import Words, seed, substream, uniforms
-from .._traced import as_constant
+from .._core.arrays import cond, put_row, repeat, to_device, to_host, xp
+from .._core.checks import as_count, as_key
+from .._core.compile import kernel, orchestrate
+from .._core.numerics import divide, real
+from .._core.threefry import Words, seed, substream, uniforms
+from .._core.traced import as_constant
 from ..distributions import AbstractDistribution, Vegas
 from ..distributions.base import over_points, require_distribution
+from ..distributions.trainable import as_recipes, default_optimizer, from_recipes, split, take_step
 from ..engine.devices import Devices
 from ..engine.pace import bursts
 from ..engine.progress import Bar
@@ -31,8 +32,7 @@ from ..report.estimate import warn_if_unsound
 from ..report.status import Fault, status_of
 from ..report.summary import LEAST_HITS
 from ..report.tuned import Tuned
-from .search import iterate_vegas, search
-from .trainable import as_recipes, default_optimizer, from_recipes, split, take_step
+from .start import iterate_vegas, on_the_mass
 
 _LONGEST_PATH = 1024
 
@@ -142,32 +142,33 @@ def _assess(
 def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settings) -> tuple:
     steps, n, mesh = settings.steps, settings.n, settings.devices.mesh
     problem = problem._replace(proposal=as_recipes(problem.proposal))
-    params, rest = split(to_host(problem.proposal))
-    if not jax.tree.leaves(params):
+    proposal = to_host(problem.proposal)
+    if not jax.tree.leaves(split(proposal)[0]):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
 
-    def descend(params: PyTree, words: Words, count: int) -> tuple[PyTree, _Step, PyTree]:
+    def descend(proposal: PyTree, words: Words, count: int) -> tuple[PyTree, _Step, PyTree]:
+        params, rest = split(proposal)
         state = _blank_state(params, optimizer, steps)
         for burst in bursts(count):
             inputs = (problem, params, rest, optimizer, words, state, np.int32([*burst, count]))
             state = to_host(kernel(_descend, *inputs, settings, mesh=mesh))
-        return state.mean, _Step(*state.reports.T), state.path
+        path = None if state.path is None else eqx.combine(state.path, _stacked(rest, steps))
+        return eqx.combine(state.mean, rest), _Step(*state.reports.T), path
 
-    enough, (_, start, _) = min(LEAST_HITS, n / 4), descend(params, seed(key, 8), 1)
+    enough, (_, start, _) = min(LEAST_HITS, n / 4), descend(proposal, seed(key, 8), 1)
     shared = problem._replace(devices=settings.devices)
-    searched = lambda: search(shared, params, rest, seed(key, 5), n)
-    params = cond(start.ess[0] < 2 * enough, searched, lambda: params)
-    if isinstance(problem.proposal, Vegas):
-        params = iterate_vegas(shared, params, rest, seed(key, 6), n)
-    params, reports, path = descend(params, seed(key, 4), steps)
+    arrays, rest = eqx.partition(proposal, eqx.is_array)
+    moved = lambda: eqx.filter(on_the_mass(shared, proposal, seed(key, 5), n), eqx.is_array)
+    proposal = eqx.combine(cond(start.ess[0] < 2 * enough, moved, lambda: arrays), rest)
+    if isinstance(proposal, Vegas):
+        proposal = iterate_vegas(shared, proposal, seed(key, 6), n)
+    proposal, reports, path = descend(proposal, seed(key, 4), steps)
 
     ess = reports.ess[-settings.averaged :].mean()
     faults = Fault.no_hits.when(ess == 0) | Fault.few_hits.when(ess < enough)
     faults |= Fault.non_finite.when(
         start.broken[0] + reports.broken[-settings.averaged :].sum() > 0
     )
-    path = None if path is None else eqx.combine(path, _stacked(rest, steps))
-    proposal = eqx.combine(params, rest)
     proposal, path = from_recipes(to_device(proposal), to_device(path))
     tuned = Tuned(proposal, reports.relative_variance, status_of(faults), path)
     return to_device(tuned), faults

@@ -7,9 +7,10 @@ import pytest
 from scipy import special
 
 import jaxmc
-from experiments.more_problems import correlated
-from experiments.problems import ball, genz, peaks
-from experiments.published import PUBLISHED
+from experiments.integrals import PROBLEMS
+from experiments.integrals.base import genz
+from experiments.integrals.cuts import ball
+from experiments.integrals.peaks import correlated, peaks
 from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 
@@ -87,7 +88,7 @@ def test_adapt_returns_an_ordinary_distribution_for_a_vector_integrand(tmp_path)
 
 
 def test_a_tail_that_holds_next_to_nothing_is_no_alarm(lenient):
-    (asian,) = (problem for problem in PUBLISHED if problem.name == "asian_arith16")
+    asian = PROBLEMS["asian_arith16"]
     f, paths = lambda z: asian.f(jnp, z), jaxmc.Normal(np.zeros(16), 1)
     for key in keys(4):
         assert_sound(jaxmc.auto_integrate(f, paths, key=key, n=2**18), asian.exact, within=2e-3)

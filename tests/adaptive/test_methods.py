@@ -9,18 +9,16 @@ import numpy as np
 import pytest
 
 import jaxmc
-from experiments.more_problems import MORE, log_equicorrelated
-from experiments.problems import SUITE
-from experiments.published import PUBLISHED
-from jaxmc._numerics import epsilon
+from experiments.integrals import PROBLEMS
+from experiments.integrals.peaks import log_equicorrelated
+from jaxmc._core.numerics import epsilon
+from jaxmc.adaptive.finding.gradients import gradients_at
 from jaxmc.adaptive.methods import METHODS, GaussianMixture
-from jaxmc.adaptive.slopes import slopes_at
 from jaxmc.problem.observe import observe_in_probit
 from jaxmc.problem.pose import pose
-from tests.helpers import KEY, approx, assert_sound, keys
+from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
 
 INF = math.inf
-PROBLEMS = {problem.name: problem for problem in SUITE + PUBLISHED + MORE}
 BASES = {
     "cube": lambda: jaxmc.Box(-1, 2, dim=4),
     "sides": lambda: jaxmc.Box([-1, -1, -INF, -INF], [2, INF, 2, INF]),
@@ -35,21 +33,21 @@ def cut_peak(x):
 @pytest.mark.parametrize("base", BASES)
 def test_every_map_agrees_with_its_density(base, float64):
     q = jax.tree.map(np.asarray, jaxmc.adapt(cut_peak, BASES[base](), key=KEY, n=2**16).proposal)
-    assert tuple(map(type, q.methods)) == METHODS
+    assert set(map(type, q.methods)) == set(METHODS)
     u, step = np.random.default_rng(0).uniform(0.1, 0.9, (4, 50)), 1e-6 * np.eye(4)[:, :, None]
     for index, method in enumerate(q.methods):
         one = dataclasses.replace(q, chosen=np.int32(index))
         z, log_ratio = one.draw_in_probit(u)
         assert one.log_ratio_in_probit(z) == approx(log_ratio, abs=1e-7), method
         if not isinstance(method, GaussianMixture):  # that is many to one
-            slopes = [one.draw_in_probit(u + h)[0] - one.draw_in_probit(u - h)[0] for h in step]
-            log_volume = np.linalg.slogdet(np.transpose(slopes) / 2e-6)[1]
+            gradients = [one.draw_in_probit(u + h)[0] - one.draw_in_probit(u - h)[0] for h in step]
+            log_volume = np.linalg.slogdet(np.transpose(gradients) / 2e-6)[1]
             log_base = -(z * z + math.log(2 * math.pi)).sum(axis=0) / 2
             assert log_base + log_ratio == approx(-log_volume, abs=1e-4), method
 
 
 @pytest.mark.parametrize("base", BASES)
-def test_slopes_are_those_of_the_weight(base, float64):
+def test_gradients_are_those_of_the_weight(base, float64):
     problem = pose(lambda x: jnp.exp(jnp.sin(x).sum()), BASES[base]())
     z, steps = np.random.default_rng(0).normal(size=(4, 32)), 1e-6 * np.eye(4)[:, :, None]
 
@@ -57,7 +55,10 @@ def test_slopes_are_those_of_the_weight(base, float64):
         observed = observe_in_probit(problem, z, 0 * z[0])
         return observed.log_size + observed.log_unit
 
-    found, rises = slopes_at(problem, z), [log_weights(z + h) - log_weights(z - h) for h in steps]
+    found, rises = (
+        gradients_at(problem, z),
+        [log_weights(z + h) - log_weights(z - h) for h in steps],
+    )
     assert np.ptp(found.log_size - log_weights(z)) < 1e-9
     np.testing.assert_allclose(found.in_probit, np.array(rises) / 2e-6, rtol=1e-5, atol=1e-6)
 
@@ -141,3 +142,46 @@ def test_an_integrand_with_no_gradient_is_called_at_most_n_times():
     estimate = jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=2), key=KEY, n=2**17)
     assert_sound(estimate, (math.e - 1) ** 2, within=1e-4)
     assert 2**16 < sum(calls) <= estimate.n <= 2**17
+
+
+NAMES = [method.name for method in METHODS]
+
+
+def disc_peak(x, radius):
+    return jnp.exp(-2 * ((x - 0.3) ** 2).sum()) * (x[0] + x[1] < radius)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_method_works_alone(name):
+    """Also where its fit fails: a constant has no gradient, no surface and no peak."""
+    space, how = jaxmc.Box(-5, 5, dim=2), dict(key=KEY, n=2**17, methods=[name])
+    half = jaxmc.auto_integrate(disc_peak, space, args=(0.6,), **how)
+    assert_sound(half, math.pi / 4, within=0.01)
+    assert_honest(jaxmc.auto_integrate(lambda x: 1.0 * (x[0] < 9), space, **how), 100)
+    tuned = jaxmc.adapt(disc_peak, space, args=(0.6,), **how | dict(n=2**15))
+    assert tuned.method == name and {method.name for method in tuned.proposal.methods} == {name}
+    with warns("no_hits"):
+        assert jaxmc.auto_integrate(disc_peak, space, args=(-20.0,), **how).value == 0
+
+
+def test_a_transformation_holds_only_the_methods_named():
+    f, cube = lambda x: jnp.exp(-20 * ((x - 0.5) ** 2).sum()), jaxmc.Box(-1, 2, dim=3)
+    how = dict(n=2**17, methods="Separable")
+    run = jax.jit(lambda key: jaxmc.auto_integrate(f, cube, key=key, **how))
+    assert_sound(run(KEY), (math.pi / 20) ** 1.5, within=1e-3)
+    shapes = jax.eval_shape(lambda key: jaxmc.adapt(f, cube, key=key, **how), KEY).proposal
+    assert [method.name for method in shapes.methods] == ["Separable"] and shapes.surrogate is None
+    sample = jaxmc.weighted_sample(f, cube, key=KEY, n=2**14, methods=["Laplace"])
+    assert sample.estimate.ess > 0.99 * len(sample.log_weights)  # it is exact for a Gaussian
+
+
+def test_methods_that_cannot_be_used():
+    how = dict(key=KEY, n=2**12)
+    for methods in ([], ["VEGAS"], 3, [jaxmc.Vegas]):
+        with pytest.raises(ValueError, match="`methods` must list some of Plain, Laplace"):
+            jaxmc.auto_integrate(jnp.sum, jaxmc.Box(0, 1), methods=methods, **how)
+    with pytest.raises(ValueError, match='"Widened" needs at most 8 dimensions'):
+        jaxmc.adapt(jnp.sum, jaxmc.Box(0, 1, dim=9), methods=["Widened"], **how)
+    with pytest.raises(ValueError, match="cannot be used with a `proposal`"):
+        q = jaxmc.Normal(0, 1)
+        jaxmc.weighted_sample(jnp.exp, q, proposal=q, methods=["Plain"], **how)

@@ -10,8 +10,8 @@ import pytest
 from scipy import special
 
 import jaxmc
-from experiments.published import side
-from jaxmc._numerics import epsilon
+from experiments.integrals.base import side
+from jaxmc._core.numerics import epsilon
 from jaxmc.adaptive.surrogate.skeleton import skeleton
 from tests.helpers import KEY, approx, assert_sound, keys
 

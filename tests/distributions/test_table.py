@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxmc as mc
-from jaxmc.tuning.trainable import split
+from jaxmc.distributions.trainable import split
 from tests.helpers import KEY, approx
 
 INF = math.inf

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc._ranking import bitonic_sort
-from jaxmc._threefry import to_unit, uniforms
+from jaxmc._core.ranking import bitonic_sort
+from jaxmc._core.threefry import to_unit, uniforms
 from tests.distributions.test_table import nudged
 from tests.helpers import KEY, approx, assert_sound
 
@@ -91,7 +91,7 @@ def as_accelerator(monkeypatch):
         "jax.lax.platform_dependent", lambda *a, default, tpu=None, **_: (tpu or default)(*a)
     )
     monkeypatch.setattr("jaxmc.engine.devices.runs_on_cpu", lambda mesh: False)
-    monkeypatch.setattr("jaxmc._compile._wrappers", {})
+    monkeypatch.setattr("jaxmc._core.compile._wrappers", {})
 
 
 @pytest.mark.parametrize("transform", [lambda run: run, jax.jit])
@@ -189,13 +189,13 @@ def test_offenders_are_found_again(sampler):
 
 @pytest.mark.usefixtures("as_accelerator")
 def test_adapting_waits_for_an_accelerator_only_a_few_times(monkeypatch):
-    launches, wrapper = [], jaxmc._compile._wrapper
+    launches, wrapper = [], jaxmc._core.compile._wrapper
 
     def counting(call, one_core, inline):
-        launches.append(call.function.__name__ * jaxmc._arrays.eager())
+        launches.append(call.function.__name__ * jaxmc._core.arrays.eager())
         return wrapper(call, one_core, inline)
 
-    monkeypatch.setattr("jaxmc._compile._wrapper", counting)
+    monkeypatch.setattr("jaxmc._core.compile._wrapper", counting)
     f, cube = lambda x: jnp.abs(4 * x - 2).prod(), jaxmc.Box(0, 1, dim=6)
     assert_sound(jaxmc.auto_integrate(f, cube, key=KEY, n=2**18), 1, within=1e-4)
     assert "fit_surrogate" in launches

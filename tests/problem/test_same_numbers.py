@@ -121,7 +121,7 @@ def test_no_option_changes_the_generated_code(monkeypatch):
         return jit(*args, compiler_options=compiler_options, **options)
 
     monkeypatch.setattr("jax.jit", recording)
-    monkeypatch.setattr("jaxmc._compile._wrappers", {})
+    monkeypatch.setattr("jaxmc._core.compile._wrappers", {})
     f = lambda x: jnp.exp(-1e4 * x)
     jaxmc.auto_integrate(f, UNIT, key=KEY, n=2**14)
     jaxmc.tune(f, UNIT, jaxmc.TruncatedExponential(-50, UNIT), key=KEY, steps=8, n=512)

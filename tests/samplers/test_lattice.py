@@ -8,7 +8,7 @@ from scipy import special
 
 import jaxmc
 from jaxmc import Box, Lattice
-from jaxmc._numerics import epsilon
+from jaxmc._core.numerics import epsilon
 from jaxmc.samplers.lattice import generating_vector
 from tests.helpers import KEY, UNIT, approx, assert_sound, for_each_key, keys
 

@@ -1,28 +1,47 @@
-"""The methods that `adapt` chooses between. To add one, write its file and list it here."""
+"""The methods that the search chooses between: each is a family of proposals, and its fit.
 
+To add one, subclass `AbstractMethod` in a file of its own, and list it in `METHODS`.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from .active_subspace import ActiveSubspace
 from .base import AbstractMethod
-from .correlated import Correlated
-from .curved import Curved
 from .laplace import Laplace
-from .lines import Lines
+from .line_sampling import LineSampling
 from .mixture import GaussianMixture
-from .plain import Periodic, Plain
-from .rotated import Rotated
-from .separable import Separable
-from .stretched import Stretched
-from .widened import Widened
+from .overdispersed import Overdispersed
+from .plain import Plain
+from .transport_map import TransportMap
+from .vegas import Separable
 
 # They get their pilots in this order, while those last. The first is used when nothing was seen.
 METHODS: tuple[type[AbstractMethod], ...] = (
     Plain,
     Laplace,
     GaussianMixture,
-    Lines,
+    LineSampling,
     Separable,
-    Correlated,
-    Stretched,
-    Rotated,
-    Widened,
-    Curved,
-    Periodic,
+    Overdispersed,
+    ActiveSubspace,
+    TransportMap,
 )
+SURROGATE = "Surrogate"  # no method of its own, but `methods=` may name it too
+
+
+def as_names(methods: Any) -> tuple[str, ...]:
+    """What a user gave as `methods`, checked and in order."""
+    names = (*(method.name for method in METHODS), SURROGATE)
+    if methods is None:
+        return names
+    is_list = isinstance(methods, Iterable) and not isinstance(methods, str)
+    wanted = list(methods) if is_list else [methods]
+    if not wanted or not all(isinstance(name, str) and name in names for name in wanted):
+        raise ValueError(f"`methods` must list some of {', '.join(names)}, but got {methods!r}.")
+    wanted += [Plain.name] * (set(wanted) == {SURROGATE})
+    return tuple(name for name in names if name in wanted)
+
+
+def named(names: tuple[str, ...]) -> list[type[AbstractMethod]]:
+    return [method for method in METHODS if method.name in names]

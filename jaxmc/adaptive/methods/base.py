@@ -1,35 +1,49 @@
 import abc
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import xp
+from ..._core.arrays import xp
 from ...distributions.spline import Spline
-from ..survey import Survey
+from .target import Target
 
-ALWAYS = np.True_
+
+class Candidate(NamedTuple):
+    """A fitted method, and whether it is worth a pilot run."""
+
+    method: "AbstractMethod"
+    promising: Bool[Array, ""] = np.True_
 
 
 class AbstractMethod(eqx.Module):
-    """A way to move a base distribution's points toward an integrand.
+    """A family of proposals, each a change of variables that moves the base toward an integrand.
 
-    Write it with `xp`: pilots run it in NumPy, and the final run compiles it. Saved files hold the
-    names of the class and its fields.
+    A subclass has a `name`, a `fit`, and its map: `place` and `unplace`. Write them with `xp`,
+    since pilots run them in NumPy and the final run compiles them. Saved files hold the names of
+    the class and its fields.
 
     Attributes:
-        spline: Acts on the uniform numbers before `place`. Each pilot refits it.
-        periodize: How its lattice is made periodic.
+        spline: A VEGAS map of the uniform numbers before `place`, or None. Each pilot refines it.
+        name: For `methods=` and `Tuned.method`. It never changes, since programs compare it.
+        needs: What `suits` asks for, to tell a user who named the method in vain.
+        periodize: How its lattice is made periodic: "tent", or None if weights fade at the faces.
         learns: Whether it has a `refit`.
         is_mixture: Whether its points come from several components.
+        reads_gradients: Whether its fit needs the target's gradients, which cost evaluations.
+        reads_surface: The same for the target's limit-state surface.
     """
 
     spline: Spline | None
 
+    name: ClassVar[str]
+    needs: ClassVar[str] = ""
     periodize: ClassVar[str | None] = None
     learns: ClassVar[bool] = False
     is_mixture: ClassVar[bool] = False
+    reads_gradients: ClassVar[bool] = False
+    reads_surface: ClassVar[bool] = False
 
     @property
     def in_probit(self) -> bool:
@@ -37,29 +51,32 @@ class AbstractMethod(eqx.Module):
         return type(self).place is not AbstractMethod.place
 
     @classmethod
-    def suits(cls, survey: Survey) -> bool:
+    def suits(cls, target: Target) -> bool:
         """Whether to fit it at all. This may depend on shapes, and not on values."""
         return True
 
     @classmethod
     @abc.abstractmethod
-    def fit(cls, survey: Survey) -> tuple[Self, Bool[Array, ""]]:
-        """A first version, and whether it is worth a pilot run."""
+    def fit(cls, target: Target) -> list[Candidate]:
+        """One or more members of the family. Each must be a valid proposal, however poor."""
 
     def refit(self, z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Self:
-        """A better version, from the survey's sample at first, and then from its own pilots'."""
+        """A better member, from the target's sample at first, and then from its own pilots'."""
         return self
 
     def log_narrowing(self) -> Array | float:
-        """About the size of the logarithms that cancel in a weight. Their rounding does not."""
+        """About the size of the logarithms that cancel in a weight, whose rounding errors stay."""
         return 0.0
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
-        """Points from those of the unit cube, and their log density over the base's."""
+        """Map points `v` of the unit cube to probit space, with their log density over the base's.
+
+        The default leaves them in the cube.
+        """
         return v, xp.zeros_like(v[0])
 
     def unplace(self, z: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
-        """For points of probit space: the normal scores of `v`, and `place`'s log density.
+        """The inverse of `place`: the normal scores of `v`, and the same log density ratio.
 
         The scores are read only if there is a spline.
         """

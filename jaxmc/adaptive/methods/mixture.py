@@ -1,47 +1,46 @@
 import math
-from typing import Self
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import xp
-from ..._normal import normal_quantile
-from ..._numerics import divide, fast_log, frozen, real, running_sum, sum_axes
+from ..._core.arrays import xp
+from ..._core.normal import normal_quantile
+from ..._core.numerics import divide, fast_log, frozen, real, running_sum, sum_axes
 from ...distributions.discrete import entry_of
-from ..gaussians import Gaussians, squared_lengths, times
-from ..survey import Survey
-from .base import ALWAYS, AbstractMethod
-
-_DEFENSIVE_SHARE = 0.03  # of the points come from the base, which bounds every weight
-_PARTS = 16  # for each component. Each gets one, and the rest go by mass
+from ...distributions.gaussians import Gaussians, squared_lengths, times
+from ..constants import DEFENSIVE_SHARE, PARTS_FOR_A_COMPONENT, TWIN_WIDENING, WIDE_SHARE
+from .base import AbstractMethod, Candidate
+from .target import Target
 
 
 def _widening(dim: int) -> float:
-    return 1 + 1.5 / math.sqrt(dim)
+    return 1 + TWIN_WIDENING / math.sqrt(dim)
 
 
 class GaussianMixture(AbstractMethod):
-    """Several Gaussians, one of them the base."""
+    """The population's Gaussians, with the base as a defensive component (Hesterberg, 1995)."""
 
     components: Gaussians
     shares: Float[Array, " components"]
     # Each Gaussian has a wider twin, since a peak's tails are seldom as light as its own.
-    wide_share: float = eqx.field(static=True, default=0.25)
+    wide_share: float = eqx.field(static=True, default=WIDE_SHARE)
 
-    is_mixture = True
+    name: ClassVar[str] = "GaussianMixture"
+    is_mixture: ClassVar[bool] = True
 
     @classmethod
-    def fit(cls, survey: Survey) -> tuple[Self, Array]:
-        masses = survey.explored.masses
-        is_base, parts = real(np.arange(len(masses)) == 0), _PARTS * len(masses)
-        wanted = _DEFENSIVE_SHARE * is_base
-        wanted += (1 - _DEFENSIVE_SHARE) * divide(masses, masses.sum(), is_base)
+    def fit(cls, target: Target) -> list[Candidate]:
+        masses = target.population.masses
+        is_base, parts = real(np.arange(len(masses)) == 0), PARTS_FOR_A_COMPONENT * len(masses)
+        wanted = DEFENSIVE_SHARE * is_base
+        wanted += (1 - DEFENSIVE_SHARE) * divide(masses, masses.sum(), is_base)
         # Whole parts of a power of two give each component an exact count of a lattice's points.
         # Any other count is off by a fraction of a point, on which replicates often agree.
         ends = xp.round(running_sum(wanted) * (parts - len(masses)))
         shares = (1 + ends - xp.pad(ends[:-1], (1, 0))) / parts
-        return cls(None, survey.explored.components, shares), ALWAYS
+        return [Candidate(cls(None, target.population.components, shares))]
 
     def log_narrowing(self) -> Array:
         """A mean is rounded, and that misplaces the density by a little of its width."""

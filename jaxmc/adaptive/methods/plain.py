@@ -1,24 +1,15 @@
-from typing import ClassVar, Self
+from typing import ClassVar
 
-from jaxtyping import Array
-
-from ..survey import Survey
-from .base import ALWAYS, AbstractMethod
+from .base import AbstractMethod, Candidate
+from .target import Target
 
 
 class Plain(AbstractMethod):
-    """The base itself."""
+    """The base itself, on a lattice with the tent map (Hickernell, 2002)."""
 
+    name: ClassVar[str] = "Plain"
     periodize: ClassVar[str | None] = "tent"
 
     @classmethod
-    def fit(cls, survey: Survey) -> tuple[Self, Array]:
-        return cls(None), ALWAYS
-
-
-class Periodic(AbstractMethod):
-    """The base itself, for an integrand that is the same on opposite faces."""
-
-    @classmethod
-    def fit(cls, survey: Survey) -> tuple[Self, Array]:
-        return cls(None), ALWAYS
+    def fit(cls, target: Target) -> list[Candidate]:
+        return [Candidate(cls(None))]

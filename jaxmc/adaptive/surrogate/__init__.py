@@ -1,1 +1,4 @@
-"""Fitting a tensor train to an integrand, from its values along lines parallel to the axes."""
+"""A tensor train of the integrand as a control variate, fitted along lines parallel to the axes.
+
+The search sees only `plan.py`.
+"""

@@ -1,13 +1,16 @@
-"""Cross approximation (Oseledets and Tyrtyshnikov, 2010), on a few nodes of each axis."""
+"""Cross approximation (Oseledets and Tyrtyshnikov, 2010), on a few nodes of each axis.
+
+A point's head is its coordinates up to some axis, and its tail is those after it.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import put_row, repeat, take_row, xp
-from ..._numerics import divide, exponent_of, matmul, power_of_two, real
-from ...problem.surrogate import Train
+from ..._core.arrays import put_row, repeat, take_row, xp
+from ..._core.numerics import divide, exponent_of, matmul, power_of_two, real
+from ...problem.surrogate import TensorTrain
 from .panels import Panels, means, to_powers
 from .skeleton import skeleton, weighted_skeleton
 
@@ -37,7 +40,7 @@ def choose_tails(
     return repeat(dim - 1, at_cut, (xp.tile(points[None, :, :rank], (dim, 1, 1)), real(0)))
 
 
-def sweep(evaluate: Callable, panels: Panels, tails: Array) -> tuple[Train, Array, Array]:
+def sweep(evaluate: Callable, panels: Panels, tails: Array) -> tuple[TensorTrain, Array, Array]:
     """The train, its mean, and the power of two that both are in units of.
 
     Each axis interpolates from a few heads, which are chosen among the last axis's heads joined to
@@ -77,4 +80,4 @@ def sweep(evaluate: Callable, panels: Panels, tails: Array) -> tuple[Train, Arra
     blanks = real(np.zeros(panels.values.shape)), real(np.zeros((dim, rank, rank, rank)))
     start = (*blanks, tails[0], is_first, is_first, real(0))
     powers, cores, _, _, integrals, exponent = repeat(dim, next_axis, start)
-    return Train(panels.edges(), powers, cores), integrals[0], exponent
+    return TensorTrain(panels.edges(), powers, cores), integrals[0], exponent

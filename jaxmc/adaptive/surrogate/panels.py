@@ -7,12 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from ..._arrays import repeat, xp
-from ..._numerics import LOG_2PI, divide, matmul, real
-
-TERMS = 10
-_FIRST = 6  # panels, before any is halved
-_REACH = 5.0  # beyond the furthest point that has weight, in probit space
+from ..._core.arrays import repeat, xp
+from ..._core.numerics import LOG_2PI, divide, matmul, real
+from ..constants import FIRST_PANELS, INNER_EDGES, PANEL_REACH, TERMS
 
 _NODES, _WEIGHTS = legendre.leggauss(TERMS)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, TERMS - 1))
@@ -47,8 +44,8 @@ class Panels(NamedTuple):
 
 
 def evaluations_on_line(count: int) -> int:
-    """To find so many panels."""
-    return (2 * count - _FIRST) * TERMS
+    """The evaluations that it takes to find so many panels."""
+    return (2 * count - FIRST_PANELS) * TERMS
 
 
 def _place(ends: Float[Array, "*panels 2"], nodes: np.ndarray) -> Array:
@@ -72,14 +69,14 @@ def means(ends: Array, powers: Float[Array, "panels terms k"]) -> Float[Array, "
 
 
 def first_edges(z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Float[Array, "dim few"]:
-    """About the bulk of a sample. Round numbers put one on a cube's centre, a common kink."""
+    """Edges about a sample's bulk. Round numbers put one on a cube's centre, a common kink."""
     mean = matmul(z, weights)[:, None]
     spread = xp.sqrt(matmul((z - mean) ** 2, weights))[:, None]
     unit = xp.exp2(xp.ceil(xp.log2(spread + 1e-30)))
     centre = 2 * unit * xp.round(mean / (2 * unit))
     furthest = (xp.abs(z - centre) * real(weights > 0)[None]).max(axis=1, keepdims=True)
-    inner = xp.minimum(unit * real([[4, 12]]), real([[2.5, 5]]))
-    offsets = xp.concatenate([inner, xp.maximum(furthest, 4) + _REACH], axis=1)
+    inner = xp.minimum(unit * real(INNER_EDGES[:1]), real(INNER_EDGES[1:]))
+    offsets = xp.concatenate([inner, xp.maximum(furthest, 4) + PANEL_REACH], axis=1)
     return centre + xp.concatenate([-offsets[:, ::-1], 0 * unit, offsets], axis=1)
 
 
@@ -88,11 +85,11 @@ def find_panels(
 ) -> Panels:
     """Start from the `first_edges`, and halve the worst panel on each axis in turn."""
     (dim, lines), slots = through.shape, np.arange(count, dtype=np.int32)
-    first = xp.pad(edges, ((0, 0), (0, count - _FIRST)), "edge")
+    first = xp.pad(edges, ((0, 0), (0, count - FIRST_PANELS)), "edge")
 
     def halve(turn: Array, panels: Panels) -> Panels:
         """The first turns only fill in the values of the panels that are there."""
-        is_split = turn >= _FIRST // 2
+        is_split = turn >= FIRST_PANELS // 2
         index = xp.where(is_split, xp.argmax(panels.assess()[0], axis=1).astype(np.int32), 2 * turn)
         source = slots[None] - (is_split & (slots[None] > index[:, None])).astype(np.int32)
         ends, values = (field[np.arange(dim, dtype=np.int32)[:, None], source] for field in panels)
@@ -114,4 +111,4 @@ def find_panels(
 
     blank = real(np.zeros((dim, count, TERMS, lines)))
     start = Panels(xp.stack([first[:, :-1], first[:, 1:]], axis=2), blank)
-    return repeat(count - _FIRST // 2, halve, start)
+    return repeat(count - FIRST_PANELS // 2, halve, start)

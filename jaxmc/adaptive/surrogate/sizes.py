@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
+from ..constants import MOST_RANK, PANELS
 from .panels import evaluations_on_line
-
-_MOST_RANK = 16  # evaluating the train takes time as its cube
-_PANELS = 16
 
 
 class Sizes(NamedTuple):
@@ -17,8 +15,8 @@ class Sizes(NamedTuple):
     @staticmethod
     def within(evaluations: int, dim: int, checks: int) -> "Sizes | None":
         """The largest whose `fitting` takes no more."""
-        choices = [Sizes(dim, _MOST_RANK, 2 * _PANELS, checks)]
-        choices += [Sizes(dim, rank, _PANELS, checks) for rank in range(_MOST_RANK, 0, -1)]
+        choices = [Sizes(dim, MOST_RANK, 2 * PANELS, checks)]
+        choices += [Sizes(dim, rank, PANELS, checks) for rank in range(MOST_RANK, 0, -1)]
         return next((sizes for sizes in choices if sizes.fitting <= evaluations), None)
 
     @property
@@ -27,7 +25,7 @@ class Sizes(NamedTuple):
         return self.rank * 3 // 2 + 2
 
     @property
-    def prospecting(self) -> int:
+    def testing(self) -> int:
         return _with_padding(self.checks + (self.dim - 1) * self.candidates**2)
 
     @property

@@ -1,12 +1,14 @@
-"""The few rows of a matrix from which the others can be interpolated."""
+"""The few rows of a matrix from which the others can be interpolated: its skeleton decomposition
+(Goreinov, Tyrtyshnikov and Zamarashkin, 1997)."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import put_row, take_row, while_loop, xp
-from ..._numerics import divide, epsilon, real
+from ..._core.arrays import put_row, take_row, while_loop, xp
+from ..._core.numerics import divide, epsilon, real
+from ..constants import PIVOT_NOISE
 
 
 class Skeleton(NamedTuple):
@@ -19,7 +21,7 @@ class Skeleton(NamedTuple):
 
 def skeleton(matrix: Float[Array, "rows columns"], rank: int) -> Skeleton:
     """Gauss-Jordan elimination with complete pivoting, until only rounding is left."""
-    noise = 32 * epsilon() * xp.abs(matrix).max()
+    noise = PIVOT_NOISE * epsilon() * xp.abs(matrix).max()
 
     def eliminate(state: tuple) -> tuple:
         turn, (rows, basis, rest) = state

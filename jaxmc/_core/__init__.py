@@ -1,0 +1,1 @@
+"""Private tools that every layer shares: arrays, compiling, numerics, and reading traces."""

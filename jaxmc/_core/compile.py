@@ -1,0 +1,235 @@
+"""The one place where jaxmc calls `jit` on a user's problem.
+
+Outside a transformation an estimator is Python and NumPy that calls a few compiled kernels. Under
+one, the same code is traced whole, and its kernels are part of it.
+"""
+
+import collections
+import contextlib
+import contextvars
+import dataclasses
+import enum
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from .arrays import eager, to_host
+from .leaves import Same, held, is_array
+from .numerics import full_precision
+from .traced import Result, captured, copied, trace
+
+# The only option that jaxmc passes. It decides which thread runs an operation, and not its code.
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_wrappers: dict[tuple, Any] = {}
+_snapshots: contextvars.ContextVar[dict] = contextvars.ContextVar("snapshots")
+_failures: collections.deque[BaseException] = collections.deque(maxlen=4)
+
+
+class Uncompiled(enum.Enum):
+    """A kernel runs in NumPy if this is among its inputs."""
+
+    NUMPY = enum.auto()
+
+
+def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
+    """Run the body of a public function: in Python if that can be done, or else as one program."""
+    if not eager():
+        if mesh is None and jax.sharding.get_abstract_mesh().explicit_axes:
+            # A function that closes over arrays on an Explicit axis cannot be traced off it.
+            # Any other error is raised again below.
+            with contextlib.suppress(Exception):
+                return _on_automatic_axes(function, inputs)
+        return compiled(function, *inputs, mesh=mesh)
+    token = _snapshots.set({})
+    try:
+        # As in JAX, infinities and NaN are values like any other.
+        with np.errstate(all="ignore"), failures_as_themselves():
+            return function(*inputs)
+    finally:
+        _snapshots.reset(token)
+
+
+def _on_automatic_axes(function: Callable[..., Result], inputs: tuple) -> Result:
+    """Along an Explicit axis `vmap` cannot shard a gather or a constant, and XLA itself can."""
+    arrays, rest = eqx.partition(inputs, is_array)
+    others = []
+
+    def run(arrays: tuple) -> Any:
+        result = compiled(function, *eqx.combine(arrays, rest))
+        result, other = eqx.partition(result, eqx.is_array)
+        others.append(other)
+        return result
+
+    axes = jax.sharding.get_abstract_mesh().explicit_axes
+    result = jax.sharding.auto_axes(run, axes=axes, out_sharding=PartitionSpec())(arrays)
+    return eqx.combine(result, others.pop())
+
+
+def kernel(
+    function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None, one_core: bool = False
+) -> Result:
+    """Run work that is done for each point: compiled, or as part of the program being traced.
+
+    `one_core` is for a caller that shares out a CPU's cores itself.
+    """
+    if not eager():
+        return function(*inputs)
+    if any(leaf is Uncompiled.NUMPY for leaf in jax.tree.leaves(inputs)):
+        return function(*to_host(inputs))
+    return compiled(function, *inputs, mesh=mesh, one_core=one_core)
+
+
+def runs_on_cpu(mesh: Mesh | None) -> bool:
+    """Whether a program that is called now would."""
+    chosen = jax.config.jax_default_device if mesh is None else mesh.devices.flat[0]  # type: ignore[attr-defined]
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
+def note_failure(error: BaseException) -> None:
+    """Keep an exception that is raised in a callback, of which XLA passes on only the text."""
+    _failures.append(error)
+
+
+@contextlib.contextmanager
+def failures_as_themselves() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        for failure in reversed(_failures):
+            if type(failure).__name__ in str(error) and str(failure) in str(error):
+                _failures.clear()
+                raise failure from failure.__cause__
+        raise
+
+
+def compiled(
+    function: Callable[..., Result],
+    *inputs: Any,
+    mesh: Mesh | None = None,
+    one_core: bool = False,
+    inline: bool = False,
+) -> Result:
+    """`function(*inputs)`, traced once for each combination of shapes and non-array inputs.
+
+    With a mesh, every device runs the function and all must return the same result.
+    """
+    call, arrays = _Call.of(function, inputs, mesh)
+    with jax.transfer_guard("allow"):  # the few numbers that the host sends are meant
+        if not call.may_change:
+            result, static = _wrapper(call, one_core, inline)(call, arrays)
+        elif eager():
+            now, static = _snapshot(call, arrays)
+            result = compiled(_apply, now, arrays, one_core=one_core)
+        else:
+            result, static = jax.jit(lambda arrays: call(arrays), inline=inline)(arrays)
+    return result if static.value is None else eqx.combine(result, static.value)
+
+
+def traced_once(function: Callable[..., Result], *inputs: Any) -> Result:
+    """`function(*inputs)` in a trace. Every kernel gets the first trace, with its globals."""
+    return compiled(_with_own_constants, function, inputs, inline=True)
+
+
+def _with_own_constants(function: Callable, inputs: tuple) -> Any:
+    traced, _ = trace(lambda _: function(*inputs), None)
+    return dataclasses.replace(traced, closed_over=copied(traced.closed_over))(None)
+
+
+def memoised(function: Callable[..., Result], *inputs: Any) -> Result:
+    """`function(*inputs)`, for a result that holds no array and depends on no array's values."""
+    call, arrays = _Call.of(function, inputs, None)
+    if call.may_change:
+        return function(*inputs)
+    leafless, static = _wrapper(call, False, False).eval_shape(call, arrays)
+    return leafless if static.value is None else static.value
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """A function and all its inputs but the arrays: the static argument of `jit`."""
+
+    function: Callable
+    structure: Any
+    leaves: tuple[Callable[[], Any] | None, ...]  # None for an array
+    mesh: Mesh | None
+
+    @staticmethod
+    def of(function: Callable, inputs: tuple, mesh: Mesh | None) -> tuple["_Call", list]:
+        leaves, structure = jax.tree.flatten(inputs)
+        others = tuple(None if is_array(leaf) else held(leaf) for leaf in leaves)
+        arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+        return _Call(function, structure, others, mesh and _usable(mesh, arrays)), arrays
+
+    @property
+    def may_change(self) -> bool:
+        return any(type(leaf) is Same for leaf in self.leaves)
+
+    def __call__(self, arrays: list) -> tuple[Any, "_Static"]:
+        if self.mesh is None:
+            return self._on_one_device(arrays)
+        everywhere = PartitionSpec()
+        specs: Any = dict(in_specs=everywhere, out_specs=everywhere, check_vma=False)
+        return jax.shard_map(self._on_one_device, mesh=self.mesh, **specs)(arrays)
+
+    def _on_one_device(self, arrays: list) -> tuple[Any, "_Static"]:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if leaf is None else leaf() for leaf in self.leaves]
+        with np.errstate(all="ignore"), full_precision():
+            output = self.function(*self.structure.unflatten(leaves))
+        result, static = eqx.partition(output, eqx.is_array)
+        return result, _Static(static)
+
+
+@jax.tree_util.register_static
+class _Static:
+    """Carries the parts of a result that are not arrays out of `jit`."""
+
+    def __init__(self, tree: Any):
+        self.value = tree if jax.tree.leaves(tree) else None
+
+
+def _wrapper(call: _Call, one_core: bool, inline: bool) -> Any:
+    """A `jit` that is dropped with any function among the inputs.
+
+    JAX keeps the programs, and they hold what those functions close over: large data, or tracers.
+    """
+    code = tuple(leaf for leaf in call.leaves if type(leaf) is weakref.ref)
+    if (wrapper := _wrappers.get(key := (call.function, code, one_core, inline))) is None:
+        program = lambda call, arrays: call(arrays)
+        program.__name__ = call.function.__name__.strip("_")
+        options = _ONE_CORE if one_core else None
+        wrapper = jax.jit(program, static_argnums=0, inline=inline, compiler_options=options)
+        _wrappers[key] = wrapper
+        for reference in code:
+            weakref.finalize(reference(), _wrappers.pop, key, None)
+    return wrapper
+
+
+def _snapshot(call: _Call, arrays: list) -> tuple[Callable, _Static]:
+    """The call with its mutable objects as they are now, traced once in each public function."""
+    known = _snapshots.get({})
+    if (key := (call, *map(jax.typeof, arrays))) not in known:
+        statics = []
+
+        def run(arrays: list) -> Any:
+            result, static = call(arrays)
+            statics.append(static)
+            return result
+
+        known[key] = captured(run, arrays, differentiable=False), statics.pop()
+    return known[key]
+
+
+def _apply(function: Callable, arrays: list) -> Any:
+    return function(arrays)
+
+
+def _usable(mesh: Mesh, arrays: list) -> Mesh:
+    """Explicit axes need `jax.set_mesh` under a transformation, so keep them only if in use."""
+    typed = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    return mesh if any(m.explicit_axes for m in typed) else Mesh(mesh.devices, mesh.axis_names)

@@ -1,0 +1,84 @@
+"""Reading and filling small tables at an index for each point.
+
+A TPU gathers and scatters one number at a time. It is quicker there to compare each index with
+every row of the table.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .arrays import in_jax, xp
+from .platform import by_platform, may_run_on_cpu, on_tpu_or_not
+
+MOST_COMPARED = 512  # rows, beyond which a gather or a scatter is the lesser cost
+_MOST_UNROLLED = 64
+
+
+def one_hot(index: Int[Array, "*shape"], rows: int) -> Bool[Array, "rows *shape"]:
+    return jnp.arange(rows, dtype=index.dtype).reshape(-1, *(1,) * index.ndim) == index[None]
+
+
+def look_up(table: Array, index: Int[Array, "*shape"]) -> Array:
+    """`table[..., index]`, for finite entries and an index that is in range."""
+    if not in_jax(table, index):
+        return np.take(table, index, axis=-1)
+    table, index = jnp.asarray(table), jnp.asarray(index)
+    gathered = lambda: table.at[..., index].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+    def compared() -> Array:
+        is_own = one_hot(index, table.shape[-1]).astype(table.dtype)
+        return jnp.tensordot(table, is_own, 1, precision=lax.Precision.HIGHEST)
+
+    if table.ndim == 1 and len(table) <= _MOST_UNROLLED and not may_run_on_cpu():
+        return on_tpu_or_not(lambda: _selected(table, index), gathered)
+    return on_tpu_or_not(compared, gathered) if table.shape[-1] <= MOST_COMPARED else gathered()
+
+
+@jax.jit
+def _selected(table: Array, index: Int[Array, "*shape"]) -> Array:
+    """A tree of selects, a level for each bit. It is slow to compile."""
+    entries, bit = [jnp.broadcast_to(entry, index.shape) for entry in jnp.unstack(table)], 1
+    while len(entries) > 1:
+        is_odd, pairs = index & bit != 0, zip(entries[1::2], entries[::2], strict=False)
+        entries = [lax.select(is_odd, *pair) for pair in pairs] + entries[len(entries) // 2 * 2 :]
+        bit *= 2
+    # Fused with what follows too, it would need more registers than there are.
+    return lax.optimization_barrier(entries[0])
+
+
+def one_point(x: Array, number: Int[Array, ""]) -> Array:
+    """`x[..., number]`. For that a TPU would turn all of `x` so that its short axis is last."""
+    if may_run_on_cpu() or not in_jax(x):
+        return x[..., number]
+    is_own = one_hot(number, x.shape[-1])[(None,) * (x.ndim - 1)]
+    return jnp.where(is_own, x, jnp.zeros((), x.dtype)).sum(axis=-1, dtype=x.dtype)
+
+
+def count_up_to(edges: Array, values: Array) -> Int[Array, "*shape"]:
+    """How many of the sorted `edges` are at most each value."""
+    searched = lambda: xp.searchsorted(edges, values, side="right").astype(np.int32)
+    if not in_jax(edges, values) or len(edges) > MOST_COMPARED:
+        return searched()
+    if len(edges) <= _MOST_UNROLLED and not may_run_on_cpu():  # so it fuses with what comes before
+        return sum(
+            ((~(edge > values)).astype(np.int32) for edge in edges),
+            jnp.zeros_like(values, np.int32),
+        )
+    column = jnp.asarray(edges).reshape(-1, *(1,) * values.ndim)
+    compared = lambda: (~(column > values[None])).sum(axis=0, dtype=np.int32)
+    return by_platform(cpu=searched, accelerator=compared)
+
+
+def sum_by_bin(bins: Int[Array, " n"], values: Array, count: int) -> Array:
+    if not in_jax(bins, values):
+        return np.bincount(bins, values, count).astype(values.dtype)
+    scattered = lambda: jnp.zeros(count, values.dtype).at[bins].add(values)
+    compared = lambda: jnp.where(one_hot(jnp.asarray(bins), count), values[None], 0).sum(axis=1)
+    return (
+        by_platform(cpu=scattered, accelerator=compared) if count <= MOST_COMPARED else scattered()
+    )

@@ -1,0 +1,1 @@
+"""Choosing between the fitted methods, by pilot runs. `pilots.py` is the place to start."""

@@ -1,0 +1,101 @@
+"""Picking a method, by its pilots and by how it would weigh the points that others found."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.arrays import put, take, while_loop, xp
+from ..._core.numerics import epsilon, real
+from ...problem.observe import Sample
+from ...problem.problem import Problem
+from ..adapted import Adapted
+from ..budget import Budget
+from ..constants import LOG_OUTWEIGHS, MOST_REWEIGHTED
+from ..finding.hints import Hinted
+from ..finding.population import Population
+from .pilots import Pilots
+
+
+class Coverage(NamedTuple):
+    """How a proposal covers known points: their shares of the integral, and its log weights."""
+
+    masses: Float[Array, " n"]
+    log_weights: Float[Array, " n"]
+
+    def missed(self, log_largest: Float[Array, ""]) -> Bool[Array, " n"]:
+        """The points that lie where a run did not go, if this was its largest log weight."""
+        return self.log_weights > log_largest + LOG_OUTWEIGHS
+
+    def hint_fault(self, hinted: Hinted | None, log_largest: Float[Array, ""]) -> Array:
+        missed = self.missed(log_largest)
+        return np.int32(0) if hinted is None else hinted.fault(self.masses, missed)
+
+    def charge(self, log_largest: Float[Array, ""], final: int) -> Float[Array, ""]:
+        """The variance from points that would outweigh everything in a pilot.
+
+        Where the final run will never go, the loss is the mass itself and no more.
+        """
+        overlooked = xp.where(self.missed(log_largest), self.masses, 0.0)
+        most = math.log(final) + xp.log(overlooked.sum())
+        return (overlooked * xp.exp(xp.minimum(self.log_weights, most))).sum()
+
+
+def select(
+    problem: Problem, pilots: Pilots, population: Population, budget: Budget, on_lattice: bool
+) -> tuple[Int[Array, ""], Coverage]:
+    """The candidate with the least risk in the final run, and its coverage.
+
+    A risk is a predicted squared error. The leader's is raised for any known mass that it would
+    overlook, until the leader is one that has been charged already.
+    """
+    methods, table = pilots.methods, pilots.results
+    every = max(len(population.weights) // MOST_REWEIGHTED, 1)
+    z, _, log_weights, log_ratio, _ = (a[..., ::every] for a in population.points)
+    samples = [
+        Sample(z, log_weights, log_ratio, population.record.log_unit),
+        *filter(None, pilots.samples),
+    ]
+    hints = population.hinted and population.hinted.sample
+    samples += filter(None, [hints])
+    z = xp.concatenate([sample.z for sample in samples], axis=1)
+
+    def coverage_by(index: Array) -> Coverage:
+        masses, values = [], []
+        for sample in samples:
+            _, log_weights, log_ratio, log_unit = sample
+            # A sample may have seen only a small part of what this method's pilot did.
+            shift = (log_unit - take(table.log_unit, index)).max()
+            is_hinted = sample is hints  # its unit is no estimate of the integral
+            logs = log_weights + (xp.fmin(shift, 1e30) if is_hinted else xp.fmin(shift, 0))
+            logs = xp.minimum(logs, math.log(len(logs))) if is_hinted else logs
+            masses.append(xp.where(log_unit.max() > -np.inf, xp.exp(logs) / len(logs), 0.0))
+            values.append(logs + log_ratio)
+        log_theirs = Adapted(problem.source, methods, index, index).log_ratio_in_probit(z)
+        return Coverage(xp.concatenate(masses), xp.concatenate(values) - log_theirs)
+
+    def charge_leader(state: tuple) -> tuple:
+        risks, charged, rows = state
+        row = coverage_by(index := xp.argmin(risks).astype(np.int32))
+        risk = take(risks, index) + row.charge(take(table.log_largest, index), budget.final)
+        risks = put(risks, index, xp.fmin(risk, 1e30))
+        return risks, put(charged, index, True), put(rows, index, xp.stack(row))
+
+    risks = _risks(pilots, budget, on_lattice)
+    risks = xp.where(population.found | (table.ess > 0).any(), risks, real(np.arange(len(risks))))
+    state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), 2, z.shape[1]))))
+    risks, _, rows = while_loop(lambda s: ~take(s[1], xp.argmin(s[0])), charge_leader, state)
+    best = xp.argmin(risks).astype(np.int32)
+    return best, Coverage(*take(rows, best))
+
+
+def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " methods"]:
+    table, size = pilots.results, budget.pilot_size
+    variances = budget.length * table.prediction.likely if on_lattice else table.variance
+    rounding = epsilon() * (1 + xp.stack([real(m.log_narrowing()) for m in pilots.methods]))
+    risks = xp.fmin(table.risks(variances, size) + float(budget.final) * rounding**2, 1e30)
+    # A pilot that saw next to nothing, or a NaN, wins only if all did.
+    unfit = real(table.saw_little(size)) + real(table.ess == 0) + real(table.broken)
+    unfit = xp.where(table.runs > 0, unfit, 4.0)
+    return xp.where(unfit == unfit.min(), risks, np.inf)

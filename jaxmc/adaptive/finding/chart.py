@@ -1,0 +1,99 @@
+"""The coordinates in which a user's formula is likeliest to be simple.
+
+A ridge that is a polynomial in a box's own axes is no polynomial in probit space. So triangular
+maps work in this chart, and everything else in probit space.
+"""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._core.arrays import special, to_host, xp
+from ..._core.normal import normal_score, normal_tails
+from ..._core.numerics import LOG_2PI, fast_log, real, sum_axes
+from ...distributions import AbstractDistribution
+from ...distributions.uniform import AbstractOnDomain
+from ...domains import Box
+
+Rows = Float[Array, "dim n"]
+
+
+class Chart(eqx.Module):
+    """A box's own axes, with finite sides moved to 0 and 1. Any other base has probit space.
+
+    Attributes:
+        has_low, has_high: Which sides of a box are finite. None if all are, or there is no box.
+    """
+
+    is_box: bool = eqx.field(static=True)
+    has_low: Bool[Array, "dim 1"] | None = None
+    has_high: Bool[Array, "dim 1"] | None = None
+
+    @staticmethod
+    def of(base: AbstractDistribution) -> "Chart":
+        if not (isinstance(base, AbstractOnDomain) and isinstance(box := base.domain, Box)):
+            return Chart(False)
+        if box.bounded:
+            return Chart(True)
+        return Chart(True, *(side.reshape(-1, 1) for side in to_host(box).sides()[:2]))
+
+    @property
+    def is_cube(self) -> bool:
+        return self.is_box and self.has_low is None
+
+    def _by_side(self, finite: Array, right: Array, left: Array, whole: Array) -> Array:
+        """On each axis, the value for [0, 1], [0, ∞), (-∞, 0] or the whole line."""
+        with_low = xp.where(self.has_high, finite, right)
+        return xp.where(self.has_low, with_low, xp.where(self.has_high, left, whole))
+
+    def bounds(self, dim: int) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
+        zero = real(np.zeros((dim, 1)))
+        low, high = (zero, zero + 1) if self.is_box else (zero - np.inf, zero + np.inf)
+        if self.has_low is not None:
+            low = xp.where(self.has_low, low, -np.inf)
+            high = self._by_side(high, zero + np.inf, zero, zero + np.inf)
+        return low[:, 0], high[:, 0]
+
+    def from_probit(self, z: Rows) -> Rows:
+        if not self.is_box:
+            return z
+        below, above = normal_tails(z)
+        if self.has_low is None:
+            return below
+        whole = special.erf(z / 2**0.5) / (2 * below * above)
+        return self._by_side(below, below / above, -above / below, whole)
+
+    def to_probit(self, y: Rows) -> Rows:
+        return normal_score(*self._tails(y)) if self.is_box else y
+
+    def stretching(self, z: Rows) -> tuple[Rows, Rows]:
+        """For a box, the derivatives in z of y and of minus the log of the base's density."""
+        normal = xp.exp(-(z * z + LOG_2PI) / 2)
+        if self.has_low is None:
+            return normal, 0 * z
+        below, above = normal_tails(z)
+        right, left, squares = normal / above, normal / below, below**2 + above**2
+        rate = self._by_side(
+            normal, right / above, left / below, (right / above + left / below) / 2
+        )
+        whole = right - left + normal * (below - above) / squares
+        return rate, 2 * self._by_side(0 * z, right, -left, whole)
+
+    def _tails(self, y: Rows) -> tuple[Rows, Rows]:
+        if self.has_low is None:
+            return y, 1 - y
+        size = xp.abs(y)
+        near, far = size / (1 + size), 1 / (1 + size)
+        tail = 1 / (1 + size + xp.hypot(1.0, y))
+        below, above = xp.where(y < 0, tail, 1 - tail), xp.where(y < 0, 1 - tail, tail)
+        return self._by_side(y, near, far, below), self._by_side(1 - y, far, near, above)
+
+    def log_density(self, y: Rows) -> Float[Array, " n"]:
+        """The base's log density in the chart."""
+        if not self.is_box:
+            return -sum_axes(y * y + LOG_2PI) / 2
+        if self.has_low is None:
+            return xp.zeros_like(y[0])
+        below, above = self._tails(y)
+        whole = below * above / xp.sqrt((below**2 + above**2) / 2)
+        return 2 * sum_axes(fast_log(self._by_side(xp.ones_like(y), above, below, whole)))

@@ -1,0 +1,74 @@
+"""The gradient of the integrand's logarithm, where JAX has one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._core.arrays import to_host, xp
+from ..._core.numerics import log_abs
+from ...distributions.base import over_points
+from ...domains import AbstractDomain
+from ...engine.batches import in_batches
+from ...engine.schedule import affordable
+from ...problem.problem import Problem
+from ..constants import GRADIENTS_AT_ONCE
+from .chart import Chart
+
+
+class Gradients(NamedTuple):
+    """Gradients at some points. Every field is zero where they are not `usable`."""
+
+    log_size: Float[Array, " n"]  # of the integrand over the base's density, up to a constant
+    in_probit: Float[Array, "dim n"]  # the gradient of that
+    in_chart: Float[Array, "dim n"]  # the gradient of the log of all that is integrated there
+    usable: Bool[Array, " n"]  # finite, and not zero
+
+
+def gradients_at(problem: Problem, z: Float[Array, "dim n"]) -> Gradients | None:
+    """None if there are no points, or JAX cannot differentiate f."""
+    if not z.size:
+        return None
+    chart, base = Chart.of(problem.source), to_host(problem.source)
+    # A box's own map is differentiated here, which halves the time to compile.
+    points = base.map_chunk(z, normal=True) if chart.is_box else z
+    widest = min(GRADIENTS_AT_ONCE, affordable(4 * problem.footprint))
+    try:
+        logs, gradients = in_batches(
+            _evaluate, (problem, chart.is_box), points, widest, problem.devices
+        )
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+    gradients = gradients.reshape(z.shape)
+    steepness, in_chart = xp.abs(gradients).sum(axis=0), gradients - z
+    if chart.is_box:
+        in_chart = gradients * base.support.width().reshape(-1, 1)
+        rate, distortion = chart.stretching(z)
+        logs, gradients = (
+            logs - chart.log_density(chart.from_probit(z)),
+            in_chart * rate + distortion,
+        )
+    usable = (steepness > 0) & xp.isfinite(logs + xp.abs(gradients).sum(axis=0))
+    kept = lambda rows: xp.where(usable[None], rows, 0.0)
+    return Gradients(kept(logs[None])[0], kept(gradients), kept(in_chart), usable)
+
+
+def _evaluate(how: tuple[Problem, bool], points: Array) -> tuple[Array, Array]:
+    """At points of the domain, or else of probit space."""
+    problem, in_domain = how
+
+    def log_size(points: Array) -> tuple[Array, Array]:
+        x = points if in_domain else problem.source.map_chunk(points, normal=True)
+        values = problem.f(x)
+        if problem.log:
+            logs = values[0] if len(values) == 1 else jax.nn.logsumexp(values, axis=0)
+        else:
+            logs = log_abs(jnp.abs(values).sum(axis=0))
+        if isinstance(problem.over, AbstractDomain) and not in_domain:
+            distortion = over_points(problem.over.log_distortion)(x)
+            logs += 0.0 if distortion is None else distortion
+        return logs.sum(), logs
+
+    gradients, logs = jax.grad(log_size, has_aux=True)(points)
+    return logs, gradients

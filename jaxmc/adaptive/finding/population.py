@@ -1,0 +1,299 @@
+"""Population Monte Carlo (Cappé, Guillin, Marin and Robert, 2004), with Gaussians in probit space.
+
+Points come from a multiscale mixture until something is seen. Then each round samples every
+component equally, weighs the points by the whole mixture (Elvira et al., 2017), and moves each
+component toward its own best points, so that a low peak is reached as surely as a high one.
+
+Component 0 is the base itself, and component 1 spans all the mass. Any other that duplicates a
+neighbour restarts from the best point that those two have found, or from the best point of all.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._core.arrays import cond, put, repeat, xp
+from ..._core.normal import normal_quantile
+from ..._core.numerics import epsilon, faint_exp, floor_power_of_two, log_sum_exp, real, sum_axes
+from ..._core.ranking import top_k
+from ..._core.threefry import Words
+from ...distributions.gaussians import Gaussians, principal_axes
+from ...distributions.weights import truncated_weights, truncation_level
+from ...engine.offenders import Offenders
+from ...problem.observe import columns, observe_in_probit, relative_variance
+from ...problem.problem import Problem
+from ...samplers.sobol import scrambled_nets
+from ..constants import (
+    BROAD_CLAIMS,
+    COMPONENTS_BY_DIM,
+    CONTRACTION,
+    DUPLICATE_CLAIM,
+    ELITE,
+    FEWEST_FOR_A_COMPONENT,
+    KEPT_ROUNDS,
+    LEAST_COMPONENTS,
+    LEAST_ELITE,
+    MOST_COMPONENTS,
+    OWN_ELITE,
+    POINTS_FOR_A_COMPONENT,
+    RANK_OFFSET,
+    RESTART_ANYWHERE,
+    ROUNDS,
+    ROUNDS_TO_PROVE,
+    SCALE_STRIDE,
+    SHARPEST,
+)
+from . import multiscale
+from .ascent import modes
+from .hints import Hinted
+
+
+class Points(NamedTuple):
+    """Weighted points, in columns."""
+
+    z: Float[Array, "dim n"]  # in probit space
+    x: Float[Array, "*point n"]
+    log_weights: Float[Array, " n"]  # relative to their mean
+    log_ratio: Float[Array, " n"]  # of the density they were drawn from, to the base's
+    finite: Bool[Array, " n"]
+
+
+class Record(NamedTuple):
+    """What is noted in every round."""
+
+    history: Float[Array, " rounds"]  # relative variances
+    broken: Float[Array, ""]  # how many of the base's own points were NaN or infinite
+    offender: Float[Array, "*point"]  # the first of them
+    log_unit: Float[Array, " columns"]  # the greatest mean magnitude that a kept round saw
+
+
+class Population(NamedTuple):
+    """Where the mass was found: the components, and the points of the last rounds."""
+
+    components: Gaussians
+    masses: Float[Array, " components"]
+    points: Points
+    weights: Float[Array, " n"]  # truncated, and summing to 1
+    hinted: Hinted | None
+    found: Bool[Array, ""]
+    record: Record
+
+    def offenders(self, columns: int) -> Offenders:
+        heaviest = self.points.x[..., xp.argmax(self.weights)]
+        return Offenders.met(columns, self.record.broken, heaviest, self.record.offender)
+
+    def outline(self) -> tuple[Array, Array | None, Array]:
+        """The mean, principal axes and spreads of all that was found."""
+        span = Gaussians(*(field[1:2] for field in self.components))
+        return span.mean[0], *principal_axes(span, (self.weights**2).sum())
+
+
+class _State(NamedTuple):
+    components: Gaussians
+    found: Bool[Array, ""]
+    kept: Points  # with an axis of rounds before that of points
+    record: Record
+
+
+def population_monte_carlo(
+    problem: Problem, words: Words, budget: int, ascents: int = 0, hinted: Hinted | None = None
+) -> Population:
+    """Spend `budget` evaluations, a power of two, in the probit space of the problem's source.
+
+    So many gradient `ascents` also start from the first points at which anything is seen.
+    """
+    rounds, count = _sizes(budget, problem.dim)
+    size, seeds = budget // rounds, 0 if hinted is None else len(hinted.exist)
+    count = floor_power_of_two(2 * max(_not_for_seeds(count) + seeds, count) - 1)
+    each, kept_rounds = size // count, max(rounds // KEPT_ROUNDS, 1)
+    first_kept = rounds - kept_rounds
+    nets = scrambled_nets(words, problem.dim, rounds * each, count, each)
+
+    def one_round(turn: Array, state: _State) -> _State:
+        components, was_found, kept, record = state
+        z, log_ratio, ratios = _sample(components, was_found, nets.block(turn, each), turn)
+        observed = observe_in_probit(problem, z, log_ratio)
+        points = Points(z, observed.x, observed.log_size, log_ratio, observed.finite)
+        moved = _move(components, was_found, points, ratios, turn, first_kept - ROUNDS_TO_PROVE)
+        if ascents:
+            on_modes = lambda: _on_modes(problem, moved, points, ascents)
+            moved = cond(~was_found & (observed.seen > 0), on_modes, lambda: moved)
+        found, broken = was_found | (observed.seen > 0), observed.broken[:each]
+        if hinted is not None:  # they wait a little, in case something else is found
+            found |= hinted.exist.any() & (turn >= rounds // KEPT_ROUNDS - 1)
+            moved = _with_seeds(moved, hinted, ~was_found)
+        keep = lambda all, new: put(all, np.s_[..., turn % kept_rounds, :], new)
+        log_unit = xp.where(turn < first_kept, -np.inf, observed.log_unit)
+        return _State(
+            moved.where(found & _is_sound(moved) & (np.arange(count) > 0), components),
+            found,
+            cond(turn < first_kept, lambda: kept, lambda: jax.tree.map(keep, kept, points)),
+            Record(
+                put(record.history, turn, relative_variance(observed, size)),
+                record.broken + real(broken.sum()),
+                xp.where(record.broken > 0, record.offender, observed.x[..., xp.argmax(broken)]),
+                xp.maximum(record.log_unit, log_unit),
+            ),
+        )
+
+    end = repeat(rounds, one_round, _start(problem, count, rounds, (kept_rounds, size)))
+    points = Points(*(field.reshape(*field.shape[:-2], -1) for field in end.kept))
+    components, masses, weights = _expectation_maximisation(end.components, points)
+    return Population(components, masses, points, weights, hinted, end.found, end.record)
+
+
+def _sizes(budget: int, dim: int) -> tuple[int, int]:
+    """The number of rounds, and of components."""
+    rounds = int(np.clip(floor_power_of_two(math.isqrt(budget) // 4), *ROUNDS))
+    wanted = next((count for most, count in COMPONENTS_BY_DIM if dim <= most), LEAST_COMPONENTS)
+    return rounds, max(min(wanted, budget // rounds // POINTS_FOR_A_COMPONENT), LEAST_COMPONENTS)
+
+
+def _not_for_seeds(count: int) -> int:
+    return 3 * count // 4
+
+
+def room_for_seeds(budget: int, dim: int) -> int:
+    """How many components may start on hints."""
+    rounds, count = _sizes(budget, dim)
+    return min(budget // rounds // FEWEST_FOR_A_COMPONENT, MOST_COMPONENTS) - _not_for_seeds(count)
+
+
+def _start(problem: Problem, count: int, rounds: int, kept: tuple[int, int]) -> _State:
+    dim, shape, zeros = problem.dim, problem.source.shape, lambda *shape: real(np.zeros(shape))
+    row = zeros(*kept)
+    return _State(
+        Gaussians.spherical(zeros(count, dim), zeros(count) + 1),
+        np.False_,
+        Points(zeros(dim, *kept), zeros(*shape, *kept), row, row, row > 0),
+        Record(zeros(rounds), zeros(), zeros(*shape), zeros(columns(problem)) - np.inf),
+    )
+
+
+def _sample(components: Gaussians, found: Array, u: Array, turn: Array) -> tuple[Array, ...]:
+    """Points, their density's log ratio to the base's, and that of each component's."""
+    (count, dim), size = components.mean.shape, u.shape[1]
+    z = components.colour(normal_quantile(u).reshape(dim, count, -1).swapaxes(0, 1))
+    z, number = z.swapaxes(0, 1).reshape(dim, size), np.arange(size, dtype=np.int32)
+
+    def half_multiscale() -> tuple[Array, Array]:
+        others = multiscale.draw(z, number + SCALE_STRIDE * turn)
+        moved = xp.where(number[None] < size // 2, z, others)
+        return moved, xp.logaddexp(multiscale.log_ratio(moved), 0.0) - math.log(2)
+
+    z, first_ratio = cond(found, lambda: (z, xp.zeros_like(z[0])), half_multiscale)
+    ratios = components.log_ratios(z, components.whiten(z))
+    return z, xp.where(found, log_sum_exp(ratios) - math.log(count), first_ratio), ratios
+
+
+def _move(
+    components: Gaussians, found: Array, points: Points, ratios: Array, turn: Array, restarts: int
+) -> Gaussians:
+    """Each component, moved toward its best points. One may restart before turn `restarts`."""
+    (z, _, log_weights, log_ratio, _), (count, size) = points, ratios.shape
+    role, elite = np.arange(count, dtype=np.int32), max(size // ELITE, LEAST_ELITE)
+    spacing, overall = _spacing(z, log_ratio), truncation_level(log_weights[None], elite)
+
+    def by_responsibility() -> tuple[Array, Array, Array]:
+        own_elite = max(size // count // OWN_ELITE, LEAST_ELITE)
+        own = truncation_level(log_weights.reshape(count, -1), own_elite)
+        shares = xp.where(role[:, None] == 1, 1.0, _responsibilities(ratios))
+        return shares, own, real([CONTRACTION] * count)
+
+    def by_clusters() -> tuple[Array, Array, Array]:
+        seeds, nearest = _clusters(z, log_weights, count - 2, elite)
+        shares = xp.pad(nearest, ((2, 0), (0, 0)), constant_values=1)
+        return shares, xp.tile(overall, (count, 1)), spacing[xp.pad(seeds, (2, 0), "edge")] ** 2
+
+    shares, level, guess = cond(found, by_responsibility, by_clusters)
+    level = xp.where(role[:, None] == 1, overall, level)
+    weights = shares * faint_exp(xp.minimum(log_weights[None] - level, 0))
+    moved = components.refit(z, weights, guess, momentum=real(found))
+
+    anywhere = (turn + 1) % RESTART_ANYWHERE == 0
+    spare, lead, is_duplicate = _restart(shares, log_weights, anywhere)
+    restart = found & is_duplicate & ((turn + 1) % ROUNDS_TO_PROVE == 0) & (turn < restarts)
+    fresh = Gaussians.spherical(z[:, lead][None], spacing[lead][None])
+    return fresh.where(restart & (role == spare), moved)
+
+
+def _responsibilities(log_ratios: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Each component's share of each point."""
+    logs = log_ratios + real(np.log([*BROAD_CLAIMS] + [1.0] * (len(log_ratios) - 2)))[:, None]
+    odds = faint_exp(logs - logs.max(axis=0, keepdims=True))
+    return odds / sum_axes(odds)[None]
+
+
+def _spacing(z: Float[Array, "dim n"], log_ratio: Array) -> Float[Array, " n"]:
+    """About the distance on one axis from each point to its neighbours."""
+    log_density = log_ratio - (z * z).sum(axis=0) / 2
+    return xp.minimum(xp.exp(-(log_density + math.log(len(log_ratio))) / len(z)), 1.0)
+
+
+def _clusters(z: Array, log_weights: Array, count: int, best: int) -> tuple[Array, Array]:
+    """Seeds among the best points, by farthest-point clustering (Gonzalez, 1985), and which seed
+    each point is nearest."""
+    top, where = top_k(log_weights, best)
+    merit = xp.where(top > -np.inf, real(1 / (RANK_OFFSET + np.arange(best))), 0.0)
+    elite = z[:, where]
+
+    def next_seed(turn: Array, state: tuple) -> tuple:
+        nearest, seeds = state
+        seed = xp.argmax(merit * nearest)
+        distances = ((elite - elite[:, seed, None]) ** 2).sum(axis=0)
+        return xp.minimum(nearest, distances), put(seeds, turn, where[seed])
+
+    _, seeds = repeat(count, next_seed, (real(np.full(best, 1e30)), np.zeros(count, where.dtype)))
+    distances = ((z[None] - z[:, seeds].T[:, :, None]) ** 2).sum(axis=1)
+    return seeds, real(distances == distances.min(axis=0, keepdims=True))
+
+
+def _restart(shares: Array, log_weights: Array, anywhere: Array) -> tuple[Array, Array, Array]:
+    """The component with the least claim to its own points, where to restart it, and whether."""
+    count, size = shares.shape
+    claim = xp.diagonal(shares.reshape(count, count, -1).mean(axis=2))[2:]
+    outlying = (shares[2:].sum(axis=0) < 0.5) & (np.arange(size) < 2 * size // count)
+    leads = xp.where(outlying | anywhere, log_weights, -np.inf)
+    is_duplicate = (claim.min() < DUPLICATE_CLAIM) & (leads.max() > -np.inf)
+    return 2 + xp.argmin(claim).astype(np.int32), xp.argmax(leads), is_duplicate
+
+
+def _is_sound(components: Gaussians) -> Bool[Array, " k"]:
+    """Whether each is finite, and wide enough to be told from a point."""
+    sharpness = xp.abs(components.inverse).reshape(len(components.mean), -1).max(axis=1)
+    finite = xp.isfinite(components.log_det) & xp.isfinite(components.mean).all(axis=1)
+    return finite & (sharpness < SHARPEST / epsilon())
+
+
+def _on_modes(problem: Problem, components: Gaussians, points: Points, ascents: int) -> Gaussians:
+    """The last components, moved to the modes that are reached from the first points seen."""
+    count, size = len(components.mean), len(points.log_weights)
+    merit = real(points.log_weights > -np.inf) - real(np.arange(size) / size)
+    peaks, exist = modes(problem, points.z[:, top_k(merit, ascents)[1]], count - 2)
+    slots = np.minimum(np.arange(count)[::-1], count - 3)
+    taken = exist[slots] & (np.arange(count) > 1)
+    return Gaussians(*(field[slots] for field in peaks)).where(taken, components)
+
+
+def _with_seeds(components: Gaussians, hinted: Hinted, now: Array) -> Gaussians:
+    """The hints' seeds in place of the components after the two broad ones."""
+    places = np.arange(len(components.mean)) - 2
+    slots = np.clip(places, 0, len(hinted.exist) - 1)
+    taken = now & hinted.exist[slots] & (places == slots)
+    return Gaussians(*(field[slots] for field in hinted.seeds)).where(taken, components)
+
+
+def _expectation_maximisation(
+    components: Gaussians, points: Points
+) -> tuple[Gaussians, Array, Array]:
+    """One step: the components, their masses, and the weights used."""
+    z, weights = points.z, truncated_weights(points.log_weights)
+    role = np.arange(len(components.mean))
+    shares = _responsibilities(components.log_ratios(z, components.whiten(z))) * weights[None]
+    own = xp.where(role[:, None] == 1, weights[None], shares)
+    moved = components.refit(z, own, guess=1.0, momentum=0.0)
+    moved = moved.where((role > 0) & xp.isfinite(moved.log_det), components)
+    return moved, shares.sum(axis=1), weights

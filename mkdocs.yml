@@ -15,6 +15,7 @@ nav:
   - Three uses: uses.md
   - Your own distribution or sampler: extending.md
   - Coming from another library: migrating.md
+  - References: references.md
   - API: api.md
   - Benchmarks: benchmarks.md
   - Architecture: architecture.md

@@ -1,4 +1,4 @@
-"""Monte Carlo integration in JAX."""
+"""Monte Carlo integration in JAX: importance sampling, quasi-Monte Carlo and VEGAS."""
 
 from . import plot
 from ._core.checks import EstimateWarning

@@ -1,19 +1,14 @@
-"""Time to a first printed answer, in new processes, beside the first release and vegas.
-
-It needs a git clone, from which it takes the first release.
-"""
+"""Time to a first printed answer, in new processes, beside vegas."""
 
 import json
 import os
 import pathlib
 import subprocess
 import sys
-import tempfile
 import time
 
 import numpy as np
 
-BASELINE = "896fa1a"
 ROUNDS = 3
 N = 2**20
 
@@ -28,8 +23,8 @@ def jaxmc_calls():
     key, cube = jax.random.key(0), lambda dim: jaxmc.Box(0, 1, dim=dim)
     peak = lambda x: jnp.exp(-100 * ((x - 0.5) ** 2).sum())
     other = lambda x: 1 / (0.01 + ((x - 0.3) ** 2).sum())
-    plain = lambda n=N, **options: jaxmc.integrate(peak, cube(4), key=key, n=n, **options)
-    auto = lambda f=peak, key=key: jaxmc.auto_integrate(f, cube(4), key=key, n=N)
+    plain = lambda n=N, key=key, **options: jaxmc.integrate(peak, cube(4), key=key, n=n, **options)
+    auto = lambda f=peak, key=key, **how: jaxmc.auto_integrate(f, cube(4), key=key, n=N, **how)
 
     def tune():
         start = jaxmc.TruncatedExponential(1.0, cube(20))
@@ -48,7 +43,13 @@ def jaxmc_calls():
             "`auto_integrate`, warm": auto,
         },
         {"`tune` on the 20-ball": tune},
+        {"`integrate` inside `jit`": lambda: jax.jit(lambda key: plain(key=key))(key)},
         {"`auto_integrate` inside `jit`": lambda: jax.jit(lambda key: auto(key=key))(key)},
+        {
+            'The same with `methods=["Separable"]`': lambda: jax.jit(
+                lambda key: auto(key=key, methods=["Separable"])
+            )(key)
+        },
     ]
 
 
@@ -101,26 +102,15 @@ def in_new_process(library, number, source):
 def main():
     from experiments.common import header, machine, row
 
-    root, now, then = pathlib.Path(__file__).parents[2], {}, {}
-
-    def keep_best(best, times):
-        best.update({name: min(best.get(name, t), t) for name, t in times.items()})
-
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", BASELINE, "jaxmc"], cwd=root)
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        for _ in range(ROUNDS):
-            keep_best(now, in_new_process("vegas", 0, root))
-            keep_best(now, in_new_process("black box", 0, root))
-            for number in range(len(jaxmc_calls())):
-                keep_best(now, in_new_process("jaxmc", number, root))
-                keep_best(then, in_new_process("jaxmc", number, release))
-
+    root, best = pathlib.Path(__file__).parents[2], {}
+    processes = [("jaxmc", number) for number in range(len(jaxmc_calls()))]
+    for process in [*processes, ("black box", 0), ("vegas", 0)] * ROUNDS:
+        times = in_new_process(*process, root)
+        best |= {name: min(best.get(name, seconds), seconds) for name, seconds in times.items()}
     print(machine())
-    header("Call", "Seconds", f"Speed-up on {BASELINE}", "Times vegas's")
-    for name, after in now.items():
-        speed_up = f"{then[name] / after:.1f}" if name in then else ""
-        row(name, f"{after:.3g}", speed_up, f"{after / now['vegas']:.1f}")
+    header("Call", "Seconds", "Times vegas's")
+    for name, seconds in best.items():
+        row(name, f"{seconds:.3g}", f"{seconds / best['vegas']:.1f}")
 
 
 if __name__ == "__main__":

@@ -104,19 +104,19 @@ def put(array: Any, index: Any, value: Any) -> Any:
 
 
 def take(table: Any, index: Any) -> Any:
-    """`table[index]`, where a NumPy table may meet a traced index."""
+    """Index a table, which may be NumPy's while the index is traced."""
     return (jnp.asarray(table) if in_jax(index) else table)[index]
 
 
 def pick(table: np.ndarray, index: Any) -> Any:
-    """`take`, for a few integers. JAX cannot batch a gather along an Explicit axis of a mesh."""
+    """Look up a few integers with no gather, which JAX cannot batch along an Explicit axis."""
     places = np.arange(len(table), dtype=index.dtype).reshape(-1, *(1,) * index.ndim)
     chosen = xp.where(places == index[None], table.reshape(places.shape), table.dtype.type(0))
     return chosen.sum(axis=0, dtype=table.dtype)
 
 
 def take_row(rows: Any, index: Any) -> Any:
-    """`take`, for an index that is known to be in range. It is quicker to compile."""
+    """The row at an index that is known to be in range. It compiles more quickly than `take`."""
     if in_jax(rows, index):
         return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
     return rows[index]
@@ -131,7 +131,7 @@ def typed_alike(*arrays: Any) -> Sequence:
 
 
 def put_row(rows: Any, index: Any, row: Any) -> Any:
-    """`put`, likewise."""
+    """A copy of the rows with a new one at an index that is known to be in range."""
     if in_jax(rows, index, row):
         rows, row = typed_alike(rows, row)
         return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
@@ -139,25 +139,25 @@ def put_row(rows: Any, index: Any, row: Any) -> Any:
 
 
 def count_like(array: Any, count: int, dtype: Any) -> Any:
-    """`arange` in the array's own library, so that a program holds no table of numbers."""
+    """A range in the array's own library, so that a program holds no table of numbers."""
     return (jnp if in_jax(array) else np).arange(count, dtype=dtype)
 
 
 def by_row(function: Callable, *arrays: Any) -> Any:
-    """`vmap`, for a function that returns one array."""
+    """Apply a function to each row of the arrays, and stack the results."""
     if in_jax(arrays):
         return jax.vmap(function)(*arrays)
     return np.stack([function(*rows) for rows in zip(*arrays, strict=True)])
 
 
 def stacked(first: Any, second: Any) -> Any:
-    """`stack` as a selection, which a CPU vectorises."""
+    """Stack two arrays by a selection, which a CPU vectorises."""
     is_first = np.array([True, False]).reshape(2, *(1,) * first.ndim)
     return xp.where(is_first, first[None], second[None])
 
 
 def as_complex(real: Any, imaginary: Any) -> Any:
-    """`real + 1j * imaginary`, where an infinite part would spoil the other."""
+    """Join two parts with no arithmetic, in which an infinite one would spoil the other."""
     if in_jax(real, imaginary):
         return lax.complex(real, imaginary)
     return np.stack([real, imaginary], -1).view(np.result_type(real, 1j))[..., 0]
@@ -210,7 +210,8 @@ def varied(tree: PyTree, axes: tuple) -> PyTree:
 
 
 def matching(build: Callable[[Callable], Any]) -> Any:
-    """`build(mark)`, a loop or a branch that applies `mark` to its states or its results.
+    """Call `build(mark)`, which makes a loop or a branch, and applies `mark` to its states or its
+    results.
 
     Inside a user's `shard_map` they must all vary between devices, if any does.
     """

@@ -114,7 +114,7 @@ def compiled(
     one_core: bool = False,
     inline: bool = False,
 ) -> Result:
-    """`function(*inputs)`, traced once for each combination of shapes and non-array inputs.
+    """Call a function, tracing it once for each combination of shapes and non-array inputs.
 
     With a mesh, every device runs the function and all must return the same result.
     """
@@ -131,7 +131,7 @@ def compiled(
 
 
 def traced_once(function: Callable[..., Result], *inputs: Any) -> Result:
-    """`function(*inputs)` in a trace. Every kernel gets the first trace, with its globals."""
+    """Call a function within a trace. Every kernel gets the first trace, with its globals."""
     return compiled(_with_own_constants, function, inputs, inline=True)
 
 
@@ -141,7 +141,7 @@ def _with_own_constants(function: Callable, inputs: tuple) -> Any:
 
 
 def memoised(function: Callable[..., Result], *inputs: Any) -> Result:
-    """`function(*inputs)`, for a result that holds no array and depends on no array's values."""
+    """Call a function once, if its result holds no array and depends on no array's values."""
     call, arrays = _Call.of(function, inputs, None)
     if call.may_change:
         return function(*inputs)

@@ -60,6 +60,6 @@ def inverse_lower(triangle: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
 
 
 @inverse_lower.defjvp
-def _inverse_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse = inverse_lower(*primals)
     return inverse, -matmul(matmul(inverse, jnp.tril(*tangents)), inverse)

@@ -40,12 +40,12 @@ def real(x: Any) -> Float[Array, "..."]:
 
 
 def clip(x: Any, low: Any, high: Any) -> Array:
-    """`clip`, without the checks that make NumPy's slow on small arrays."""
+    """Clip to a range, without the checks that make NumPy's slow on small arrays."""
     return xp.minimum(xp.maximum(x, low), high)
 
 
 def choose_finite(condition: Array, a: Array, b: Array) -> Array:
-    """`where`, between finite numbers. NumPy's own crawls on a condition that is random."""
+    """Choose between finite numbers. NumPy's `where` is slow on a condition that is random."""
     if in_jax(condition, a, b):
         return jnp.where(condition, a, b)
     return a * condition + b * ~condition
@@ -79,7 +79,7 @@ def _is_thin(*sizes: int) -> bool:
 
 
 def full_precision() -> AbstractContextManager:
-    """The same for a user's products, unless they chose otherwise: no error bar shows that bias."""
+    """Run a user's products in full precision by default, since no error bar shows that bias."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
 
 
@@ -90,7 +90,8 @@ def sum_axes(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:
 
 
 def running_sum(x: Array) -> Array:
-    """`cumsum` over the last axis. JAX's own brings 64-bit counters into a GPU's program."""
+    """The cumulative sum over the last axis. JAX's own brings 64-bit counters into a GPU's
+    program."""
     return _running(x, np.zeros((), x.dtype), lax.add) if in_jax(x) else xp.cumsum(x, -1, x.dtype)
 
 
@@ -100,7 +101,7 @@ def running_max(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def rising_sum(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`running_sum` of numbers that are not negative. A parallel one can dip by rounding."""
+    """The cumulative sum of numbers that are not negative, with no dip from parallel rounding."""
     if in_jax(x) and x.shape[-1] <= 64:  # a product is quicker to compile, and adds in one order
         return matmul(x, np.tri(x.shape[-1], dtype=x.dtype).T)
     sums = running_sum(x)
@@ -126,18 +127,18 @@ def log_abs(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def faint_exp(logs: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`exp`, or zero where that is negligible beside 1. NumPy crawls on subnormal numbers."""
+    """The exponential, or zero where it is negligible beside 1. Subnormal numbers are slow."""
     return xp.exp(xp.maximum(logs, -41)) * real(logs > -40)
 
 
 def log_sum_exp(logs: Float[Array, "k n"]) -> Float[Array, " n"]:
-    """Over the first axis. The libraries' own also handle signs, at several times the cost."""
+    """Reduce the first axis. The libraries' own also handle signs, at several times the cost."""
     top = frozen(xp.maximum(logs.max(axis=0), -1e30))
     return top + xp.log(sum_axes(faint_exp(logs - top[None])))
 
 
 def bits_as(x: Any, dtype: Any) -> Array:
-    """`view`, which JAX is slow to trace."""
+    """Read an array's bits as another type. JAX is slow to trace `view`."""
     return lax.bitcast_convert_type(x, dtype) if in_jax(x) else x.view(dtype)
 
 
@@ -218,7 +219,7 @@ class Scaled(NamedTuple):
 
 
 def with_derivative_of(value: Array, surrogate: Array) -> Array:
-    """`value`, differentiated as if it were `surrogate`, which costs nothing otherwise."""
+    """Return `value`, with the derivative of `surrogate`, which is otherwise never computed."""
     return _surrogate(value, surrogate) if is_traced((value, surrogate)) else value
 
 
@@ -238,7 +239,7 @@ def _surrogate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def frozen(tree: PyTree) -> PyTree:
-    """`stop_gradient` for trees that also hold functions and Python values."""
+    """Stop the gradient of a tree that may also hold functions and Python values."""
     if eager():
         return tree
     freeze = lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf

@@ -46,7 +46,7 @@ class Packing(NamedTuple):
         return xp.concatenate([flat(real(part)) for part in parts], -1)
 
     def pack_points(self, name: str, points: PyTree) -> Float[Array, "*batch size"]:
-        """`pack`, for what a user gave as one point or a batch of them."""
+        """Check and pack what a user gave as one point or a batch of them."""
         try:
             leaves = self.tree.flatten_up_to(points)
         except (TypeError, ValueError) as error:

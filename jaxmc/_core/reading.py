@@ -123,7 +123,7 @@ def footprint(jaxpr: Jaxpr, varying: int = 1) -> int:
 
 
 def work(jaxpr: Jaxpr, varying: int = 1) -> int:
-    """`footprint`, with every turn of a loop counted: a rough measure of time."""
+    """How many numbers are computed for each point, in all turns of loops: a measure of time."""
 
     def cost(equation: JaxprEqn) -> int:
         name, size = equation.primitive.name, _size(equation)

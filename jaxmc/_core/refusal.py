@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 
 def refuse_zero_derivative(output: Array, inputs: list[Array], message: str) -> Array:
-    """`output`, whose derivative is a `TypeError` if `inputs` move and none of that reaches it."""
+    """Return `output`. Its derivative is a `TypeError` if `inputs` move and it has none."""
 
     @jax.custom_jvp
     def guard(output: Array, inputs: list[Array]) -> Array:

@@ -111,7 +111,7 @@ def uniforms(words: Words, rows: int, index: UInt32[Array, " width"]) -> Array:
         return stacked(u.real, u.imag).reshape(2 * pairs, -1)[:rows]
 
     def hashed_twice() -> Array:
-        """The same numbers. Each depends on its own place alone, so it fuses with what uses it."""
+        """Each number is hashed from its own place alone, so it fuses with what uses it."""
         row = jnp.arange(rows, dtype=jnp.uint32)
         a, b = hashed(jnp.where(row < pairs, row, row - pairs))
         return to_unit(jnp.where((row < pairs)[:, None], a, b))

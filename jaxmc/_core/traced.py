@@ -73,7 +73,7 @@ def trace_linearised(linearise: Callable, argument: PyTree) -> tuple[Traced, Tra
 
 
 def as_constant(function: Callable[..., Result], *inputs: Any) -> Result:
-    """`function(*inputs)`, with no derivative: not even for what its functions close over."""
+    """Call a function with no derivative: not even for what its functions close over."""
     if eager():
         return function(*inputs)
     others = []

@@ -43,7 +43,7 @@ class Adapted(AbstractReweighted):
         return switch(self.chosen, [functools.partial(use, method) for method in self.methods])
 
     def _map(self, use: Callable[[AbstractMethod], Any]) -> Any:
-        """The same for the part after the spline. Methods that share a map share a branch."""
+        """Apply a function to the chosen method less its spline. Alike maps share a branch."""
         if not in_jax(self.chosen) or len(self.methods) == 1:
             return self._use(use)
         bare = [dataclasses.replace(method, spline=None) for method in self.methods]
@@ -98,7 +98,7 @@ class Adapted(AbstractReweighted):
         return to_host(self)._look_up(lambda method: method.is_mixture)
 
     def with_spline(self, use: Callable[[Spline], Any], otherwise: Any) -> Any:
-        """`use` the chosen method's spline, if it has one. It is compiled once for all methods."""
+        """Apply a function to the chosen method's spline, if it has one, in a single branch."""
         splines = [method.spline for method in self.methods if method.spline is not None]
         chosen = lambda: use(self._use(lambda method: method.spline or splines[0]))
         has_one = self._look_up(lambda method: method.spline is not None)
@@ -113,7 +113,7 @@ class Adapted(AbstractReweighted):
         return cond(self.in_probit, lambda: points, lambda: normal_quantile(points))
 
     def draw_located(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Callable[[], Array]]:
-        """`draw_relative`, and a function that gives the same points in probit space."""
+        """Points, their log density over the base's, and a function for them in probit space."""
         (points, log_ratio), to_base = self._place(u), frozen(self.base).map_chunk
         x = cond(self.in_probit, lambda: to_base(points, normal=True), lambda: to_base(points))
         return x, log_ratio, lambda: self._to_probit(points)

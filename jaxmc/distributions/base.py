@@ -47,7 +47,8 @@ class Traits(NamedTuple):
     """What is known about a distribution at trace time.
 
     Attributes:
-        mapped: False if `map` only seeds another library's sampler, which wastes balanced points.
+        mapped: False if `map` only seeds another library's sampler, which wastes quasi-random
+            points.
         invertible: Whether it has `unmap_point`.
         fills_support: Whether the density is positive on all of `support`, or everywhere if none.
         continuous: Whether `map` is known to have no jump. If not, its operations are read.
@@ -147,19 +148,19 @@ class AbstractDistribution(eqx.Module):
         return Traits()
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
-        """`map` for points in columns, from uniform numbers or from standard `normal` ones.
+        """Points in columns, from uniform numbers or from standard `normal` ones.
 
         Normal numbers resolve both tails, so an override can reach further into the upper one.
         """
         return over_points(self.map)(as_uniform(u, normal).reshape(*self.uniform_shape, -1))
 
     def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
-        """`map_chunk`, and log densities that are differentiated with the points held fixed."""
+        """Points in columns, and their log densities, differentiated with the points held fixed."""
         x = frozen(frozen(self).map_chunk(u, normal))  # its derivative is not even traced
         return x, over_points(self._log_density_inside)(x)
 
     def move_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
-        """`map_chunk`, to be differentiated, and zeros with the score of what cannot move.
+        """Points for a pathwise derivative, and zeros that have the score of what cannot move.
 
         Points move with the parameters unless the map may jump.
         """
@@ -187,7 +188,7 @@ class AbstractDistribution(eqx.Module):
         raise NotImplementedError
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
-        """`x`, moving with the support when differentiated, and the Jacobian of that motion."""
+        """The point as it moves with the support's bounds, and the Jacobian of that motion."""
         if self.support is None:
             return x, real(1.0)
         x = self.support.carry(x)
@@ -195,7 +196,7 @@ class AbstractDistribution(eqx.Module):
         return x, jnp.abs(self.support.stretch() * (1 if local is None else local))
 
     def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        """`log_density` at a point known to be in the support."""
+        """The log density at a point known to be in the support."""
         return self.log_density(x)
 
 
@@ -226,13 +227,13 @@ def named(packing: Packing | None, x: Array) -> PyTree:
 
 
 def flat(distribution: AbstractDistribution, name: str, points: PyTree) -> PyTree:
-    """The inverse of `named`."""
+    """Points as users give them, made flat if they have names."""
     packing = distribution.packing
     return points if packing is None else packing.pack_points(name, points)
 
 
 def as_uniform(u: Array, normal: bool) -> Array:
-    """The inverse of `as_input`."""
+    """Uniform numbers, from either uniform or standard `normal` ones."""
     return open_unit(normal_cdf(u)) if normal else u
 
 

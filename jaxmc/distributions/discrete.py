@@ -47,7 +47,7 @@ def entry_of(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array,
 
 
 def choose_entry(probs: Float[Array, " k"], u: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-    """`entry_of` with no derivative in `probs`, and zeros that have the choice's score."""
+    """Choose entries with no derivative in `probs`, and give zeros that have the choice's score."""
     entry, rest = entry_of(frozen(probs), u)
     return entry, rest, zeros_with_derivative_of(jnp.log(look_up(probs, entry)))
 

@@ -30,7 +30,7 @@ def enough_points(proposal: AbstractDistribution, n: int) -> float:
 
 
 def safely_refit(proposal: Family, points: Points, weights: Weights) -> Family:
-    """`proposal.refit`, for weights of any size and any sum.
+    """Refit a proposal to points with weights of any size and any sum.
 
     With few effective points, the proposal's own points make up the rest of the weight, as a
     conjugate prior would. With none, or if the fit fails, the proposal stays as it is.
@@ -110,7 +110,7 @@ def bisect(score: Callable[[Array], Array], bracket: Bracket) -> Array:
 
 
 def bisect_profile(score: Callable, outer: Bracket, inner: Bracket) -> tuple[Array, Array]:
-    """The same for two parameters, by the profile likelihood of the one with fewer elements."""
+    """Maximise a likelihood of two parameters, by the profile of the one with fewer elements."""
     if outer[0].size > inner[0].size:
         return bisect_profile(lambda b, a: score(a, b)[::-1], inner, outer)[::-1]
     best_inner = lambda a: bisect(lambda b: score(a, b)[1], inner)

@@ -75,11 +75,11 @@ class Gamma(AbstractSeparable):
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         log_x = jnp.log(jnp.maximum(x, tiny()))
-        inside = _log_slope(self.concentration, log_x + jnp.log(self.rate)) - log_x
+        inside = _log_density_of_log(self.concentration, log_x + jnp.log(self.rate)) - log_x
         return jnp.where(none_positive(-x), inside.sum(), -jnp.inf)
 
 
-def _log_slope(a: Array, log_x: Array) -> Array:
+def _log_density_of_log(a: Array, log_x: Array) -> Array:
     """The log density of log x, at rate 1."""
     return a * log_x - jnp.exp(log_x) - gammaln(a)
 
@@ -94,7 +94,9 @@ def _log_quantile(a: Array, below: Array, above: Array) -> Array:
     def step(_: int, log_x: Array) -> Array:
         x = jnp.exp(log_x)
         log_tail = jnp.log(jnp.maximum(jnp.where(lower, gammainc(a, x), gammaincc(a, x)), tiny()))
-        move = (target - log_tail) * jnp.exp(jnp.minimum(log_tail - _log_slope(a, log_x), 30))
+        move = (target - log_tail) * jnp.exp(
+            jnp.minimum(log_tail - _log_density_of_log(a, log_x), 30)
+        )
         return jnp.maximum(log_x + jnp.clip(jnp.where(lower, move, -move), -2, 1), least)
 
     # The larger of the series for small x and the Wilson-Hilferty approximation.
@@ -108,10 +110,10 @@ def _log_quantile(a: Array, below: Array, above: Array) -> Array:
 def _log_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Implicit differentiation of P(a, x) = below (Figurnov, Mohamed and Mnih, 2018)."""
     (a, *_), (d_a, d_below, _), log_x = primals, tangents, _log_quantile(*primals)
-    inverse_slope = jnp.exp(-_log_slope(a, log_x))
-    exact = -lax.igamma_grad_a(*frozen((a, jnp.exp(log_x)))) * inverse_slope
+    inverse_density = jnp.exp(-_log_density_of_log(a, log_x))
+    exact = -lax.igamma_grad_a(*frozen((a, jnp.exp(log_x)))) * inverse_density
     # JAX has no derivative of that.
-    return log_x, with_derivative_of(exact, _drift(a, log_x)) * d_a + inverse_slope * d_below
+    return log_x, with_derivative_of(exact, _drift(a, log_x)) * d_a + inverse_density * d_below
 
 
 def _drift(a: Array, log_x: Array) -> Array:

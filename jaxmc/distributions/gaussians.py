@@ -66,7 +66,7 @@ class Gaussians(NamedTuple):
         return self.mean[:, :, None] + times(self.factor, noise)
 
     def colour_chosen(self, chosen: Bool[Array, "k n"], noise: Array) -> Float[Array, "dim n"]:
-        """`colour`, with one component for each point. Products select faster than gathers."""
+        """Map noise through one component for each point. Products select faster than gathers."""
         mean = matmul(self.mean.T, real(chosen))
         if self.factor.ndim == 2:
             return mean + matmul(self.factor.T, real(chosen)) * noise
@@ -95,7 +95,7 @@ class Gaussians(NamedTuple):
         Args:
             guess: The relative variance to assume where there are next to no points.
             momentum: How much to widen along the mean's step, which keeps a component that is still
-                climbing from collapsing on a hillside.
+                moving from collapsing before it reaches a mode.
             shrinkage: How much of the noise to shrink away. With 0 this is maximum likelihood.
         """
         dim, products = len(z), None

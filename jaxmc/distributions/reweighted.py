@@ -45,7 +45,7 @@ class AbstractReweighted(AbstractDistribution):
 
     @abc.abstractmethod
     def move_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
-        """`draw_relative`, with the derivatives and the score of `move_chunk`."""
+        """Points for a pathwise derivative, their log density over the base's, and the score."""
 
     @abc.abstractmethod
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:

@@ -24,7 +24,7 @@ class TruncatedNormal(AbstractLocationScale, AbstractOnBox):
 
     Args:
         loc: The centre before truncation: one value for all axes, or one for each.
-        scale: The standard deviation before truncation, likewise.
+        scale: The standard deviation before truncation, for all axes or for each.
         box: The support. Sides may be infinite.
     """
 

@@ -45,7 +45,7 @@ class Box(AbstractDomain):
 
     Args:
         lower: One bound for all axes, or one for each.
-        upper: Likewise.
+        upper: One bound for all axes, or one for each.
         dim: The number of axes, if both bounds are scalars and points are vectors.
     """
 

@@ -88,7 +88,7 @@ class Region(AbstractDomain):
         return matching(loop)[0]
 
     def _slice_at(self, x: Point) -> Box:
-        """`_box_at`, and empty where a limit is NaN and rounding explains it.
+        """The limits at a point, made empty where a limit is NaN and rounding explains it.
 
         So near earlier faces, the 1 - x² - y² under a root may well come out below zero.
         """

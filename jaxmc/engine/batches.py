@@ -19,7 +19,7 @@ from .tiles import TILE
 def in_batches(
     function: Callable, fixed: Any, points: PyTree, widest: int, devices: Devices = Devices()
 ) -> PyTree:
-    """`function(fixed, points)`, where the last axis of `points` and the result counts points.
+    """Call `function(fixed, points)` in batches along the last axis, and join the results.
 
     The `devices` all hold the points. Each evaluates its share, and all get the whole result.
     """

@@ -111,7 +111,7 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tu
 def moments_of_chunk(
     replay: Replay, covariance: bool, chunk: Chunk, masked: Masked
 ) -> tuple[Array, Array]:
-    """`differentiable_moments`, for a run of one chunk, which needs no second visit."""
+    """The differentiable moments of a run of one chunk, which needs no second visit."""
     sums, second = _terms(replay, covariance, chunk, masked)
     means = with_derivative_of(replay.centre, sums)
     moved = replay.residual(means - replay.centre)

@@ -62,7 +62,7 @@ class _Call(NamedTuple):
         return jax.core.eval_jaxpr(self.jaxpr, [], *leaves)
 
     def afresh(self, leaves: Sequence) -> list:
-        """`run`, without reading the residuals among the operands, so that they can be dropped."""
+        """Run the call and find its residuals anew, so that those among the operands can go."""
         if self.reread is not None:
             inputs, residuals, find = self.reread
             leaves = [*leaves[:inputs], *find(leaves[:inputs]), *leaves[inputs + residuals :]]
@@ -70,7 +70,7 @@ class _Call(NamedTuple):
 
 
 def in_groups(work: Callable[[], PyTree], room: Room, freeze: bool = False) -> PyTree:
-    """`work()`, with as much of a batch at once as there is `room` for.
+    """Do the `work` with as much of a batch at once as there is `room` for.
 
     With `freeze`, there is no derivative.
     """
@@ -85,7 +85,7 @@ def in_groups(work: Callable[[], PyTree], room: Room, freeze: bool = False) -> P
 
 
 def _bind(function: Callable, leaves: Sequence, like: _Call) -> list:
-    """`function(leaves)`, as a call with these other parameters. Its constants come last."""
+    """Call `function(leaves)` through the primitive, whose last operands are its constants."""
     traced, _ = trace(function, list(leaves))
     jaxpr, count = traced.jaxpr, len(traced.closed_over)
     jaxpr = jaxpr.replace(invars=[*jaxpr.invars[count:], *jaxpr.invars[:count]])

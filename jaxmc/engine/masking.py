@@ -45,7 +45,7 @@ class _Plan(NamedTuple):
 
 
 def traced_at_point(weigh: Any, drawn: Drawn, axes: tuple) -> Traced:
-    """`weigh`, which takes a chunk, as `weigh_masked` needs it."""
+    """Trace a function of a chunk at one point, which is the form that `weigh_masked` takes."""
 
     def at_point(point: PyTree) -> tuple:
         results = weigh(jax.tree.map(lambda leaf: leaf[..., None], point))

@@ -22,7 +22,7 @@ _DOT_OF_COLUMNS = (((0,), (0,)), ((1,), (1,)))
 
 
 def with_quick_sums(function: Callable, chunk: PyTree) -> PyTree:
-    """`function(chunk)`, where the last axis counts points."""
+    """Call a function on a chunk, whose last axis counts points, with its short sums rewritten."""
     traced, _ = trace(function, chunk)
     return dataclasses.replace(traced, jaxpr=_rewritten(traced.jaxpr))(chunk)
 

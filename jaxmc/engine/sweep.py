@@ -130,7 +130,7 @@ def _turns(job: Job, log: Log, places: Array, start: Any, stop: Any, stratified:
 
 
 def _fused_turns(job: Job, log: Log, places: Array, start: Any, stop: Any, stratified: bool) -> Log:
-    """The same, but no point is kept. Any that must be looked at are drawn again afterwards."""
+    """Log chunks without keeping their points. Any that must be looked at are drawn again."""
     assert job.fused is not None
     (draw, weigh, width), lanes = job.fused, np.prod(log.extremes.shape[2:4]).item()
     slots = min(floor_power_of_two(_MOST_REDRAWN // (len(places) * lanes)), 1024, width)

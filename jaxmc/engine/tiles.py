@@ -23,7 +23,8 @@ def as_tiles(rows: Array) -> Array:
 
 
 def in_tiles(evaluate: Callable, place: UInt32[Array, "3"], width: int, tile: int = TILE) -> PyTree:
-    """`evaluate(width, place)`. A leaf is a scalar, or has points or positions last."""
+    """Evaluate a chunk tile by tile. A leaf of the result is a scalar, or has points or positions
+    last."""
     if width % tile:
         return evaluate(width, place)
     lap, first, count = place

@@ -26,7 +26,7 @@ _SPARE_POINTS = 8
 
 
 def in_one_pass(run: Run, met: Offenders | None) -> Summary:
-    """`Run.measure` and `differentiable`, with no loop and no second visit."""
+    """Measure a small run and make it differentiable, with no loop and no second visit."""
     job, layout, stage = run.jobs[0], run.schedule.layout, np.int32(0)
 
     def work() -> tuple:

@@ -34,7 +34,7 @@ def integrate(
     pass_key: bool = False,
     gradient: Literal["score", "pathwise"] = "score",
 ) -> Estimate:
-    """Estimate the integral of `f` over a domain.
+    """Estimate the integral of `f` over a domain, by Monte Carlo or importance sampling.
 
     Args:
         f: `f(x, *args)` takes one point and returns a bool, a real or complex array, or a pytree
@@ -59,7 +59,7 @@ def integrate(
             random, the result estimates the integral of its mean.
         gradient: How a distribution's parameters are differentiated. With "score" the points stay
             where they are, which suits any `f`. With "pathwise" they move, so that for a fixed key
-            `grad` is the slope of `value`. That is far less noisy, and needs a continuous `f`.
+            `grad` is the derivative of `value`. That is far less noisy, and needs a continuous `f`.
     """
     require_domain(domain)
     problem = pose(f, domain, proposal, args, controls, log, pass_key)

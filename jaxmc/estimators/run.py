@@ -88,7 +88,7 @@ def run(
 
 
 def for_platform(work: Callable[[Options], Result], problem: Problem, options: Options) -> Result:
-    """`work`, with chunks that suit the platform which it will run on."""
+    """Do the `work` with chunks that suit the platform which it will run on."""
     is_few = options.n <= (options.chunk_size or few_points(problem)) and options.tolerance is None
     if problem.opaque or is_few:  # a program that calls a black box cannot be exported
         return work(options)

@@ -39,7 +39,7 @@ _LARGEST_COVARIANCE = 2048
 
 
 def few_points(problem: Problem) -> int:
-    """So many points are one chunk on any platform."""
+    """The number of points that fit in one chunk on any platform."""
     return chunk_size_for(problem, True, problem.footprint)
 
 
@@ -83,7 +83,7 @@ class Run(NamedTuple):
         return Run(problem, key, options, jobs, schedule, spent)
 
     def posed(self, problem: Problem) -> "Run":
-        """The same points for another integrand, as far as a derivative goes."""
+        """This run, with another integrand for its derivative to evaluate at the same points."""
         if eager():
             return self
         return self._replace(problem=problem, jobs=[reweighing(self.jobs[0], problem)])
@@ -138,7 +138,7 @@ class Run(NamedTuple):
         return summary, coefficients
 
     def measure(self, met: Offenders | None = None) -> tuple[Summary, Moments, Array, Array]:
-        """`accumulate` and `conclude`: all that `differentiable` needs."""
+        """Run every chunk and judge the result. That is all that `differentiable` needs."""
 
         def both() -> tuple[Summary, Moments, Array, Array]:
             tally, stage = self.accumulate(met)
@@ -148,7 +148,7 @@ class Run(NamedTuple):
         return self.in_groups(both)
 
     def in_groups(self, measure: Callable[[], Result]) -> Result:
-        """`measure()`, with no derivative and with flat memory under `vmap`."""
+        """Call `measure` with no derivative and with flat memory under `vmap`."""
         self.show_to_checkify()
         return in_groups(measure, self.room, freeze=True)
 

@@ -51,7 +51,8 @@ def needs_more(function: Callable) -> bool:
 
 
 def call(function: Callable, x: Array, args: tuple) -> PyTree:
-    """`function(x, *args)`, traced only once, so that every kernel holds the same function."""
+    """Call a function at a point. It is traced only once, so that every kernel holds the same
+    function."""
     return compiled(_call, function, x, args, inline=True)
 
 

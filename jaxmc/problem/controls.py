@@ -16,7 +16,7 @@ from .integrand import Integrand, require_function
 
 
 class Control(eqx.Module):
-    """A function with a known integral, whose sampling error is used to cancel the integrand's.
+    """A control variate: a function with a known integral, whose error cancels the integrand's.
 
     A fitted coefficient is applied only to points that it was not fitted on, so it adds no bias.
 

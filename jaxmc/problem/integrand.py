@@ -82,7 +82,7 @@ class Output:
 
     @property
     def is_indicator(self) -> np.ndarray:
-        """`booleans`, for each row."""
+        """Whether each row holds booleans."""
         leaves = zip(self.packing.shapes, self.packing.complex, strict=True)
         return np.repeat(self.booleans, [math.prod(shape) * (1 + c) for shape, c in leaves])
 
@@ -161,7 +161,7 @@ class Integrand(NamedTuple):
     def guarded(
         self, x: Float[Array, "*point n"], words: UInt32[Array, "2 n"] | None = None
     ) -> Float[Array, "size n"]:
-        """The same, but an error to differentiate if no derivative gets through the function."""
+        """Evaluate a chunk. Differentiating it is an error if the function is a pure step."""
         traced, _ = trace(lambda x: self(x, words), x)
         pairs = zip([*traced.closed_over, x], reading.inputs_read(traced.jaxpr), strict=True)
         inputs = [leaf for leaf, is_read in pairs if is_read and is_traced(leaf)]

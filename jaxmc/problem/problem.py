@@ -111,7 +111,7 @@ class Problem(NamedTuple):
 
     @property
     def work(self) -> int:
-        """The same, with every turn of a loop counted."""
+        """How many numbers they compute for each point, with every turn of a loop counted."""
         return sum(g.output.work for g in self._functions)
 
     @property
@@ -235,7 +235,7 @@ class Problem(NamedTuple):
         return x, None if self.relative else over_points(source._log_density_inside)(x), score
 
     def draw_corrected(self, u: Array, log_density: Array | None) -> tuple[Drawn, Scaled | None]:
-        """`draw`, and what a surrogate adds to each weighted value."""
+        """The points, and what a surrogate adds to each weighted value."""
         if not isinstance(self.surrogate, Surrogate):
             return self.draw(u, log_density), None
         x, log_q, locate = freeze_domains(self.source).draw_located(u)
@@ -246,7 +246,7 @@ class Problem(NamedTuple):
         return drawn, frozen(self.surrogate.correction(locate, log_q))
 
     def with_score(self, drawn: Drawn) -> Drawn:
-        """With what a derivative in the parameters of an expectation's distribution needs.
+        """Add what a derivative in the parameters of an expectation's distribution needs.
 
         That is kept apart from `weigh`, since it counts at points where the integrand is zero too.
         """

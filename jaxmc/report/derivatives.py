@@ -11,7 +11,7 @@ from .summary import Summary
 def attach_derivatives(
     summary: Summary, means: Array, spread: Array, factor: Float[Array, ""] | None
 ) -> Summary:
-    """The same summary, with the derivatives of the `differentiable_moments`.
+    """Give a summary the derivatives of the `differentiable_moments`.
 
     `factor` turns a mean into an integral; None is a ratio.
     """

@@ -41,7 +41,7 @@ def misplaced_edge(ends: Ends, output: Output) -> Row:
 
 
 def misplaced_jump(ends: Ends, error: Row, dim: int) -> Row:
-    """The same for an integrand that may jump between any two of its values.
+    """An error of one point's worth, for an integrand that may jump between any two of its values.
 
     In more dimensions the points agree only on a jump along an axis, and then far too well.
     """
@@ -50,7 +50,7 @@ def misplaced_jump(ends: Ends, error: Row, dim: int) -> Row:
 
 
 def unseen_jump(ends: Ends, typical: Row, is_weighted: bool) -> Row:
-    """The same for a jump that no point crossed, where the values give no hint of its size.
+    """An error of one typical point, for a jump that none crossed and whose size is unknown.
 
     They give none if they are all equal, or if a proposal may have made them so.
     """
@@ -58,7 +58,7 @@ def unseen_jump(ends: Ends, typical: Row, is_weighted: bool) -> Row:
 
 
 def stray_point(ends: Ends) -> Row:
-    """The same for a mixture.
+    """An error of one point's worth, for a mixture.
 
     Each broad component has a sliver of the cube that lands on a narrow one's peak. Quasi-random
     points can all miss it, and agree.

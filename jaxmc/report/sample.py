@@ -100,18 +100,18 @@ def _sizes(log_weights: Array) -> Float[Array, " n"]:
     return xp.exp(log_weights - xp.maximum(log_weights.max(), -1e30))
 
 
-def _luck(key: PRNGKeyArray, purpose: int, rows: int, count: int) -> Float[Array, "rows count"]:
+def _uniforms(key: PRNGKeyArray, purpose: int, rows: int, count: int) -> Float[Array, "rows count"]:
     return uniforms(seed(key, purpose), rows, np.arange(count, dtype=np.uint32))
 
 
 def _resample(
     points: PyTree, log_weights: Array, signs: Array, key: PRNGKeyArray, m: int
 ) -> PyTree:
-    """Stratified resampling. Whole tickets add up exactly, where floats lose light points."""
+    """Stratified resampling (Kitagawa, 1996), in whole tickets: floats would lose light points."""
     points, sizes, signs = to_host(points), _sizes(to_host(log_weights)), to_host(signs)
     shares = _TICKETS * divide(sizes, sizes.sum())
-    tickets = xp.floor(shares) + real(_luck(key, 12, 1, len(sizes))[0] < shares % 1)
-    ends, (within, order) = running_sum(tickets.astype(np.int32)), _luck(key, 13, 2, m)
+    tickets = xp.floor(shares) + real(_uniforms(key, 12, 1, len(sizes))[0] < shares % 1)
+    ends, (within, order) = running_sum(tickets.astype(np.int32)), _uniforms(key, 13, 2, m)
     drawn = (real(xp.argsort(order)) + within) / m * real(ends[-1])
     picks = xp.searchsorted(ends, xp.minimum(drawn.astype(np.int32), ends[-1] - 1), side="right")
     picked = lambda rows: xp.where(_one_sign(signs), take(rows, picks), np.nan)
@@ -128,7 +128,7 @@ def _unweight(
     is_enough = (above <= share * (above + running_sum(ranked))) & (ranked > 0)
     envelope = xp.where(is_enough, ranked, 1.0).min()
 
-    is_kept = _luck(key, 14, 1, len(sizes))[0] * envelope < sizes
+    is_kept = _uniforms(key, 14, 1, len(sizes))[0] * envelope < sizes
     count, weights = is_kept.sum(dtype=np.int32), real(signs) * xp.maximum(sizes / envelope, 1)
     if eager():
         points, weights = jax.tree.map(lambda rows: rows[is_kept], (points, weights))

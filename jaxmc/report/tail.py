@@ -1,4 +1,7 @@
-"""The tail of the weighted values, as the bins of extremes show it."""
+"""The tail of the weighted values, as the bins of extremes show it.
+
+Its index is the Pareto k of Vehtari, Simpson, Gelman, Yao and Gabry (2024).
+"""
 
 from typing import NamedTuple
 

@@ -25,7 +25,8 @@ class Layout:
         error_from: What the error is estimated from. "replicates" suits any design. With the two
             kinds of pair, each position holds two points.
         lap: The index restarts, with the next lap number, after this many positions.
-        nested: Whether the first 2^k positions are balanced for every k, and not just whole laps.
+        nested: Whether the first 2^k positions are equidistributed for every k, not just whole
+            laps.
         spectral: Whether the error can fall faster than any power, if the integrand is smooth.
     """
 

@@ -16,7 +16,10 @@ class IID(AbstractSampler):
 
 
 class Antithetic(AbstractSampler):
-    """Pairs u and 1 - u. They help a monotone integrand, and hurt a symmetric one."""
+    """Antithetic pairs u and 1 - u (Hammersley and Morton, 1956).
+
+    They help a monotone integrand, and hurt a symmetric one.
+    """
 
     def layout(self, n: int, dim: int, block: int) -> Layout:
         self._require_at_least(2, n)

@@ -13,7 +13,8 @@ _MOST_CELLS = 2**20  # finer cells gain nothing, and float32 could not tell them
 
 
 class LatinHypercube(AbstractSampler):
-    """One point in each of many slices of every axis. It removes the additive part of the variance.
+    """Latin hypercube sampling (McKay, Beckman and Conover, 1979): one point in each of many
+    slices of every axis. It removes the additive part of the variance.
 
     Args:
         replicates: The number of independent hypercubes, whose spread gives the error.

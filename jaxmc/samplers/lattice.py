@@ -15,7 +15,9 @@ _STORED_BITS = 22
 
 
 class Lattice(AbstractSampler):
-    """Randomly shifted rank-1 lattices. The smoother the integrand, the faster the error falls.
+    """Randomised quasi-Monte Carlo with shifted rank-1 lattices (Cranley and Patterson, 1976).
+
+    The smoother the integrand, the faster the error falls.
 
     Args:
         replicates: The least number of independent shifts, whose spread gives the error. Each has

@@ -17,7 +17,9 @@ _MOST_SELECTED = 16  # replicates
 
 
 class Sobol(AbstractSampler):
-    """Scrambled Sobol points. On smooth integrands the error falls as fast as n^(-3/2).
+    """Randomised quasi-Monte Carlo with the points of Sobol (1967), scrambled (Matoušek, 1998).
+
+    On smooth integrands the error falls as fast as n^(-3/2) (Owen, 1997).
 
     Args:
         replicates: The least number of independent scramblings, whose spread gives the error.

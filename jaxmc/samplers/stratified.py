@@ -21,7 +21,8 @@ _MOST_CELLS = 2**20
 
 
 class Stratified(AbstractSampler):
-    """Points spread over strata, in independent pairs whose differences give the error.
+    """Stratified sampling, with pairs in each stratum whose differences give the error (Haber,
+    1966).
 
     Args:
         strata: The number of cells on every axis; a tuple with one number for each axis; or a

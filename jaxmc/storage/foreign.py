@@ -39,7 +39,7 @@ def numbers_in(value: Any) -> list:
 
 
 def refill(name: str, saved: list, like: Any, arrays_only: bool) -> Any:
-    """`like`, with the saved numbers in place of its own."""
+    """A copy of `like`, with the saved numbers in place of its own."""
     if like is None:
         raise ValueError(f"The file holds a {name}, which needs code. Pass `like=` such an object.")
     leaves, structure = jax.tree.flatten(like)

@@ -52,7 +52,7 @@ def tune(
     progress: bool = False,
     pass_key: bool = False,
 ) -> Tuned:
-    """Lower the variance of an integral by gradient descent on a proposal's parameters.
+    """Lower the variance of importance sampling by gradient descent on a proposal's parameters.
 
     If the start sees next to nothing, the whole space is searched first, at a cost of up to 2^17
     evaluations. A `Vegas` map first takes eight classical iterations. The result averages the last

@@ -24,6 +24,7 @@ from .external import External
 from .fitting import Points, Weights, safely_refit, weighted_mean, with_floor
 from .libraries import is_foreign
 from .parameters import Positive
+from .weights import effective_size
 
 _NO_CONTAINER = AbstractDistribution | AbstractDomain  # though each is a pytree
 
@@ -210,13 +211,12 @@ class Mixture(AbstractDistribution):
         """One step of EM, as in mixture population Monte Carlo (Cappé et al., 2008)."""
         terms = jax.vmap(self._log_terms)(points)
         responsibilities = jax.nn.softmax(jnp.nan_to_num(terms), axis=1)
-        components = [
-            safely_refit(component, points, weights * own)
-            for component, own in zip(self.components, responsibilities.T, strict=True)
-        ]
-        return type(self)(
-            components, with_floor(weighted_mean(responsibilities, weights), self.weights)
-        )
+        masses = weighted_mean(responsibilities, weights)
+        # A component with less than one point's worth stays where it is, in case the mass returns.
+        has_points = masses * effective_size(weights) >= 1
+        shares = jnp.where(has_points[:, None], responsibilities.T * weights[None], 0.0)
+        components = list(map(safely_refit, self.components, itertools.repeat(points), shares))
+        return type(self)(components, with_floor(masses, self.weights))
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         motions = jax.tree.leaves([c.follow_support(lax.stop_gradient(x)) for c in self.components])

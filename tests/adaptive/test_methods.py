@@ -147,21 +147,21 @@ def test_an_integrand_with_no_gradient_is_called_at_most_n_times():
 NAMES = [method.name for method in METHODS]
 
 
-def disc_peak(x, radius):
-    return jnp.exp(-2 * ((x - 0.3) ** 2).sum()) * (x[0] + x[1] < radius)
+def half_peak(x, edge):
+    return jnp.where(x[0] + x[1] < edge, jnp.exp(-2 * ((x - 0.3) ** 2).sum()), 0)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_each_method_works_alone(name):
     """Also where its fit fails: a constant has no gradient, no surface and no peak."""
     space, how = jaxmc.Box(-5, 5, dim=2), dict(key=KEY, n=2**17, methods=[name])
-    half = jaxmc.auto_integrate(disc_peak, space, args=(0.6,), **how)
+    half = jaxmc.auto_integrate(half_peak, space, args=(0.6,), **how)
     assert_sound(half, math.pi / 4, within=0.01)
-    assert_honest(jaxmc.auto_integrate(lambda x: 1.0 * (x[0] < 9), space, **how), 100)
-    tuned = jaxmc.adapt(disc_peak, space, args=(0.6,), **how | dict(n=2**15))
+    assert_honest(jaxmc.auto_integrate(lambda x: jnp.where(x[0] < 9, 1.0, 0), space, **how), 100)
+    tuned = jaxmc.adapt(half_peak, space, args=(0.6,), **how | dict(n=2**15))
     assert tuned.method == name and {method.name for method in tuned.proposal.methods} == {name}
     with warns("no_hits"):
-        assert jaxmc.auto_integrate(disc_peak, space, args=(-20.0,), **how).value == 0
+        assert jaxmc.auto_integrate(half_peak, space, args=(-20.0,), **how).value == 0
 
 
 def test_a_transformation_holds_only_the_methods_named():

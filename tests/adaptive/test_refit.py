@@ -41,12 +41,18 @@ FAMILIES = {  # from unconstrained parameters, and those of the points
     "Rayleigh": (lambda t: jaxmc.Rayleigh(np.exp(t[0])), [-9]),
     "Gamma": (lambda t: jaxmc.Gamma(np.exp(t[:2]), np.exp(t[2])), [-1, 3, 2]),
     "CosinePower": (lambda t: jaxmc.CosinePower(np.expm1(t[0])), [3]),
-    "TruncatedExponential": (lambda t: jaxmc.TruncatedExponential(t, SQUARE), [-30, 0.05]),
-    "a shared rate": (lambda t: jaxmc.TruncatedExponential(t[0], SQUARE), [5]),
-    "PowerLaw": (lambda t: jaxmc.PowerLaw(np.expm1(t[0]), UNIT), [-1]),
-    "TruncatedNormal": (lambda t: jaxmc.TruncatedNormal(t[:2], np.exp(t[2]), SQUARE), [0, 0.9, -2]),
+    "TruncatedExponential": (lambda t: jaxmc.TruncatedExponential(t, Box(0, 1, 2)), [-30, 0.05]),
+    "a shared rate": (lambda t: jaxmc.TruncatedExponential(t[0], Box(0, 1, 2)), [5]),
+    "PowerLaw": (lambda t: jaxmc.PowerLaw(np.expm1(t[0]), Box(0, 1)), [-1]),
+    "TruncatedNormal": (
+        lambda t: jaxmc.TruncatedNormal(t[:2], np.exp(t[2]), Box(0, 1, 2)),
+        [0, 0.9, -2],
+    ),
     "Discrete": (lambda t: jaxmc.Discrete([1, 5, 7], np.exp([0, *t])), [1, -1]),
-    "Product": (lambda t: jaxmc.Product(Normal(t[0], np.exp(t[1])), jaxmc.Uniform(UNIT)), [2, -1]),
+    "Product": (
+        lambda t: jaxmc.Product(Normal(t[0], np.exp(t[1])), jaxmc.Uniform(Box(0, 1))),
+        [2, -1],
+    ),
 }
 
 

@@ -37,6 +37,7 @@ from .estimators.integrate import integrate
 from .estimators.rejection import Accepted, rejection_sample
 from .problem.black_box import black_box
 from .problem.controls import Control
+from .problem.numpyro_model import from_numpyro
 from .report.estimate import Estimate
 from .report.merge import merge
 from .report.sample import Events, WeightedSample
@@ -103,6 +104,7 @@ __all__ = [
     "box_muller",
     "empirical_cdf",
     "expectation",
+    "from_numpyro",
     "histogram",
     "hit_or_miss",
     "integrate",

@@ -52,7 +52,8 @@ def adapt(
         f: As for `integrate`.
         over: A domain for an integral, or a distribution for an expectation.
         key: A JAX random key. Use another one to integrate.
-        n: The most evaluations to use: at least 256. It is rounded down to a power of two.
+        n: The most evaluations to use: at least 256, and more with `hints`. It is rounded down
+            to a power of two.
         args: Further arguments of `f`.
         log: Whether `f` returns a logarithm.
         mesh: Devices to share the evaluations among.
@@ -87,5 +88,11 @@ def _adapt(
         unresolved(proposal.base, population.points, proposal.in_probit).diverges
     )
     faults |= choice.coverage.hint_fault(population.hinted, xp.log(real(budget.pilot_size)))
+    winner = choice.pilots.results.row(proposal.chosen)
+    faults |= xp.where(
+        faults == 0,
+        choice.missed_mass_fault(xp.log(real(budget.pilot_size)), winner.log_unit.max()),
+        0,
+    )
     history = xp.concatenate([population.record.history, choice.pilots.history])
     return to_device(Tuned(proposal, history, status_of(faults))), faults

@@ -79,7 +79,7 @@ def _auto_integrate(
         return build(summary.adapted(), packing)
 
     # Under a transformation sizes are fixed, and a derivative may need more points than a value.
-    budget = budget._replace(may_overdraw=eager())
+    budget = budget.with_overdraft()
     problem = problem._replace(drops_overflow=True)
     no_controls = Controls.of((), (), base, problem.outputs)
     alone = problem._replace(controls=no_controls, devices=options.devices)
@@ -100,7 +100,7 @@ def _final_run(
 ) -> Summary:
     proposal = choice.proposal
     problem = problem._replace(proposal=proposal, surrogate=proposal.control.settled())
-    replicates = min(REPLICATES, (options.n - reserved) // budget.length)
+    replicates = REPLICATES - (REPLICATES - 1 == (options.n - reserved) // budget.length)
     if eager() and _is_exact(problem, choice):
         options = options._replace(n=min(options.n, reserved + RUN_AT_ROUNDING))
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from .._core.arrays import eager
 from .._core.numerics import floor_power_of_two
 from ..problem.problem import Problem
 from .constants import (
@@ -22,6 +23,7 @@ from .constants import (
     LEAST_FOR_LINES,
     LEAST_PILOT,
     LINE_PASSES,
+    OVERDRAFT,
     PILOTS_IN_BUDGET,
     POINTS_FOR_A_START,
     REPLICATES,
@@ -58,7 +60,7 @@ class Budget(NamedTuple):
     per_seed: int
     pilot_size: int
     rank_test: int = 0  # evaluations that show whether a surrogate is worth fitting
-    may_overdraw: bool = False  # whether the final run can give up a replicate for more pilots
+    overdraft: int = 0  # evaluations that the final run can give up, if the search needs them
 
     @staticmethod
     def of(problem: Problem, total: int, final: int, hints: Array | None) -> "Budget":
@@ -85,6 +87,10 @@ class Budget(NamedTuple):
             per_seed=_per_seed(dim),
             pilot_size=size,
         )
+
+    def with_overdraft(self) -> "Budget":
+        """For a final run whose size need not be known before the search is over."""
+        return self._replace(overdraft=self.final * OVERDRAFT[0] // OVERDRAFT[1] * eager())
 
     @property
     def pilots(self) -> int:

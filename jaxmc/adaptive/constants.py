@@ -35,8 +35,9 @@ COMPONENTS_BY_DIM = ((3, 16), (16, 8))  # up to each dimension: more axes need m
 LEAST_COMPONENTS, MOST_COMPONENTS = 4, 64  # the most is for hints
 POINTS_FOR_A_COMPONENT, FEWEST_FOR_A_COMPONENT = 128, 16  # in one round, and with many hints
 KEPT_ROUNDS = 4  # one in so many, the last, make up the sample that methods are fitted to
-BROAD_CLAIMS = (0.1, 0.3)  # the base's and the spanning one's odds on a point: they give way
-ELITE, OWN_ELITE, LEAST_ELITE = 12, 6, 4  # one in so many of all points, or of one's own, count
+BROAD_CLAIMS = (0.1, 0.3)  # prior odds of the base and the spanning component, against 1 for others
+ELITE, OWN_ELITE = 12, 6  # weights are truncated at the top 1/12 of all, or 1/6 of a component's
+LEAST_ELITE = 4  # points above that level
 CONTRACTION = 0.25  # of its variance, that a component with one effective point keeps
 DUPLICATE_CLAIM = 0.55  # two equal components each claim half of their own points
 RANK_OFFSET = 8  # a seed's merit is 1 / (this + its rank), so that distance counts as much
@@ -50,6 +51,7 @@ SCALE_STRIDE = 13  # coprime to the number of scales, so that each point meets t
 ASCENT_STEPS = 16  # enough to tell modes apart. The population does the rest
 FIRST_RATE = 0.01  # small, since nothing is known of the curvature yet
 LEAST_MOVE = 1e-6  # squared, in variances: a shorter step shows only rounding
+AT_MODE = 1.0  # the squared distance, in widths, at which an ascent has arrived
 MODE_DEPTH = 16.0  # a mode whose log mass seems this far below the greatest is left out
 MODES_APART = 4.0  # in widths
 GRADIENTS_AT_ONCE = 256  # each keeps every step of f's loops, which its footprint does not count
@@ -131,6 +133,7 @@ SURELY_BELOW = 4  # standard errors, for one method's estimate to show that anot
 ESTIMATE_ROUNDING = 64  # epsilons, by which two exact methods may still differ
 MOST_REWEIGHTED = 8192  # points of the population, at which a leader's density is evaluated
 LOG_OUTWEIGHS = 1.0  # a point this far above a run's largest log weight lies where it did not go
+LOG_FAR_OUTWEIGHS = 4.0  # and a peak this far above it lies in a mode that the run did not see
 
 # The surrogate
 
@@ -147,3 +150,74 @@ MOST_UNEXPLAINED = 1e-3  # by a low rank, in a cheap test, for a fit to be worth
 SURROGATE_MARGIN = 5  # a pilot's prediction is cautious, and a surrogate takes time at every point
 PROBES = 16  # points by whose values a saved surrogate recognises its integrand
 PIVOT_NOISE = 32  # epsilons, below which a pivot is rounding
+
+# When the first search is in doubt
+
+POOR_RISK = 10.0  # a relative variance, above which the second search is likely to pay for itself
+UNEVEN_RISK, UNEVEN_SHARE = 0.5, 0.1  # or above this, if one point has this share of the squares
+NEGLIGIBLE_SHARE = 1e-3  # of the mass, in a mode that was missed
+MOST_IN_MODES, MOST_PASSED_OVER = 0.02, 0.1  # of it, missed, before the status says so
+OVERDRAFT = (2, 3)  # of the final run's evaluations may go to the second search
+MOST_FOR_SECOND_SEARCH = 2**21  # more would improve its fit little
+LEAST_FOR_SECOND_SEARCH = 2**14  # with fewer, one batch of particles could hardly move
+SECOND_SEARCH_TO_DIM = 256  # its fits take time as the cube of the dimension
+
+# The second search
+
+NEWTON_SHARE, LAPLACE_SHARE = 0.12, 0.015  # of its evaluations, for the modes and a test of them
+TEMPERING_SHARE, CHAIN_SHARE = 0.62, 0.12  # spent by the end of tempering, and on moves at β = 1
+START_WIDENING = 2.0  # of the first density, over the reach of what the first search found
+MOST_NEWTON_STARTS = 1024  # enough to meet each of `MOST_MODES` several times
+KNOWN_STARTS = 8  # one in so many is a point that the first search found
+TYPICAL_NEWTON_STEPS, MOST_NEWTON_STEPS = 14, 40
+NEWTON_LENGTHS = (3.0, 1.0, 0.3, 0.05)  # of a step, tried together: an exponential needs a long one
+FIRST_NEWTON_AXES = 0.03  # of the start's scale, for the first differences
+MOST_AXIS_GROWTH = 10.0  # in one step
+NEWTON_TOLERANCE = 0.01  # the squared distance to a mode, in its own widths
+GOOD_LAPLACE = 0.01  # an effective share of points that shows the modes to be roughly Gaussian
+MOST_PARTICLES = 4096
+FEWEST_STAGES, STAGES_FOR_A_ROOT_DIM = 8, 3  # a first guess of the number of temperatures
+EVALUATIONS_FOR_A_STAGE, MOST_FOR_A_STAGE = 12, 48  # for each particle: planned, and at most
+SPARE_STAGES = 4  # in case that guess is low
+KEPT_SIZE = 0.5  # of the effective sample size, from one temperature to the next
+TEMPERING_DOUBT = 8  # times its error by the textbook formula, which takes the moves to be perfect
+KEPT_STATES = 6  # of each particle at β = 1
+FIRST_STEP_SIZE, TRAJECTORY, MOST_LEAPFROGS = 0.5, 1.5, 8  # a quarter turn forgets a Gaussian
+STEP_JITTER = (0.3, 1.5)
+HAMILTONIAN_ACCEPTANCE, RANDOM_WALK_ACCEPTANCE = 0.7, 0.25  # near the known optima
+TYPICAL_GRADIENTS = 0.9  # longer gradients than this share of them are shortened, in a covariance
+MODE_JUMPS = 0.1  # of the moves take the whole difference of two particles, to swap modes
+EVOLUTION_NOISE = 0.1  # so that repeated particles can part
+RETRY_MOVE = 8  # one turn in so many goes to the move that did worse
+FORGOTTEN = 1.2  # squared distance moved on every axis, in variances. Independent points give 2
+REFITS = 4  # rounds of fitting and importance sampling
+IMPORTANCE_SHARE = 0.6  # of a round's evaluations. The rest move points
+GOOD_ENOUGH, STALLED = 0.6, 0.3  # effective shares that end the rounds: the latter if it is no gain
+LIGHT_TAIL = 0.002  # the most that one point may then have of the squared weights
+FRESH_SHARE = 0.04  # of the evaluations, for Newton's method to test the fit from new starts
+LEAST_MODE = 1e-4  # of the mass. Where modes are smaller, only the particles test the fit
+FORGETTING = 0.5  # what each round leaves of the worth of earlier points
+
+# Its fits
+
+FITTED_POINTS = 8192  # more would slow the fits for little
+MOST_MODES = 128  # components, each of which takes time at every point
+FEWEST_IN_A_MODE, POINTS_FOR_A_COVARIANCE = 4, 4  # effective points: in all, and for each axis
+SPLIT_EM_STEPS, FINAL_EM_STEPS = 6, 3
+EQUAL_SHARE = 0.1  # of a mixture is shared equally, since a small mode's mass is poorly known
+TAIL_SHARES, TAIL_WIDENINGS = (0.75, 0.2, 0.05), (0.1, 1.5, 5.0)  # the latter over √dim
+MIXTURE_SHARES = (0.125, 0.25, 0.5, 0.75, 0.875)  # to choose from. Each part keeps an eighth
+LINEAR_PENALTY = 2.0  # in log likelihood, that a linear term must add: two standard errors
+NONLINEAR_TERMS = 6  # for each axis
+NEAR_AXES = 6  # among which the next term is sought
+LEAST_GAIN = 1e-3  # in mean log likelihood. A term that adds less is not worth its time
+UNEVEN_SPREAD = 0.1  # a log spread that varies by more may be a funnel's
+PRODUCT_STEPS = 20
+PRODUCT_BONUS = 0.01  # in mean log likelihood
+EXPERTS, EXPERT_EM_STEPS = 3, 12
+UNUSED_LOG_ODDS = -1e4  # of an expert that only fills the table
+MOST_POLISHED = 2000  # coefficients, since a step takes time as their square
+POLISHING_STEPS, POLISHING_TRIALS, FIRST_DAMPING = 10, 4, 1e-3
+MOST_LIKELIHOOD_LOST = 0.02  # a larger loss shows that the fit leaks mass where there are no points
+EXPERT_FLOOR = 4  # effective points' worth of the whole sample, in each expert's fit
+WIDE_EXPERT, WIDE_EXPERT_SHARE = 3.0, 0.3  # the latter over dim + 4, so that most points have none

@@ -3,10 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core.arrays import put, take, xp
-from .._core.numerics import divide, floor_power_of_two, frozen
+from .._core.arrays import eager, put, take, xp
+from .._core.numerics import LOG_2, divide, floor_power_of_two, frozen, log_abs
 from .._core.threefry import seed
 from ..estimators.options import Options
 from ..problem.problem import Problem
@@ -15,14 +16,23 @@ from ..report.summary import Summary
 from ..samplers.joe_kuo import MAX_DIM
 from .adapted import Adapted
 from .budget import Budget, least_budget
-from .choosing.pilots import Pilots, run_pilots
+from .choosing.pilots import Pilots, run_pilot, run_pilots
 from .choosing.selection import Coverage, select
 from .constants import (
     ADAPTING_SHARE,
     BUDGET_WITH_TOLERANCE,
     LARGEST_BUDGET,
+    LEAST_FOR_SECOND_SEARCH,
+    LEAST_MODE,
     MOST_BEYOND,
     MOST_COARSE,
+    MOST_FOR_SECOND_SEARCH,
+    MOST_IN_MODES,
+    MOST_PASSED_OVER,
+    NEGLIGIBLE_SHARE,
+    POOR_RISK,
+    UNEVEN_RISK,
+    UNEVEN_SHARE,
 )
 from .finding.hints import follow_hints
 from .finding.population import Population, population_monte_carlo
@@ -30,8 +40,12 @@ from .finding.resolution import unresolved
 from .methods import SURROGATE, named
 from .methods.base import Candidate
 from .methods.target import Target
+from .methods.tempered import TemperedFit
 from .stages import run_stage
 from .surrogate.plan import SurrogatePlan
+from .tempering.search import is_a_density, second_search
+
+_POPULATION, _PILOTS, _SECOND_SEARCH = 2, 3, 16  # independent streams of the user's key
 
 
 class Choice(NamedTuple):
@@ -42,12 +56,32 @@ class Choice(NamedTuple):
     pilots: Pilots
     coverage: Coverage
     spent: Array  # evaluations
+    log_least: float = -np.inf  # as in the second search's `Findings`
+    unseen: float = 0.0
+    resolution: float = 0.0
 
     def faults(self, budget: Budget) -> Array:
         results = self.pilots.results
         saw_little = take(results.saw_little(budget.pilot_size), self.proposal.on_lattice)
         saw_nothing = ~self.population.found & (results.ess == 0).all()
         return Fault.no_hits.when(saw_nothing) | Fault.few_hits.when(saw_little)
+
+    def in_missed_mode(self, log_largest: Array) -> Array:
+        """The share of the integral that is lost in a mode where a run did not go."""
+        missed, surrogate = self.coverage.missed_peaks(log_largest), self.proposal.control
+        peaks = self.population.peaks
+        lost = surrogate.relative_misfit(peaks.z, peaks.height + (peaks.z**2).sum(axis=0) / 2)
+        return xp.where(missed > LEAST_MODE, xp.where(surrogate.helps, lost, missed), 0.0).max(
+            initial=0
+        )
+
+    def missed_mass_fault(
+        self, log_largest: Array, log_integral: Array, passed_over: Array | float = 0.0
+    ) -> Array:
+        is_missed = xp.maximum(self.in_missed_mode(log_largest), self.unseen) > MOST_IN_MODES
+        return Fault.missed_mass.when(
+            is_missed | (passed_over > MOST_PASSED_OVER) | (log_integral < self.log_least)
+        )
 
 
 def search(
@@ -61,24 +95,70 @@ def search(
     )
     hinted = None if hints is None else follow_hints(problem, hints, budget.seeds, budget.hints)
     sizes = (budget.population, budget.ascents)
-    population = run_stage(population_monte_carlo, problem, seed(key, 2), *sizes, hinted)
+    population = run_stage(population_monte_carlo, problem, seed(key, _POPULATION), *sizes, hinted)
 
     target = Target.of(problem, population, budget)
     candidates = _fit(names, target)
     plan = SurrogatePlan.of(problem, population, budget, SURROGATE in names)
-    budget, words = plan.budget, seed(key, 3)
+    budget, pilot_seed = plan.budget, seed(key, _PILOTS)
 
     pilots = Pilots.of(problem, candidates, target, budget)
-    pilots = run_pilots(problem, pilots, words, budget, plan.reserve)
-    best, coverage = select(problem, pilots, population, budget, on_lattice=True)
+    pilots = run_pilots(problem, pilots, pilot_seed, budget, plan.reserve)
+    selection = select(problem, pilots, population, budget, on_lattice=True)
 
-    surrogate, cost = plan.fit(pilots.results.row(best), pilots.runs)
-    if budget.may_overdraw and surrogate is not None and not surrogate.helps:
+    surrogate, cost = plan.fit(pilots.results.row(selection.best), pilots.runs)
+    if budget.overdraft and surrogate is not None and not surrogate.helps:
         # The methods get back the pilots that they gave up for it.
-        pilots = run_pilots(problem, pilots, words, budget, reserve=lambda _: 0)
-        best, coverage = select(problem, pilots, population, budget, on_lattice=True)
-    proposal = Adapted(problem.source, pilots.methods, best, best, surrogate)
-    return Choice(proposal, population, pilots, coverage, budget.spent(pilots.runs + cost))
+        pilots = run_pilots(problem, pilots, pilot_seed, budget, reserve=lambda _: 0)
+        selection = select(problem, pilots, population, budget, on_lattice=True)
+    proposal = Adapted(problem.source, pilots.methods, selection.best, selection.best, surrogate)
+    choice = Choice(
+        proposal, population, pilots, selection.coverage, budget.spent(pilots.runs + cost)
+    )
+    if eager() and TemperedFit.name in names:
+        is_alone = set(names) - {SURROGATE} == {TemperedFit.name}
+        if is_alone or _is_in_doubt(choice, selection.risk, budget):
+            return _with_second_search(problem, choice, key, budget, is_alone)
+    return choice
+
+
+def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> bool:
+    """Whether the winner misses a mode, or its weights are so uneven that it may."""
+    row = choice.pilots.results.row(choice.proposal.on_lattice)
+    is_uneven = np.exp(2 * row.log_largest) * row.ess / budget.pilot_size**2 > UNEVEN_SHARE
+    is_poor = risk > (UNEVEN_RISK if is_uneven else POOR_RISK) and not choice.proposal.control.helps
+
+    return bool(is_poor or choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
+
+
+def _with_second_search(
+    problem: Problem, choice: Choice, key: PRNGKeyArray, budget: Budget, is_alone: bool
+) -> Choice:
+    """Its proposal is one more candidate, which must win like any other."""
+    left = budget.total + budget.overdraft - int(choice.spent) - budget.pilot_size
+    if left < LEAST_FOR_SECOND_SEARCH or not is_a_density(problem, choice.population):
+        return choice
+    evaluations = min(left, MOST_FOR_SECOND_SEARCH)
+    found, spent = second_search(problem, choice.population, seed(key, _SECOND_SEARCH), evaluations)
+    choice = choice._replace(spent=choice.spent + spent)
+    if found is None:
+        return choice
+    pilots = choice.pilots.with_candidate(found.method, found.held_out)
+    if is_alone:
+        pilots = pilots._replace(results=pilots.results._replace(runs=0 * pilots.results.runs))
+    pilots = run_pilot(
+        problem, np.int32(len(pilots.methods) - 1), pilots, seed(key, _PILOTS), budget
+    )
+    best, _, coverage = select(problem, pilots, choice.population, budget, on_lattice=True)
+    return choice._replace(
+        proposal=Adapted(problem.source, pilots.methods, best, best, choice.proposal.surrogate),
+        pilots=pilots,
+        coverage=coverage,
+        spent=choice.spent + budget.pilot_size,
+        log_least=found.log_least,
+        unseen=found.unseen,
+        resolution=found.resolution if best == len(pilots.methods) - 1 else 0.0,
+    )
 
 
 def _fit(names: tuple[str, ...], target: Target) -> list[Candidate]:
@@ -91,7 +171,7 @@ def _fit(names: tuple[str, ...], target: Target) -> list[Candidate]:
 
 def least_variance(problem: Problem, choice: Choice, budget: Budget) -> Choice:
     """The choice for points that are no lattice."""
-    best, coverage = select(problem, choice.pilots, choice.population, budget, on_lattice=False)
+    best, _, coverage = select(problem, choice.pilots, choice.population, budget, on_lattice=False)
     proposal = dataclasses.replace(choice.proposal, chosen=best)
     return choice._replace(proposal=proposal, coverage=coverage)
 
@@ -123,15 +203,23 @@ def with_what_the_search_saw(
         return summary  # a constant needs no resolving
     proposal, population, coverage = choice.proposal, choice.population, choice.coverage
     magnitude = frozen(summary.magnitude)
-    beyond, coarse, diverges = unresolved(problem.source, population.points, proposal.in_probit)
-    rounding = xp.maximum(summary.rounding, xp.maximum(beyond, coarse) * magnitude)
-    faults = Fault.unresolved.when((coarse > MOST_COARSE) | (beyond > MOST_BEYOND))
+    tail, rounded, diverges = unresolved(problem.source, population.points, proposal.in_probit)
+    rounding = xp.maximum(summary.rounding, xp.maximum(tail, rounded) * magnitude)
+    faults = Fault.unresolved.when((rounded > MOST_COARSE) | (tail > MOST_BEYOND))
     faults |= Fault.divergent.when(diverges)
-    faults = summary.faults | xp.where(problem.orientation() == 0, 0, faults)
+
     heaviest = xp.log(divide(frozen(summary.largest[:, 0]) + magnitude, magnitude).sum())
+    passed_over = xp.where(coverage.missed(heaviest), coverage.masses, 0.0).sum()
+    passed_over = xp.where(proposal.control.helps, 0.0, passed_over)  # a surrogate integrates it
+    log_integral = (
+        log_abs(magnitude) + frozen(summary.exponent) * LOG_2
+    ).max() - problem.scale().log()
+    missed_mass = choice.missed_mass_fault(heaviest, log_integral, passed_over)
+    # A run that saw next to nothing has missed mass too, but its own fault says more.
+    faults |= xp.where(summary.faults == 0, missed_mass, 0)
+    faults = summary.faults | xp.where(problem.orientation() == 0, 0, faults)
     faults |= coverage.hint_fault(population.hinted, heaviest)
-    missed = xp.where(coverage.missed(heaviest), coverage.masses, 0.0).sum() * magnitude
-    # A surrogate integrates what the run passes over.
-    missed = xp.where(proposal.control.helps, 0.0, missed)
-    error = xp.maximum(summary.error, xp.maximum(rounding, missed))
+    missed = passed_over + choice.in_missed_mode(heaviest) + choice.unseen
+    missed += xp.where(summary.tail_index.max() > 0, choice.resolution, 0.0)  # unbounded weights
+    error = xp.maximum(summary.error, xp.maximum(rounding, missed * magnitude))
     return summary._replace(error=error, rounding=rounding, faults=faults)

@@ -4,7 +4,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._core.arrays import to_device, xp
+from .._core.arrays import eager, to_device, xp
 from .._core.checks import as_key
 from .._core.compile import orchestrate
 from .._core.numerics import frozen, log_abs
@@ -87,10 +87,10 @@ def _weighted_sample(
     budget = budget_for(problem, options, hints) if problem.proposal is None else None
     if budget is not None:
         problem = problem._replace(drops_overflow=True, devices=options.devices)
-        choice = as_constant(search, problem, key, budget, hints, names)
+        choice = as_constant(search, problem, key, budget.with_overdraft(), hints, names)
         if not isinstance(sampler, Lattice):
             choice = as_constant(least_variance, problem, choice, budget)
-        reserved = options.n - budget.final
+        reserved = max(budget.total, int(choice.spent)) if eager() else budget.total
         posed, met = problem._replace(proposal=choice.proposal), choice.population.offenders(1)
 
     def on_platform(options: Options) -> tuple[Summary, list[Array]]:

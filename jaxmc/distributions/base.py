@@ -195,6 +195,10 @@ class AbstractDistribution(eqx.Module):
         local = self.support.stretch_at(x)
         return x, jnp.abs(self.support.stretch() * (1 if local is None else local))
 
+    def _follow_density(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+        x, stretch = self.follow_support(x)
+        return x, self.log_density(x) + jnp.log(stretch)
+
     def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         """The log density at a point known to be in the support."""
         return self.log_density(x)
@@ -207,8 +211,7 @@ def uniform_dim(distribution: AbstractDistribution) -> int:
 
 def follow_density(distribution: AbstractDistribution, x: Array) -> tuple[Array, Array]:
     """Fixed points as they move with the support, and their log density with that motion's."""
-    x, stretch = over_points(distribution.follow_support)(x)
-    return x, over_points(distribution.log_density)(x) + jnp.log(stretch)
+    return over_points(distribution._follow_density)(x)
 
 
 def map_may_jump(distribution: AbstractDistribution) -> bool:

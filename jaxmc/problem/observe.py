@@ -14,7 +14,7 @@ from ..engine.schedule import affordable, interruptible
 from ..engine.weights import Drawn, Weighted
 from .problem import Problem
 
-_BATCH = 2048  # on a CPU, one width of kernel serves every sample of this size or more
+BATCH = 2048  # on a CPU, one width of kernel serves every sample of this size or more
 _MOST_COLUMNS = 256  # beyond this, the columns are added up and treated as one
 
 
@@ -120,7 +120,7 @@ def _weighed(problem: Problem, draw: Callable, points: PyTree) -> tuple[Array, W
     widest = min(max(2**22 // problem.columns, 1), affordable(problem.footprint))
     if eager() and problem.devices.on_cpu:
         in_cache = affordable(problem.footprint, on_cpu=True)
-        widest = min(widest, in_cache, _BATCH, interruptible(problem.work))
+        widest = min(widest, in_cache, BATCH, interruptible(problem.work))
     return in_batches(_weigh, (problem, draw), points, widest, problem.devices)
 
 

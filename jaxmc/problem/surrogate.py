@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cond, in_jax, is_traced, repeat, switch, take, take_row, to_host, xp
-from .._core.numerics import Scaled, epsilon, matmul, polynomial, real
+from .._core.numerics import LOG_2, Scaled, epsilon, log_abs, matmul, polynomial, real
 from .._core.platform import by_platform
 from .._core.tables import look_up
 from ..engine.weights import NOTHING
@@ -120,6 +120,9 @@ class AbstractSurrogate(Protocol):
     def is_trusted(self, n: Array) -> Bool[Array, ""]:
         """Whether a tolerance may end a run after `n` points."""
 
+    def relative_misfit(self, z: Array, log_values: Array) -> Float[Array, " n"]:
+        """At points where the integrand's log magnitude is known, and at most 1."""
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -138,6 +141,9 @@ class _NoSurrogate:
 
     def is_trusted(self, n: Array) -> Bool[Array, ""]:
         return np.True_
+
+    def relative_misfit(self, z: Array, log_values: Array) -> Float[Array, " n"]:
+        return xp.ones_like(log_values)
 
 
 NO_SURROGATE: AbstractSurrogate = _NoSurrogate()
@@ -182,6 +188,10 @@ class Surrogate(NamedTuple):
 
     def is_trusted(self, n: Array) -> Bool[Array, ""]:
         return ~self.helps | (n >= _POINTS_TO_TRUST)
+
+    def relative_misfit(self, z: Array, log_values: Array) -> Float[Array, " n"]:
+        log_ratio = log_abs(self.train.at(z)) + self.exponent * LOG_2 - log_values
+        return xp.fmin(xp.abs(xp.expm1(log_ratio)), 1)
 
     def correction(self, locate: Callable[[], Array], log_q: Float[Array, " n"]) -> Scaled:
         """What to add to the weighted values, at points that `locate` gives. Its mean is zero."""

@@ -1,4 +1,6 @@
-"""The points behind an integral, and two ways to rid them of their weights."""
+"""The points behind an integral: their summaries, and two ways to rid them of their weights."""
+
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -51,6 +53,29 @@ class WeightedSample(eqx.Module):
     signs: Int[Array, " n"]
     estimate: Estimate
 
+    def mean(self, h: Callable | None = None) -> PyTree:
+        """The weighted mean of the points, or of `h(point)`: for a posterior, the posterior mean.
+
+        Its error is about the spread of the values over the root of `estimate.ess`.
+        """
+        self._require_single()
+        if h is not None and not callable(h):
+            raise TypeError(f"`h` must be a function of one point, but got {h!r}.")
+        values = self.points if h is None else jax.vmap(h)(self.points)
+        return orchestrate(_mean, values, self.log_weights, self.signs)
+
+    def quantile(self, q: ArrayLike | list) -> PyTree:
+        """Each coordinate's least value that has a share `q` of the weight at or below it.
+
+        The axes of `q` come first, as in `jnp.quantile`. The weights must have one sign, or under a
+        transformation the result is NaN.
+        """
+        self._require_single()
+        self._require_one_sign("Quantiles need weights of one sign, not all zero.")
+        shares = as_real("q", q)
+        require(shares, lambda s: (0 <= s) & (s <= 1), "`q` must be in [0, 1]")
+        return orchestrate(_quantile, self.points, self.log_weights, self.signs, shares)
+
     def resample(self, key: PRNGKeyArray, m: int | float) -> PyTree:
         """`m` equally weighted points, in random order. Heavy ones are repeated.
 
@@ -59,11 +84,10 @@ class WeightedSample(eqx.Module):
         """
         m = as_count("m", m)
         self._require_single()
-        if (signs := known(self.signs)) is not None and not _one_sign(signs):
-            raise ValueError(
-                "Equally weighted points need weights of one sign, not all zero. For an `f` that "
-                "changes sign, `unweighted` gives each event one."
-            )
+        self._require_one_sign(
+            "Equally weighted points need weights of one sign, not all zero. For an `f` that "
+            "changes sign, `unweighted` gives each event one."
+        )
         if (ess := known(self.estimate.ess)) is not None and m > _MOST_COPIES * ess:
             warn(
                 f"`m` is {m:,}, but the effective sample size is {ess:,.0f}, so the points will "
@@ -84,6 +108,10 @@ class WeightedSample(eqx.Module):
         require(share, lambda s: s.ndim == 0 and 0 <= s < 1, "`overweight` must be in [0, 1)")
         return orchestrate(_unweight, self.points, self.log_weights, self.signs, as_key(key), share)
 
+    def _require_one_sign(self, message: str) -> None:
+        if (signs := known(self.signs)) is not None and not _one_sign(signs):
+            raise ValueError(message)
+
     def _require_single(self) -> None:
         if self.log_weights.ndim != 1:
             raise ValueError(
@@ -98,6 +126,37 @@ def _one_sign(signs: Array) -> Array:
 def _sizes(log_weights: Array) -> Float[Array, " n"]:
     """The weights, over the largest."""
     return xp.exp(log_weights - xp.maximum(log_weights.max(), -1e30))
+
+
+def _mean(values: PyTree, log_weights: Array, signs: Array) -> PyTree:
+    weights = real(to_host(signs)) * _sizes(to_host(log_weights))
+
+    def mean(rows: Array) -> Array:
+        # With points last, NumPy adds them pairwise. One with no weight may have a value of NaN.
+        rows = xp.moveaxis(rows if xp.iscomplexobj(rows) else real(rows), 0, -1)
+        shares = xp.broadcast_to(weights / weights.sum(), rows.shape).astype(rows.dtype)
+        return (
+            (xp.where(shares == 0, 0, rows) * shares)
+            .reshape(-1, len(weights))
+            .sum(axis=1)
+            .reshape(rows.shape[:-1])
+        )
+
+    return to_device(jax.tree.map(mean, to_host(values)))
+
+
+def _quantile(points: PyTree, log_weights: Array, signs: Array, shares: Array) -> PyTree:
+    sizes, signs, shares = _sizes(to_host(log_weights)), to_host(signs), to_host(shares)
+
+    def of_coordinate(values: Array) -> Array:
+        order = xp.argsort(xp.where(sizes > 0, values, np.inf))
+        ends = running_sum(take(sizes, order))
+        places = xp.minimum(xp.searchsorted(ends, shares * ends[-1]), (sizes > 0).sum() - 1)
+        return xp.where(_one_sign(signs), take(values, take(order, places)), np.nan)
+
+    return to_device(
+        jax.tree.map(lambda rows: xp.apply_along_axis(of_coordinate, 0, rows), to_host(points))
+    )
 
 
 def _uniforms(key: PRNGKeyArray, purpose: int, rows: int, count: int) -> Float[Array, "rows count"]:

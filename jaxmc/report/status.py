@@ -40,6 +40,11 @@ class Status(eqx.Enumeration):
         "The proposal did not reach some of the `hints`, so what lies there is missing. Raise `n`, "
         "which follows more separate places, or split the domain between them."
     )
+    missed_mass = (
+        "The search saw mass that the final run did not reach, such as another mode, so the value "
+        "is too low. Raise `n`, and call it outside `jit`, where it searches harder. If modes are "
+        "copies of one another, integrate over one of them, and multiply by their number."
+    )
     out_of_range = (
         "The function left the range from 0 to `height`, so part of it was cut off. Raise "
         "`height`, or use `integrate`, which needs no bound and is more accurate."
@@ -81,6 +86,7 @@ class Fault(enum.IntEnum):
     mismatch = 1024
     unresolved = 2048
     missed_hint = 8192
+    missed_mass = 16384
     out_of_range = 4
     low_envelope = 8
     no_hits = 16

@@ -25,7 +25,10 @@ from .._core.packing import Packing
 from ..adaptive.adapted import Adapted
 from ..adaptive.finding.chart import Chart
 from ..adaptive.finding.limit_state import Surface
+from ..adaptive.finding.unconstrained import Unconstrained
 from ..adaptive.methods import METHODS
+from ..adaptive.methods.autoregressive import Autoregressive
+from ..adaptive.methods.tempered import GaussianScales
 from ..adaptive.methods.triangular_map import TriangularMap
 from ..distributions.gaussians import Gaussians
 from ..distributions.parameters import Location, Positive, Rate
@@ -47,7 +50,9 @@ VERSION = 7
 _PUBLIC = [
     getattr(package, name) for package in (distributions, domains) for name in package.__all__
 ]
+_TEMPERED = [Autoregressive, GaussianScales, Unconstrained]
 _ADAPTIVE = [
+    *_TEMPERED,
     Adapted,
     *METHODS,
     *RETIRED,

@@ -59,6 +59,13 @@ class Pilots(NamedTuple):
         samples = tuple(first if method.learns else None for method in methods)
         return Pilots(methods, owed, samples, results, real(np.zeros(budget.pilots)))
 
+    def with_candidate(self, method: AbstractMethod, sample: Sample) -> "Pilots":
+        """With a late candidate, and points that every candidate ought to cover."""
+        blank = PilotResults.blank(1, self.results.log_unit.shape[1])
+        results = jax.tree.map(lambda *rows: np.concatenate(rows), self.results, blank)
+        owed = np.append(self.owed, np.int32(0))
+        return Pilots((*self.methods, method), owed, (*self.samples, sample), results, self.history)
+
     @property
     def runs(self) -> Int[Array, ""]:
         return self.results.runs.sum(dtype=np.int32)
@@ -72,48 +79,54 @@ def run_pilots(
     Each promising candidate has its turn. The rest go to those that may yet win: they refine a map
     for as long as it improves, or else lengthen a lattice to see its rate of convergence better.
     """
-    size, count = budget.pilot_size, len(pilots.methods)
-    lattices = shifted_lattices(words, problem.dim, count + budget.pilots, 0)
-    has_spline = _have_splines(pilots.methods)
-    learns = np.array([method.learns for method in pilots.methods])
 
     def run_one(state: tuple[Array, Pilots]) -> tuple[Array, Pilots]:
-        index, pilots = state
-        turn, row = pilots.runs, pilots.results.row(index)
-        relearns = take(learns, index) & (row.stalls == 0)
-        is_learner = [relearns & (index == i) for i in range(count)]
-        methods = tuple(map(_refitted, is_learner, pilots.methods, pilots.samples))
-
-        # A map that changes starts a new lattice, and any other goes on with its own.
-        part = xp.where(relearns | take(has_spline, index), 0, row.parts)
-        shift = xp.where(take(has_spline, index), count + turn, index)
-        proposal = Adapted(problem.source, methods, index, index)
-        u = dataclasses.replace(lattices, map=proposal.periodization).block(shift, part, size)
-        z, log_ratio = proposal.draw_in_probit(u)
-        observed = observe_in_probit(problem, z, log_ratio)
-
-        def refine(spline: Spline) -> tuple[AbstractMethod, ...]:
-            better = spline.refined(u, observed.sizes)
-            return tuple(_with_spline(m, better, index == i) for i, m in enumerate(methods))
-
-        def renewed(now: Array, old: Sample | None) -> Sample | None:
-            if old is None:
-                return None
-            few = (rows[..., : len(old.log_ratio)] for rows in (z, observed.log_size, log_ratio))
-            return _either(now, Sample(*few, observed.log_unit), old)  # type: ignore[call-arg]
-
-        row = row.after(observed, part, budget)
-        is_later = np.arange(budget.pilots, dtype=np.int32) >= turn
-        pilots = pilots._replace(
-            methods=proposal.with_spline(refine, methods),
-            samples=tuple(map(renewed, is_learner, pilots.samples)),
-            results=jax.tree.map(lambda all, one: put(all, index, one), pilots.results, row),
-            history=xp.where(is_later, relative_variance(observed, size), pilots.history),
-        )
+        pilots = run_pilot(problem, *state, words, budget)
         return _next(pilots, budget, reserve), pilots
 
     first = cond(pilots.runs == 0, lambda: np.int32(0), lambda: _next(pilots, budget, reserve))
     return while_loop(lambda state: state[0] >= 0, run_one, (first, pilots))[1]
+
+
+def run_pilot(
+    problem: Problem, index: Array, pilots: Pilots, words: Words, budget: Budget
+) -> Pilots:
+    """Run one pilot of this candidate."""
+    size, count = budget.pilot_size, len(pilots.methods)
+    lattices = shifted_lattices(words, problem.dim, count + budget.pilots, 0)
+    has_spline = _have_splines(pilots.methods)
+    learns = np.array([method.learns for method in pilots.methods])
+    turn, row = pilots.runs, pilots.results.row(index)
+    relearns = take(learns, index) & (row.stalls == 0)
+    is_learner = [relearns & (index == i) for i in range(count)]
+    methods = tuple(map(_refitted, is_learner, pilots.methods, pilots.samples))
+
+    # A map that changes starts a new lattice, and any other goes on with its own.
+    part = xp.where(relearns | take(has_spline, index), 0, row.parts)
+    shift = xp.where(take(has_spline, index), count + turn, index)
+    proposal = Adapted(problem.source, methods, index, index)
+    u = dataclasses.replace(lattices, map=proposal.periodization).block(shift, part, size)
+    z, log_ratio = proposal.draw_in_probit(u)
+    observed = observe_in_probit(problem, z, log_ratio)
+
+    def refine(spline: Spline) -> tuple[AbstractMethod, ...]:
+        better = spline.refined(u, observed.sizes)
+        return tuple(_with_spline(m, better, index == i) for i, m in enumerate(methods))
+
+    def renewed(now: Array, old: Sample | None) -> Sample | None:
+        if old is None:
+            return None
+        few = (rows[..., : len(old.log_ratio)] for rows in (z, observed.log_size, log_ratio))
+        return _either(now, Sample(*few, observed.log_unit), old)  # type: ignore[call-arg]
+
+    row = row.after(observed, part, budget)
+    is_later = np.arange(len(pilots.history), dtype=np.int32) >= turn
+    return pilots._replace(
+        methods=proposal.with_spline(refine, methods),
+        samples=tuple(map(renewed, is_learner, pilots.samples)),
+        results=jax.tree.map(lambda all, one: put(all, index, one), pilots.results, row),
+        history=xp.where(is_later, relative_variance(observed, size), pilots.history),
+    )
 
 
 def _have_splines(methods: tuple[AbstractMethod, ...]) -> np.ndarray:
@@ -139,7 +152,7 @@ def _next(pilots: Pilots, budget: Budget, reserve: Reserve) -> Int[Array, ""]:
 
 
 def _refitted(now: Array, method: AbstractMethod, sample: Sample | None) -> AbstractMethod:
-    if sample is None:
+    if sample is None or not method.learns:
         return method
     refit = lambda: method.refit(sample.z, truncated_weights(sample.log_weights))
     return cond(now, refit, lambda: method)

@@ -12,7 +12,7 @@ from ...problem.observe import Sample
 from ...problem.problem import Problem
 from ..adapted import Adapted
 from ..budget import Budget
-from ..constants import LOG_OUTWEIGHS, MOST_REWEIGHTED
+from ..constants import LOG_FAR_OUTWEIGHS, LOG_OUTWEIGHS, MOST_REWEIGHTED
 from ..finding.hints import Hinted
 from ..finding.population import Population
 from .pilots import Pilots
@@ -23,6 +23,13 @@ class Coverage(NamedTuple):
 
     masses: Float[Array, " n"]
     log_weights: Float[Array, " n"]
+    peak_masses: Float[Array, " peaks"]  # the same, roughly, for where gradient ascents ended
+    peak_log_weights: Float[Array, " peaks"]
+
+    def missed_peaks(self, log_largest: Float[Array, ""]) -> Float[Array, " peaks"]:
+        """Each mode's share of the integral if a run did not reach it, and else zero."""
+        is_missed = self.peak_log_weights > log_largest + LOG_FAR_OUTWEIGHS
+        return xp.where(is_missed, self.peak_masses, 0.0)
 
     def missed(self, log_largest: Float[Array, ""]) -> Bool[Array, " n"]:
         """The points that lie where a run did not go, if this was its largest log weight."""
@@ -42,10 +49,16 @@ class Coverage(NamedTuple):
         return (overlooked * xp.exp(xp.minimum(self.log_weights, most))).sum()
 
 
+class Selection(NamedTuple):
+    best: Int[Array, ""]
+    risk: Float[Array, ""]  # its squared relative error, times the final run's points
+    coverage: Coverage
+
+
 def select(
     problem: Problem, pilots: Pilots, population: Population, budget: Budget, on_lattice: bool
-) -> tuple[Int[Array, ""], Coverage]:
-    """The candidate with the least risk in the final run, and its coverage.
+) -> Selection:
+    """The candidate with the least risk in the final run.
 
     A risk is a predicted squared error. The leader's is raised for any known mass that it would
     overlook, until the leader is one that has been charged already.
@@ -59,9 +72,11 @@ def select(
     ]
     hints = population.hinted and population.hinted.sample
     samples += filter(None, [hints])
-    z = xp.concatenate([sample.z for sample in samples], axis=1)
+    peaks = population.peaks
+    z = xp.concatenate([*(sample.z for sample in samples), peaks.z], axis=1)
+    count = z.shape[1] - len(peaks.height)
 
-    def coverage_by(index: Array) -> Coverage:
+    def masses_and_weights(index: Array) -> Array:
         masses, values = [], []
         for sample in samples:
             _, log_weights, log_ratio, log_unit = sample
@@ -72,22 +87,29 @@ def select(
             logs = xp.minimum(logs, math.log(len(logs))) if is_hinted else logs
             masses.append(xp.where(log_unit.max() > -np.inf, xp.exp(logs) / len(logs), 0.0))
             values.append(logs + log_ratio)
+        log_unit = take(table.log_unit, index).max()
+        masses.append(xp.exp(xp.fmin(peaks.log_masses - log_unit, 0)) * real(peaks.arrived))
+        values.append(peaks.height + (peaks.z**2).sum(axis=0) / 2 - log_unit)
         log_theirs = Adapted(problem.source, methods, index, index).log_ratio_in_probit(z)
-        return Coverage(xp.concatenate(masses), xp.concatenate(values) - log_theirs)
+        return xp.stack([xp.concatenate(masses), xp.concatenate(values) - log_theirs])
+
+    as_coverage = lambda rows: Coverage(*rows[:, :count], *rows[:, count:])
 
     def charge_leader(state: tuple) -> tuple:
         risks, charged, rows = state
-        row = coverage_by(index := xp.argmin(risks).astype(np.int32))
-        risk = take(risks, index) + row.charge(take(table.log_largest, index), budget.final)
+        row = masses_and_weights(index := xp.argmin(risks).astype(np.int32))
+        risk = take(risks, index) + as_coverage(row).charge(
+            take(table.log_largest, index), budget.final
+        )
         risks = put(risks, index, xp.fmin(risk, 1e30))
-        return risks, put(charged, index, True), put(rows, index, xp.stack(row))
+        return risks, put(charged, index, True), put(rows, index, row)
 
     risks = _risks(pilots, budget, on_lattice)
     risks = xp.where(population.found | (table.ess > 0).any(), risks, real(np.arange(len(risks))))
     state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), 2, z.shape[1]))))
     risks, _, rows = while_loop(lambda s: ~take(s[1], xp.argmin(s[0])), charge_leader, state)
     best = xp.argmin(risks).astype(np.int32)
-    return best, Coverage(*take(rows, best))
+    return Selection(best, take(risks, best), as_coverage(take(rows, best)))
 
 
 def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " methods"]:

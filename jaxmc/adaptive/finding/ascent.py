@@ -1,5 +1,7 @@
 """Finding an integrand's modes by gradient ascent from many points at once."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -7,16 +9,27 @@ from ..._core.arrays import put, repeat, xp
 from ..._core.numerics import clip, divide
 from ...distributions.gaussians import Gaussians
 from ...problem.problem import Problem
-from ..constants import ASCENT_STEPS, FIRST_RATE, LEAST_MOVE, MODE_DEPTH, MODES_APART
+from ..constants import ASCENT_STEPS, AT_MODE, FIRST_RATE, LEAST_MOVE, MODE_DEPTH, MODES_APART
 from .gradients import gradients_at
 
 
-def modes(
-    problem: Problem, starts: Float[Array, "dim n"], count: int
-) -> tuple[Gaussians, Bool[Array, " count"]]:
+class Peaks(NamedTuple):
+    """Where each ascent ended, in probit space."""
+
+    z: Float[Array, "dim n"]
+    height: Float[Array, " n"]  # the log of all that is integrated there, less a normal's constant
+    width: Float[Array, " n"]  # that the curvature along the last step implies
+    arrived: Bool[Array, " n"]  # at a mode
+
+    @property
+    def log_masses(self) -> Float[Array, " n"]:
+        """A rough Laplace approximation about each."""
+        return self.height + len(self.z) * xp.log(self.width)
+
+
+def modes(peaks: Peaks, count: int) -> tuple[Gaussians, Bool[Array, " count"]]:
     """Spherical Gaussians on modes that are far from one another, and which of them exist."""
-    z, height, width = _ascend(problem, starts)
-    mass = height + len(z) * xp.log(width)
+    (z, height, width, _), mass = peaks, peaks.log_masses
     is_high = (mass >= mass.max() - MODE_DEPTH - len(z) / 2) & (height > -np.inf)
 
     def next_mode(turn: Array, state: tuple) -> tuple:
@@ -36,8 +49,8 @@ def modes(
     return Gaussians.spherical(z[:, picks].T, width[picks]), exist
 
 
-def _ascend(problem: Problem, starts: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
-    """The best point from each start, its log density, and the width that its curvature implies.
+def ascend(problem: Problem, starts: Float[Array, "dim n"]) -> Peaks:
+    """The best point from each start.
 
     Each step's length is Barzilai and Borwein's (1988), from the curvature along the last.
     """
@@ -67,5 +80,6 @@ def _ascend(problem: Problem, starts: Float[Array, "dim n"]) -> tuple[Array, Arr
 
     zero = xp.zeros_like(starts[0])
     state = (starts, zero - np.inf, xp.zeros_like(starts), zero + FIRST_RATE, zero + 1)
-    z, height, _, _, variance = repeat(ASCENT_STEPS, step, state)
-    return z, height, xp.sqrt(variance)
+    z, height, gradient, _, variance = repeat(ASCENT_STEPS, step, state)
+    arrived = ((gradient**2).sum(axis=0) * variance < AT_MODE) & (height > -np.inf)
+    return Peaks(z, height, xp.sqrt(variance), arrived)

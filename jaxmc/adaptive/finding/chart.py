@@ -12,6 +12,7 @@ from ..._core.arrays import special, to_host, xp
 from ..._core.normal import normal_score, normal_tails
 from ..._core.numerics import LOG_2PI, fast_log, real, sum_axes
 from ...distributions import AbstractDistribution
+from ...distributions.constrained import Constrained
 from ...distributions.uniform import AbstractOnDomain
 from ...domains import Box
 
@@ -19,7 +20,9 @@ Rows = Float[Array, "dim n"]
 
 
 class Chart(eqx.Module):
-    """A box's own axes, with finite sides moved to 0 and 1. Any other base has probit space.
+    """A box's own axes, with finite sides moved to 0 and 1, or else probit space.
+
+    The unconstrained coordinates of a model count as a box with no sides.
 
     Attributes:
         has_low, has_high: Which sides of a box are finite. None if all are, or there is no box.
@@ -31,6 +34,8 @@ class Chart(eqx.Module):
 
     @staticmethod
     def of(base: AbstractDistribution) -> "Chart":
+        if isinstance(base, Constrained):
+            return Chart(True, *np.zeros((2, *base.uniform_shape, 1), bool))
         if not (isinstance(base, AbstractOnDomain) and isinstance(box := base.domain, Box)):
             return Chart(False)
         if box.bounded:
@@ -41,7 +46,7 @@ class Chart(eqx.Module):
     def is_cube(self) -> bool:
         return self.is_box and self.has_low is None
 
-    def _by_side(self, finite: Array, right: Array, left: Array, whole: Array) -> Array:
+    def by_side(self, finite: Array, right: Array, left: Array, whole: Array) -> Array:
         """On each axis, the value for [0, 1], [0, ∞), (-∞, 0] or the whole line."""
         with_low = xp.where(self.has_high, finite, right)
         return xp.where(self.has_low, with_low, xp.where(self.has_high, left, whole))
@@ -51,7 +56,7 @@ class Chart(eqx.Module):
         low, high = (zero, zero + 1) if self.is_box else (zero - np.inf, zero + np.inf)
         if self.has_low is not None:
             low = xp.where(self.has_low, low, -np.inf)
-            high = self._by_side(high, zero + np.inf, zero, zero + np.inf)
+            high = self.by_side(high, zero + np.inf, zero, zero + np.inf)
         return low[:, 0], high[:, 0]
 
     def from_probit(self, z: Rows) -> Rows:
@@ -61,7 +66,7 @@ class Chart(eqx.Module):
         if self.has_low is None:
             return below
         whole = special.erf(z / 2**0.5) / (2 * below * above)
-        return self._by_side(below, below / above, -above / below, whole)
+        return self.by_side(below, below / above, -above / below, whole)
 
     def to_probit(self, y: Rows) -> Rows:
         return normal_score(*self._tails(y)) if self.is_box else y
@@ -73,11 +78,9 @@ class Chart(eqx.Module):
             return normal, 0 * z
         below, above = normal_tails(z)
         right, left, squares = normal / above, normal / below, below**2 + above**2
-        rate = self._by_side(
-            normal, right / above, left / below, (right / above + left / below) / 2
-        )
+        rate = self.by_side(normal, right / above, left / below, (right / above + left / below) / 2)
         whole = right - left + normal * (below - above) / squares
-        return rate, 2 * self._by_side(0 * z, right, -left, whole)
+        return rate, 2 * self.by_side(0 * z, right, -left, whole)
 
     def _tails(self, y: Rows) -> tuple[Rows, Rows]:
         if self.has_low is None:
@@ -86,7 +89,7 @@ class Chart(eqx.Module):
         near, far = size / (1 + size), 1 / (1 + size)
         tail = 1 / (1 + size + xp.hypot(1.0, y))
         below, above = xp.where(y < 0, tail, 1 - tail), xp.where(y < 0, 1 - tail, tail)
-        return self._by_side(y, near, far, below), self._by_side(1 - y, far, near, above)
+        return self.by_side(y, near, far, below), self.by_side(1 - y, far, near, above)
 
     def log_density(self, y: Rows) -> Float[Array, " n"]:
         """The base's log density in the chart."""
@@ -96,4 +99,4 @@ class Chart(eqx.Module):
             return xp.zeros_like(y[0])
         below, above = self._tails(y)
         whole = below * above / xp.sqrt((below**2 + above**2) / 2)
-        return 2 * sum_axes(fast_log(self._by_side(xp.ones_like(y), above, below, whole)))
+        return 2 * sum_axes(fast_log(self.by_side(xp.ones_like(y), above, below, whole)))

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._core.arrays import to_host, xp
 from ..._core.numerics import log_abs
 from ...distributions.base import over_points
-from ...domains import AbstractDomain
+from ...domains import AbstractDomain, Box
 from ...engine.batches import in_batches
 from ...engine.schedule import affordable
 from ...problem.problem import Problem
@@ -18,9 +19,9 @@ from .chart import Chart
 
 
 class Gradients(NamedTuple):
-    """Gradients at some points. Every field is zero where they are not `usable`."""
+    """Gradients at some points. They are zero where they are not `usable`."""
 
-    log_size: Float[Array, " n"]  # of the integrand over the base's density, up to a constant
+    log_size: Float[Array, " n"]  # of the integrand over the base's density
     in_probit: Float[Array, "dim n"]  # the gradient of that
     in_chart: Float[Array, "dim n"]  # the gradient of the log of all that is integrated there
     usable: Bool[Array, " n"]  # finite, and not zero
@@ -32,26 +33,32 @@ def gradients_at(problem: Problem, z: Float[Array, "dim n"]) -> Gradients | None
         return None
     chart, base = Chart.of(problem.source), to_host(problem.source)
     # A box's own map is differentiated here, which halves the time to compile.
-    points = base.map_chunk(z, normal=True) if chart.is_box else z
+    in_domain = chart.is_box and isinstance(base.support, Box)
+    points = base.map_chunk(z, normal=True) if in_domain else z
     widest = min(GRADIENTS_AT_ONCE, affordable(4 * problem.footprint))
     try:
         logs, gradients = in_batches(
-            _evaluate, (problem, chart.is_box), points, widest, problem.devices
+            _evaluate, (problem, in_domain), points, widest, problem.devices
         )
     except (NotImplementedError, TypeError, ValueError):
         return None
     gradients = gradients.reshape(z.shape)
     steepness, in_chart = xp.abs(gradients).sum(axis=0), gradients - z
-    if chart.is_box:
+    if in_domain:
         in_chart = gradients * base.support.width().reshape(-1, 1)
         rate, distortion = chart.stretching(z)
         logs, gradients = (
             logs - chart.log_density(chart.from_probit(z)),
             in_chart * rate + distortion,
         )
+    elif chart.is_box:
+        rate, distortion = chart.stretching(z)
+        in_chart = (gradients - distortion) / rate
     usable = (steepness > 0) & xp.isfinite(logs + xp.abs(gradients).sum(axis=0))
     kept = lambda rows: xp.where(usable[None], rows, 0.0)
-    return Gradients(kept(logs[None])[0], kept(gradients), kept(in_chart), usable)
+    return Gradients(
+        xp.where(xp.isfinite(logs), logs, -np.inf), kept(gradients), kept(in_chart), usable
+    )
 
 
 def _evaluate(how: tuple[Problem, bool], points: Array) -> tuple[Array, Array]:

@@ -47,7 +47,7 @@ from ..constants import (
     SHARPEST,
 )
 from . import multiscale
-from .ascent import modes
+from .ascent import Peaks, ascend, modes
 from .hints import Hinted
 
 
@@ -77,6 +77,7 @@ class Population(NamedTuple):
     masses: Float[Array, " components"]
     points: Points
     weights: Float[Array, " n"]  # truncated, and summing to 1
+    peaks: Peaks
     hinted: Hinted | None
     found: Bool[Array, ""]
     record: Record
@@ -94,6 +95,7 @@ class Population(NamedTuple):
 class _State(NamedTuple):
     components: Gaussians
     found: Bool[Array, ""]
+    peaks: Peaks
     kept: Points  # with an axis of rounds before that of points
     record: Record
 
@@ -113,14 +115,14 @@ def population_monte_carlo(
     nets = scrambled_nets(words, problem.dim, rounds * each, count, each)
 
     def one_round(turn: Array, state: _State) -> _State:
-        components, was_found, kept, record = state
+        components, was_found, peaks, kept, record = state
         z, log_ratio, ratios = _sample(components, was_found, nets.block(turn, each), turn)
         observed = observe_in_probit(problem, z, log_ratio)
         points = Points(z, observed.x, observed.log_size, log_ratio, observed.finite)
         moved = _move(components, was_found, points, ratios, turn, first_kept - ROUNDS_TO_PROVE)
         if ascents:
             on_modes = lambda: _on_modes(problem, moved, points, ascents)
-            moved = cond(~was_found & (observed.seen > 0), on_modes, lambda: moved)
+            moved, peaks = cond(~was_found & (observed.seen > 0), on_modes, lambda: (moved, peaks))
         found, broken = was_found | (observed.seen > 0), observed.broken[:each]
         if hinted is not None:  # they wait a little, in case something else is found
             found |= hinted.exist.any() & (turn >= rounds // KEPT_ROUNDS - 1)
@@ -130,6 +132,7 @@ def population_monte_carlo(
         return _State(
             moved.where(found & _is_sound(moved) & (np.arange(count) > 0), components),
             found,
+            peaks,
             cond(turn < first_kept, lambda: kept, lambda: jax.tree.map(keep, kept, points)),
             Record(
                 put(record.history, turn, relative_variance(observed, size)),
@@ -139,10 +142,10 @@ def population_monte_carlo(
             ),
         )
 
-    end = repeat(rounds, one_round, _start(problem, count, rounds, (kept_rounds, size)))
+    end = repeat(rounds, one_round, _start(problem, count, rounds, (kept_rounds, size), ascents))
     points = Points(*(field.reshape(*field.shape[:-2], -1) for field in end.kept))
     components, masses, weights = _expectation_maximisation(end.components, points)
-    return Population(components, masses, points, weights, hinted, end.found, end.record)
+    return Population(components, masses, points, weights, end.peaks, hinted, end.found, end.record)
 
 
 def _sizes(budget: int, dim: int) -> tuple[int, int]:
@@ -162,12 +165,15 @@ def room_for_seeds(budget: int, dim: int) -> int:
     return min(budget // rounds // FEWEST_FOR_A_COMPONENT, MOST_COMPONENTS) - _not_for_seeds(count)
 
 
-def _start(problem: Problem, count: int, rounds: int, kept: tuple[int, int]) -> _State:
+def _start(
+    problem: Problem, count: int, rounds: int, kept: tuple[int, int], ascents: int
+) -> _State:
     dim, shape, zeros = problem.dim, problem.source.shape, lambda *shape: real(np.zeros(shape))
     row = zeros(*kept)
     return _State(
         Gaussians.spherical(zeros(count, dim), zeros(count) + 1),
         np.False_,
+        Peaks(zeros(dim, ascents), zeros(ascents) - np.inf, zeros(ascents) + 1, zeros(ascents) > 0),
         Points(zeros(dim, *kept), zeros(*shape, *kept), row, row, row > 0),
         Record(zeros(rounds), zeros(), zeros(*shape), zeros(columns(problem)) - np.inf),
     )
@@ -268,14 +274,17 @@ def _is_sound(components: Gaussians) -> Bool[Array, " k"]:
     return finite & (sharpness < SHARPEST / epsilon())
 
 
-def _on_modes(problem: Problem, components: Gaussians, points: Points, ascents: int) -> Gaussians:
+def _on_modes(
+    problem: Problem, components: Gaussians, points: Points, ascents: int
+) -> tuple[Gaussians, Peaks]:
     """The last components, moved to the modes that are reached from the first points seen."""
     count, size = len(components.mean), len(points.log_weights)
     merit = real(points.log_weights > -np.inf) - real(np.arange(size) / size)
-    peaks, exist = modes(problem, points.z[:, top_k(merit, ascents)[1]], count - 2)
+    peaks = ascend(problem, points.z[:, top_k(merit, ascents)[1]])
+    found, exist = modes(peaks, count - 2)
     slots = np.minimum(np.arange(count)[::-1], count - 3)
     taken = exist[slots] & (np.arange(count) > 1)
-    return Gaussians(*(field[slots] for field in peaks)).where(taken, components)
+    return Gaussians(*(field[slots] for field in found)).where(taken, components), peaks
 
 
 def _with_seeds(components: Gaussians, hinted: Hinted, now: Array) -> Gaussians:

@@ -6,6 +6,7 @@ To add one, subclass `AbstractMethod` in a file of its own, and list it in `METH
 from collections.abc import Iterable
 from typing import Any
 
+from ..._core.arrays import eager
 from .active_subspace import ActiveSubspace
 from .base import AbstractMethod
 from .laplace import Laplace
@@ -13,6 +14,7 @@ from .line_sampling import LineSampling
 from .mixture import GaussianMixture
 from .overdispersed import Overdispersed
 from .plain import Plain
+from .tempered import TemperedFit
 from .transport_map import TransportMap
 from .vegas import Separable
 
@@ -21,11 +23,12 @@ METHODS: tuple[type[AbstractMethod], ...] = (
     Plain,
     Laplace,
     GaussianMixture,
-    LineSampling,
-    Separable,
-    Overdispersed,
-    ActiveSubspace,
-    TransportMap,
+    LineSampling,  # named "Lines"
+    Separable,  # in vegas.py
+    Overdispersed,  # named "Widened"
+    ActiveSubspace,  # named "Rotated"
+    TransportMap,  # named "Curved"
+    TemperedFit,  # named "Tempered", and fitted by the second search
 )
 SURROGATE = "Surrogate"  # no method of its own, but `methods=` may name it too
 
@@ -39,9 +42,14 @@ def as_names(methods: Any) -> tuple[str, ...]:
     wanted = list(methods) if is_list else [methods]
     if not wanted or not all(isinstance(name, str) and name in names for name in wanted):
         raise ValueError(f"`methods` must list some of {', '.join(names)}, but got {methods!r}.")
-    wanted += [Plain.name] * (set(wanted) == {SURROGATE})
+    if TemperedFit.name in wanted and not eager():
+        raise ValueError(
+            f'"{TemperedFit.name}" runs on the host, so `methods` cannot name it under `jit`, '
+            "`vmap` or `grad`. Call `adapt` outside, and give its result to `integrate`."
+        )
     return tuple(name for name in names if name in wanted)
 
 
 def named(names: tuple[str, ...]) -> list[type[AbstractMethod]]:
-    return [method for method in METHODS if method.name in names]
+    """The methods to fit in the first search. If the names ask for none, that is `Plain`."""
+    return [m for m in METHODS if m.name in names and m is not TemperedFit] or [Plain]

@@ -76,7 +76,7 @@ class TriangularMap(NamedTuple):
             )
             share = take(v, axis)
             noise = normal_score(below + share * within, above + (1 - share) * within)
-            t = _set_row(t, axis, mean + xp.exp(log_spread) * noise)
+            t = set_row(t, axis, mean + xp.exp(log_spread) * noise)
             return t, log_density - noise * noise / 2 - log_spread - fast_log(within)
 
         t, log_density = repeat(dim, draw_axis, (xp.zeros_like(v), xp.zeros_like(v[0])))
@@ -96,7 +96,7 @@ class TriangularMap(NamedTuple):
         return scores, self._log_ratio(y, log_density)
 
 
-def _set_row(rows: Array, index: Array, row: Array) -> Array:
+def set_row(rows: Array, index: Array, row: Array) -> Array:
     """The rows with one replaced. NumPy's are changed in place, which saves a copy an axis."""
     if in_jax(rows, index, row):
         return put(rows, index, row)

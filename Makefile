@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples calibration flow bench bench-first bench-loops bench-methods bench-paths bench-peers compile-check docs install-check oldest-check
+.PHONY: run test lint examples calibration flow bench bench-evidence bench-first bench-loops bench-methods bench-paths bench-peers compile-check docs install-check oldest-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -27,6 +27,10 @@ flow: $(VENV)/has-bench
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.speed
+
+bench-evidence: $(VENV)/has-plot
+	$(BIN)/python -m experiments.benchmarks.evidence
+	$(BIN)/python -m experiments.benchmarks.evidence --held-out
 
 bench-first: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.first_call

@@ -121,3 +121,11 @@ def test_a_batch_of_estimates_in_format_4():
     """It holds the integrals of x and 2x. Never regenerate it."""
     batch = jaxmc.load(FORMAT_1.with_stem("format_4_batch"))
     assert jax.vmap(jaxmc.merge)(batch).value.tolist() == approx([0.5, 1], rel=0.05)
+
+
+def test_format_7_still_opens():
+    """Proposals from `adapt`, beside their densities at some points. Never regenerate the file."""
+    points, saved = jaxmc.load(FORMAT_1.with_stem("format_7"))
+    assert {tuned.method for tuned, _ in saved} >= {"Tempered", "Widened"}
+    for tuned, then in saved:
+        assert tuned.ok and tuned.proposal.log_prob(points) == approx(then, rel=1e-3, abs=1e-3)

@@ -225,16 +225,18 @@ def lost_signs(dim=8, seen=5):
     return _target(f"signs{dim}", dim, prior, loglike, log_z, "a product of sums")
 
 
-TARGETS = [
-    binomial_groups(),
-    variance_components(),
-    latent_autoregression(),
-    stochastic_volatility(),
-    phase_at_the_ends(),
-    two_tones(),
-    xy_ring(),
-    free_field(),
-    double_well_ring(),
-    one_factor(),
-    lost_signs(),
-]
+def targets():
+    """Their references take some seconds."""
+    return [
+        binomial_groups(),
+        variance_components(),
+        latent_autoregression(),
+        stochastic_volatility(),
+        phase_at_the_ends(),
+        two_tones(),
+        xy_ring(),
+        free_field(),
+        double_well_ring(),
+        one_factor(),
+        lost_signs(),
+    ]

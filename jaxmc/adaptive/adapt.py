@@ -62,7 +62,7 @@ def adapt(
         pass_key: As for `integrate`.
         methods: The names of the methods to try, as `Tuned.method` gives them, and "Surrogate"
             for that control variate. By default all that suit. Under a transformation each is
-            compiled, so naming few saves most of that time.
+            compiled, so naming few saves most of that time, and "Tempered" is left out.
     """
     require_map(base_of(over))
     problem = pose(f, over, args=args, log=log, pass_key=pass_key).in_numpy_if_able()

@@ -25,7 +25,7 @@ class Adapted(AbstractReweighted):
     """The proposal that `adapt` returns. Its method is a value, so that `jit` can choose it.
 
     Attributes:
-        chosen: The method of least variance.
+        chosen: The method in use. From `adapt`, it is the one of least variance.
         on_lattice: The one that takes its place on a `Lattice`, where smoothness counts for more.
         surrogate: A control variate for that one.
     """

@@ -51,11 +51,13 @@ def auto_integrate(
     """Estimate an integral by adaptive importance sampling, with the method chosen for you.
 
     This is `adapt`, and then `integrate` with its proposal on fresh randomised lattices. `over` is
-    a domain for an integral, or a distribution for an expectation. `n` covers every evaluation, and
-    about a quarter go to adapting. `hints` and `methods` are as for `adapt`, and the other keywords
-    are those of `integrate`.
+    a domain for an integral, or a distribution for an expectation. `hints` and `methods` are as for
+    `adapt`, and the other keywords are those of `integrate`.
+
+    `n` covers every evaluation. From 1/7 to 2/7 of them go to adapting, or up to 3/4 if the search
+    has to go on by tempering. Below n = 896 nothing is adapted, whatever `methods` names.
     """
-    base_of(over)
+    base_of(over)  # which refuses what cannot be sampled
     problem = pose(f, over, None, args, controls, log, pass_key).in_numpy_if_able()
     options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
     inputs = (problem, as_hints(hints, over), as_names(methods), as_key(key), options)
@@ -78,13 +80,13 @@ def _auto_integrate(
         summary = run(problem, Sobol() if takes_nets else IID(), key, options)
         return build(summary.adapted(), packing)
 
-    # Under a transformation sizes are fixed, and a derivative may need more points than a value.
     budget = budget.with_overdraft()
     problem = problem._replace(drops_overflow=True)
     no_controls = Controls.of((), (), base, problem.outputs)
-    alone = problem._replace(controls=no_controls, devices=options.devices)
+    searched = problem._replace(controls=no_controls, devices=options.devices)
     names = tuple(name for name in names if name != SURROGATE or problem.takes_surrogate)
-    choice = as_constant(search, alone, key, budget, hints, names)
+    choice = as_constant(search, searched, key, budget, hints, names)
+    # Under a transformation sizes are fixed, so the final run cannot take what the search left.
     reserved = int(choice.spent) if eager() else budget.total
     summary = _final_run(problem, choice, budget, key, options, reserved)
     return build(with_what_the_search_saw(summary, problem, choice, reserved), packing)
@@ -104,9 +106,9 @@ def _final_run(
     if eager() and _is_exact(problem, choice):
         options = options._replace(n=min(options.n, reserved + RUN_AT_ROUNDING))
     # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
-    met = choice.population.offenders(problem.columns)
+    offenders = choice.population.offenders(problem.columns)
     return run(
-        problem, lattice_with(replicates, proposal.periodization), key, options, reserved, met
+        problem, lattice_with(replicates, proposal.periodization), key, options, reserved, offenders
     )
 
 

@@ -1,4 +1,7 @@
-"""The search for a proposal: find the mass, fit each method, compare them, and add a surrogate."""
+"""The search for a proposal: find the mass, fit each method, compare them, and add a surrogate.
+
+If the winner is in doubt, a second search follows, by tempering.
+"""
 
 import dataclasses
 from typing import NamedTuple

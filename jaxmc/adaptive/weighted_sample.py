@@ -52,14 +52,14 @@ def weighted_sample(
     Args:
         f: Returns one real number for one point.
         over: A domain, or a distribution whose density multiplies `f`, such as a prior.
-        n: The most evaluations of `f`. With no `proposal`, up to 2/7 go to adapting one, and the
-            rest are the sample.
+        n: The most evaluations of `f`. With no `proposal`, up to 2/7 go to adapting one, or 3/4
+            for a hard posterior, and the rest are the sample.
     """
     for name, guide in dict(hints=hints, methods=methods).items():
         if proposal is not None and guide is not None:
             raise ValueError(f"`{name}` guide adapting, so they cannot be used with a `proposal`.")
     names = tuple(name for name in as_names(methods) if name != SURROGATE)  # it has no points
-    base_of(over)
+    base_of(over)  # which refuses what cannot be sampled
     problem = suited(pose(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
     if problem.outputs != 1 or problem.f.output.packing.shapes not in (((),), ((1,),)):
         raise ValueError("`f` must return one real number for `weighted_sample`.")
@@ -83,7 +83,7 @@ def _weighted_sample(
     key: PRNGKeyArray,
     options: Options,
 ) -> WeightedSample:
-    posed, choice, met, reserved = problem, None, None, 0
+    posed, choice, offenders, reserved = problem, None, None, 0
     budget = budget_for(problem, options, hints) if problem.proposal is None else None
     if budget is not None:
         problem = problem._replace(drops_overflow=True, devices=options.devices)
@@ -91,13 +91,16 @@ def _weighted_sample(
         if not isinstance(sampler, Lattice):
             choice = as_constant(least_variance, problem, choice, budget)
         reserved = max(budget.total, int(choice.spent)) if eager() else budget.total
-        posed, met = problem._replace(proposal=choice.proposal), choice.population.offenders(1)
+        posed, offenders = (
+            problem._replace(proposal=choice.proposal),
+            choice.population.offenders(1),
+        )
 
     def on_platform(options: Options) -> tuple[Summary, list[Array]]:
         run = Run.of(posed, sampler, key, options, reserved, by_replicate=False)
         stored = as_constant(Stored.of, run.jobs[0], run.schedule)
         replay = run._replace(jobs=[stored.replaying(run.jobs[0], run.schedule)])
-        tally, stage = replay.accumulate(met)
+        tally, stage = replay.accumulate(offenders)
         summary, coefficients = as_constant(run.conclude, tally, stage)
         summary = differentiable(run, summary, tally.moments, stage, coefficients)
         kept = (stored.x, *_weights(stored, posed))

@@ -13,7 +13,7 @@ from experiments.integrals import PROBLEMS
 from experiments.integrals.peaks import log_equicorrelated
 from jaxmc._core.numerics import epsilon
 from jaxmc.adaptive.finding.gradients import gradients_at
-from jaxmc.adaptive.methods import METHODS, GaussianMixture
+from jaxmc.adaptive.methods import METHODS, GaussianMixture, TemperedFit
 from jaxmc.problem.observe import observe_in_probit
 from jaxmc.problem.pose import pose
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
@@ -33,7 +33,7 @@ def cut_peak(x):
 @pytest.mark.parametrize("base", BASES)
 def test_every_map_agrees_with_its_density(base, float64):
     q = jax.tree.map(np.asarray, jaxmc.adapt(cut_peak, BASES[base](), key=KEY, n=2**16).proposal)
-    assert set(map(type, q.methods)) == set(METHODS)
+    assert set(map(type, q.methods)) == set(METHODS) - {TemperedFit}
     u, step = np.random.default_rng(0).uniform(0.1, 0.9, (4, 50)), 1e-6 * np.eye(4)[:, :, None]
     for index, method in enumerate(q.methods):
         one = dataclasses.replace(q, chosen=np.int32(index))
@@ -144,7 +144,7 @@ def test_an_integrand_with_no_gradient_is_called_at_most_n_times():
     assert 2**16 < sum(calls) <= estimate.n <= 2**17
 
 
-NAMES = [method.name for method in METHODS]
+NAMES = [method.name for method in METHODS if method is not TemperedFit]
 
 
 def half_peak(x, edge):

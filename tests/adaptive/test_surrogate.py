@@ -12,6 +12,9 @@ from scipy import special
 import jaxmc
 from experiments.integrals.base import side
 from jaxmc._core.numerics import epsilon
+from jaxmc.adaptive import search
+from jaxmc.adaptive.methods import METHODS
+from jaxmc.adaptive.surrogate import plan
 from jaxmc.adaptive.surrogate.skeleton import skeleton
 from tests.helpers import KEY, approx, assert_sound, keys
 
@@ -173,3 +176,26 @@ def test_a_black_box_is_called_inside_its_domain_and_at_most_n_times(float64):
     assert_sound(estimate, wave_integral(4 * RATES))
     # Its bar allows for a jump. On so quick a wave, a map alone would not beat that.
     assert abs(estimate.value - wave_integral(4 * RATES)) < estimate.stderr / 100
+
+
+def test_a_fit_that_fails_gives_the_methods_their_pilots_back(float64, monkeypatch):
+    def run(**how):
+        return jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=4), key=KEY, n=2**18, **how)
+
+    def failing(*inputs):
+        fits.append(fitted := fit(*inputs))
+        return fitted._replace(helps=np.False_)
+
+    def noting(*inputs, **how):
+        runs.append(int((pilots := run_pilots(*inputs, **how)).runs))
+        return pilots
+
+    f, fits, runs = lambda x: 1 / (0.1 + x.sum()), [], []
+    fit, run_pilots = plan.fit_surrogate, search.run_pilots
+    monkeypatch.setattr(plan, "fit_surrogate", failing)
+    monkeypatch.setattr(search, "run_pilots", noting)
+    estimate = run()
+    without = run(methods=[method.name for method in METHODS])
+    # The test of its rank took one pilot's evaluations.
+    assert len(fits) == 1 and runs[0] < runs[1] and runs[1] >= runs[2] - 1
+    assert estimate.n <= 2**18 and estimate.value == approx(without.value, rel=1e-4)

@@ -91,3 +91,37 @@ def test_mistakes():
     signed = jaxmc.weighted_sample(lambda x: x - 0.5, UNIT, key=KEY, n=100)
     with pytest.raises(ValueError, match="one sign"):
         signed.resample(KEY, 10)
+
+
+def test_means_and_quantiles(precision):
+    prior = jaxmc.Product({"a": jaxmc.Normal(np.zeros(2), 1), "b": jaxmc.Exponential(1.0)})
+    tilt = lambda x: x["a"][0] / 2 - x["b"]
+    sample = jaxmc.weighted_sample(tilt, prior, key=KEY, n=2**16, log=True, proposal=prior)
+    error, mean = 5 / math.sqrt(sample.estimate.ess), sample.mean()
+    assert [*mean["a"], mean["b"]] == approx([0.5, 0, 0.5], abs=1.5 * error)
+    assert sample.mean(lambda x: x["b"] > 1) == approx(math.exp(-2), abs=error)
+
+    shares = np.array([0.1, 0.5, 0.9])
+    quantiles = sample.quantile(shares)
+    assert quantiles["a"].shape == (3, 2) and sample.quantile(0.5)["b"].shape == ()
+    assert (-np.expm1(-2 * quantiles["b"])).tolist() == approx(shares, abs=error)
+    assert jax.scipy.special.ndtr(quantiles["a"][:, 0] - 0.5).tolist() == approx(shares, abs=error)
+    traced = jax.jit(lambda sample: (sample.mean(), sample.quantile(shares)))(sample)
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, atol=2e-3), traced, (mean, quantiles)
+    )
+
+
+def test_points_with_no_weight_are_in_no_summary():
+    box = jaxmc.Box(-1, 1)
+    how = dict(key=KEY, n=2**14, proposal=jaxmc.Uniform(box))
+    sample = jaxmc.weighted_sample(lambda x: x > 0, box, **how)
+    assert sample.mean(jnp.sqrt) == approx(2 / 3, abs=0.015)  # six standard errors
+    assert sample.quantile([0, 1]).tolist() == approx([0, 1], abs=0.002)
+    with pytest.raises(ValueError, match=r"`q` must be in \[0, 1\]"):
+        sample.quantile(95)
+
+    signed = jaxmc.weighted_sample(lambda x: x + 0.5, box, **how)
+    assert signed.mean() == approx(2 / 3, abs=0.06)
+    with pytest.raises(ValueError, match="Quantiles need weights of one sign"):
+        signed.quantile(0.5)

@@ -21,15 +21,14 @@ class AbstractMethod(eqx.Module):
     """A family of proposals, each a change of variables that moves the base toward an integrand.
 
     A subclass has a `name`, a `fit`, and its map: `place` and `unplace`. Write them with `xp`,
-    since pilots run them in NumPy and the final run compiles them. Saved files hold the names of
-    the class and its fields.
+    since pilots run them in NumPy and the final run compiles them. Under a transformation `fit` is
+    traced too. Saved files hold the names of the class and its fields.
 
     Attributes:
         spline: A VEGAS map of the uniform numbers before `place`, or None. Each pilot refines it.
         name: For `methods=` and `Tuned.method`. It never changes, since programs compare it.
         needs: What `suits` asks for, to tell a user who named the method in vain.
         periodize: How its lattice is made periodic: "tent", or None if weights fade at the faces.
-        learns: Whether it has a `refit`.
         is_mixture: Whether its points come from several components.
         reads_gradients: Whether its fit needs the target's gradients, which cost evaluations.
         reads_surface: The same for the target's limit-state surface.
@@ -40,15 +39,26 @@ class AbstractMethod(eqx.Module):
     name: ClassVar[str]
     needs: ClassVar[str] = ""
     periodize: ClassVar[str | None] = None
-    learns: ClassVar[bool] = False
     is_mixture: ClassVar[bool] = False
     reads_gradients: ClassVar[bool] = False
     reads_surface: ClassVar[bool] = False
 
+    def __check_init__(self) -> None:
+        if self._overrides("place") != self._overrides("unplace"):
+            raise TypeError(f"{type(self).__name__} needs both `place` and `unplace`, or neither.")
+
+    def _overrides(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(AbstractMethod, name)
+
+    @property
+    def learns(self) -> bool:
+        """Whether it has a `refit`."""
+        return self._overrides("refit")
+
     @property
     def in_probit(self) -> bool:
         """Whether `place` gives points of probit space, or else of the unit cube."""
-        return type(self).place is not AbstractMethod.place
+        return self._overrides("place")
 
     @classmethod
     def suits(cls, target: Target) -> bool:
@@ -69,14 +79,15 @@ class AbstractMethod(eqx.Module):
         return 0.0
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
-        """Map points `v` of the unit cube to probit space, with their log density over the base's.
+        """Map points `v` of the unit cube, in columns, to points `z` of probit space.
 
-        The default leaves them in the cube.
+        It also returns log q(z) - log φ(z), where q is their density if `v` is uniform, and φ is
+        the standard normal one. The default leaves them in the cube.
         """
         return v, xp.zeros_like(v[0])
 
     def unplace(self, z: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
-        """The inverse of `place`: the normal scores of `v`, and the same log density ratio.
+        """The inverse of `place`: the normal scores Φ⁻¹(v), and log q(z) - log φ(z) again.
 
         The scores are read only if there is a spline.
         """

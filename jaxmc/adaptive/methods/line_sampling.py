@@ -25,7 +25,7 @@ class LineSampling(AbstractMethod):
     spread: Float[Array, "dim 1"]
 
     name: ClassVar[str] = "Lines"
-    needs: ClassVar[str] = "an integrand that may jump, 2 to 128 dimensions and a larger `n`"
+    needs: ClassVar[str] = "an integrand that may jump, and 2 to 16 dimensions (128 at n = 2^20)"
     reads_surface: ClassVar[bool] = True
     periodize: ClassVar[str | None] = "tent"
 

@@ -36,7 +36,6 @@ class TransportMap(AbstractTriangular):
 
     name: ClassVar[str] = "Curved"
     needs: ClassVar[str] = f"2 to {TRANSPORT_TO_DIM} dimensions"
-    learns: ClassVar[bool] = True
 
     @classmethod
     def suits(cls, target: Target) -> bool:

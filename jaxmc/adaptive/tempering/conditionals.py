@@ -317,6 +317,6 @@ def _product_step(
     jacobian = np.hstack([in_mean, in_log])
     weighted = jacobian * np.tile(weights, 2)
     step[places] = np.linalg.solve(
-        weighted @ jacobian.T + 1e-4 * np.eye(len(jacobian)), weighted @ targets
+        _regular(weighted @ jacobian.T) + 1e-4 * np.eye(len(jacobian)), weighted @ targets
     )
     return step / max(np.abs(step[1::2]).max(), 1)

@@ -89,8 +89,16 @@ def second_search(
     """What it found, if anything, and how many of the `evaluations` it spent."""
     rng = np.random.default_rng([int(word) for word in words])
     density = LogDensity(problem, has_gradient=bool(np.any(population.peaks.height > -np.inf)))
-    start = _Gaussian.of(density, population)
+    try:
+        return _findings(density, population, rng, evaluations), density.spent
+    except np.linalg.LinAlgError:  # its points have collapsed, so the first search's choice stands
+        return None, density.spent
 
+
+def _findings(
+    density: LogDensity, population: Population, rng: np.random.Generator, evaluations: int
+) -> Findings | None:
+    start = _Gaussian.of(density, population)
     modes, tried = _modes(density, start, int(NEWTON_SHARE * evaluations), rng, population)
     laplace, is_settled = None, False
     if len(modes.hits):
@@ -100,7 +108,7 @@ def second_search(
         is_settled = is_complete and laplace.share > GOOD_LAPLACE
 
     limit, mover = int(TEMPERING_SHARE * evaluations), Mover(density, start, rng)
-    count = particles_for(limit - density.spent, problem.dim)
+    count = particles_for(limit - density.spent, density.problem.dim)
     tempered = None if is_settled else temper(mover, start.draw(count, rng), limit)
     sources, log_least = [], -np.inf
     if tempered is not None:
@@ -111,7 +119,7 @@ def second_search(
     if laplace is not None and laplace.log_integral > log_least - MODE_DEPTH / 2:
         sources.append(Source.of(laplace))
     if not sources:
-        return None, density.spent
+        return None
 
     fresh = int(FRESH_SHARE * evaluations) * (len(modes.hits) > 1)
     method, particles, last = refined(mover, sources, count, evaluations - fresh)
@@ -121,7 +129,7 @@ def second_search(
     held_out = Sample(z, np.zeros(count), log_ratio - log_unit, log_unit)
     method, held_out = jax.tree.map(_in_working_precision, (method, held_out))
     resolution = 0.0 if tempered is None else 1 / count
-    return Findings(method, held_out, log_least, unseen, resolution), density.spent
+    return Findings(method, held_out, log_least, unseen, resolution)
 
 
 def _modes(

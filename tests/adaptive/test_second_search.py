@@ -1,0 +1,114 @@
+"""Posteriors that the first search cannot handle, and the parts that find their mass."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import jaxmc
+from experiments.integrals.posteriors import BY_NAME
+from jaxmc.adaptive.tempering.density import LogDensity
+from jaxmc.adaptive.tempering.moves import Mover
+from jaxmc.adaptive.tempering.newton import find_modes
+from jaxmc.adaptive.tempering.smc import temper
+from jaxmc.problem.pose import pose
+from tests.helpers import KEY, approx, assert_sound, keys, warns
+
+pytestmark = pytest.mark.optimised
+
+SIGNS, LEAN = 5, 0.4
+
+
+def wells(x, xp=jnp):
+    """Each axis has narrow modes at ±2, which makes 32. A rotation hides that it is a product."""
+    y = x - 2 * x.mean(axis=-1, keepdims=True)
+    log_peak = lambda at, share: math.log(share) - ((y - at) / 0.2) ** 2 / 2
+    each = xp.logaddexp(log_peak(2, 1 - LEAN), log_peak(-2, LEAN))
+    return (each - math.log(0.2 * math.sqrt(2 * math.pi))).sum(axis=-1)
+
+
+def space(dim):
+    return jaxmc.Box(-math.inf, math.inf, dim=dim)
+
+
+@pytest.mark.parametrize(
+    "name, n", [("linreg12", 2**17), ("eight_schools", 2**18), ("gmm4", 2**19), ("hier30", 2**19)]
+)
+def test_evidence(name, n, float64, lenient):
+    target = BY_NAME[name]
+    log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
+    assert_sound(jaxmc.auto_integrate(log_f, box, key=KEY, n=n, log=True), 1, within=0.02)
+
+
+def test_each_mode_has_its_weight(precision):
+    sample = jaxmc.weighted_sample(wells, space(SIGNS), key=KEY, n=2**19, log=True)
+    assert_sound(sample.estimate, 1, within=0.01)
+    lefts = (np.arange(2**SIGNS)[:, None] >> np.arange(SIGNS)) % 2 == 1
+    shares = sample.mean(lambda x: ((x - 2 * x.mean() < 0)[None] == lefts).all(axis=1))
+    exact = np.where(lefts, LEAN, 1 - LEAN).prod(axis=1)
+    assert (np.abs(shares - exact) < 6 * np.sqrt(exact / sample.estimate.ess)).all()
+
+
+def test_modes_that_a_transformation_cannot_follow_are_reported():
+    run = lambda key: jaxmc.auto_integrate(
+        wells, space(SIGNS), key=key, n=2**17, log=True, methods=["Laplace"]
+    )
+    assert jax.jit(run)(KEY).status == jaxmc.Status.missed_mass
+    with warns("missed_mass"):
+        assert run(KEY).value < 0.5
+    with pytest.raises(ValueError, match='"Tempered" runs on the host'):
+        jax.jit(lambda key: jaxmc.adapt(wells, space(2), key=key, n=999, methods="Tempered"))(KEY)
+
+
+def test_a_black_box_is_tempered_within_its_evaluations(float64):
+    calls = []
+
+    def log_f(x):
+        calls.append(len(x))
+        return wells(x, np)
+
+    f, how = jaxmc.black_box(log_f, vectorized=True), dict(n=2**18, log=True, methods="Tempered")
+    estimate = jaxmc.auto_integrate(f, jaxmc.Box(-6, 6, dim=3), key=KEY, **how)
+    assert_sound(estimate, 1, within=0.01)
+    assert sum(calls) - 1 <= estimate.n <= 2**18  # one call shows the form of its result
+
+
+def test_the_fit_is_a_density_that_can_be_saved_and_compiled(tmp_path, precision):
+    box = jaxmc.Box([-math.inf, -5, -6], [math.inf, math.inf, 6])
+    tuned = jaxmc.adapt(wells, box, key=KEY, n=2**18, log=True, methods=["Tempered"])
+    jaxmc.save(tmp_path / "tuned", tuned)
+    tuned = jaxmc.load(tmp_path / "tuned")
+    assert tuned.ok and tuned.method == "Tempered"
+    how = dict(n=2**16, log=True, proposal=tuned.proposal, sampler=tuned.sampler)
+    run = jax.jit(lambda key: jaxmc.integrate(wells, box, key=key, **how))
+    assert_sound(run(keys(2)[1]), 1, within=0.01)
+
+
+def standard_normal(w):
+    return -(w * w + math.log(2 * math.pi)).sum(axis=0) / 2, -w
+
+
+def test_newtons_method_reaches_an_ill_conditioned_mode(float64):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
+    widths, mode = np.geomspace(1e-4, 1, 12), np.linspace(-3, 3, 12)
+    log_f = lambda x: -(((axes @ (x - mode)) / widths) ** 2).sum() / 2
+    density = LogDensity(pose(log_f, space(12), log=True), has_gradient=True)
+    modes = find_modes(density, np.random.default_rng(1).normal(size=(12, 4)), np.ones(12), 2**14)
+    assert len(modes.hits) == 1 and np.abs(axes @ (modes.means[0] - mode) / widths).max() < 0.2
+    assert modes.log_masses[0] == approx(np.log(widths * math.sqrt(2 * math.pi)).sum(), abs=0.05)
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_tempering_estimates_the_integral(has_gradient, float64):
+    log_f = lambda x: -(((x - 1) / 0.1) ** 2).sum() / 2
+    density = LogDensity(pose(log_f, space(4), log=True), has_gradient)
+    runs = []
+    for rng in map(np.random.default_rng, range(4)):
+        mover = Mover(density, standard_normal, rng)
+        runs.append(temper(mover, rng.normal(size=(4, 512)), density.spent + 2**17))
+    mean = special.logsumexp([run.log_integral for run in runs]) - math.log(4)
+    # The mean of four has half of one's error, and imperfect moves may double that.
+    assert mean == approx(4 * math.log(0.1 * math.sqrt(2 * math.pi)), abs=5 * runs[0].error)

@@ -57,8 +57,8 @@ def run_dynesty(target, seed):
 
 
 def run_blackjax(target, seed, particles=1024, moves=3, leapfrogs=8):
-    """Adaptive tempering where the prior is a standard normal. HMC's mass matrix is the particles'
-    variance, and its step follows the acceptance rate."""
+    """Adaptive tempering where the prior is a standard normal. HMC's metric is the particles'
+    covariance, and its step follows the acceptance rate."""
     import blackjax
 
     log_likelihood = lambda z: on_cube(target)(ndtr(jnp.clip(z, -8, 8)))
@@ -67,7 +67,7 @@ def run_blackjax(target, seed, particles=1024, moves=3, leapfrogs=8):
     def step(key, state, step_size):
         parameters = dict(
             step_size=step_size,
-            inverse_mass_matrix=state.particles.var(axis=0) + 1e-12,
+            inverse_mass_matrix=jnp.cov(state.particles.T) + 1e-12 * jnp.eye(target.dim),
             num_integration_steps=leapfrogs,
         )
         smc = blackjax.adaptive_tempered_smc(

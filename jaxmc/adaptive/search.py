@@ -60,8 +60,8 @@ class Choice(NamedTuple):
     coverage: Coverage
     spent: Array  # evaluations
     log_least: float = -np.inf  # as in the second search's `Findings`
-    unseen: float = 0.0
     resolution: float = 0.0
+    peaks_are_distinct: bool = False  # many ascents end at each mode, but Newton's are merged
 
     def faults(self, budget: Budget) -> Array:
         results = self.pilots.results
@@ -74,14 +74,13 @@ class Choice(NamedTuple):
         missed, surrogate = self.coverage.missed_peaks(log_largest), self.proposal.control
         peaks = self.population.peaks
         lost = surrogate.relative_misfit(peaks.z, peaks.height + (peaks.z**2).sum(axis=0) / 2)
-        return xp.where(missed > LEAST_MODE, xp.where(surrogate.helps, lost, missed), 0.0).max(
-            initial=0
-        )
+        shares = xp.where(missed > LEAST_MODE, xp.where(surrogate.helps, lost, missed), 0.0)
+        return shares.sum() if self.peaks_are_distinct else shares.max(initial=0)
 
     def missed_mass_fault(
         self, log_largest: Array, log_integral: Array, passed_over: Array | float = 0.0
     ) -> Array:
-        is_missed = xp.maximum(self.in_missed_mode(log_largest), self.unseen) > MOST_IN_MODES
+        is_missed = self.in_missed_mode(log_largest) > MOST_IN_MODES
         return Fault.missed_mass.when(
             is_missed | (passed_over > MOST_PASSED_OVER) | (log_integral < self.log_least)
         )
@@ -146,6 +145,9 @@ def _with_second_search(
     choice = choice._replace(spent=choice.spent + spent)
     if found is None:
         return choice
+    if found.peaks is not None:  # their masses come from the whole curvature
+        population = choice.population._replace(peaks=found.peaks)
+        choice = choice._replace(population=population, peaks_are_distinct=True)
     pilots = choice.pilots.with_candidate(found.method, found.held_out)
     if is_alone:
         pilots = pilots._replace(results=pilots.results._replace(runs=0 * pilots.results.runs))
@@ -159,7 +161,6 @@ def _with_second_search(
         coverage=coverage,
         spent=choice.spent + budget.pilot_size,
         log_least=found.log_least,
-        unseen=found.unseen,
         resolution=found.resolution if best == len(pilots.methods) - 1 else 0.0,
     )
 
@@ -222,7 +223,7 @@ def with_what_the_search_saw(
     faults |= xp.where(summary.faults == 0, missed_mass, 0)
     faults = summary.faults | xp.where(problem.orientation() == 0, 0, faults)
     faults |= coverage.hint_fault(population.hinted, heaviest)
-    missed = passed_over + choice.in_missed_mode(heaviest) + choice.unseen
+    missed = passed_over + choice.in_missed_mode(heaviest)
     missed += xp.where(summary.tail_index.max() > 0, choice.resolution, 0.0)  # unbounded weights
     error = xp.maximum(summary.error, xp.maximum(rounding, missed * magnitude))
     return summary._replace(error=error, rounding=rounding, faults=faults)

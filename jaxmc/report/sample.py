@@ -151,7 +151,9 @@ def _quantile(points: PyTree, log_weights: Array, signs: Array, shares: Array) -
     def of_coordinate(values: Array) -> Array:
         order = xp.argsort(xp.where(sizes > 0, values, np.inf))
         ends = running_sum(take(sizes, order))
-        places = xp.minimum(xp.searchsorted(ends, shares * ends[-1]), (sizes > 0).sum() - 1)
+        places = xp.minimum(
+            xp.searchsorted(ends, shares * ends[-1]), (sizes > 0).sum(dtype=np.int32) - 1
+        )
         return xp.where(_one_sign(signs), take(values, take(order, places)), np.nan)
 
     return to_device(

@@ -52,13 +52,13 @@ def test_each_mode_has_its_weight(precision):
     assert (np.abs(shares - exact) < 6 * np.sqrt(exact / sample.estimate.ess)).all()
 
 
-def test_modes_that_a_transformation_cannot_follow_are_reported():
-    run = lambda key: jaxmc.auto_integrate(
-        wells, space(SIGNS), key=key, n=2**17, log=True, methods=["Laplace"]
-    )
+def test_modes_that_the_first_search_cannot_follow_are_reported(float64, lenient):
+    target = BY_NAME["gmm4"]  # it has 24
+    box, how = jaxmc.Box(target.lower, target.upper), dict(log=True, methods="GaussianMixture")
+    run = lambda key: jaxmc.auto_integrate(target.logf, box, key=key, n=2**18, **how)
     assert jax.jit(run)(KEY).status == jaxmc.Status.missed_mass
     with warns("missed_mass"):
-        assert run(KEY).value < 0.5
+        run(KEY)
     with pytest.raises(ValueError, match='"Tempered" runs on the host'):
         jax.jit(lambda key: jaxmc.adapt(wells, space(2), key=key, n=999, methods="Tempered"))(KEY)
 

@@ -16,7 +16,6 @@ from ..constants import (
     KNOWN_STARTS,
     LAPLACE_SHARE,
     LEAST_MODE,
-    LOG_FAR_OUTWEIGHS,
     MODE_DEPTH,
     MOST_MODES,
     MOST_NEWTON_STARTS,
@@ -27,6 +26,7 @@ from ..constants import (
     TEMPERING_DOUBT,
     TEMPERING_SHARE,
 )
+from ..finding.ascent import Peaks
 from ..finding.population import Population
 from ..methods.tempered import GaussianScales, TemperedFit
 from .density import LogDensity, Points, Row, Weighted, resampled
@@ -42,14 +42,14 @@ class Findings(NamedTuple):
     Attributes:
         held_out: Points of the density that the method was not fitted to.
         log_least: What the logarithm of the integral must exceed, if tempering is to be believed.
-        unseen: The share of the mass that is likely to lie in modes that the method lacks.
+        peaks: Newton's modes, to test a proposal at. None if it could not be afforded.
         resolution: One particle's share. A neck or a tail with less may have gone unfitted.
     """
 
     method: TemperedFit
     held_out: Sample
     log_least: float
-    unseen: float
+    peaks: Peaks | None
     resolution: float
 
 
@@ -123,13 +123,14 @@ def _findings(
 
     fresh = int(FRESH_SHARE * evaluations) * (len(modes.hits) > 1)
     method, particles, last = refined(mover, sources, count, evaluations - fresh)
-    unseen = _unseen(_modes(density, start, evaluations, rng, most=fresh)[0], method, last)
+    more, _ = _modes(density, start, evaluations, rng, most=fresh)
+    peaks = _as_peaks(density, more if len(more.hits) else modes, last) if tried else None
     log_ratio = particles.log_density - density.coordinates.log_base(particles.w)
     z, log_unit = density.coordinates.to_probit(particles.w), np.array([last.log_integral])
     held_out = Sample(z, np.zeros(count), log_ratio - log_unit, log_unit)
     method, held_out = jax.tree.map(_in_working_precision, (method, held_out))
     resolution = 0.0 if tempered is None else 1 / count
-    return Findings(method, held_out, log_least, unseen, resolution)
+    return Findings(method, held_out, log_least, peaks, resolution)
 
 
 def _modes(
@@ -140,28 +141,31 @@ def _modes(
     population: Population | None = None,
     most: float = np.inf,
 ) -> tuple[Modes, int]:
-    """The modes, and the number of starts. A few of those are points of the `population`."""
+    """The modes, and the number of starts, of which a few come from the `population`."""
     limit = int(min(limit, density.spent + most))
     count = (limit - density.spent) // cost_of_a_start(len(start.scale)) * density.has_gradient
     starts = start.draw(int(np.clip(count, 0, MOST_NEWTON_STARTS)), rng)
     if population is not None and (known := -(-starts.shape[1] // KNOWN_STARTS)):
-        z = np.asarray(population.points.z[:, resampled(population.weights, known, rng)], float)
-        starts[:, :known] = np.nan_to_num(density.coordinates.from_probit(z))
+        points, peaks = (
+            population.points.z[:, resampled(population.weights, known, rng)],
+            population.peaks,
+        )
+        heaviest = np.argsort(-peaks.log_masses)[: min(known, starts.shape[1] - known)]
+        z = np.hstack([points, peaks.z[:, heaviest[peaks.arrived[heaviest]]]]).astype(float)
+        starts[:, : z.shape[1]] = np.nan_to_num(density.coordinates.from_probit(z))
     return find_modes(density, starts, start.scale, limit), starts.shape[1]
 
 
-def _unseen(fresh: Modes, method: TemperedFit, sample: Weighted) -> float:
-    """The share of the mass that the method lacks, by the modes that new starts reach."""
-    masses = np.exp(np.minimum(fresh.log_masses - sample.log_integral, 0))
-    if not (masses > LEAST_MODE).any():
-        return 0.0
-    dim, log_volumes = fresh.means.shape[1], fresh.gaussians.log_det
-    log_weights = (
-        fresh.log_masses - log_volumes - dim * LOG_2PI / 2 - method.log_density(fresh.means.T)
-    )
-    is_missed = (log_weights > sample.log_integral + LOG_FAR_OUTWEIGHS + 2) & (masses > LEAST_MODE)
-    found = masses * fresh.hits
-    return float(min(found[is_missed].sum() / found.sum(), masses[is_missed].sum() * MOST_MODES))
+def _as_peaks(density: LogDensity, modes: Modes, sample: Weighted) -> Peaks:
+    """Each stands for the like modes that no start reached too, as its hits suggest."""
+    w, masses = modes.means.T, np.exp(np.minimum(modes.log_masses - sample.log_integral, 0))
+    shares = np.minimum(masses * modes.hits / (masses @ modes.hits + 1e-300), MOST_MODES * masses)
+    z = density.coordinates.to_probit(w)
+    log_density = modes.log_masses - modes.gaussians.log_det - len(w) * LOG_2PI / 2
+    height = log_density - density.coordinates.log_base(w) - (z * z).sum(axis=0) / 2
+    log_masses = np.log(np.where(len(masses) > 1, shares, masses)) + sample.log_integral
+    width = np.exp((log_masses - height) / len(w))
+    return Peaks(real(z), real(height), real(width), masses > LEAST_MODE)
 
 
 def _in_working_precision(array: np.ndarray) -> np.ndarray:

@@ -59,7 +59,8 @@ def main():
             tally += [(ok and abs(run.error) < CLOSE, is_wrong) for run, ok, is_wrong in results]
             runs, oks, wrongs = zip(*results, strict=True)
             cells.append(cell(runs, "*" * (not all(oks)) + " wrong" * any(wrongs)))
-        row(target.name, *cells, *(cell(stored[peer]["runs"].get(target.name)) for peer in PEERS))
+        theirs = (stored.get(f"{peer} {target.name}", {}).get("runs") for peer in PEERS)
+        row(target.name, *cells, *map(cell, theirs))
         jax.clear_caches()
     header("n", "Runs", f"ok and within {CLOSE}", f"ok and over {FAR_OFF} standard errors off")
     for power, tally in tallies.items():

@@ -102,6 +102,13 @@ PEERS = {
 }
 
 
+def measure(run, target, seed):
+    start = time.perf_counter()
+    log_z, evaluations = run(target, seed)
+    error, seconds = float(log_z) - target.log_z, time.perf_counter() - start
+    return Run(float(f"{error:.3g}"), int(evaluations), round(seconds, 1))
+
+
 def load():
     return json.loads(STORE.read_text())
 
@@ -109,23 +116,22 @@ def load():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS, help="keep the rest")
+    parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--seeds", type=int, default=1)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
+    stored = load()
     for peer in options.peers:
-        (package, run, most), runs = PEERS[peer], {}
-        for target in (target for target in SCORED if target.dim <= most):
-            for seed in range(options.seeds):
-                start = time.perf_counter()
-                log_z, evaluations = run(target, seed)
-                error, seconds = float(log_z) - target.log_z, time.perf_counter() - start
-                result = Run(float(f"{error:.3g}"), int(evaluations), round(seconds, 1))
-                runs.setdefault(target.name, []).append(result)
-            print(peer, target.name, *runs[target.name], flush=True)
-        stored = load() | {peer: {"version": version(package), "runs": runs}}
-        lines = (f'"{name}": {json.dumps(entry)}' for name, entry in stored.items())
-        STORE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        package, run, most = PEERS[peer]
+        for target in SCORED:
+            if target.dim > most or target.name not in (options.only or [target.name]):
+                continue
+            runs = [measure(run, target, seed) for seed in range(options.seeds)]
+            print(peer, target.name, *runs, flush=True)
+            stored[f"{peer} {target.name}"] = {"runs": runs, "version": version(package)}
+            lines = (f'"{name}": {json.dumps(entry)}' for name, entry in stored.items())
+            STORE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

@@ -49,17 +49,18 @@ def modes(peaks: Peaks, count: int) -> tuple[Gaussians, Bool[Array, " count"]]:
     return Gaussians.spherical(z[:, picks].T, width[picks]), exist
 
 
-def ascend(problem: Problem, starts: Float[Array, "dim n"]) -> Peaks:
+def ascend(problem: Problem, starts: Float[Array, "dim n"], log_unit: Array) -> Peaks:
     """The best point from each start.
 
-    Each step's length is Barzilai and Borwein's (1988), from the curvature along the last.
+    Each step's length is Barzilai and Borwein's (1988), from the curvature along the last. Several
+    columns count alike, by their `log_unit`, and leave one step's evaluations for `unscaled`.
     """
 
     def step(turn: Array, state: tuple) -> tuple:
         z, height, gradient, rate, variance = state
         move = gradient * xp.minimum(rate, divide(1.0, xp.sqrt((gradient**2).sum(axis=0))))[None]
         trial = z + move
-        if (found := gradients_at(problem, trial)) is None:
+        if (found := gradients_at(problem, trial, log_unit)) is None:
             return state
         new_height = xp.where(found.usable, found.log_size - (trial**2).sum(axis=0) / 2, -np.inf)
         new_gradient, better = found.in_probit - trial, new_height > height
@@ -80,6 +81,14 @@ def ascend(problem: Problem, starts: Float[Array, "dim n"]) -> Peaks:
 
     zero = xp.zeros_like(starts[0])
     state = (starts, zero - np.inf, xp.zeros_like(starts), zero + FIRST_RATE, zero + 1)
-    z, height, gradient, _, variance = repeat(ASCENT_STEPS, step, state)
+    z, height, gradient, _, variance = repeat(ASCENT_STEPS - (len(log_unit) > 1), step, state)
     arrived = ((gradient**2).sum(axis=0) * variance < AT_MODE) & (height > -np.inf)
     return Peaks(z, height, xp.sqrt(variance), arrived)
+
+
+def unscaled(problem: Problem, peaks: Peaks) -> Peaks:
+    """With the columns' true heights, since the units of a first sample may be far too small."""
+    if (found := gradients_at(problem, peaks.z)) is None:
+        return peaks
+    height = found.log_size - (peaks.z**2).sum(axis=0) / 2
+    return peaks._replace(height=xp.where(found.usable, height, -np.inf))

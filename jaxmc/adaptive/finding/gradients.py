@@ -3,16 +3,16 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._core.arrays import to_host, xp
-from ..._core.numerics import log_abs
+from ..._core.numerics import log_abs, real
 from ...distributions.base import over_points
 from ...domains import AbstractDomain, Box
 from ...engine.batches import in_batches
 from ...engine.schedule import affordable
+from ...problem.observe import columns
 from ...problem.problem import Problem
 from ..constants import GRADIENTS_AT_ONCE
 from .chart import Chart
@@ -27,18 +27,26 @@ class Gradients(NamedTuple):
     usable: Bool[Array, " n"]  # finite, and not zero
 
 
-def gradients_at(problem: Problem, z: Float[Array, "dim n"]) -> Gradients | None:
-    """None if there are no points, or JAX cannot differentiate f."""
+def gradients_at(
+    problem: Problem, z: Float[Array, "dim n"], log_unit: Float[Array, " columns"] | None = None
+) -> Gradients | None:
+    """None if there are no points, or JAX cannot differentiate f.
+
+    With the columns' `log_unit`, each is scaled up to the largest, so that it counts alike.
+    """
     if not z.size:
         return None
     chart, base = Chart.of(problem.source), to_host(problem.source)
     # A box's own map is differentiated here, which halves the time to compile.
     in_domain = chart.is_box and isinstance(base.support, Box)
     points = base.map_chunk(z, normal=True) if in_domain else z
+    boosts = real(np.zeros(columns(problem)))
+    if log_unit is not None:
+        boosts = xp.where(log_unit > -np.inf, log_unit.max() - log_unit, boosts)
     widest = min(GRADIENTS_AT_ONCE, affordable(4 * problem.footprint))
     try:
         logs, gradients = in_batches(
-            _evaluate, (problem, in_domain), points, widest, problem.devices
+            _evaluate, (problem, in_domain, boosts), points, widest, problem.devices
         )
     except (NotImplementedError, TypeError, ValueError):
         return None
@@ -61,17 +69,15 @@ def gradients_at(problem: Problem, z: Float[Array, "dim n"]) -> Gradients | None
     )
 
 
-def _evaluate(how: tuple[Problem, bool], points: Array) -> tuple[Array, Array]:
+def _evaluate(how: tuple[Problem, bool, Array], points: Array) -> tuple[Array, Array]:
     """At points of the domain, or else of probit space."""
-    problem, in_domain = how
+    problem, in_domain, boosts = how
 
     def log_size(points: Array) -> tuple[Array, Array]:
         x = points if in_domain else problem.source.map_chunk(points, normal=True)
         values = problem.f(x)
-        if problem.log:
-            logs = values[0] if len(values) == 1 else jax.nn.logsumexp(values, axis=0)
-        else:
-            logs = log_abs(jnp.abs(values).sum(axis=0))
+        logs = values if problem.log else log_abs(values)
+        logs = logs[0] if len(logs) == 1 else jax.nn.logsumexp(logs + boosts[:, None], axis=0)
         if isinstance(problem.over, AbstractDomain) and not in_domain:
             distortion = over_points(problem.over.log_distortion)(x)
             logs += 0.0 if distortion is None else distortion

@@ -47,7 +47,7 @@ from ..constants import (
     SHARPEST,
 )
 from . import multiscale
-from .ascent import Peaks, ascend, modes
+from .ascent import Peaks, ascend, modes, unscaled
 from .hints import Hinted
 
 
@@ -121,7 +121,7 @@ def population_monte_carlo(
         points = Points(z, observed.x, observed.log_size, log_ratio, observed.finite)
         moved = _move(components, was_found, points, ratios, turn, first_kept - ROUNDS_TO_PROVE)
         if ascents:
-            on_modes = lambda: _on_modes(problem, moved, points, ascents)
+            on_modes = lambda: _on_modes(problem, moved, points, ascents, observed.log_unit)
             moved, peaks = cond(~was_found & (observed.seen > 0), on_modes, lambda: (moved, peaks))
         found, broken = was_found | (observed.seen > 0), observed.broken[:each]
         if hinted is not None:  # they wait a little, in case something else is found
@@ -275,13 +275,14 @@ def _is_sound(components: Gaussians) -> Bool[Array, " k"]:
 
 
 def _on_modes(
-    problem: Problem, components: Gaussians, points: Points, ascents: int
+    problem: Problem, components: Gaussians, points: Points, ascents: int, log_unit: Array
 ) -> tuple[Gaussians, Peaks]:
     """The last components, moved to the modes that are reached from the first points seen."""
     count, size = len(components.mean), len(points.log_weights)
     merit = real(points.log_weights > -np.inf) - real(np.arange(size) / size)
-    peaks = ascend(problem, points.z[:, top_k(merit, ascents)[1]])
+    peaks = ascend(problem, points.z[:, top_k(merit, ascents)[1]], log_unit)
     found, exist = modes(peaks, count - 2)
+    peaks = unscaled(problem, peaks) if len(log_unit) > 1 else peaks
     slots = np.minimum(np.arange(count)[::-1], count - 3)
     taken = exist[slots] & (np.arange(count) > 1)
     return Gaussians(*(field[slots] for field in found)).where(taken, components), peaks

@@ -12,7 +12,7 @@ from ...problem.observe import Sample
 from ...problem.problem import Problem
 from ..adapted import Adapted
 from ..budget import Budget
-from ..constants import LOG_FAR_OUTWEIGHS, LOG_OUTWEIGHS, MOST_REWEIGHTED
+from ..constants import LOG_FAR_OUTWEIGHS, LOG_OUTWEIGHS, MOST_REWEIGHTED, POOR_RISK
 from ..finding.hints import Hinted
 from ..finding.population import Population
 from .pilots import Pilots
@@ -105,11 +105,14 @@ def select(
         return risks, put(charged, index, True), put(rows, index, row)
 
     risks = _risks(pilots, budget, on_lattice)
+    # One that met a NaN wins only if the others are poor: they may just not have gone as far.
+    for_nan = POOR_RISK * real(table.broken & (~table.broken & (risks < np.inf)).any())
+    risks += for_nan
     risks = xp.where(population.found | (table.ess > 0).any(), risks, real(np.arange(len(risks))))
     state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), 2, z.shape[1]))))
     risks, _, rows = while_loop(lambda s: ~take(s[1], xp.argmin(s[0])), charge_leader, state)
     best = xp.argmin(risks).astype(np.int32)
-    return Selection(best, take(risks, best), as_coverage(take(rows, best)))
+    return Selection(best, take(risks - for_nan, best), as_coverage(take(rows, best)))
 
 
 def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " methods"]:
@@ -117,7 +120,7 @@ def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " m
     variances = budget.length * table.prediction.likely if on_lattice else table.variance
     rounding = epsilon() * (1 + xp.stack([real(m.log_narrowing()) for m in pilots.methods]))
     risks = xp.fmin(table.risks(variances, size) + float(budget.final) * rounding**2, 1e30)
-    # A pilot that saw next to nothing, or a NaN, wins only if all did.
-    unfit = real(table.saw_little(size)) + real(table.ess == 0) + real(table.broken)
+    # A pilot that saw next to nothing wins only if all did.
+    unfit = real(table.saw_little(size)) + real(table.ess == 0)
     unfit = xp.where(table.runs > 0, unfit, 4.0)
     return xp.where(unfit == unfit.min(), risks, np.inf)

@@ -6,6 +6,7 @@ If the winner is in doubt, a second search follows, by tempering.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -61,7 +62,8 @@ class Choice(NamedTuple):
     spent: Array  # evaluations
     log_least: float = -np.inf  # as in the second search's `Findings`
     resolution: float = 0.0
-    peaks_are_distinct: bool = False  # many ascents end at each mode, but Newton's are merged
+    unseen: float = 0.0
+    distinct: int = 0  # the first so many peaks are Newton's. Of the others, many share a mode
 
     def faults(self, budget: Budget) -> Array:
         results = self.pilots.results
@@ -75,7 +77,8 @@ class Choice(NamedTuple):
         peaks = self.population.peaks
         lost = surrogate.relative_misfit(peaks.z, peaks.height + (peaks.z**2).sum(axis=0) / 2)
         shares = xp.where(missed > LEAST_MODE, xp.where(surrogate.helps, lost, missed), 0.0)
-        return shares.sum() if self.peaks_are_distinct else shares.max(initial=0)
+        newtons, others = shares[: self.distinct], shares[self.distinct :]
+        return xp.maximum(newtons.sum() + self.unseen, others.max(initial=0))
 
     def missed_mass_fault(
         self, log_largest: Array, log_integral: Array, passed_over: Array | float = 0.0
@@ -145,9 +148,12 @@ def _with_second_search(
     choice = choice._replace(spent=choice.spent + spent)
     if found is None:
         return choice
-    if found.peaks is not None:  # their masses come from the whole curvature
-        population = choice.population._replace(peaks=found.peaks)
-        choice = choice._replace(population=population, peaks_are_distinct=True)
+    if (peaks := found.peaks) is not None:
+        # Unless there are several modes, where an ascent stopped is likely to be a funnel's neck.
+        if (distinct := len(peaks.height)) > 1:
+            peaks = jax.tree.map(lambda *rows: np.hstack(rows), peaks, choice.population.peaks)
+        population = choice.population._replace(peaks=peaks)
+        choice = choice._replace(population=population, distinct=distinct)
     pilots = choice.pilots.with_candidate(found.method, found.held_out)
     if is_alone:
         pilots = pilots._replace(results=pilots.results._replace(runs=0 * pilots.results.runs))
@@ -161,6 +167,7 @@ def _with_second_search(
         coverage=coverage,
         spent=choice.spent + budget.pilot_size,
         log_least=found.log_least,
+        unseen=found.unseen,
         resolution=found.resolution if best == len(pilots.methods) - 1 else 0.0,
     )
 

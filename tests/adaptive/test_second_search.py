@@ -1,6 +1,7 @@
 """Posteriors that the first search cannot handle, and the parts that find their mass."""
 
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxmc.adaptive.tempering.moves import Mover
 from jaxmc.adaptive.tempering.newton import find_modes
 from jaxmc.adaptive.tempering.smc import temper
 from jaxmc.problem.pose import pose
-from tests.helpers import KEY, approx, assert_sound, keys, warns
+from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
 
 pytestmark = pytest.mark.optimised
 
@@ -112,3 +113,11 @@ def test_tempering_estimates_the_integral(has_gradient, float64):
     mean = special.logsumexp([run.log_integral for run in runs]) - math.log(4)
     # The mean of four has half of one's error, and imperfect moves may double that.
     assert mean == approx(4 * math.log(0.1 * math.sqrt(2 * math.pi)), abs=5 * runs[0].error)
+
+
+def test_modes_that_are_still_being_found_are_reported(float64, lenient):
+    target = BY_NAME["gmm4"]  # this budget affords about as many starts as it has modes
+    log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
+    with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
+        for key in keys(3):
+            assert_honest(jaxmc.auto_integrate(log_f, box, key=key, n=2**17, log=True), 1)

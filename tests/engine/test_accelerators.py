@@ -122,7 +122,7 @@ def test_the_accelerators_branches_differentiate_and_find_nan():
 
 def test_chunks_that_are_drawn_ahead_give_the_same_value_and_gradient(request):
     proposal = jaxmc.adapt(peak, CUBE, key=KEY, n=2**10).proposal
-    two = tuple(m for m in proposal.methods if type(m).__name__ in ("Plain", "Widened"))
+    two = tuple(m for m in proposal.methods if m.name in ("Plain", "Widened"))[:2]
     proposal = dataclasses.replace(proposal, methods=two, chosen=np.int32(1))
 
     def value(width, proposal):

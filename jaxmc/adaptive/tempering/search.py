@@ -43,6 +43,7 @@ class Findings(NamedTuple):
         held_out: Points of the density that the method was not fitted to.
         log_least: What the logarithm of the integral must exceed, if tempering is to be believed.
         peaks: Newton's modes, to test a proposal at. None if it could not be afforded.
+        unseen: The share of the mass in modes that are yet to be found, if there was no such test.
         resolution: One particle's share. A neck or a tail with less may have gone unfitted.
     """
 
@@ -50,6 +51,7 @@ class Findings(NamedTuple):
     held_out: Sample
     log_least: float
     peaks: Peaks | None
+    unseen: float
     resolution: float
 
 
@@ -125,12 +127,14 @@ def _findings(
     method, particles, last = refined(mover, sources, count, evaluations - fresh)
     more, _ = _modes(density, start, evaluations, rng, most=fresh)
     peaks = _as_peaks(density, more if len(more.hits) else modes, last) if tried else None
+    in_modes = min(np.exp(modes.log_masses - last.log_integral).sum(), 1)
+    unseen = modes.unseen * in_modes if fresh and not len(more.hits) else 0.0
     log_ratio = particles.log_density - density.coordinates.log_base(particles.w)
     z, log_unit = density.coordinates.to_probit(particles.w), np.array([last.log_integral])
     held_out = Sample(z, np.zeros(count), log_ratio - log_unit, log_unit)
     method, held_out = jax.tree.map(_in_working_precision, (method, held_out))
     resolution = 0.0 if tempered is None else 1 / count
-    return Findings(method, held_out, log_least, peaks, resolution)
+    return Findings(method, held_out, log_least, peaks, unseen, resolution)
 
 
 def _modes(

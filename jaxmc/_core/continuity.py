@@ -67,14 +67,15 @@ def may_jump(program: Any, or_kink: bool = False, moving: np.ndarray | None = No
     """Whether any output may jump with the first input, or with its `moving` elements."""
     jaxpr = reading.opened(program)
     others = [_ANY_SIGN] * (len(jaxpr.invars) - 1)
-    fixed = set() if moving is None else _fixed_pieces(jaxpr, moving)
-    outputs = _joined(_read(program, [May.VARY | _ANY_SIGN, *others], fixed))
+    outputs = _joined(_read(program, [May.VARY | _ANY_SIGN, *others], [moving]))
     return May.JUMP in outputs or (or_kink and May.KINK in outputs)
 
 
-def _fixed_pieces(jaxpr: Jaxpr, moving: np.ndarray) -> set[int]:
-    """The variables that are cut from the first input, and hold none of its `moving` elements."""
-    pieces = {id(jaxpr.invars[0]): moving}
+def _pieces(jaxpr: Jaxpr, moving: Sequence[np.ndarray | None]) -> dict[int, np.ndarray]:
+    """Which elements move, in each variable that is cut from an input where that is known."""
+    pieces = {
+        id(v): mask for v, mask in zip(jaxpr.invars, moving, strict=False) if mask is not None
+    }
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
         if not equation.invars or (whole := pieces.get(id(equation.invars[0]))) is None:
@@ -90,24 +91,28 @@ def _fixed_pieces(jaxpr: Jaxpr, moving: np.ndarray) -> set[int]:
         else:
             continue
         pieces |= zip(map(id, equation.outvars), parts, strict=True)
-    return {variable for variable, piece in pieces.items() if not piece.any()}
+    return pieces
 
 
 def _joined(values: Iterable[May]) -> May:
     return functools.reduce(operator.or_, values, May(0))
 
 
-def _read(program: Any, inputs: Sequence[May], fixed: Iterable[int] = ()) -> list[May]:
+def _read(
+    program: Any, inputs: Sequence[May], moving: Sequence[np.ndarray | None] = ()
+) -> list[May]:
     jaxpr = reading.opened(program)
     known = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
     look_up = lambda v: known.get(id(v), _of_literal(v) if isinstance(v, Literal) else _ANY_SIGN)
-    recognised = dict.fromkeys(fixed, _ANY_SIGN)
+    pieces = _pieces(jaxpr, moving)
+    recognised = {variable: _ANY_SIGN for variable, piece in pieces.items() if not piece.any()}
     for place, equation in enumerate(jaxpr.eqns):
         operands = list(map(look_up, equation.invars))
         if May.VARY in _joined(operands) and (found := recognise(jaxpr.eqns, place)):
             kind, results = found
             recognised |= dict.fromkeys(map(id, results), _special(kind, _joined(operands)))
-        for variable, value in zip(equation.outvars, _apply(equation, operands), strict=True):
+        values = _apply(equation, operands, [pieces.get(id(v)) for v in equation.invars])
+        for variable, value in zip(equation.outvars, values, strict=True):
             is_discrete = May.VARY in value and not _is_fine(variable)
             known[id(variable)] = recognised.get(id(variable), value | _if(is_discrete, May.JUMP))
     return list(map(look_up, jaxpr.outvars))
@@ -130,10 +135,10 @@ def _is_fine(variable: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact) and jnp.finfo(dtype).bits >= 32
 
 
-def _apply(equation: JaxprEqn, operands: list[May]) -> list[May]:
+def _apply(equation: JaxprEqn, operands: list[May], moving: list) -> list[May]:
     name, bodies = equation.primitive.name, reading.inner(equation)
     if name in _CALLS:
-        return _read(bodies[0], operands)
+        return _read(bodies[0], operands, moving)
     if name == "cond":
         results = zip(*(_read(body, operands[1:]) for body in bodies), strict=True)
         return [_joined(result) | operands[0] & (May.VARY | May.JUMP) for result in results]

@@ -20,6 +20,7 @@ from ..engine.sweep import Fused, Job
 from ..engine.tiles import in_tiles
 from ..engine.weights import Chunk
 from ..problem.problem import Problem
+from ..problem.score import with_score
 from ..samplers import AbstractSampler, AbstractStream, Layout
 from .options import Options
 
@@ -120,7 +121,7 @@ def reweighing(job: Job, problem: Problem) -> Job:
 
 def _with_score(problem: Problem, draw: Callable, place: UInt32[Array, "3"]) -> Chunk:
     chunk = draw(place)
-    return chunk._replace(drawn=problem.with_score(chunk.drawn))
+    return chunk._replace(drawn=with_score(problem, chunk.drawn))
 
 
 def _traced(draw: Callable, problem: Problem, axes: tuple) -> tuple[Traced, Traced]:

@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import eager, to_host, xp
 from .._core.compile import Uncompiled
-from .._core.numerics import LOG_2, Scaled, epsilon, frozen, real, zeros_with_derivative_of
+from .._core.numerics import LOG_2, Scaled, epsilon, frozen, real
 from .._core.refusal import refuse_zero_derivative
 from ..distributions import AbstractDistribution, AbstractReweighted, Mixture, Unnormalized
 from ..distributions.base import follow_density, over_points
@@ -244,27 +243,6 @@ class Problem(NamedTuple):
             self.draw(u, log_density) if self.gradient == "pathwise" else Drawn(frozen(x), log_q)
         )
         return drawn, frozen(self.surrogate.correction(locate, log_q))
-
-    def with_score(self, drawn: Drawn) -> Drawn:
-        """Add what a derivative in the parameters of an expectation's distribution needs.
-
-        That is kept apart from `weigh`, since it counts at points where the integrand is zero too.
-        """
-        if not self.has_baseline:
-            return drawn
-        over: Any = self.over
-        log_q = 0.0 if drawn.log_q is None else frozen(drawn.log_q)
-        if self.relative:
-            if self.gradient != "pathwise":
-                x, log_p = follow_density(over, drawn.x)
-                drawn = drawn._replace(x=x, score=zeros_with_derivative_of(log_p))
-            assert drawn.score is not None
-            return drawn._replace(control=zeros_with_derivative_of(jnp.exp(drawn.score - log_q)))
-        inside = frozen(over_points(over.log_density)(drawn.x)) > -np.inf
-        ordinary = frozen(over).map(jnp.full(over.uniform_shape, 0.4))[..., None]
-        x = jnp.where(inside[(None,) * (drawn.x.ndim - 1)], drawn.x, ordinary)
-        weights = jnp.exp(jnp.where(inside, follow_density(over, x)[1] - log_q, -np.inf))
-        return drawn._replace(control=zeros_with_derivative_of(weights))
 
     def crowds_face(self, drawn: Drawn) -> Bool[Array, " n"] | None:
         """Which points a map has packed into the last floats before an edge of the support.

@@ -76,7 +76,7 @@ class Choice(NamedTuple):
         missed, surrogate = self.coverage.missed_peaks(log_largest), self.proposal.control
         peaks = self.population.peaks
         lost = surrogate.relative_misfit(peaks.z, peaks.height + (peaks.z**2).sum(axis=0) / 2)
-        shares = xp.where(missed > LEAST_MODE, xp.where(surrogate.helps, lost, missed), 0.0)
+        shares = xp.where(missed > LEAST_MODE, missed * xp.where(surrogate.helps, lost, 1.0), 0.0)
         newtons, others = shares[: self.distinct], shares[self.distinct :]
         return xp.maximum(newtons.sum() + self.unseen, others.max(initial=0))
 

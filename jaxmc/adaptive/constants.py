@@ -156,6 +156,7 @@ PIVOT_NOISE = 32  # epsilons, below which a pivot is rounding
 POOR_RISK = 10.0  # a relative variance, above which the second search is likely to pay for itself
 UNEVEN_RISK, UNEVEN_SHARE = 0.5, 0.1  # or above this, if one point has this share of the squares
 NEGLIGIBLE_SHARE = 1e-3  # of the mass, in a mode that was missed
+ISOLATED = 10.0  # widths between components, across which no point is likely to stray
 MOST_IN_MODES, MOST_PASSED_OVER = 0.02, 0.1  # of it, missed, before the status says so
 OVERDRAFT = (2, 3)  # of the final run's evaluations may go to the second search
 MOST_FOR_SECOND_SEARCH = 2**21  # more would improve its fit little

@@ -28,6 +28,7 @@ from .constants import (
     LARGEST_BUDGET,
     LEAST_FOR_SECOND_SEARCH,
     LEAST_MODE,
+    LOG_FAR_OUTWEIGHS,
     MOST_BEYOND,
     MOST_COARSE,
     MOST_FOR_SECOND_SEARCH,
@@ -131,7 +132,11 @@ def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> bool:
     """Whether the winner misses a mode, or its weights are so uneven that it may."""
     row = choice.pilots.results.row(choice.proposal.on_lattice)
     is_uneven = np.exp(2 * row.log_largest) * row.ess / budget.pilot_size**2 > UNEVEN_SHARE
-    is_poor = risk > (UNEVEN_RISK if is_uneven else POOR_RISK) and not choice.proposal.control.helps
+    is_poor = risk > (UNEVEN_RISK if is_uneven else POOR_RISK)
+    # An ascent that ran out of steps far outside a mixture may be on its way to one more mode.
+    is_outside = choice.coverage.peak_log_weights > row.log_largest + LOG_FAR_OUTWEIGHS
+    is_poor |= choice.proposal.is_mixture and (is_outside.any() or choice.population.is_full())
+    is_poor &= not choice.proposal.control.helps
 
     return bool(is_poor or choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
 

@@ -119,5 +119,5 @@ def test_modes_that_are_still_being_found_are_reported(float64, lenient):
     target = BY_NAME["gmm4"]  # this budget affords about as many starts as it has modes
     log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
     with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
-        for key in keys(3):
+        for key in keys(6):
             assert_honest(jaxmc.auto_integrate(log_f, box, key=key, n=2**17, log=True), 1)

@@ -20,7 +20,7 @@ from ..._core.normal import normal_quantile
 from ..._core.numerics import epsilon, faint_exp, floor_power_of_two, log_sum_exp, real, sum_axes
 from ..._core.ranking import top_k
 from ..._core.threefry import Words
-from ...distributions.gaussians import Gaussians, principal_axes
+from ...distributions.gaussians import Gaussians, principal_axes, squared_lengths
 from ...distributions.weights import truncated_weights, truncation_level
 from ...engine.offenders import Offenders
 from ...problem.observe import columns, observe_in_probit, relative_variance
@@ -33,10 +33,12 @@ from ..constants import (
     DUPLICATE_CLAIM,
     ELITE,
     FEWEST_FOR_A_COMPONENT,
+    ISOLATED,
     KEPT_ROUNDS,
     LEAST_COMPONENTS,
     LEAST_ELITE,
     MOST_COMPONENTS,
+    NEGLIGIBLE_SHARE,
     OWN_ELITE,
     POINTS_FOR_A_COMPONENT,
     RANK_OFFSET,
@@ -85,6 +87,13 @@ class Population(NamedTuple):
     def offenders(self, columns: int) -> Offenders:
         heaviest = self.points.x[..., xp.argmax(self.weights)]
         return Offenders.met(columns, self.record.broken, heaviest, self.record.offender)
+
+    def is_full(self) -> bool:
+        """Whether each narrow component has a mode to itself, so that there may be more modes."""
+        narrow = Gaussians(*(field[2:] for field in self.components))
+        distances = squared_lengths(narrow.whiten(narrow.mean.T))
+        are_apart = (distances > ISOLATED**2) | np.eye(len(distances), dtype=bool)
+        return bool(are_apart.all() and (self.masses[2:] > NEGLIGIBLE_SHARE).all())
 
     def outline(self) -> tuple[Array, Array | None, Array]:
         """The mean, principal axes and spreads of all that was found."""

@@ -23,10 +23,11 @@ from ..samplers import IID, Sobol
 from ..samplers.joe_kuo import MAX_DIM
 from ..samplers.lattice import lattice_with
 from .budget import Budget
+from .choice import Choice, with_what_the_search_saw
 from .constants import LEAST_FOR_NETS, REPLICATES, RUN_AT_ROUNDING
 from .finding.hints import as_hints
 from .methods import SURROGATE, as_names
-from .search import Choice, budget_for, search, with_what_the_search_saw
+from .search import budget_for, search
 
 
 def auto_integrate(

@@ -25,9 +25,10 @@ from ..report.estimate import build, warn_if_unsound
 from ..report.sample import WeightedSample
 from ..report.summary import Summary
 from ..samplers import IID, AbstractSampler, Lattice
+from .choice import with_what_the_search_saw
 from .finding.hints import as_hints
 from .methods import SURROGATE, as_names
-from .search import budget_for, least_variance, search, with_what_the_search_saw
+from .search import budget_for, least_variance, search
 
 
 def weighted_sample(

@@ -41,9 +41,9 @@ class Status(eqx.Enumeration):
         "which follows more separate places, or split the domain between them."
     )
     missed_mass = (
-        "The search saw mass that the final run did not reach, such as another mode, so the value "
-        "is too low. Raise `n`, and call it outside `jit`, where it searches harder. If modes are "
-        "copies of one another, integrate over one of them, and multiply by their number."
+        "The search saw mass that the final run did not reach, or had no room for more modes, so "
+        "the value may be too low. Raise `n`, and call it outside `jit`, where it searches harder. "
+        "If modes are copies of one another, integrate over one, and multiply by their number."
     )
     out_of_range = (
         "The function left the range from 0 to `height`, so part of it was cut off. Raise "

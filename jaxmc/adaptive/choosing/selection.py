@@ -26,10 +26,13 @@ class Coverage(NamedTuple):
     peak_masses: Float[Array, " peaks"]  # the same, roughly, for where gradient ascents ended
     peak_log_weights: Float[Array, " peaks"]
 
+    def far_peaks(self, log_largest: Float[Array, ""]) -> Bool[Array, " peaks"]:
+        """Which ascents ended far from any point of a run with this largest log weight."""
+        return self.peak_log_weights > log_largest + LOG_FAR_OUTWEIGHS
+
     def missed_peaks(self, log_largest: Float[Array, ""]) -> Float[Array, " peaks"]:
         """Each mode's share of the integral if a run did not reach it, and else zero."""
-        is_missed = self.peak_log_weights > log_largest + LOG_FAR_OUTWEIGHS
-        return xp.where(is_missed, self.peak_masses, 0.0)
+        return xp.where(self.far_peaks(log_largest), self.peak_masses, 0.0)
 
     def missed(self, log_largest: Float[Array, ""]) -> Bool[Array, " n"]:
         """The points that lie where a run did not go, if this was its largest log weight."""

@@ -88,12 +88,12 @@ class Population(NamedTuple):
         heaviest = self.points.x[..., xp.argmax(self.weights)]
         return Offenders.met(columns, self.record.broken, heaviest, self.record.offender)
 
-    def is_full(self) -> bool:
+    def is_full(self) -> Bool[Array, ""]:
         """Whether each narrow component has a mode to itself, so that there may be more modes."""
         narrow = Gaussians(*(field[2:] for field in self.components))
         distances = squared_lengths(narrow.whiten(narrow.mean.T))
         are_apart = (distances > ISOLATED**2) | np.eye(len(distances), dtype=bool)
-        return bool(are_apart.all() and (self.masses[2:] > NEGLIGIBLE_SHARE).all())
+        return are_apart.all() & (self.masses[2:] > NEGLIGIBLE_SHARE).all()
 
     def outline(self) -> tuple[Array, Array | None, Array]:
         """The mean, principal axes and spreads of all that was found."""

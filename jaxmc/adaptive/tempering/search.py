@@ -54,6 +54,10 @@ class Findings(NamedTuple):
     unseen: float
     resolution: float
 
+    @property
+    def modes(self) -> int:
+        return 0 if self.peaks is None else len(self.peaks.height)
+
 
 class _Gaussian(NamedTuple):
     """Where Newton's method and tempering start from."""

@@ -37,6 +37,7 @@ from .estimators.integrate import integrate
 from .estimators.rejection import Accepted, rejection_sample
 from .problem.black_box import black_box
 from .problem.controls import Control
+from .problem.cut import cut
 from .problem.numpyro_model import from_numpyro
 from .report.estimate import Estimate
 from .report.merge import merge
@@ -102,6 +103,7 @@ __all__ = [
     "auto_integrate",
     "black_box",
     "box_muller",
+    "cut",
     "empirical_cdf",
     "expectation",
     "from_numpyro",

@@ -69,17 +69,25 @@ def adapt(
     problem = problem._replace(devices=Devices.of(mesh))
     problem.require_shareable(mesh)
     z = as_hints(hints, over)
-    total = min(floor_power_of_two(as_count("n", n, least_budget(problem.dim, z))), LARGEST_BUDGET)
-    inputs = (problem, z, as_names(methods), as_key(key), total)
+    n = as_count("n", n, least_budget(problem.dim, z))
+    inputs = (
+        problem,
+        z,
+        as_names(methods),
+        as_key(key),
+        min(floor_power_of_two(n), 2 * LARGEST_BUDGET),
+    )
     tuned, faults = orchestrate(as_constant, _adapt, *inputs, mesh=mesh)
     warn_if_unsound(faults, adapted=True)
     return tuned
 
 
 def _adapt(
-    problem: Problem, hints: Array | None, names: tuple[str, ...], key: PRNGKeyArray, total: int
+    problem: Problem, hints: Array | None, names: tuple[str, ...], key: PRNGKeyArray, n: int
 ) -> tuple[Tuned, Array]:
-    budget = Budget.of(problem, total, FINAL_OVER_BUDGET * total, hints)
+    is_halved = problem.limit is not None and n >= 2 * least_budget(problem.dim, hints)
+    total = min(n // 2 if is_halved else n, LARGEST_BUDGET)
+    budget = Budget.of(problem, total, FINAL_OVER_BUDGET * total, hints).for_cut(problem, n - total)
     choice = least_variance(problem, search(problem, key, budget, hints, names), budget)
     proposal, population, faults = choice.proposal, choice.population, choice.faults(budget)
     met, batch = population.offenders(problem.columns), affordable(problem.footprint)

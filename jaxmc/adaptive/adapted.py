@@ -13,6 +13,7 @@ from .._core.arrays import cond, in_jax, is_traced, switch, take, to_host, xp
 from .._core.normal import normal_cdf, normal_quantile
 from .._core.numerics import frozen, open_unit, real
 from ..distributions import AbstractReweighted
+from ..distributions.discrete import cell_of
 from ..distributions.spline import Spline
 from ..problem.surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
 from ..samplers.lattice import Lattice, lattice_with
@@ -59,7 +60,7 @@ class Adapted(AbstractReweighted):
         index = take(np.array([distinct.index(kind) for kind in kinds], np.int32), self.chosen)
         return switch(index, [functools.partial(branch, kind) for kind in distinct])
 
-    def _look_up(self, trait: Callable[[AbstractMethod], Any]) -> Any:
+    def look_up(self, trait: Callable[[AbstractMethod], Any]) -> Any:
         table = np.array([trait(method) for method in self.methods])
         return table[0] if (table == table[0]).all() else take(table, self.chosen)
 
@@ -91,17 +92,17 @@ class Adapted(AbstractReweighted):
 
     @property
     def in_probit(self) -> Any:
-        return self._look_up(lambda method: method.in_probit)
+        return self.look_up(lambda method: method.in_probit)
 
     @property
     def is_mixture(self) -> Any:
-        return to_host(self)._look_up(lambda method: method.is_mixture)
+        return to_host(self).look_up(lambda method: method.is_mixture)
 
     def with_spline(self, use: Callable[[Spline], Any], otherwise: Any) -> Any:
         """Apply a function to the chosen method's spline, if it has one, in a single branch."""
         splines = [method.spline for method in self.methods if method.spline is not None]
         chosen = lambda: use(self._use(lambda method: method.spline or splines[0]))
-        has_one = self._look_up(lambda method: method.spline is not None)
+        has_one = self.look_up(lambda method: method.spline is not None)
         return cond(has_one, chosen, lambda: otherwise)
 
     def _place(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
@@ -126,6 +127,9 @@ class Adapted(AbstractReweighted):
         (points, log_ratio), move = frozen(self)._place(u), self.base.move_chunk
         x, score = cond(self.in_probit, lambda: move(points, normal=True), lambda: move(points))
         return x, log_ratio, score
+
+    def continuous_cell(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
+        return self._use(lambda method: cell_of(method.first_axis_shares(), u))
 
     def draw_in_probit(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
         points, log_ratio = self._place(u)

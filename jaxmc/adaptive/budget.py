@@ -15,6 +15,7 @@ from .constants import (
     ASCENT_STEPS,
     BINS,
     BISECTIONS,
+    DESIGN_SHARE,
     GRADIENT_COST,
     GRADIENTS,
     GRADIENTS_FOR_AN_AXIS,
@@ -22,6 +23,7 @@ from .constants import (
     LEAST_FOR_ASCENT,
     LEAST_FOR_LINES,
     LEAST_PILOT,
+    LEVELS_OVER_POPULATION,
     LINE_PASSES,
     OVERDRAFT,
     PILOTS_IN_BUDGET,
@@ -31,6 +33,7 @@ from .constants import (
     SHARE_FOR_SCALES,
     STARTS,
 )
+from .finding import design_points
 from .finding.hints import step_lengths
 from .finding.population import room_for_seeds
 
@@ -49,7 +52,7 @@ def least_budget(dim: int, hints: Array | None) -> int:
 class Budget(NamedTuple):
     """The sizes of the search's steps. What they leave of `total` goes to pilot runs."""
 
-    total: int  # a power of two
+    total: int  # a power of two, and for a cut its `levels` and `design` too
     final: int  # the evaluations of the run that the proposal is for
     population: int  # evaluations for population Monte Carlo
     ascents: int  # each takes `ASCENT_STEPS` gradients
@@ -59,6 +62,8 @@ class Budget(NamedTuple):
     seeds: int  # hints about which the scale is found, each for `per_seed` evaluations
     per_seed: int
     pilot_size: int
+    levels: int = 0  # the most evaluations for following a cut's levels
+    design: int = 0  # and for finding its design points
     rank_test: int = 0  # evaluations that show whether a surrogate is worth fitting
     overdraft: int = 0  # evaluations that the final run can give up, if the search needs them
 
@@ -70,7 +75,7 @@ class Budget(NamedTuple):
         population = total // (4 if is_ample else 2)
         starts = int(np.clip(size // POINTS_FOR_A_START, *STARTS)) * (total >= LEAST_FOR_ASCENT)
         wanted = floor_power_of_two(max(GRADIENTS, GRADIENTS_FOR_AN_AXIS * dim))
-        has_gradient = not (all(output.booleans) or output.opaque or problem.f.keyed)
+        has_gradient = not (all(output.booleans) or problem.opaque or problem.f.keyed)
         # A surface needs a few lines for each axis.
         has_surface = output.steps and not problem.f.keyed and 1 < dim <= starts / 2
         tried = 0 if hints is None else min(hints.shape[1], total // SHARE_FOR_HINTS)
@@ -88,9 +93,20 @@ class Budget(NamedTuple):
             pilot_size=size,
         )
 
+    def for_cut(self, problem: Problem, most: int) -> "Budget":
+        """With up to so many more evaluations, of which a cut that is easy to find takes few."""
+        if problem.limit is None:
+            return self
+        part, whole = DESIGN_SHARE
+        design = design_points.sizes(problem, min(self.total * part // whole, most // 2))[2]
+        # Under a transformation the final run cannot take what is left over.
+        levels = min(self.population * (LEVELS_OVER_POPULATION if eager() else 1), most - design)
+        return self._replace(total=self.total + levels + design, levels=levels, design=design)
+
     def with_overdraft(self) -> "Budget":
         """For a final run whose size need not be known before the search is over."""
-        return self._replace(overdraft=self.final * OVERDRAFT[0] // OVERDRAFT[1] * eager())
+        spare = self.final * OVERDRAFT[0] // OVERDRAFT[1] - self.levels - self.design
+        return self._replace(overdraft=max(spare, 0) * eager())
 
     @property
     def pilots(self) -> int:
@@ -103,7 +119,7 @@ class Budget(NamedTuple):
         bisections = self.lines * LINE_PASSES * BISECTIONS
         hints = self.hints + self.seeds * self.per_seed
         before = self.population + gradients + bisections + hints + self.rank_test
-        return before + self.pilot_size * pilots
+        return before + self.levels + self.design + self.pilot_size * pilots
 
     @property
     def length(self) -> int:

@@ -1,6 +1,6 @@
 """What the search chose, and what its evidence says about a run with that proposal."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool
@@ -43,11 +43,23 @@ class Choice(NamedTuple):
         peaks = self.population.peaks
         lost = surrogate.relative_misfit(peaks.z, peaks.height + (peaks.z**2).sum(axis=0) / 2)
         shares = xp.where(missed > LEAST_MODE, missed * xp.where(surrogate.helps, lost, 1.0), 0.0)
+        unseen = self._at_other_design_points()
         if self.findings is None:
-            return shares.max(initial=0)
+            return shares.max(initial=0) + unseen
         # Newton's peaks come first, and are distinct. Of the others, many share a mode.
         newtons, others = np.split(shares, [self.findings.modes])
-        return np.maximum(newtons.sum() + self.findings.unseen, others.max(initial=0))
+        return np.maximum(newtons.sum() + self.findings.unseen, others.max(initial=0)) + unseen
+
+    def _at_other_design_points(self) -> Array | float:
+        """The share of a cut's integral that may lie where no sample has tested the winner."""
+        if (found := self.population.design_points) is None:
+            return 0.0
+        samples: list[Any] = [self.population.points, *filter(None, self.pilots.samples)]
+        z = xp.concatenate([sample.z for sample in samples], axis=1)
+        is_hit = xp.concatenate([sample.log_weights for sample in samples]) > -np.inf
+        is_hit |= ~found.is_indicator  # f may be zero inside too
+        is_own = self.proposal.look_up(lambda method: method.reads_design_points)
+        return xp.where(is_own, xp.minimum(found.unseen, 1), found.unvisited(z, is_hit))
 
     def has_no_room(self, log_largest: Array) -> Bool[Array, ""]:
         """Whether the winner is a full mixture, and nothing shows that there are no more modes."""
@@ -55,6 +67,8 @@ class Choice(NamedTuple):
             return np.False_
         has_ascents = (self.population.peaks.height > -np.inf).any()
         is_vouched_for = has_ascents & ~self.coverage.far_peaks(log_largest).any()
+        if (design_points := self.population.design_points) is not None:
+            is_vouched_for |= design_points.masses.sum() > 0
         is_full = self.population.is_full() & self.proposal.is_mixture
         return is_full & ~(is_vouched_for | self.proposal.control.helps)
 
@@ -84,7 +98,11 @@ def with_what_the_search_saw(
     """
     unspent = reserved - choice.spent
     summary = summary.adapted()._replace(digits=put(summary.digits, 0, summary.digits[0] - unspent))
-    if problem.f.output.footprint == 0 and getattr(problem.over, "bounded", False):
+    if (
+        problem.f.output.footprint == 0
+        and not problem.limit
+        and getattr(problem.over, "bounded", False)
+    ):
         return summary  # a constant needs no resolving
     proposal, population, coverage = choice.proposal, choice.population, choice.coverage
     magnitude = frozen(summary.magnitude)

@@ -56,6 +56,21 @@ MODE_DEPTH = 16.0  # a mode whose log mass seems this far below the greatest is 
 MODES_APART = 4.0  # in widths
 GRADIENTS_AT_ONCE = 256  # each keeps every step of f's loops, which its footprint does not count
 
+# Cuts
+
+BELOW_LEVEL = 0.15  # of a round's points. Over the elite's share, so that the base's density counts
+LOG_UNDER_ANY, LOG_STEP_FOR_A_RANK = -1e5, 50.0  # for the points above it: each outweighs the next
+LEVELS_OVER_POPULATION = 4  # in evaluations, at most. A round lowers the level by about three bits
+DESIGN_SHARE = (3, 4)  # of the rest of the budget, at most, is added for finding design points
+DESIGN_STARTS = (64, 1024)  # the fewest and the most: enough to meet each of `MOST_MODES`
+DESIGN_STEPS = (2, 8)  # one reaches a flat edge, and the second shows that it did
+DESIGN_SCALES = (1.0, 2.0, 3.0)  # of the starts, in turn
+STARTS_FOR_A_SLOT, SLOTS_FOR_AN_AXIS = 2, 16  # each slot takes time at every point
+POINTS_FOR_AN_AXIS = 6  # in one round, for a component of the population at each design point
+LONGEST_DESIGN_STEP = 6.0  # a tangent says little about what lies further off
+DIFFERENCE_STEP = 0.01  # long enough for float32, and for a solver's noise
+NEAR_EDGE, AT_DESIGN_POINT, DESIGNS_APART = 1.0, 0.1, 1.0  # a component is 1 wide
+
 # Hints
 
 STEP_RATIO = 3  # between the lengths of the steps that measure a scale

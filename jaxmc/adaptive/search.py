@@ -19,6 +19,7 @@ from .choice import Choice
 from .choosing.pilots import Pilots, run_pilots
 from .choosing.selection import select
 from .constants import ADAPTING_SHARE, BUDGET_WITH_TOLERANCE, LARGEST_BUDGET
+from .finding.design_points import find_design_points
 from .finding.hints import follow_hints
 from .finding.population import population_monte_carlo
 from .methods import SURROGATE, named
@@ -29,7 +30,12 @@ from .stages import run_stage
 from .surrogate.plan import SurrogatePlan
 from .tempering.candidate import is_in_doubt, with_second_search
 
-_POPULATION, _PILOTS, _SECOND_SEARCH = 2, 3, 16  # independent streams of the user's key
+_POPULATION, _PILOTS, _SECOND_SEARCH, _DESIGN = (
+    2,
+    3,
+    16,
+    18,
+)  # independent streams of the user's key
 
 
 def search(
@@ -40,10 +46,22 @@ def search(
     budget = budget._replace(
         gradients=budget.gradients * any(method.reads_gradients for method in methods),
         lines=budget.lines * any(method.reads_surface for method in methods),
+        design=budget.design * any(method.reads_design_points for method in methods),
     )
     hinted = None if hints is None else follow_hints(problem, hints, budget.seeds, budget.hints)
+    design = None
+    if budget.design:
+        design = find_design_points(problem, seed(key, _DESIGN), budget.design)
     sizes = (budget.population, budget.ascents)
-    population = run_stage(population_monte_carlo, problem, seed(key, _POPULATION), *sizes, hinted)
+    population = run_stage(
+        population_monte_carlo,
+        problem,
+        seed(key, _POPULATION),
+        *sizes,
+        hinted,
+        budget.levels,
+        design,
+    )
 
     target = Target.of(problem, population, budget)
     candidates = _fit(names, target)
@@ -60,9 +78,9 @@ def search(
         pilots = run_pilots(problem, pilots, pilot_seed, budget, reserve=lambda _: 0)
         selection = select(problem, pilots, population, budget, on_lattice=True)
     proposal = Adapted(problem.source, pilots.methods, selection.best, selection.best, surrogate)
-    choice = Choice(
-        proposal, population, pilots, selection.coverage, budget.spent(pilots.runs + cost)
-    )
+    spent = budget.spent(pilots.runs + cost) - (budget.levels - population.for_levels)
+    spent -= 0 if design is None else budget.design - design.spent
+    choice = Choice(proposal, population, pilots, selection.coverage, spent)
     if eager() and TemperedFit.name in names:
         is_alone = set(names) - {SURROGATE} == {TemperedFit.name}
         if is_alone or is_in_doubt(choice, selection.risk, budget):
@@ -92,7 +110,9 @@ def budget_for(problem: Problem, options: Options, hints: Array | None) -> Budge
     largest = LARGEST_BUDGET if options.tolerance is None else max(BUDGET_WITH_TOLERANCE, least)
     total = min(floor_power_of_two(options.n * part // whole), largest)
     if total >= least and problem.source.traits.mapped and problem.dim <= MAX_DIM:
-        return Budget.of(problem, total, options.n - total, hints)
+        return Budget.of(problem, total, options.n - total, hints).for_cut(
+            problem, options.n - 2 * total
+        )
     if hints is not None:
         raise ValueError(
             f"With `hints`, `n` must be at least {whole * least // part}, but got {options.n}."

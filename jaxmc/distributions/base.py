@@ -169,6 +169,11 @@ class AbstractDistribution(eqx.Module):
         x, log_density = follow_density(self, frozen(frozen(self).map_chunk(u, normal)))
         return x, zeros_with_derivative_of(log_density)
 
+    def continuous_cell(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
+        """The low corner and the widths of a cell about each `u`, within which a mixture keeps its
+        component."""
+        return jnp.zeros_like(u), jnp.ones_like(u)
+
     @property
     def _is_reparameterised(self) -> bool:
         return not map_may_jump(self)

@@ -19,7 +19,7 @@ from .._core.packing import Packing
 from .._core.refusal import refuse_zero_derivative
 from ..domains import AbstractDomain
 from .base import AbstractDistribution, Traits, as_uniform, named, require_distribution, uniform_dim
-from .discrete import Discrete, as_shares, choose_entry, entry_of
+from .discrete import Discrete, as_shares, cell_of, choose_entry, entry_of
 from .external import External
 from .fitting import Points, Weights, safely_refit, weighted_mean, with_floor
 from .libraries import is_foreign
@@ -105,6 +105,12 @@ class Product(AbstractDistribution):
         points = jnp.concatenate([x.reshape(-1, u.shape[1]) for x, _ in moved])
         return points, functools.reduce(jnp.add, [score for _, score in moved])
 
+    def continuous_cell(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
+        lows, widths = zip(
+            *(part.continuous_cell(v) for part, v in self._with_rows(u)), strict=True
+        )
+        return jnp.concatenate(lows), jnp.concatenate(widths)
+
     @property
     def _moving_coordinates(self) -> np.ndarray:
         return np.concatenate([part._moving_coordinates.ravel() for part in self.parts])
@@ -186,6 +192,9 @@ class Mixture(AbstractDistribution):
         )
         chosen = lambda each: lax.select_n(lax.broadcast(entry, each[0].shape[:-1]), *each)
         return chosen(points), score + chosen(scores)
+
+    def continuous_cell(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
+        return cell_of(self.weights, u)
 
     @property
     def _moving_coordinates(self) -> np.ndarray:

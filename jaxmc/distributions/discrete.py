@@ -35,6 +35,17 @@ def as_shares(name: str, shares: ArrayLike | list | None, count: int) -> Positiv
 
 def entry_of(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array, ""], Array]:
     """The table method: the entry that u falls in, and where in it, which is uniform again."""
+    entry, start, width = _interval_of(probs, u)
+    return entry, open_unit(divide(u - start, width))
+
+
+def cell_of(probs: Float[Array, " k"], u: Float[Array, "dim n"]) -> tuple[Array, Array]:
+    """The low corner and the widths of the cell in which the first number picks the same entry."""
+    (_, start, width), is_first = _interval_of(probs, u[0]), np.arange(len(u))[:, None] == 0
+    return xp.where(is_first, start[None], 0.0), xp.where(is_first, width[None], 1.0)
+
+
+def _interval_of(probs: Float[Array, " k"], u: Array) -> tuple[Array, Array, Array]:
     ends = rising_sum(probs)
     ends = ends / ends[-1]
     last = (np.arange(len(probs), dtype=np.int32) * (probs > 0).astype(np.int32)).max()
@@ -43,7 +54,7 @@ def entry_of(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array,
     else:
         entry = xp.minimum(sum((end <= u).astype(np.int32) for end in ends), last)
     start = look_up(xp.pad(ends, (1, 0)), entry)
-    return entry, open_unit(divide(u - start, look_up(ends, entry) - start))
+    return entry, start, look_up(ends, entry) - start
 
 
 def choose_entry(probs: Float[Array, " k"], u: Float[Array, " n"]) -> tuple[Array, Array, Array]:

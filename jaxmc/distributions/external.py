@@ -14,6 +14,7 @@ from .base import AbstractDistribution, Traits, as_uniform
 from .libraries import (
     bounds,
     built,
+    fills_volume,
     has_moving_sample,
     is_a,
     numpyro_holds,
@@ -100,6 +101,11 @@ class External(AbstractDistribution):
     @property
     def traits(self) -> Traits:
         return Traits(self._mapped, continuous=not memoised(_is_discrete, self))
+
+    @property
+    def has_density(self) -> bool:
+        """Whether it fills a volume, unlike a discrete distribution or one on a simplex."""
+        return self.traits.continuous and fills_volume(self._live)
 
     @property
     def _is_reparameterised(self) -> bool:

@@ -158,6 +158,16 @@ def bounds(distribution: Any) -> tuple[Any, Any]:
     return None, None
 
 
+def fills_volume(distribution: Any) -> bool:
+    """Whether a continuous distribution has no constraint that joins its coordinates."""
+    if not is_a(distribution, "numpyro"):
+        return not is_a(distribution, "distrax", "Dirichlet")
+    support = distribution.support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support.event_dim == 0
+
+
 def has_moving_sample(distribution: Any) -> bool:
     """Whether the library's own sampler is known to be reparameterised."""
     if is_a(distribution, "numpyro"):

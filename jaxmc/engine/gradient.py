@@ -10,56 +10,21 @@ w²s.
 """
 
 import functools
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float
 
-from .._core.arrays import cond, largest_in_batch, matching, take_row
-from .._core.numerics import divide, frozen, matmul, with_derivative_of, zeros_with_derivative_of
+from .._core.numerics import divide, frozen, with_derivative_of, zeros_with_derivative_of
 from .._core.platform import tracing_for
-from .._core.traced import Traced
-from ..samplers import Layout
 from .devices import Devices
-from .groups import Room, in_groups
+from .groups import in_groups
 from .masking import Masked, weigh_masked
+from .replay import Replay, products, sum_chunks
 from .schedule import Schedule
-from .sweep import drawing
+from .surface import with_surface
 from .weights import Chunk
-
-
-class Replay(NamedTuple):
-    """What the sums need. The two functions hold every traced value as a leaf."""
-
-    draw: Callable  # place -> Chunk
-    weigh: Traced  # for `weigh_masked`
-    layout: Layout
-    exponent: Float[Array, " columns"]
-    means: Float[Array, "columns replicates"]
-    spare: Float[Array, " columns"] | None  # a baseline from other points, if these give none
-    coefficients: Float[Array, "outputs auxiliary"]
-    n: Float[Array, ""]
-    chunks: Int[Array, ""]
-    may_overflow: bool
-    pathwise: bool
-    ahead: int  # as in `Job`
-    room: Room
-
-    @property
-    def centre(self) -> Float[Array, " columns"]:
-        return self.means.mean(axis=1)
-
-    def residual(self, columns: Array) -> Array:
-        """The integrand's columns, less their multiples of the auxiliary ones."""
-        outputs = len(self.coefficients)
-        if outputs == len(columns):
-            return columns
-        return columns[:outputs] - matmul(self.coefficients, columns[outputs:])
 
 
 def _baseline(replay: Replay, parts: Float[Array, "columns n"]) -> Float[Array, "columns #n"]:
@@ -94,25 +59,23 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tu
     if drawn.control is not None:
         centred = w - _baseline(replay, frozen(w) * share) * drawn.control[None]
 
-    def products(a: Array, factor: Array) -> Array:
-        return matmul(a * factor, a.T) if covariance else (a * a * factor).sum(axis=1)
-
     e, mean = replay.residual(w), replay.residual(replay.centre[:, None])
-    second = products(e - mean, share)
+    second = products(e - mean, share, covariance)
     if log_q is not None:
         log_q = jnp.where(jnp.isfinite(log_q), log_q, 0.0)
         tilt = jnp.exp(zeros_with_derivative_of(-log_q))[None]
         # The last term has a mean of zero, and cancels most of the noise of the one before.
-        second += products(e, share * (tilt - 1))
-        second += products(mean, (share * (1 / tilt - 1)).sum(keepdims=True))
+        second += products(e, share * (tilt - 1), covariance)
+        second += products(mean, (share * (1 / tilt - 1)).sum(keepdims=True), covariance)
     return (centred * share).sum(axis=1), second
 
 
 def moments_of_chunk(
-    replay: Replay, covariance: bool, chunk: Chunk, masked: Masked
+    replay: Replay, covariance: bool, chunk: Chunk, masked: Masked, schedule: Schedule
 ) -> tuple[Array, Array]:
     """The differentiable moments of a run of one chunk, which needs no second visit."""
-    sums, second = _terms(replay, covariance, chunk, masked)
+    inside = _terms(replay, covariance, chunk, masked)
+    sums, second = with_surface(inside, replay, schedule, Devices(), covariance)
     means = with_derivative_of(replay.centre, sums)
     moved = replay.residual(means - replay.centre)
     second -= jnp.outer(moved, moved) if covariance else moved * moved
@@ -131,8 +94,13 @@ def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covarianc
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
     weigh = functools.partial(weigh_masked, replay.weigh, may_overflow=replay.may_overflow)
     terms = lambda chunk: _terms(replay, covariance, chunk, weigh(chunk))
+
+    def work() -> tuple:
+        inside = sum_chunks(terms, replay.draw, replay.chunks, replay.ahead, schedule, devices)
+        return with_surface(inside, replay, schedule, devices, covariance)
+
     with tracing_for(devices.on_cpu):
-        return in_groups(lambda: _sum_chunks(terms, replay, schedule, devices), replay.room)
+        return in_groups(work, replay.room)
 
 
 @eqx.filter_custom_jvp
@@ -158,39 +126,3 @@ def _moments_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
     else:
         d_second -= 2 * moved * d_moved
     return values, (d_means, d_second * _inverse_scale(second, static["covariance"]))
-
-
-def _sum_chunks(
-    terms: Callable[[Chunk], PyTree], replay: Replay, schedule: Schedule, devices: Devices
-) -> PyTree:
-    """The sum of `terms` over the chunks that were used, with flat memory in reverse mode.
-
-    Later chunks may be visited too, and have no positions.
-    Each chunk is recomputed when its gradient is needed, and a plain sum has no state to keep. The
-    loop has two levels, so that its counters are short and rounding errors do not pile up.
-    """
-    most = schedule.stops[-1]
-    used = largest_in_batch(replay.chunks) if most > 1 else jnp.ones((), jnp.int32)
-    turns = -(-most // devices.size)
-    inner = min(math.isqrt(turns - 1) + 1, replay.ahead or turns)
-    zero = jax.eval_shape(lambda: terms(replay.draw(schedule.place(used, used))))
-    zero = jax.tree.map(jnp.zeros_like, zero)
-
-    def total(term: Callable, firsts: Int[Array, " count"], may_skip: bool) -> PyTree:
-        """Term i begins at chunk `firsts[i]`."""
-
-        @jax.checkpoint
-        def if_used(i: Array) -> PyTree:
-            return cond(not may_skip or take_row(firsts, i) < used, lambda: term(i), lambda: zero)
-
-        add = lambda total, i: (jax.tree.map(jnp.add, total, if_used(i)), None)
-        turns = jnp.arange(len(firsts), dtype=jnp.int32)
-        return matching(lambda mark: lax.scan(add, mark(zero), turns)[0])
-
-    def group(i: Array) -> PyTree:
-        numbers = take_row(starts, i) + devices.size * jnp.arange(inner, dtype=jnp.int32)
-        chunk_at = drawing(replay.draw, schedule.place(numbers, replay.chunks), bool(replay.ahead))
-        return total(lambda turn: terms(chunk_at(turn)), numbers, devices.on_cpu)
-
-    starts = devices.rank() + inner * devices.size * jnp.arange(-(-turns // inner), dtype=jnp.int32)
-    return devices.sum(total(group, starts, len(schedule.stops) > 1))

@@ -136,7 +136,7 @@ def _masked_jvp(plan: _Plan, primals: tuple, tangents: tuple) -> tuple:
         axes = (_axes(varies), [None, -1]), (-1, _axes(plan.varies))
         dots = jax.vmap(at_point, *axes, axis_size=len(live))(residuals[known:], moving)
     else:
-        again = lambda own: _at_points(plan, *_standing_in(live, *moved(primals[0], own)))
+        again = lambda own: _at_points(plan, *standing_in(live, *moved(primals[0], own)))
         dots = jax.jvp(again, [chosen(primals[0])], [moving])[1]
     reached = linear.structure.unflatten(reading.outputs_reached(linear.jaxpr, len(varies)))
     d_weighted, d_residuals = jax.tree.map(lambda dot, moves: dot if moves else None, dots, reached)
@@ -162,7 +162,7 @@ def _with_one_list(forward: Traced) -> Traced:
     return dataclasses.replace(forward.closing_over([]), structure=structure)
 
 
-def _standing_in(live: Bool[Array, " n"], closed_over: list, points: list) -> tuple[list, list]:
+def standing_in(live: Bool[Array, " n"], closed_over: list, points: list) -> tuple[list, list]:
     """With a live point in place of the others. If there is none, no derivative passes at all."""
 
     def stand_in(rows: Array) -> Array:

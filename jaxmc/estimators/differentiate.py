@@ -9,13 +9,15 @@ from .._core.arrays import eager, pick
 from .._core.numerics import clip, real
 from .._core.threefry import seed, uniforms
 from .._core.traced import as_constant
-from ..engine.gradient import Replay, differentiable_moments, moments_of_chunk
+from ..engine.gradient import differentiable_moments, moments_of_chunk
 from ..engine.groups import ANY_BATCH, in_groups
 from ..engine.loop import tally_of_chunk
 from ..engine.masking import weigh_masked
 from ..engine.moments import Moments
 from ..engine.offenders import Offenders
+from ..engine.replay import Replay
 from ..engine.weights import NOTHING
+from ..problem.lines import edge_of
 from ..problem.problem import Problem
 from ..report.derivatives import attach_derivatives
 from ..report.non_finite import judge_chunk
@@ -23,6 +25,7 @@ from ..report.summary import Summary
 from .steps import Run
 
 _SPARE_POINTS = 8
+_SPARE, _LINES = 15, 17  # independent streams of the user's key
 
 
 def in_one_pass(run: Run, met: Offenders | None) -> Summary:
@@ -43,7 +46,9 @@ def in_one_pass(run: Run, met: Offenders | None) -> Summary:
 
         summary, moments, coefficients = in_groups(judge, ANY_BATCH, freeze=True)
         replay = _replay(run, moments, stage, coefficients)
-        return summary, *moments_of_chunk(replay, run.options.covariance, chunk, masked)
+        return summary, *moments_of_chunk(
+            replay, run.options.covariance, chunk, masked, run.schedule
+        )
 
     run.show_to_checkify()
     grouped = lambda: in_groups(work, run.room)
@@ -92,6 +97,7 @@ def _replay(run: Run, moments: Moments, stage: Array, coefficients: Array) -> Re
         pathwise=problem.gradient == "pathwise",
         ahead=job.ahead,
         room=run.room,
+        edge=edge_of(problem, seed(run.key, _LINES), run.schedule, job.moving.axes),
     )
 
 
@@ -112,7 +118,7 @@ def _spare_baseline(run: Run, exponent: Array) -> Array | None:
     def nearest_zero() -> Array:
         plain = problem._replace(proposal=None, relative=True, gradient="score")
         index = np.arange(1 if problem.proposal is None else _SPARE_POINTS, dtype=np.uint32)
-        weighted = plain.weigh(plain.draw(uniforms(seed(run.key, 15), plain.dim, index)))
+        weighted = plain.weigh(plain.draw(uniforms(seed(run.key, _SPARE), plain.dim, index)))
         values = weighted.only(weighted.finite()).in_units_of(exponent)
         return jnp.nan_to_num(clip(0.0, values.min(axis=1), values.max(axis=1)), posinf=0, neginf=0)
 

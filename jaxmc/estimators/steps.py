@@ -154,7 +154,8 @@ class Run(NamedTuple):
 
     def show_to_checkify(self) -> None:
         if not eager() and not self.problem.f.output.has_effects:
-            show_to_checkify(self.problem.f, self.jobs[0].draw, self.schedule)
+            shown = self.problem.limit or self.problem.f  # a cut's f need not be sound outside
+            show_to_checkify(shown, self.jobs[0].draw, self.schedule)
 
     @property
     def room(self) -> Room:

@@ -20,6 +20,7 @@ class Form(NamedTuple):
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    has_booleans: bool  # which are read as floats
 
     @staticmethod
     def of(example: PyTree) -> "Form":
@@ -29,7 +30,8 @@ class Form(NamedTuple):
             raise TypeError(f"A `black_box` must return numbers or arrays, not {example!r}.")
         # A function that returns 0 or False at one point may return 0.5 at the next.
         dtypes = [leaf.dtype if leaf.dtype.kind in "fc" else np.dtype(float) for leaf in leaves]
-        return Form(tree, tuple(leaf.shape for leaf in leaves), tuple(dtypes))
+        has_booleans = any(leaf.dtype == bool for leaf in leaves)
+        return Form(tree, tuple(leaf.shape for leaf in leaves), tuple(dtypes), has_booleans)
 
     def types(self) -> list[jax.ShapeDtypeStruct]:
         dtypes = map(jax.dtypes.canonicalize_dtype, self.dtypes)

@@ -34,9 +34,9 @@ from .host_function import ErrorState
 
 _STEP = (
     "`{name}` is a step function of what is being differentiated, so sampling would give a wrong "
-    "derivative. Smooth the step, or move the parameter into the bounds of a domain or into the "
-    'distribution of an `expectation` with `gradient="score"`. Use `jax.lax.stop_gradient` on what '
-    "should be constant."
+    "derivative. Write it as `jaxmc.cut(g, f)`, with a continuous `g` that is negative inside. Or "
+    "move the parameter into the bounds of a domain, or into the distribution of an `expectation` "
+    'with `gradient="score"`. Use `jax.lax.stop_gradient` on what should be constant.'
 )
 _SHARED_KEY = (
     "`{name}` makes an estimate with the same key at every point. Its error is then common to all "
@@ -87,6 +87,17 @@ class Output:
         return np.repeat(self.booleans, [math.prod(shape) * (1 + c) for shape, c in leaves])
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Constant:
+    """A function that needs no compiling."""
+
+    value: float
+
+    def __call__(self, *_: Any) -> float:
+        return self.value
+
+
 class Integrand(NamedTuple):
     """A function of one point, evaluated on a chunk as rows of real numbers."""
 
@@ -108,7 +119,7 @@ class Integrand(NamedTuple):
         require_function(name, function)
         shape, is_black_box = source.shape, isinstance(function, BlackBox)
         function, args = with_functions_as_leaves((function, args))
-        if (packing := source.packing) is not None:
+        if (packing := source.packing) is not None and not isinstance(function, Constant):
             function = (
                 function.given(packing)
                 if isinstance(function, BlackBox)
@@ -152,6 +163,8 @@ class Integrand(NamedTuple):
         self, x: Float[Array, "*point n"], words: UInt32[Array, "2 n"] | None = None
     ) -> Float[Array, "size n"]:
         """The `words` make each point's key. Without them, the points themselves do."""
+        if isinstance(self.function, Constant):
+            return (jnp if in_jax(x) else np).full((1, x.shape[-1]), self.function.value, x.dtype)
         keys = [(key_words(x) if words is None else words).T] if self.keyed else []
         if isinstance(self.function, BlackBox) and not in_jax(x):
             leaves = self.function.host.at_rows(np.moveaxis(x, -1, 0), tuple(keys), self.args)

@@ -30,6 +30,7 @@ class Observed(NamedTuple):
     log_size: Float[Array, " n"]  # of each point's values together, with no underflow
     broken: Bool[Array, " n"]  # NaN or infinite with no excuse
     finite: Bool[Array, " n"]  # any other point is counted as zero
+    limits: Float[Array, "conditions n"] | None  # of a cut
 
     @property
     def seen(self) -> Float[Array, ""]:
@@ -50,7 +51,7 @@ class Sample(NamedTuple):
     z: Float[Array, "dim n"]
     log_weights: Float[Array, " n"]  # relative to `log_unit`
     log_ratio: Float[Array, " n"]  # of the density they were drawn from, to the base's
-    log_unit: Float[Array, " columns"]
+    log_unit: Float[Array, "*rounds columns"]
 
 
 def columns(problem: Problem) -> int:
@@ -66,7 +67,7 @@ def observe(
     devices: Devices = Devices(),
 ) -> Observed:
     """Evaluate at `draw(problem, points)`. With several devices, each holds a part of a sample."""
-    x, weighted = _weighed(problem, draw, points)
+    x, weighted, limits = _weighed(problem, draw, points)
     (signs, logs), broken = weighted.logarithm(), weighted.broken().any(axis=0)
     n = logs.shape[1] * devices.size if exists is None else devices.sum(real(exists).sum())
     if exists is not None:
@@ -94,6 +95,7 @@ def observe(
         logs[0] if len(logs) == 1 else log_sum_exp(logs),
         broken,
         weighted.finite().all(axis=0),
+        limits,
     )
 
 
@@ -104,7 +106,7 @@ def observe_in_probit(problem: Problem, z: Array, log_ratio: Array) -> Observed:
 
 def values_in_probit(problem: Problem, z: Array, exponent: Array) -> Float[Array, " n"]:
     """A lone column over the source's density, in units of 2**exponent, or 0 if not finite."""
-    _, weighted = _weighed(problem, _from_probit, (real(z), xp.zeros_like(z[0])))
+    _, weighted, _ = _weighed(problem, _from_probit, (real(z), xp.zeros_like(z[0])))
     return weighted.only(weighted.finite()).in_units_of(exponent[None])[0]
 
 
@@ -116,7 +118,7 @@ def _from_probit(problem: Problem, points: tuple[Array, Array]) -> Drawn:
     return Drawn(x, log_base + log_ratio)
 
 
-def _weighed(problem: Problem, draw: Callable, points: PyTree) -> tuple[Array, Weighted]:
+def _weighed(problem: Problem, draw: Callable, points: PyTree) -> tuple:
     widest = min(max(2**22 // problem.columns, 1), affordable(problem.footprint))
     if eager() and problem.devices.on_cpu:
         in_cache = affordable(problem.footprint, on_cpu=True)
@@ -124,16 +126,16 @@ def _weighed(problem: Problem, draw: Callable, points: PyTree) -> tuple[Array, W
     return in_batches(_weigh, (problem, draw), points, widest, problem.devices)
 
 
-def _weigh(how: tuple[Problem, Callable], points: PyTree) -> tuple[Array, Weighted]:
+def _weigh(how: tuple[Problem, Callable], points: PyTree) -> tuple[Array, Weighted, Array | None]:
     problem, draw = how
     drawn = draw(problem, points)
-    weighted = frozen(problem.weigh(drawn))
+    weighted, limits = frozen(problem.weigh_with_limits(drawn))
     if problem.outputs <= _MOST_COLUMNS:
-        return drawn.x, weighted
+        return drawn.x, weighted, limits
     _, logs = weighted.logarithm()
     logs = xp.concatenate([log_sum_exp(logs[: problem.outputs])[None], logs[problem.outputs :]])
     logs = xp.where(weighted.broken().any(axis=0)[None], np.nan, logs)
-    return drawn.x, Weighted(xp.ones_like(logs), logs)
+    return drawn.x, Weighted(xp.ones_like(logs), logs), limits
 
 
 def relative_variance(observed: Observed, n: int, devices: Devices = Devices()) -> Float[Array, ""]:

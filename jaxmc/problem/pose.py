@@ -21,15 +21,16 @@ from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain, Hemisphere, Region, Sphere
 from .arguments import require_args
 from .controls import Control, Controls
+from .cut import Cut
 from .edges import is_whole_space, stays_inside
-from .integrand import Integrand, require_function
+from .integrand import Constant, Integrand, require_function
 from .problem import Over, Problem
 
 _SMALL = 4096
 _STEP_MAY_MOVE = (
     '`{name}` may jump as the point moves, and `gradient="pathwise"` would miss what a jump adds '
-    'to the derivative. If it does jump, use `gradient="score"`. If it is continuous, '
-    "`jnp.maximum` and `jnp.abs` show that where `jnp.where` cannot."
+    'to the derivative. If it does jump, use `jaxmc.cut` or `gradient="score"`. If it is '
+    "continuous, `jnp.maximum` and `jnp.abs` show that where `jnp.where` cannot."
 )
 
 
@@ -76,12 +77,18 @@ def pose(
     # A black box is first tried where the integral is, which a proposal may not be.
     args, source = require_args(args), proposal if isinstance(over, Unnormalized) else base_of(over)
     assert source is not None
-    integrand, target = Integrand.of(name, f, args, source, bool(pass_key)), None
+    if isinstance(f, Cut):
+        integrand, limit = f.parts(args, source, bool(pass_key), bool(log))
+    else:
+        integrand, limit = Integrand.of(name, f, args, source, bool(pass_key)), None
     if isinstance(over, Region) and over.steps:
         integrand = integrand._replace(output=dataclasses.replace(integrand.output, steps=True))
-    if log and any(integrand.output.packing.complex + integrand.output.booleans):
+    is_given, target = not isinstance(integrand.function, Constant), None
+    if log and is_given and any(integrand.output.packing.complex + integrand.output.booleans):
         raise TypeError(f"With `log=True`, `{name}` must return real logarithms.")
     if isinstance(over, Unnormalized):
+        if isinstance(over.log_density, Cut):
+            raise TypeError("`log_density` cannot be a `cut`, which is 0 outside, and not -inf.")
         target = Integrand.of("log_density", over.log_density, (), source)
         over = Unnormalized(target.function)
         if target.size != 1:
@@ -90,7 +97,8 @@ def pose(
     columns = Controls.of(controls, args, source, integrand.size)
     functions = (integrand, target, *columns.functions)
     jumps = any(g.output.steps for g in functions if g) or map_may_jump(proposal or source)
-    return Problem(integrand, over, proposal, columns, target, bool(log), relative, covered, jumps)
+    parts = (integrand, over, proposal, columns, target)
+    return Problem(*parts, bool(log), relative, covered, jumps, limit)
 
 
 def _moved_once(tree: Any) -> Any:
@@ -113,7 +121,8 @@ def with_gradient(problem: Problem, gradient: str) -> Problem:
         return problem._replace(gradient="refused")
     source = problem.measure if proposal is None else proposal
     moving = source._moving_coordinates
-    stepped = [g.name for g in (problem.f, problem.target) if g and g.may_jump_along(moving)]
+    functions = (problem.f, problem.limit, problem.target)
+    stepped = [g.name for g in functions if g and g.may_jump_along(moving)]
     stepped += ["domain"] * bool(isinstance(over, Region) and over.steps and moving.any())
     if stepped:
         warn(_STEP_MAY_MOVE.format(name=stepped[0]))

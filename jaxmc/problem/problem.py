@@ -12,6 +12,7 @@ from .._core.arrays import eager, to_host, xp
 from .._core.compile import Uncompiled
 from .._core.numerics import LOG_2, Scaled, epsilon, frozen, real
 from .._core.refusal import refuse_zero_derivative
+from .._core.traced import as_constant
 from ..distributions import AbstractDistribution, AbstractReweighted, Mixture, Unnormalized
 from ..distributions.base import follow_density, over_points
 from ..distributions.reweighted import base_of
@@ -22,7 +23,8 @@ from ..engine.devices import Devices
 from ..engine.weights import Drawn, Weighted
 from .black_box import BlackBox
 from .controls import Controls
-from .integrand import Integrand
+from .cut import cut_values, is_inside, is_outside
+from .integrand import Constant, Integrand
 from .surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
 
 _LOG_NEGLIGIBLE = math.log(1e-15)
@@ -47,6 +49,7 @@ class Problem(NamedTuple):
             covers the integrand and the base density cancels from every weight.
         covered: The proposal is known to reach all of `over`, and no point outside a domain.
         may_jump: Whether a weighted value may jump as the uniform numbers move.
+        limit: The limit-state function of a `cut`. Then `f` counts only where that is negative.
         drops_overflow: An infinite value is no fault at a point that `over` would itself all
             but never produce. An adapted proposal goes so near a singularity that formulas round
             to it.
@@ -66,6 +69,7 @@ class Problem(NamedTuple):
     relative: bool
     covered: bool
     may_jump: bool
+    limit: Integrand | None = None
     drops_overflow: bool = False
     gradient: Literal["score", "pathwise", "refused"] = "score"
     uncompiled: Uncompiled | None = None
@@ -101,7 +105,7 @@ class Problem(NamedTuple):
 
     @property
     def _functions(self) -> list[Integrand]:
-        return [g for g in (self.f, self.target, *self.controls.functions) if g]
+        return [g for g in (self.f, self.limit, self.target, *self.controls.functions) if g]
 
     @property
     def footprint(self) -> int:
@@ -152,7 +156,8 @@ class Problem(NamedTuple):
 
     def in_numpy_if_able(self) -> "Problem":
         """A black box over a box needs nothing compiled, if its proposal is none or adapted."""
-        able = isinstance(self.f.function, BlackBox) and isinstance(self.over, Box)
+        able = all(isinstance(g.function, BlackBox | Constant) for g in self._functions)
+        able &= isinstance(self.over, Box)
         able &= eager() and self.proposal is None and not self.controls.size
         return self._replace(uncompiled=Uncompiled.NUMPY) if able else self
 
@@ -260,7 +265,13 @@ class Problem(NamedTuple):
 
         With `moving` they can be differentiated: points follow the bounds, and a step is an error.
         """
-        x, log_measure = self._measure(_only_where(drawn.wanted, drawn.x), moving)
+        return self.weigh_with_limits(drawn, moving)[0]
+
+    def weigh_with_limits(
+        self, drawn: Drawn, moving: bool = False
+    ) -> tuple[Weighted, Array | None]:
+        """The same, and the values of a cut's limit-state function."""
+        x, log_measure = self.measured(_only_where(drawn.wanted, drawn.x), moving)
         log_weight = log_measure
         if drawn.log_q is not None:
             log_weight = -(drawn.log_q if self.gradient == "pathwise" else frozen(drawn.log_q))
@@ -268,8 +279,16 @@ class Problem(NamedTuple):
                 log_weight = xp.where(log_measure == -np.inf, -np.inf, log_measure + log_weight)
         stretch = over_points(self.over.stretch_at)(x) if isinstance(self.over, Region) else None
         at = self.for_black_box(x, log_weight, stretch) if self.opaque else x
-        values = (self.f.guarded if moving else self.f)(at, drawn.key_words)
+        values, limits = self.evaluate(at, drawn.key_words, moving)
         weighted = self._columns(values, at, log_weight)
+        if moving and limits is not None and not isinstance(self.f.function, Constant):
+            # With no weight, a point outside passes on no NaN from the derivative of f.
+            is_f = (
+                np.arange(self.columns)[:, None] < self.outputs
+                if self.columns > self.outputs
+                else True
+            )
+            weighted = weighted.weightless(is_outside(limits)[None] & is_f)
         if stretch is not None:
             weighted = weighted.times(stretch)
         if drawn.on_face is not None:  # a formula may well break down there
@@ -277,7 +296,18 @@ class Problem(NamedTuple):
                 False if weighted.excused is None else weighted.excused
             )
             weighted = weighted._replace(excused=excused)
-        return weighted
+        return weighted, limits
+
+    def evaluate(
+        self, x: Array, words: Array | None = None, moving: bool = False
+    ) -> tuple[Float[Array, "outputs n"], Float[Array, "conditions n"] | None]:
+        """The integrand at these points, and the limit-state function that it is cut by."""
+        f = self.f.guarded if moving else self.f
+        if self.limit is None:
+            return f(x, words), None
+        limits: Array = as_constant(self.limit.__call__, x, words)
+        x = _only_where(is_inside(limits) if self.f.output.opaque else None, x)
+        return cut_values(limits, f(x, words), -np.inf if self.log else 0.0), limits
 
     def for_black_box(
         self, x: Array, log_weight: Array | None, stretch: Array | None = None
@@ -295,9 +325,9 @@ class Problem(NamedTuple):
 
     def log_measure(self, x: Array) -> Float[Array, " n"]:
         """The log density that a problem which is neither `relative` nor `covered` weighs by."""
-        return self._measure(x, False)[1]  # type: ignore[return-value]
+        return self.measured(x, False)[1]  # type: ignore[return-value]
 
-    def _measure(self, x: Array, moving: bool) -> tuple[Array, Array | None]:
+    def measured(self, x: Array, moving: bool) -> tuple[Array, Array | None]:
         """The points as they move with the bounds, and the log density to weigh by."""
         over, relative = self.over, self.relative
         if isinstance(over, Unnormalized):

@@ -37,7 +37,9 @@ def on_the_mass(
     if not isinstance(proposal, Vegas) and not problem.normalised:
         posed = problem._replace(proposal=None, relative=True, covered=True)
     size = int(np.clip(floor_power_of_two(8 * n), *_SEARCH_SIZES))
-    population = population_monte_carlo(posed, words, size)
+    population = population_monte_carlo(
+        posed, words, size, for_levels=size * (problem.limit is not None)
+    )
     (z, x, *_), weights = population.points, population.weights
     if isinstance(proposal, Vegas):  # one refinement would move it only part of the way
         mean = (z * weights[None]).sum(axis=1)

@@ -64,12 +64,11 @@ def test_modes_that_the_first_search_cannot_follow_are_reported(float64, lenient
         jax.jit(lambda key: jaxmc.adapt(wells, space(2), key=key, n=999, methods="Tempered"))(KEY)
 
 
-def test_a_full_mixture_with_no_gradient_to_vouch_for_it_is_reported(float64, lenient):
-    target = BY_NAME["gmm4"]
-    f = jaxmc.black_box(jax.jit(jax.vmap(target.logf)), vectorized=True)
-    box, how = jaxmc.Box(target.lower, target.upper), dict(log=True, methods="GaussianMixture")
+def test_a_full_mixture_with_no_gradient_to_vouch_for_it_is_reported(float64):
+    log_f = lambda x: -(((np.abs(x) - 2) / 0.03) ** 2).sum(axis=1) / 2  # 16 modes, for 6 slots
+    f, how = jaxmc.black_box(log_f, vectorized=True), dict(log=True, methods="GaussianMixture")
     with warns("missed_mass"):
-        jaxmc.auto_integrate(f, box, key=KEY, n=2**17, **how)
+        jaxmc.auto_integrate(f, jaxmc.Box(-4, 4, dim=4), key=KEY, n=2**18, **how)
 
 
 def test_a_black_box_is_tempered_within_its_evaluations(float64):

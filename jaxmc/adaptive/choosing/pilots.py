@@ -42,7 +42,7 @@ class Pilots(NamedTuple):
 
     methods: tuple[AbstractMethod, ...]
     owed: Int[Array, " methods"]  # pilots that each gets whatever they show
-    samples: tuple[Sample | None, ...]  # the latest of each method that learns
+    samples: tuple[Sample | None, ...]  # the latest of each method that learns, or tests the others
     results: PilotResults
     history: Float[Array, " pilots"]  # relative variances. The last fills the turns left over
 
@@ -56,7 +56,7 @@ class Pilots(NamedTuple):
         owed = xp.where(xp.stack(promising) | is_first, np.int32(1) + _have_splines(methods), 0)
         results = PilotResults.blank(len(methods), columns(problem))
         first = Sample(target.z, log_abs(target.weights), 0 * target.weights, results.log_unit[0])
-        samples = tuple(first if method.learns else None for method in methods)
+        samples = tuple(first if m.learns or m.reads_design_points else None for m in methods)
         return Pilots(methods, owed, samples, results, real(np.zeros(budget.pilots)))
 
     def with_candidate(self, method: AbstractMethod, sample: Sample) -> "Pilots":
@@ -119,11 +119,14 @@ def run_pilot(
         few = (rows[..., : len(old.log_ratio)] for rows in (z, observed.log_size, log_ratio))
         return _either(now, Sample(*few, observed.log_unit), old)  # type: ignore[call-arg]
 
+    is_renewed = [
+        index == i if m.reads_design_points else is_learner[i] for i, m in enumerate(methods)
+    ]
     row = row.after(observed, part, budget)
     is_later = np.arange(len(pilots.history), dtype=np.int32) >= turn
     return pilots._replace(
         methods=proposal.with_spline(refine, methods),
-        samples=tuple(map(renewed, is_learner, pilots.samples)),
+        samples=tuple(map(renewed, is_renewed, pilots.samples)),
         results=jax.tree.map(lambda all, one: put(all, index, one), pilots.results, row),
         history=xp.where(is_later, relative_variance(observed, size), pilots.history),
     )

@@ -83,8 +83,9 @@ def select(
         masses, values = [], []
         for sample in samples:
             _, log_weights, log_ratio, log_unit = sample
-            # A sample may have seen only a small part of what this method's pilot did.
-            shift = (log_unit - take(table.log_unit, index)).max()
+            # A sample, or a round of it, may have seen little of what this method's pilot did.
+            shifts = (xp.atleast_2d(log_unit) - take(table.log_unit, index)[None]).max(axis=1)
+            shift = xp.repeat(shifts, len(log_weights) // len(shifts))
             is_hinted = sample is hints  # its unit is no estimate of the integral
             logs = log_weights + (xp.fmin(shift, 1e30) if is_hinted else xp.fmin(shift, 0))
             logs = xp.minimum(logs, math.log(len(logs))) if is_hinted else logs

@@ -75,7 +75,7 @@ def _evaluate(how: tuple[Problem, bool, Array], points: Array) -> tuple[Array, A
 
     def log_size(points: Array) -> tuple[Array, Array]:
         x = points if in_domain else problem.source.map_chunk(points, normal=True)
-        values = problem.f(x)
+        values, _ = problem.evaluate(x)
         logs = values if problem.log else log_abs(values)
         logs = logs[0] if len(logs) == 1 else jax.nn.logsumexp(logs + boosts[:, None], axis=0)
         if isinstance(problem.over, AbstractDomain) and not in_domain:

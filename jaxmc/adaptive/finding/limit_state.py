@@ -38,7 +38,9 @@ def find_surface(
     covariance = matmul((z - centre[:, None]) * weights[None], z.T)
 
     def aim(_: Array, last: Surface) -> Surface:
-        normal = last.axes[:, 0] - matmul(last.axes, last.slope)
+        # Toward the design point of the last fit, which a bend brings nearer to its first axis.
+        stiffness = 1 + 2 * xp.maximum(last.level * xp.diagonal(last.bend), 0)
+        normal = last.axes[:, 0] - matmul(last.axes, last.slope / stiffness)
         axes = _frame(divide(normal, xp.sqrt((normal**2).sum())), covariance)
         starts = matmul(axes.T, z[:, :lines])
         back = _bisect(problem, z[:, :lines], axes[:, :1])

@@ -6,6 +6,7 @@ component toward its own best points, so that a low peak is reached as surely as
 
 Component 0 is the base itself, and component 1 spans all the mass. Any other that duplicates a
 neighbour restarts from the best point that those two have found, or from the best point of all.
+For a cut, `levels.py` says which points are best until enough are inside.
 """
 
 import math
@@ -13,9 +14,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.arrays import cond, put, repeat, xp
+from ..._core.arrays import cond, eager, put, repeat, while_loop, xp
 from ..._core.normal import normal_quantile
 from ..._core.numerics import epsilon, faint_exp, floor_power_of_two, log_sum_exp, real, sum_axes
 from ..._core.ranking import top_k
@@ -23,6 +24,7 @@ from ..._core.threefry import Words
 from ...distributions.gaussians import Gaussians, principal_axes, squared_lengths
 from ...distributions.weights import truncated_weights, truncation_level
 from ...engine.offenders import Offenders
+from ...problem.cut import is_inside
 from ...problem.observe import columns, observe_in_probit, relative_variance
 from ...problem.problem import Problem
 from ...samplers.sobol import scrambled_nets
@@ -41,6 +43,7 @@ from ..constants import (
     NEGLIGIBLE_SHARE,
     OWN_ELITE,
     POINTS_FOR_A_COMPONENT,
+    POINTS_FOR_AN_AXIS,
     RANK_OFFSET,
     RESTART_ANYWHERE,
     ROUNDS,
@@ -50,7 +53,9 @@ from ..constants import (
 )
 from . import multiscale
 from .ascent import Peaks, ascend, modes, unscaled
+from .design_points import DesignPoints
 from .hints import Hinted
+from .levels import guiding_weights
 
 
 class Points(NamedTuple):
@@ -58,7 +63,7 @@ class Points(NamedTuple):
 
     z: Float[Array, "dim n"]  # in probit space
     x: Float[Array, "*point n"]
-    log_weights: Float[Array, " n"]  # relative to their mean
+    log_weights: Float[Array, " n"]  # relative to the mean of their round
     log_ratio: Float[Array, " n"]  # of the density they were drawn from, to the base's
     finite: Bool[Array, " n"]
 
@@ -69,7 +74,7 @@ class Record(NamedTuple):
     history: Float[Array, " rounds"]  # relative variances
     broken: Float[Array, ""]  # how many of the base's own points were NaN or infinite
     offender: Float[Array, "*point"]  # the first of them
-    log_unit: Float[Array, " columns"]  # the greatest mean magnitude that a kept round saw
+    log_unit: Float[Array, "kept columns"]  # the mean magnitudes that each kept round saw
 
 
 class Population(NamedTuple):
@@ -81,8 +86,10 @@ class Population(NamedTuple):
     weights: Float[Array, " n"]  # truncated, and summing to 1
     peaks: Peaks
     hinted: Hinted | None
+    design_points: DesignPoints | None
     found: Bool[Array, ""]
     record: Record
+    for_levels: Int[Array, ""]  # further evaluations, that went before a cut was reached
 
     def offenders(self, columns: int) -> Offenders:
         heaviest = self.points.x[..., xp.argmax(self.weights)]
@@ -107,39 +114,63 @@ class _State(NamedTuple):
     peaks: Peaks
     kept: Points  # with an axis of rounds before that of points
     record: Record
+    waited: Int[Array, ""]  # rounds that do not count, since they only followed levels
 
 
 def population_monte_carlo(
-    problem: Problem, words: Words, budget: int, ascents: int = 0, hinted: Hinted | None = None
+    problem: Problem,
+    words: Words,
+    budget: int,
+    ascents: int = 0,
+    hinted: Hinted | None = None,
+    for_levels: int = 0,
+    design_points: DesignPoints | None = None,
 ) -> Population:
     """Spend `budget` evaluations, a power of two, in the probit space of the problem's source.
 
-    So many gradient `ascents` also start from the first points at which anything is seen.
+    So many gradient `ascents` also start from the first points at which anything is seen. Up to
+    `for_levels` more evaluations go to reaching a cut, from its `design_points` too.
     """
     rounds, count = _sizes(budget, problem.dim)
     size, seeds = budget // rounds, 0 if hinted is None else len(hinted.exist)
     count = floor_power_of_two(2 * max(_not_for_seeds(count) + seeds, count) - 1)
+    if eager() and design_points is not None:  # a component for each, if all have points enough
+        wanted = floor_power_of_two(2 * (int(design_points.certain) + 2) - 1)
+        count = max(count, wanted * (wanted * POINTS_FOR_AN_AXIS * problem.dim <= size))
     each, kept_rounds = size // count, max(rounds // KEPT_ROUNDS, 1)
     first_kept = rounds - kept_rounds
-    nets = scrambled_nets(words, problem.dim, rounds * each, count, each)
+    spare_rounds, is_cut = for_levels // size, problem.limit is not None
+    nets = scrambled_nets(words, problem.dim, (rounds + spare_rounds) * each, count, each)
 
-    def one_round(turn: Array, state: _State) -> _State:
-        components, was_found, peaks, kept, record = state
-        z, log_ratio, ratios = _sample(components, was_found, nets.block(turn, each), turn)
+    def one_round(step: Array, state: _State) -> _State:
+        components, was_found, peaks, kept, record, waited = state
+        turn, has_moved = (step - waited, step > 0) if is_cut else (step, was_found)
+        z, log_ratio, ratios = _sample(components, has_moved, nets.block(step, each), step)
         observed = observe_in_probit(problem, z, log_ratio)
         points = Points(z, observed.x, observed.log_size, log_ratio, observed.finite)
-        moved = _move(components, was_found, points, ratios, turn, first_kept - ROUNDS_TO_PROVE)
+        guide = points
+        if (limits := observed.limits) is not None:
+            logs = guiding_weights(points.log_weights, log_ratio, limits, _elite(size))
+            guide, hits = points._replace(log_weights=logs), real(is_inside(limits)).sum()
+            waits = (hits < LEAST_ELITE) & (turn == 0) & (waited < spare_rounds)
+            waited = waited + waits.astype(np.int32)
+        restarts = waited + first_kept - ROUNDS_TO_PROVE
+        moved = _move(components, has_moved, guide, ratios, step, restarts)
+        if design_points is not None:
+            exist = (design_points.masses > 0) & (step == 0) & (hits < _elite(size))
+            moved = _in_last_slots(
+                moved, Gaussians.spherical(design_points.z, real(np.ones(len(exist)))), exist
+            )
         if ascents:
             on_modes = lambda: _on_modes(problem, moved, points, ascents, observed.log_unit)
             moved, peaks = cond(~was_found & (observed.seen > 0), on_modes, lambda: (moved, peaks))
         found, broken = was_found | (observed.seen > 0), observed.broken[:each]
         if hinted is not None:  # they wait a little, in case something else is found
             found |= hinted.exist.any() & (turn >= rounds // KEPT_ROUNDS - 1)
-            moved = _with_seeds(moved, hinted, ~was_found)
+            moved = _with_seeds(moved, hinted, ~has_moved)
         keep = lambda all, new: put(all, np.s_[..., turn % kept_rounds, :], new)
-        log_unit = xp.where(turn < first_kept, -np.inf, observed.log_unit)
         return _State(
-            moved.where(found & _is_sound(moved) & (np.arange(count) > 0), components),
+            moved.where((found | is_cut) & _is_sound(moved) & (np.arange(count) > 0), components),
             found,
             peaks,
             cond(turn < first_kept, lambda: kept, lambda: jax.tree.map(keep, kept, points)),
@@ -147,14 +178,33 @@ def population_monte_carlo(
                 put(record.history, turn, relative_variance(observed, size)),
                 record.broken + real(broken.sum()),
                 xp.where(record.broken > 0, record.offender, observed.x[..., xp.argmax(broken)]),
-                xp.maximum(record.log_unit, log_unit),
+                put(record.log_unit, turn % kept_rounds, observed.log_unit),
             ),
+            waited,
         )
 
-    end = repeat(rounds, one_round, _start(problem, count, rounds, (kept_rounds, size), ascents))
+    start = _start(problem, count, rounds, (kept_rounds, size), ascents)
+    if is_cut:
+        goes_on = lambda pair: pair[0] - pair[1].waited < rounds
+        _, end = while_loop(
+            goes_on, lambda pair: (pair[0] + 1, one_round(*pair)), (np.int32(0), start)
+        )
+    else:
+        end = repeat(rounds, one_round, start)
     points = Points(*(field.reshape(*field.shape[:-2], -1) for field in end.kept))
     components, masses, weights = _expectation_maximisation(end.components, points)
-    return Population(components, masses, points, weights, end.peaks, hinted, end.found, end.record)
+    return Population(
+        components,
+        masses,
+        points,
+        weights,
+        end.peaks,
+        hinted,
+        design_points,
+        end.found,
+        end.record,
+        end.waited * size,
+    )
 
 
 def _sizes(budget: int, dim: int) -> tuple[int, int]:
@@ -162,6 +212,10 @@ def _sizes(budget: int, dim: int) -> tuple[int, int]:
     rounds = int(np.clip(floor_power_of_two(math.isqrt(budget) // 4), *ROUNDS))
     wanted = next((count for most, count in COMPONENTS_BY_DIM if dim <= most), LEAST_COMPONENTS)
     return rounds, max(min(wanted, budget // rounds // POINTS_FOR_A_COMPONENT), LEAST_COMPONENTS)
+
+
+def _elite(size: int) -> int:
+    return max(size // ELITE, LEAST_ELITE)
 
 
 def _not_for_seeds(count: int) -> int:
@@ -184,7 +238,8 @@ def _start(
         np.False_,
         Peaks(zeros(dim, ascents), zeros(ascents) - np.inf, zeros(ascents) + 1, zeros(ascents) > 0),
         Points(zeros(dim, *kept), zeros(*shape, *kept), row, row, row > 0),
-        Record(zeros(rounds), zeros(), zeros(*shape), zeros(columns(problem)) - np.inf),
+        Record(zeros(rounds), zeros(), zeros(*shape), zeros(kept[0], columns(problem))),
+        np.int32(0),
     )
 
 
@@ -205,11 +260,11 @@ def _sample(components: Gaussians, found: Array, u: Array, turn: Array) -> tuple
 
 
 def _move(
-    components: Gaussians, found: Array, points: Points, ratios: Array, turn: Array, restarts: int
+    components: Gaussians, found: Array, points: Points, ratios: Array, turn: Array, restarts: Array
 ) -> Gaussians:
     """Each component, moved toward its best points. One may restart before turn `restarts`."""
     (z, _, log_weights, log_ratio, _), (count, size) = points, ratios.shape
-    role, elite = np.arange(count, dtype=np.int32), max(size // ELITE, LEAST_ELITE)
+    role, elite = np.arange(count, dtype=np.int32), _elite(size)
     spacing, overall = _spacing(z, log_ratio), truncation_level(log_weights[None], elite)
 
     def by_responsibility() -> tuple[Array, Array, Array]:
@@ -292,9 +347,15 @@ def _on_modes(
     peaks = ascend(problem, points.z[:, top_k(merit, ascents)[1]], log_unit)
     found, exist = modes(peaks, count - 2)
     peaks = unscaled(problem, peaks) if len(log_unit) > 1 else peaks
-    slots = np.minimum(np.arange(count)[::-1], count - 3)
-    taken = exist[slots] & (np.arange(count) > 1)
-    return Gaussians(*(field[slots] for field in found)).where(taken, components), peaks
+    return _in_last_slots(components, found, exist), peaks
+
+
+def _in_last_slots(components: Gaussians, new: Gaussians, exist: Array) -> Gaussians:
+    """As many of the `new` ones as exist and have room, beside the two broad components."""
+    places = np.arange(len(components.mean))[::-1]
+    slots = np.minimum(places, min(len(exist), len(places) - 2) - 1)
+    taken = exist[slots] & (places == slots)
+    return Gaussians(*(field[slots] for field in new)).where(taken, components)
 
 
 def _with_seeds(components: Gaussians, hinted: Hinted, now: Array) -> Gaussians:

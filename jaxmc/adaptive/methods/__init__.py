@@ -9,6 +9,7 @@ from typing import Any
 from ..._core.arrays import eager
 from .active_subspace import ActiveSubspace
 from .base import AbstractMethod
+from .design_points import DesignPointMixture
 from .laplace import Laplace
 from .line_sampling import LineSampling
 from .mixture import GaussianMixture
@@ -23,6 +24,7 @@ METHODS: tuple[type[AbstractMethod], ...] = (
     Plain,
     Laplace,
     GaussianMixture,
+    DesignPointMixture,  # named "DesignPoints"
     LineSampling,  # named "Lines"
     Separable,  # in vegas.py
     Overdispersed,  # named "Widened"

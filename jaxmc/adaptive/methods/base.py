@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._core.arrays import xp
+from ..._core.numerics import real
 from ...distributions.spline import Spline
 from .target import Target
 
@@ -32,6 +33,8 @@ class AbstractMethod(eqx.Module):
         is_mixture: Whether its points come from several components.
         reads_gradients: Whether its fit needs the target's gradients, which cost evaluations.
         reads_surface: The same for the target's limit-state surface.
+        reads_design_points: The same for a cut's design points. Such a method may know of mass
+            that the population missed, so its pilot's points test the other methods.
     """
 
     spline: Spline | None
@@ -42,6 +45,7 @@ class AbstractMethod(eqx.Module):
     is_mixture: ClassVar[bool] = False
     reads_gradients: ClassVar[bool] = False
     reads_surface: ClassVar[bool] = False
+    reads_design_points: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self._overrides("place") != self._overrides("unplace"):
@@ -77,6 +81,10 @@ class AbstractMethod(eqx.Module):
     def log_narrowing(self) -> Array | float:
         """About the size of the logarithms that cancel in a weight, whose rounding errors stay."""
         return 0.0
+
+    def first_axis_shares(self) -> Float[Array, " pieces"]:
+        """Of the pieces of the first axis that `place` maps apart, as a mixture does."""
+        return real([1.0])
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
         """Map points `v` of the unit cube, in columns, to points `z` of probit space.

@@ -47,11 +47,13 @@ class GaussianMixture(AbstractMethod):
         offsets = times(self.components.inverse, self.components.mean[:, :, None])
         return (self.shares * xp.abs(offsets).sum(axis=(1, 2))).sum() / 16
 
+    def first_axis_shares(self) -> Float[Array, " pieces"]:
+        return xp.outer(frozen(self.shares), real([1 - self.wide_share, self.wide_share])).ravel()
+
     def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
         components, shares = frozen((self.components, self.shares))
         # The first number picks the component and its width, and what is left is used again.
-        twins = real([1 - self.wide_share, self.wide_share])
-        entry, rest = entry_of(xp.outer(shares, twins).ravel(), v[0])
+        entry, rest = entry_of(self.first_axis_shares(), v[0])
         noise = normal_quantile(xp.where(np.arange(len(v))[:, None] == 0, rest[None], v))
         noise = xp.where(entry[None] % 2 == 1, _widening(len(v)) * noise, noise)
         chosen = np.arange(len(shares), dtype=entry.dtype)[:, None] == entry[None] // 2

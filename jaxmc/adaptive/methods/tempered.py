@@ -82,6 +82,10 @@ class TemperedFit(AbstractMethod):
         fit = self.autoregressive
         return (1 + xp.abs(xp.log(fit.unit)) + xp.abs(fit.centre / fit.unit) / 16).sum()
 
+    def first_axis_shares(self) -> Float[Array, " pieces"]:
+        pieces = xp.outer(self.mixture.shares, real(TAIL_SHARES)).ravel()
+        return xp.concatenate([self.share * pieces, (1 - self.share)[None]])
+
     def draw(self, v: Rows) -> Rows:
         """Points in unconstrained coordinates."""
         is_first, first = v[0] < self.share, np.arange(len(v))[:, None] == 0

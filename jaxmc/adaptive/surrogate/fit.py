@@ -39,7 +39,7 @@ class RankTest(NamedTuple):
         points = z[:, priority_sample(xp.sqrt(population.weights), sizes.candidates)[0]]
 
         heaviest, every = xp.argmax(population.weights), len(log_ratio) // sizes.checks
-        height = population.record.log_unit[0] + log_weights[heaviest] + log_ratio[heaviest]
+        height = population.record.log_unit.max() + log_weights[heaviest] + log_ratio[heaviest]
         exponent, checks = xp.round(xp.where(population.found, height, 0.0) / LOG_2), z[:, ::every]
         found = values_in_probit(
             problem, xp.concatenate([checks, crossed(points)], axis=1), exponent

@@ -62,5 +62,10 @@ def with_second_search(
     best, _, coverage = select(problem, pilots, population, budget, on_lattice=True)
     proposal = Adapted(problem.source, pilots.methods, best, best, choice.proposal.surrogate)
     return Choice(
-        proposal, population, pilots, coverage, choice.spent + spent + budget.pilot_size, found
+        proposal,
+        population,
+        pilots,
+        coverage,
+        choice.spent + spent + budget.pilot_size,
+        found,
     )

@@ -1,0 +1,163 @@
+"""The design points of a cut: where its edge comes nearest to the centre of probit space.
+
+Each of many starts takes the steps of Hasofer and Lind (1974) and Rackwitz and Fiessler (1978), on
+its own. No start is dropped for another, so every way into a rare event keeps its share of them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.arrays import put, repeat, take, while_loop, xp
+from ..._core.normal import normal_quantile
+from ..._core.numerics import clip, divide, floor_power_of_two, matmul, real
+from ..._core.threefry import Words, uniforms
+from ...engine.batches import in_batches
+from ...engine.schedule import affordable
+from ...problem.problem import Problem
+from ..constants import (
+    AT_DESIGN_POINT,
+    DESIGN_SCALES,
+    DESIGN_STARTS,
+    DESIGN_STEPS,
+    DESIGNS_APART,
+    DIFFERENCE_STEP,
+    GRADIENT_COST,
+    LONGEST_DESIGN_STEP,
+    MOST_MODES,
+    NEAR_EDGE,
+    SLOTS_FOR_AN_AXIS,
+    STARTS_FOR_A_SLOT,
+)
+
+Rows = Float[Array, "dim n"]
+
+
+class DesignPoints(NamedTuple):
+    """Distinct ones, the nearest first.
+
+    Attributes:
+        masses: Their shares of the probability if the edge were flat, and 0 for an empty slot.
+        certain: How many of them several starts converged to.
+        unseen: The share in others that no start reached, or that there was no room for.
+    """
+
+    z: Float[Array, "slots dim"]
+    masses: Float[Array, " slots"]
+    certain: Int[Array, ""]
+    unseen: Float[Array, ""]
+    spent: Int[Array, ""]
+    is_indicator: Bool[Array, ""]  # whether the cut has no `f`
+
+    def unvisited(self, z: Rows, is_hit: Bool[Array, " n"]) -> Float[Array, ""]:
+        """The share of those whose tangent plane none of these points comes near or beyond."""
+        radii = xp.sqrt((self.z**2).sum(axis=1))
+        reach = xp.where(is_hit[None], matmul(self.z, z), -np.inf).max(axis=1)
+        return xp.where(reach < radii * (radii - NEAR_EDGE), self.masses, 0.0).sum()
+
+
+class _Starts(NamedTuple):
+    z: Rows
+    damping: Float[Array, " n"]  # of the step along the edge
+    offset: Float[Array, " n"]  # from the line through the centre along the gradient
+    at_edge: Bool[Array, " n"]
+    arrived: Bool[Array, " n"]
+
+
+def _cost(problem: Problem) -> int:
+    """Of one gradient. A black box's is taken by differences."""
+    return problem.dim + 1 if problem.limit.output.opaque else GRADIENT_COST  # type: ignore[union-attr]
+
+
+def sizes(problem: Problem, evaluations: int) -> tuple[int, int, int]:
+    """The starts and the steps that these evaluations afford, if any, and what those cost."""
+    cost, (fewest, most) = _cost(problem), DESIGN_STEPS
+    planned = fewest if problem.opaque else most
+    count = min(floor_power_of_two(evaluations // (cost * planned)), DESIGN_STARTS[1])
+    if count < DESIGN_STARTS[0] or problem.f.keyed or problem.dim == 1:
+        return 0, 0, 0
+    steps = min(evaluations // (cost * count), most)
+    return count, steps, count * steps * cost
+
+
+def find_design_points(problem: Problem, words: Words, evaluations: int) -> DesignPoints:
+    count, steps, _ = sizes(problem, evaluations)
+    noise = normal_quantile(uniforms(words, problem.dim, np.arange(count // 2, dtype=np.uint32)))
+    # Far out, another condition may be the one that decides.
+    z = xp.concatenate([noise, -noise], axis=1) * real(np.resize(DESIGN_SCALES, count))[None]
+    ones, none = xp.ones_like(z[0]), z[0] > np.inf
+    goes_on = lambda state: (state[0] < steps) & ~state[1].arrived.all()
+    taken, starts = while_loop(
+        goes_on,
+        lambda state: (state[0] + 1, _step(problem, state[1])),
+        (np.int32(0), _Starts(z, ones, ones * np.inf, none, none)),
+    )
+    slots = min(count // STARTS_FOR_A_SLOT, SLOTS_FOR_AN_AXIS * problem.dim, MOST_MODES)
+    z, masses, certain, unseen = _distinct(starts, slots)
+    spent, is_indicator = taken * count * _cost(problem), np.bool_(all(problem.f.output.booleans))
+    return DesignPoints(z, masses, certain, unseen, spent, is_indicator)
+
+
+def _step(problem: Problem, starts: _Starts) -> _Starts:
+    """To the design point of the edge's tangent plane, or part of the way if that overshot."""
+    z, (limit, gradient) = starts.z, _with_gradient(problem, starts.z)
+    steepness = xp.sqrt((gradient**2).sum(axis=0))
+    is_usable = xp.isfinite(limit + steepness) & (steepness > 0)
+    normal = xp.where(is_usable[None], gradient / steepness[None], 0.0)
+    distance, outward = xp.where(is_usable, limit / steepness, 0.0), -(normal * z).sum(axis=0)
+    across = z + normal * outward[None]
+    offset = xp.sqrt((across**2).sum(axis=0))
+    damping = xp.where(offset < starts.offset, starts.damping, starts.damping / 2)
+    moved = z - normal * clip(distance, -LONGEST_DESIGN_STEP, LONGEST_DESIGN_STEP)[None]
+    at_edge = is_usable & (xp.abs(distance) < NEAR_EDGE) & (outward > 0)
+    arrived = ~is_usable | (xp.abs(distance) + offset < AT_DESIGN_POINT)
+    return _Starts(moved - across * damping[None], damping, offset, at_edge, arrived)
+
+
+def _with_gradient(problem: Problem, z: Rows) -> tuple[Float[Array, " n"], Rows]:
+    """The largest of the conditions, and its gradient, which is zero if JAX has none."""
+    widest = min(z.shape[1], affordable(4 * problem.footprint))
+    at = lambda function, z: in_batches(function, problem, z, widest, problem.devices)
+    if problem.limit.output.opaque:  # type: ignore[union-attr]
+        limit, axes = at(_largest, z), np.arange(len(z), dtype=np.int32)[:, None]
+        shifted = lambda axis: at(_largest, z + DIFFERENCE_STEP * real(axes == axis))
+        add_row = lambda axis, rows: put(rows, axis, (shifted(axis) - limit) / DIFFERENCE_STEP)
+        return limit, repeat(len(z), add_row, xp.zeros_like(z))
+    try:
+        return at(_largest_with_gradient, z)
+    except (NotImplementedError, TypeError, ValueError):
+        return 0 * z[0], 0 * z
+
+
+def _largest(problem: Problem, z: Rows) -> Float[Array, " n"]:
+    x = problem.source.map_chunk(z, normal=True)
+    x = problem.for_black_box(x, None) if problem.limit.output.opaque else x  # type: ignore[union-attr]
+    return problem.limit(x).max(axis=0)  # type: ignore[misc]
+
+
+def _largest_with_gradient(problem: Problem, z: Rows) -> tuple[Array, Array]:
+    limit, pull_back = jax.vjp(lambda z: _largest(problem, z), z)
+    return limit, pull_back(xp.ones_like(limit))[0]
+
+
+def _distinct(starts: _Starts, slots: int) -> tuple[Array, ...]:
+    """Merge the starts that ended together. Those that were alone show how many points are left
+    to find (Good, 1953)."""
+    z = xp.where(starts.at_edge[None], starts.z, 0.0)
+    squares = xp.where(starts.at_edge, (z * z).sum(axis=0), 1e30)
+    masses = xp.exp((squares.min() - squares) / 2) / xp.sqrt(1 + squares) * real(starts.at_edge)
+
+    def next_point(slot: Array, state: tuple) -> tuple:
+        left, picks, hits = state
+        pick = xp.argmax(masses * left).astype(np.int32)
+        joins = left * real(((z - take(z.T, pick)[:, None]) ** 2).sum(axis=0) < DESIGNS_APART**2)
+        return left - joins, put(picks, slot, pick), put(hits, slot, joins.sum())
+
+    blank = real(starts.at_edge), np.zeros(slots, np.int32), real(np.zeros(slots))
+    left, picks, hits = repeat(slots, next_point, blank)
+    found, settled = take(masses, picks) * real(hits > 0), masses * real(starts.arrived)
+    lone = (take(settled, picks) * real(hits == 1)).sum() + (settled * left).sum()
+    certain = (take(starts.arrived, picks) & (hits > 1)).sum(dtype=np.int32)
+    return take(z.T, picks), divide(found, found.sum()), certain, divide(lone, (found * hits).sum())

@@ -1,0 +1,39 @@
+"""Following a cut's limit-state function down to zero, as the cross-entropy method does
+(Rubinstein, 1999; Kurtz and Song, 2013).
+
+While few points are inside, the population is fitted to the base below a level of that function,
+which each round lowers. Only ranks are used, so the function's scale and shape do not matter.
+"""
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.arrays import xp
+from ..._core.numerics import divide, real
+from ...problem.cut import is_inside
+from ..constants import BELOW_LEVEL, LOG_STEP_FOR_A_RANK, LOG_UNDER_ANY
+
+
+def guiding_weights(
+    log_weights: Float[Array, " n"],
+    log_ratio: Array,
+    limits: Float[Array, "conditions n"],
+    elite: int,
+) -> Float[Array, " n"]:
+    """The integrand's own log weights if so many points are inside, or else those of a level.
+
+    The other points come after these in order, for a component that has none of them.
+    """
+    rank, inside = real(xp.argsort(xp.argsort(_worst(limits)))), is_inside(limits)
+    in_order = LOG_UNDER_ANY - LOG_STEP_FOR_A_RANK * rank
+    at_level = xp.where(rank < BELOW_LEVEL * len(rank), -log_ratio, in_order)
+    return xp.where(real(inside).sum() >= elite, xp.where(inside, log_weights, in_order), at_level)
+
+
+def _worst(limits: Float[Array, "conditions n"]) -> Float[Array, " n"]:
+    """The largest condition, with each in units of its median size."""
+    limits = xp.where(xp.isnan(limits), np.inf, limits)
+    if len(limits) == 1:
+        return limits[0]
+    median = xp.sort(xp.abs(limits), axis=1)[:, limits.shape[1] // 2, None]
+    return divide(limits, xp.minimum(median, 1e30), limits).max(axis=0)

@@ -48,6 +48,7 @@ class Edge(NamedTuple):
         at_edge: The limit-state function with its derivative in what it closes over, and the
             weighted columns with no cut. It also takes which points a black box is to be called at.
         grid: The points at which each line is searched.
+        share: The lines for each point of the run.
         width: The lines in a chunk. The functions take two points on each.
     """
 
@@ -57,6 +58,7 @@ class Edge(NamedTuple):
     seed: Words
     rows: int
     grid: int
+    share: float
     width: int
 
 

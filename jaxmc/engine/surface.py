@@ -4,6 +4,7 @@ By the Reynolds transport theorem it is an integral over the surface g = 0, of t
 the surface's speed. That is estimated on lines, which are traced only if the edge does move.
 """
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -22,7 +23,7 @@ from .masking import standing_in
 from .replay import Replay, products, sum_chunks
 from .schedule import Schedule, chunk_width
 
-_GRID_POINTS = 4  # for each point of the run
+_GRID_POINTS = (4, 8)  # for each point of the run. With more axes, fewer lines meet the edge
 _GRID = (16, 1024)  # the fewest and the most on one line
 _SECOND_ORDER = (
     "The edge of a `cut` has a first derivative only. For a second, take differences of gradients, "
@@ -32,18 +33,19 @@ _SECOND_ORDER = (
 Sums = tuple[Array, Array]  # of the columns, and of the residuals' products
 
 
-def line_sizes(schedule: Schedule, dim: int) -> tuple[int, int]:
-    """The points on each line's grid, and the lines in a chunk.
+def line_sizes(schedule: Schedule, dim: int) -> tuple[int, float, int]:
+    """The points on each line's grid, the lines for each point of the run, and those in a chunk.
 
     With few axes few lines are needed, so each is searched more finely.
     """
     n, points = schedule.layout.n, schedule.width * schedule.layout.lanes
     grid = 2 * int(np.clip(n ** (1 / (1 + min(dim, 4))), *_GRID) / 2)
-    return grid, chunk_width(_most_lines(n, grid), max(points * _GRID[0] // (2 * grid), 1))
+    share = float(np.clip(dim / 4, *_GRID_POINTS)) / grid
+    return grid, share, chunk_width(_most_lines(n, share), max(points * _GRID[0] // (2 * grid), 1))
 
 
-def _most_lines(n: int, grid: int) -> int:
-    return min(-(-n * _GRID_POINTS // grid), LONGEST_LAP)
+def _most_lines(n: int, share: float) -> int:
+    return min(math.ceil(n * share), LONGEST_LAP)
 
 
 def with_surface(
@@ -52,7 +54,7 @@ def with_surface(
     """The same sums, whose derivative has the surface's term too."""
     if (edge := replay.edge) is None:
         return sums
-    lines = _most_lines(schedule.layout.n, edge.grid)
+    lines = _most_lines(schedule.layout.n, edge.share)
     chunks = -(-lines // edge.width)
     stops = (chunks,) if len(schedule.stops) == 1 else (0, chunks)  # a run may have ended early
     rest = frozen(replay._replace(draw=None, weigh=None, edge=edge._replace(at_edge=None)))  # type: ignore[arg-type]
@@ -94,7 +96,7 @@ def _surface_sums(
     """Sums over the crossings, of which only the derivatives mean anything."""
     edge, outputs = replay.edge, len(replay.coefficients)
     assert edge is not None
-    lines = jnp.minimum(jnp.ceil(replay.n * (_GRID_POINTS / edge.grid)), schedule.layout.n)
+    lines = jnp.minimum(jnp.ceil(replay.n * edge.share), schedule.layout.n)
 
     def terms(place: UInt32[Array, "3"]) -> Sums:
         index = place[1] + jnp.arange(edge.width, dtype=jnp.uint32)

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core import reading
@@ -15,7 +16,7 @@ from .._core.arrays import is_traced
 from .._core.checks import is_typed_key
 from .._core.compile import note_failure
 from .._core.leaves import Same, is_mutable
-from .._core.numerics import real
+from .._core.numerics import real, real_dtype
 from .._core.packing import Packing
 from .host_function import Bits, Form, HostFunction
 
@@ -59,8 +60,7 @@ class BlackBox(eqx.Module):
 
         @jax.custom_jvp
         def call(*inputs: Any) -> list[Array]:
-            types = self.host.form.types()
-            return jax.pure_callback(on_host, types, *inputs, vmap_method="expand_dims")
+            return _exact_callback(on_host, self.host.form.types(), inputs)
 
         @call.defjvp
         def refuse(primals: tuple, tangents: tuple) -> tuple:
@@ -112,6 +112,27 @@ def _parted(args: tuple) -> tuple[tuple, tuple]:
     args, keyed = tuple(args), int(bool(args) and is_typed_key(args[0]))
     args = jax.tree.map(lambda a: jax.random.key_data(a) if is_typed_key(a) else a, args)
     return args[:keyed], args[keyed:]
+
+
+def _exact_callback(function: Callable, types: list, inputs: tuple) -> list[Array]:
+    """A callback may run in a thread where `jax.enable_x64` does not hold, and JAX would round its
+    numbers. So those of 64 bits cross as pairs of words."""
+    is_wide = lambda array: array.dtype.kind in "iuf" and array.dtype.itemsize == 8
+    as_words = lambda a: lax.bitcast_convert_type(a, np.uint32) if is_wide(a) else a
+    likes, is_x64 = jax.tree.map(jax.typeof, inputs), real_dtype() == np.float64
+
+    def on_words(inputs: tuple) -> list[np.ndarray]:
+        joined = lambda a, like: np.array(a).view(like.dtype)[..., 0] if is_wide(like) else a
+        with jax.enable_x64(is_x64):
+            results = function(*jax.tree.map(joined, inputs, likes))
+        return [a[..., None].view(np.uint32) if is_wide(a) else a for a in results]
+
+    sent = jax.tree.map(as_words, inputs)
+    wanted = [jax.eval_shape(as_words, like) for like in types]
+    pairs = zip(
+        jax.pure_callback(on_words, wanted, sent, vmap_method="expand_dims"), types, strict=True
+    )
+    return [lax.bitcast_convert_type(a, like.dtype) if is_wide(like) else a for a, like in pairs]
 
 
 def _called_back(host: HostFunction, rank: int, rest: tuple, *inputs: Any) -> list[np.ndarray]:

@@ -49,7 +49,7 @@ def edge_of(problem: Problem, seed: Words, schedule: Schedule, axes: tuple) -> E
             over_points(source.log_density)(x) - over_points(other.log_density)(x)
         )
 
-    grid, width = line_sizes(schedule, problem.dim)
+    grid, share, width = line_sizes(schedule, problem.dim)
     blank = lambda rows, n, dtype: jax.ShapeDtypeStruct((rows, n), dtype)
     numbers = blank(problem.dim, 2 * width, real_dtype()), blank(2, 2 * width, np.uint32)
     wanted = jax.ShapeDtypeStruct((2 * width,), bool)
@@ -62,6 +62,7 @@ def edge_of(problem: Problem, seed: Words, schedule: Schedule, axes: tuple) -> E
         seed,
         rows,
         grid,
+        share,
         width,
     )
 

@@ -13,7 +13,7 @@ from experiments.integrals import PROBLEMS
 from experiments.integrals.peaks import log_equicorrelated
 from jaxmc._core.numerics import epsilon
 from jaxmc.adaptive.finding.gradients import gradients_at
-from jaxmc.adaptive.methods import METHODS, GaussianMixture, TemperedFit
+from jaxmc.adaptive.methods import METHODS, DesignPointMixture, GaussianMixture, TemperedFit
 from jaxmc.problem.observe import observe_in_probit
 from jaxmc.problem.pose import pose
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
@@ -33,7 +33,7 @@ def cut_peak(x):
 @pytest.mark.parametrize("base", BASES)
 def test_every_map_agrees_with_its_density(base, float64):
     q = jax.tree.map(np.asarray, jaxmc.adapt(cut_peak, BASES[base](), key=KEY, n=2**16).proposal)
-    assert set(map(type, q.methods)) == set(METHODS) - {TemperedFit}
+    assert set(map(type, q.methods)) == set(METHODS) - {DesignPointMixture, TemperedFit}
     u, step = np.random.default_rng(0).uniform(0.1, 0.9, (4, 50)), 1e-6 * np.eye(4)[:, :, None]
     for index, method in enumerate(q.methods):
         one = dataclasses.replace(q, chosen=np.int32(index))

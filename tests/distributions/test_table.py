@@ -95,6 +95,15 @@ def examine(q, u, off):
 
 
 @pytest.mark.parametrize("name", LINE)
+def test_a_map_has_the_derivative_that_the_edge_of_a_cut_needs(name):
+    q, u = LINE[name][0](), np.float32([[0.01, 0.2, 0.6, 0.99]])
+    slopes = jax.jit(jax.grad(lambda u: q.map_chunk(u).sum()))(u)[0]
+    if name != "mixture":  # whose map is many to one
+        assert slopes * np.exp(q.log_prob(q.from_uniform(u[0]))) == approx(np.ones(4), rel=2e-3)
+    assert (slopes > 0).all()
+
+
+@pytest.mark.parametrize("name", LINE)
 def test_on_a_line(name, precision):
     make, (low, high), reference = LINE[name]
     u = ((np.arange(N) + 0.5) / N).astype(precision)

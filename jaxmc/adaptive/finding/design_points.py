@@ -40,7 +40,7 @@ class DesignPoints(NamedTuple):
 
     Attributes:
         masses: Their shares of the probability if the edge were flat, and 0 for an empty slot.
-        certain: How many of them several starts converged to.
+        certain: How many of them several starts ended at.
         unseen: The share in others that no start reached, or that there was no room for.
     """
 
@@ -159,5 +159,5 @@ def _distinct(starts: _Starts, slots: int) -> tuple[Array, ...]:
     left, picks, hits = repeat(slots, next_point, blank)
     found, settled = take(masses, picks) * real(hits > 0), masses * real(starts.arrived)
     lone = (take(settled, picks) * real(hits == 1)).sum() + (settled * left).sum()
-    certain = (take(starts.arrived, picks) & (hits > 1)).sum(dtype=np.int32)
+    certain = (hits > 1).sum(dtype=np.int32)
     return take(z.T, picks), divide(found, found.sum()), certain, divide(lone, (found * hits).sum())

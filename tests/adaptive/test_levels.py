@@ -1,0 +1,82 @@
+"""Rare events that are found by following a cut's limit-state function."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc
+from experiments.integrals.limit_states import LIMIT_STATES
+from jaxmc import cut
+from tests.helpers import KEY, assert_sound, keys, warns
+
+pytestmark = pytest.mark.optimised
+
+NAMED = ["thin_shell5", "far_island6", "eight_bands8", "forty_ways20"]
+
+
+def posed(name, black_box=False):
+    event = LIMIT_STATES[name]
+    g = jaxmc.black_box(lambda u: event.g(np, u), True) if black_box else lambda u: event.g(jnp, u)
+    return cut(g), jaxmc.Normal(np.zeros(event.dim), 1), event.exact
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_a_rare_event_is_found(name, precision):
+    f, over, exact = posed(name, black_box=precision == "float64")
+    assert_sound(jaxmc.auto_integrate(f, over, key=KEY, n=2**17), exact, within=0.025)
+
+
+@pytest.mark.parametrize("name", ["tilted_shell5", "two_islands4", "eight_islands3"])
+def test_shapes_that_need_the_design_points(name, float64):
+    f, over, exact = posed(name)
+    assert_sound(jaxmc.auto_integrate(f, over, key=KEY, n=2**17), exact, within=0.025)
+
+
+def test_more_ways_than_there_is_room_for_are_reported():
+    f, over = cut(lambda u: 5.5 - jnp.abs(u).max()), jaxmc.Normal(np.zeros(100), 1)
+    with warns("missed_mass"):
+        jaxmc.auto_integrate(f, over, key=KEY, n=2**17)
+
+
+def test_black_boxes_are_counted_and_f_is_called_inside_alone():
+    calls = []
+
+    def g(x):
+        calls.append(len(x))
+        return ((x - 0.7) ** 2).sum(axis=1) - 1e-4
+
+    def f(x):
+        assert (((x - 0.7) ** 2).sum(axis=1) < 1e-4).all()
+        return x[:, 0]
+
+    island = cut(jaxmc.black_box(g, True), jaxmc.black_box(f, True, like=0.0))
+    estimate = jaxmc.auto_integrate(island, jaxmc.Box(0, 1, dim=4), key=KEY, n=2**16)
+    assert_sound(estimate, 0.7 * np.pi**2 / 2 * 1e-8, within=0.02)
+    assert sum(calls) - 1 <= estimate.n <= 2**16  # one call shows the form of its result
+
+
+def test_tune_follows_the_levels_when_its_start_sees_nothing():
+    f, over, exact = posed("far_island6")
+    tuned = jaxmc.tune(f, over, jaxmc.Normal(np.zeros(6), np.ones(6)), key=KEY, steps=50, n=2**12)
+    estimate = jaxmc.expectation(f, over, key=keys(2)[1], n=2**15, proposal=tuned.proposal)
+    assert tuned.ok
+    assert_sound(estimate, exact, within=0.02)
+
+
+def test_design_points_are_saved_and_give_a_weighted_sample(tmp_path):
+    f, over, exact = posed("forty_ways20")
+    jaxmc.save(tmp_path / "tuned", jaxmc.adapt(f, over, key=KEY, n=2**16))
+    tuned = jaxmc.load(tmp_path / "tuned")
+    assert tuned.ok and tuned.method == "DesignPoints"
+    sample = jaxmc.weighted_sample(f, over, key=keys(2)[1], n=2**16, proposal=tuned.proposal)
+    assert_sound(sample.estimate, exact, within=0.02)
+    shares = sample.mean(lambda u: jnp.concatenate([u > 5.5, u < -5.5]))
+    assert (np.abs(shares - 1 / 40) < 6 * np.sqrt(1 / 40 / sample.estimate.ess)).all()
+
+
+def test_levels_are_followed_under_jit():
+    f, over = cut(lambda u: ((u - 4) ** 2).sum() - 1e-4), jaxmc.Normal(np.zeros(2), 1)
+    run = lambda key: jaxmc.auto_integrate(f, over, key=key, n=2**16, methods="Widened")
+    assert_sound(jax.jit(run)(KEY), stats.ncx2.cdf(1e-4, 2, 32), within=0.02)

@@ -1,0 +1,208 @@
+"""Derivatives through the moving edge of a cut.
+
+A line adds a bounded term, so a bound of a few percent is many standard errors unless it says so.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc
+from jaxmc import cut
+from tests.helpers import KEY, approx, ball_share, keys
+
+BALL = cut(lambda x, r: x @ x - r * r)
+CUBE, NORMAL = jaxmc.Box(-1, 1, dim=3), jaxmc.Normal(0, 1)
+pdf = stats.norm.pdf
+
+
+def integral(f, over, *args, n=2**16, key=KEY, **how):
+    verb = jaxmc.expectation if isinstance(over, jaxmc.AbstractDistribution) else jaxmc.integrate
+    return verb(f, over, key=key, n=n, args=args, **how).value
+
+
+def assert_unbiased(slope, exact, within, count=64):
+    """Over many keys, by their own spread."""
+    slopes = np.asarray(jax.jit(jax.vmap(slope))(keys(count)), float)
+    error = slopes.std(axis=0, ddof=1) / math.sqrt(count)
+    assert (np.abs(slopes.mean(axis=0) - exact) < 5 * error).all()
+    assert (error < within * np.abs(exact)).all()
+
+
+class Ellipsoid(eqx.Module):
+    axes: jax.Array
+
+    def __call__(self, x):
+        return ((x / self.axes) ** 2).sum() - 1
+
+
+def test_each_axis_of_an_ellipsoid_in_a_module(precision):
+    axes, cube = jnp.array([0.9, 0.6, 0.4]), jaxmc.Box(-1, 1, dim=3)
+    slopes = eqx.filter_grad(lambda g: integral(cut(g), cube, n=2**17))(Ellipsoid(axes))
+    assert slopes.axes == approx(4 / 3 * math.pi * axes.prod() / axes, rel=0.03)
+
+
+@pytest.mark.optimised
+def test_the_radius_of_the_20_ball_with_a_tuned_proposal():
+    cube = jaxmc.Box(0, 1, dim=20)
+    q = jaxmc.tune(BALL, cube, jaxmc.TruncatedExponential(1.0, cube), key=KEY, args=(1.0,)).proposal
+    slope = jax.grad(lambda r: integral(BALL, cube, r, n=2**20, proposal=q, key=keys(2)[1]))(1.0)
+    assert slope == approx(20 * ball_share(20), rel=0.03)
+
+
+def test_a_delta_and_a_vega_in_forward_mode():
+    price = lambda z, start, spread: start * jnp.exp(spread * z - spread**2 / 2)
+    option = cut(lambda *inputs: 1 - price(*inputs), price)
+    value = lambda *args: integral(option, NORMAL, *args, n=2**12, sampler=jaxmc.Sobol())
+    exact = [stats.norm.cdf(0.1) + pdf(0.1) / 0.2, pdf(0.1) / 2]
+    assert jax.jacfwd(value, (0, 1))(1.0, 0.2) == approx(exact, rel=0.01)
+
+
+def test_conditions_in_any_units_meet_in_corners_and_a_small_run_has_no_bias():
+    def triangle(x, sizes):
+        left, height = sizes
+        return {"sides": jnp.stack([1e6 * (left - x[0]), -1e-6 * x[1]]), "top": x.sum() - height}
+
+    area = lambda sizes, key: integral(
+        cut(triangle), jaxmc.Box(-1, 1, dim=2), sizes, n=256, key=key
+    )
+    slope = lambda key: jax.grad(area)(jnp.array([-0.2, 0.5]), key)
+    assert_unbiased(slope, np.array([-0.7, 0.7]), within=0.03)
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["shell", "gap"])
+def test_a_sliver_thinner_than_the_grid_is_not_missed(sign):
+    g = lambda x, half: sign * (jnp.abs(x @ x - 2) - half)
+    chance = lambda half, key: integral(
+        cut(g), jaxmc.Normal(np.zeros(3), 1), half, n=2**13, key=key
+    )
+    exact = sign * (stats.chi2.pdf(2.01, 3) + stats.chi2.pdf(1.99, 3))
+    assert_unbiased(lambda key: jax.grad(chance)(0.01, key), exact, within=0.05)
+
+
+def test_a_larger_run_resolves_more_crossings():
+    stripes = cut(lambda x, level: jnp.sin(100 * math.pi * x) - level)
+    slope = jax.grad(lambda level: integral(stripes, jaxmc.Box(0, 1), level))(0.5)
+    assert slope == approx(1 / (math.pi * math.sqrt(0.75)), rel=0.01)
+
+
+def test_bounds_of_a_region_with_an_f_that_is_nan_outside():
+    def volume(b, r):
+        dome = cut(lambda x: x @ x - r * r, lambda x: 1 + jnp.sqrt(r * r - x @ x))
+        return integral(dome, jaxmc.Region([(0, 1), (0, lambda x: b * x)]))
+
+    wedge = lambda b, r: jnp.arctan(b) * (r**2 / 2 + r**3 / 3)
+    assert jax.grad(volume, (0, 1))(1.0, 0.8) == approx(jax.grad(wedge, (0, 1))(1.0, 0.8), rel=0.03)
+
+
+@pytest.mark.parametrize("gradient", ["score", "pathwise"])
+def test_the_parameters_of_a_distribution_in_logs(gradient):
+    def log_mean(mean, level):
+        tail, normal = cut(lambda x: level - x, lambda x: x), jaxmc.Normal(mean, 1)
+        how = dict(log=True, gradient=gradient, sampler=jaxmc.Sobol())
+        return jaxmc.expectation(tail, normal, key=KEY, n=2**14, **how).log_value
+
+    hazard = pdf(0.5) / stats.norm.sf(0.5)
+    assert jax.grad(log_mean, (0, 1))(0.0, 1.5) == approx([1 + hazard, -hazard], rel=0.02)
+
+
+def test_a_mixture_and_a_discrete_variable_jump_but_add_no_edge():
+    both = jaxmc.Mixture([jaxmc.Normal(0, 1), jaxmc.Normal(3, 0.5)], [0.98, 0.02])
+    over = jaxmc.Product({"x": both, "k": jaxmc.Discrete([0, 1], [1, 3])})
+    slope = jax.grad(lambda t: integral(cut(lambda p: t - p["x"] - p["k"]), over, n=2**17))(3.5)
+    density = lambda x: 0.98 * pdf(x) + 0.02 * pdf(x, 3, 0.5)
+    assert slope == approx(-density(3.5) / 4 - 3 * density(2.5) / 4, rel=0.03)
+
+
+def test_a_distribution_with_no_inverse_cdf(lenient):
+    import numpyro.distributions as dist
+
+    below = cut(lambda x, t: x.sum() - t)
+    over = jaxmc.External(dist.VonMises(jnp.zeros(1), 2.0))
+    slope = jax.grad(lambda t: integral(below, over, t, n=2**14))(0.5)
+    assert slope == approx(stats.vonmises.pdf(0.5, 2), rel=0.03)
+    with pytest.raises(TypeError, match="lie on none"):
+        jax.grad(lambda t: integral(below, jaxmc.External(dist.Poisson(3.0)), t, n=64))(2.5)
+
+
+@pytest.mark.optimised
+def test_through_auto_integrate_with_many_ways_to_fail():
+    fails, over = cut(lambda x, t: t - jnp.abs(x).max()), jaxmc.Normal(np.zeros(6), 1)
+    how = dict(key=KEY, n=2**16, methods="DesignPoints")
+    chance = lambda t: jaxmc.auto_integrate(fails, over, args=(t,), **how).value
+    exact = [12 * stats.norm.sf(5), -12 * pdf(5)]
+    assert jax.jit(jax.value_and_grad(chance))(5.0) == approx(exact, rel=0.06)
+
+
+def test_a_batch_with_a_tolerance_on_a_mesh():
+    mesh = jax.make_mesh((2,), ("points",))
+    volume = lambda r: integral(BALL, CUBE, r, n=10**6, rtol=0.01, mesh=mesh)
+    radii = jnp.array([0.5, 0.9])
+    assert jax.vmap(jax.grad(volume))(radii) == approx(4 * math.pi * radii**2, rel=0.05)
+
+
+def test_a_ratio_and_its_variance():
+    target = jaxmc.Unnormalized(lambda x: -x * x / 2)
+    how = dict(key=KEY, n=2**16, proposal=NORMAL, sampler=jaxmc.Antithetic())
+
+    def both(t):
+        estimate = jaxmc.expectation(cut(lambda x: x - t), target, **how)
+        return jnp.stack([estimate.value, jnp.log(estimate.variance)])
+
+    p = stats.norm.cdf(1)
+    exact = [pdf(1), pdf(1) * (1 - 2 * p) / (p * (1 - p))]
+    assert jax.jacfwd(both)(1.0) == approx(exact, rel=0.05)
+
+
+def test_a_histogram_of_a_random_integrand():
+    noisy = cut(lambda x, key, t: x + jax.random.uniform(key) - t)
+    how = dict(bins=[0, 0.5, 1], key=KEY, n=2**16, pass_key=True)
+    bins = lambda t: jaxmc.histogram(lambda x: x, noisy, jaxmc.Box(0, 1), args=(t,), **how).value
+    assert jax.jacrev(bins)(0.8) == approx([0.5, 0.3], rel=0.06)
+
+
+def test_a_second_derivative_is_right_or_raises():
+    def area(a, r):
+        f = cut(lambda x: x - r, lambda x: a**3)
+        return integral(f, jaxmc.Box(0, 1), n=1024, sampler=jaxmc.Sobol())
+
+    second = lambda first, then: jax.jit(jax.grad(jax.grad(area, first), then))
+    assert second(0, 0)(2.0, 0.5) == approx(6.0, rel=0.01)
+    for first, then in [(0, 1), (1, 0), (1, 1)]:
+        with pytest.raises(TypeError, match="first derivative only"):
+            second(first, then).lower(2.0, 0.5)
+
+
+def test_what_would_miss_the_edge_raises():
+    refused = {
+        "another function calls": lambda x, r: 2 * r * BALL(x, r),
+        "`g` is a step": cut(lambda x, r: jnp.where(x[0] < r, -1.0, 1.0)),
+        "jaxmc.cut": lambda x, r: x @ x < r * r,
+        "`black_box` has no gradient": cut(jaxmc.black_box(lambda x, r: x @ x - r * r)),
+    }
+    for message, f in refused.items():
+        with pytest.raises(TypeError, match=message):
+            jax.jit(jax.grad(lambda r, f=f: integral(f, CUBE, r, n=64))).lower(0.5)
+
+
+@pytest.mark.optimised
+def test_lines_cost_nothing_unless_the_edge_moves_and_memory_is_flat():
+    def compiled(function, n):
+        return (
+            jax.jit(lambda r: function(lambda r: integral(BALL, CUBE, r, n=n))(r))
+            .lower(0.5)
+            .compile()
+        )
+
+    plain = jax.jit(lambda r: integral(lambda x, r: x @ x < r * r, CUBE, r, n=2**20)).lower(0.5)
+    loops = lambda program: program.as_text().count(" while(")
+    assert loops(compiled(lambda f: f, 2**20)) == loops(plain.compile())
+    small, large = (
+        compiled(jax.grad, n).memory_analysis().temp_size_in_bytes for n in (2**20, 2**28)
+    )
+    assert large < 2 * small

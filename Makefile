@@ -46,6 +46,7 @@ bench-peers: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.peers
 	$(BIN)/python -m experiments.benchmarks.peers --float32
 	$(BIN)/python -m experiments.benchmarks.peers --unseen
+	$(BIN)/python -m experiments.benchmarks.rare_events
 
 bench-methods: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.ablation

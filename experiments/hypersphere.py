@@ -18,6 +18,7 @@ import jaxmc
 from .common import header, row, save
 
 DIMS, N, FIXED_RATE = range(2, 31), 2**20, 3.0
+SLOPE_DIMS = (3, 20, 30)
 CUBE = jaxmc.Box(0, 1, dim=DIMS[-1])
 
 
@@ -62,6 +63,14 @@ def measure(key, used, rate):
 def tuned(key, d, rate=1.0):
     start = Exponential(jaxmc.TruncatedExponential(rate, jaxmc.Box(0, 1)), axes(d))
     return jaxmc.tune(inside, CUBE, start, key=key, steps=40, n=2**12, args=(axes(d),))
+
+
+@jax.jit
+def slope(key, used, rate):
+    """The derivative in the radius, at 1. A `cut` tells jaxmc where the edge is."""
+    ball = jaxmc.cut(lambda x, radius: (used * x) @ x - radius**2)
+    how = dict(key=key, n=N, proposal=jaxmc.TruncatedExponential(used * rate, CUBE))
+    return jax.grad(lambda r: jaxmc.integrate(ball, CUBE, args=(r,), **how).value)(1.0)
 
 
 def cells(estimate, d):
@@ -127,6 +136,11 @@ def main():
     for d, (descent, runs) in results.items():
         estimates = [cell for run in runs for cell in cells(run, d)]
         row(d, f"{volume(d):.5g}", *estimates, f"{descent.proposal.shared.rate:.2f}")
+    print("\nIts slope in the radius, by `jax.grad` through the edge, with the tuned λ")
+    header("d", "exact, d V", "estimated")
+    for d in SLOPE_DIMS:
+        found = slope(jax.random.key(d), axes(d), results[d][0].proposal.shared.rate) * 2.0**d
+        row(d, f"{d * volume(d):.4g}", f"{found:.4g}")
     print()
     draw_dimensions(results)
     draw_descent(jax.random.key(0), 20)

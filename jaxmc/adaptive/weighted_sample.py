@@ -54,7 +54,7 @@ def weighted_sample(
         f: Returns one real number for one point.
         over: A domain, or a distribution whose density multiplies `f`, such as a prior.
         n: The most evaluations of `f`. With no `proposal`, up to 2/7 go to adapting one, or 3/4
-            for a hard posterior, and the rest are the sample.
+            for a `cut` or a hard posterior, and the rest are the sample.
     """
     for name, guide in dict(hints=hints, methods=methods).items():
         if proposal is not None and guide is not None:

@@ -136,4 +136,6 @@ def describe(faults: int, adapted: bool = False) -> str:
         return text
     if not adapted:
         return f"{text} Try `auto_integrate`, or a better `proposal`."
-    return text + " If you know where it lies, pass `hints`." * (fault != Fault.not_converged)
+    return text + " If you know where it lies, pass `hints`, or write it as a `cut`." * (
+        fault != Fault.not_converged
+    )

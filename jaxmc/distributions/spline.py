@@ -141,10 +141,10 @@ class Spline(eqx.Module):
         return Pieces(xp.pad(table, ((0, 0), (0, spare), (0, 0))), real(self.bins))
 
     def draw(self, u: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
-        """The image of each point, and the log density there, differentiated at fixed points."""
-        v, log_density = frozen(self.pieces().draw(u))
+        """The image of each point, and the log density there. Only that moves with the widths."""
+        v, log_density = frozen(self).pieces().draw(u)
         if is_traced(self):
-            log_density = with_derivative_of(log_density, self.inverse(v)[1])
+            log_density = with_derivative_of(log_density, self.inverse(frozen(v))[1])
         return v, log_density
 
     def inverse(self, v: Float[Array, "dim n"]) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:

@@ -24,6 +24,7 @@ from ..samplers.periodize import NAMES
 
 _BISECTIONS = 16  # of a grid's step, which is about all that float32 resolves
 _LARGEST_JUMP = 0.01  # of g, over its slope in probit space. Rounding makes smaller ones
+_FURTHER = 256  # times the last bracket, which shows whether g is continuous there
 _OFF_FACE = 2  # epsilons, at which a line ends
 
 
@@ -154,12 +155,13 @@ def _bisect(is_inside: Callable, inner: Array, outer: Array) -> tuple[Array, Arr
 def _slope(
     limits_at: Callable, moved: Callable, inner: Array, outer: Array, is_along: Array
 ) -> tuple[Bool[Array, "conditions n"], Float[Array, " n"]]:
-    """The condition that changes sign, and the 1-norm of its gradient, or 0 if it jumps.
+    """The condition that changes sign, and the 1-norm of its gradient, or 0 if it jumps there.
 
     Lines along any axis may meet one piece of the edge. Dividing by that norm is the balance
     heuristic among them (Veach and Guibas, 1995), and stays bounded where a line grazes the edge.
     """
-    beyond = limits_at(moved(outer))
+    further = open_unit(inner + _FURTHER * (outer - inner))
+    beyond, far_beyond = lax.map(lambda t: limits_at(moved(t)), jnp.stack([outer, further]))
     within, pull_back = jax.vjp(limits_at, moved(inner))
     worst = jnp.argmax(jnp.nan_to_num(beyond, nan=-np.inf), axis=0)
     is_active = jnp.arange(len(beyond), dtype=worst.dtype)[:, None] == worst[None]
@@ -167,8 +169,11 @@ def _slope(
     norm = jnp.nansum(jnp.abs(gradient), axis=0)
     density = jnp.exp(-(normal_quantile(inner) ** 2 + LOG_2PI) / 2)
     in_probit = jnp.abs(jnp.where(is_along, gradient, 0.0).sum(axis=0)) * density
-    step = jnp.where(is_active, beyond - within, 0.0).sum(axis=0)
+    step, far_step = (
+        jnp.where(is_active, end - within, 0.0).sum(axis=0) for end in (beyond, far_beyond)
+    )
     slope = jnp.where(step <= _LARGEST_JUMP * in_probit, norm, 0.0)
-    # With no gradient along any axis, no line could make up for this one.
-    is_lost = jnp.isnan(gradient).any(axis=0) & (norm == 0) & jnp.isfinite(step)
+    # If g rises smoothly where JAX finds no slope, leaving the crossing out would bias the result.
+    has_none = (in_probit == 0) | (norm == 0)
+    is_lost = has_none & (far_step > _FURTHER / 4 * step) & (far_step < 4 * _FURTHER * step)
     return is_active, jnp.where(is_lost, np.nan, slope)

@@ -17,8 +17,9 @@ from .._core.numerics import frozen, real
 from .._core.refusal import refuse_zero_derivative
 from ..samplers import Layout
 from ..samplers.base import LONGEST_LAP
-from .crossings import crossings
+from .crossings import Crossings, crossings
 from .devices import Devices
+from .groups import ANY_BATCH, in_groups
 from .masking import standing_in
 from .replay import Replay, products, sum_chunks
 from .schedule import Schedule, chunk_width
@@ -94,19 +95,21 @@ def _surface_sums(
     at_edge: Any, replay: Replay, schedule: Schedule, devices: Devices, covariance: bool
 ) -> Sums:
     """Sums over the crossings, of which only the derivatives mean anything."""
-    edge, outputs = replay.edge, len(replay.coefficients)
+    edge, fixed, outputs = replay.edge, frozen(at_edge), len(replay.coefficients)
     assert edge is not None
     lines = jnp.minimum(jnp.ceil(replay.n * edge.share), schedule.layout.n)
 
-    def terms(place: UInt32[Array, "3"]) -> Sums:
+    @jax.jit  # so that it is traced once
+    def found(place: UInt32[Array, "3"]) -> tuple[Crossings, Array]:
         index = place[1] + jnp.arange(edge.width, dtype=jnp.uint32)
-        u, words, is_active, weight = crossings(edge, index)
-        exists = jnp.tile((index < lines.astype(np.uint32)) & (place[2] > 0), 2) & (weight != 0)
-        _, weighted = frozen(at_edge)((u, words, exists))
-        inside = weighted.only(weighted.finite()).in_units_of(replay.exponent)
-        is_f = np.arange(len(inside))[:, None] < outputs
-        live = exists & (inside[:outputs] != 0).any(axis=0)
+        met = crossings(edge, index)
+        exists = jnp.tile((index < lines.astype(np.uint32)) & (place[2] > 0), 2) & (met.weight != 0)
+        _, weighted = fixed((met.u, met.words, exists))
+        return met, weighted.only(weighted.finite() & exists[None]).in_units_of(replay.exponent)
 
+    def terms(crossed: tuple[Crossings, Array]) -> Sums:
+        (u, words, is_active, weight), inside = crossed
+        is_f, live = np.arange(len(inside))[:, None] < outputs, (inside[:outputs] != 0).any(axis=0)
         closed_over, (u, words) = standing_in(live, at_edge.closed_over, [u, words])
         limits, _ = at_edge.closing_over(closed_over)((u, words, live))
         limit = jnp.where(is_active & live[None], limits, 0.0).sum(axis=0)
@@ -117,4 +120,6 @@ def _surface_sums(
         return (jump * share).sum(axis=1), second(inside) - second(inside - jump)
 
     chunks = jnp.ceil(lines / edge.width).astype(np.int32)
-    return sum_chunks(terms, lambda place: place, chunks, 0, schedule, devices)
+    # As one primitive it is not taken apart for each derivative, which halves the time to trace.
+    whole = lambda place: in_groups(lambda: found(place), ANY_BATCH, freeze=True)
+    return sum_chunks(terms, whole, chunks, 0, schedule, devices)

@@ -36,8 +36,8 @@ def black_box(fn: Callable, vectorized: bool = False, *, like: PyTree = None) ->
             `np.random.default_rng`.
         vectorized: Whether `fn` takes many points, in rows, and returns a row for each.
         like: An example of the result for one point. By default an estimator calls `fn` once to
-            find out, with ones for any traced `args`. If the domain is traced, or another function
-            calls this one, the default is one real number.
+            find out, with ones for any traced `args`. If the domain is traced, another function
+            calls this one, or it is the `f` of a `cut`, the default is one real number.
     """
     if not callable(fn):
         raise TypeError(f"`fn` must be a function, but got {fn!r}.")

@@ -76,6 +76,8 @@ class Cut(eqx.Module):
         if self.f is None:
             f = Integrand.of("f", Constant(0.0 if log else 1.0), (), source, keyed)
             f = f._replace(output=dataclasses.replace(f.output, booleans=(True,)))
+        elif isinstance(self.f, BlackBox):  # no point is known to be inside, to try it at
+            f = Integrand.of("f", dataclasses.replace(self.f, knows_form=True), args, source, keyed)
         else:
             f = Integrand.of("f", self.f, args, source, keyed)
         has_effects = f.output.has_effects or g.output.has_effects

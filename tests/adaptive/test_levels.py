@@ -51,7 +51,7 @@ def test_black_boxes_are_counted_and_f_is_called_inside_alone():
         assert (((x - 0.7) ** 2).sum(axis=1) < 1e-4).all()
         return x[:, 0]
 
-    island = cut(jaxmc.black_box(g, True), jaxmc.black_box(f, True, like=0.0))
+    island = cut(jaxmc.black_box(g, True), jaxmc.black_box(f, True))
     estimate = jaxmc.auto_integrate(island, jaxmc.Box(0, 1, dim=4), key=KEY, n=2**16)
     assert_sound(estimate, 0.7 * np.pi**2 / 2 * 1e-8, within=0.02)
     assert sum(calls) - 1 <= estimate.n <= 2**16  # one call shows the form of its result

@@ -13,7 +13,7 @@ from experiments.integrals import PROBLEMS
 from experiments.integrals.peaks import log_equicorrelated
 from jaxmc._core.numerics import epsilon
 from jaxmc.adaptive.finding.gradients import gradients_at
-from jaxmc.adaptive.methods import METHODS, DesignPointMixture, GaussianMixture, TemperedFit
+from jaxmc.adaptive.methods import METHODS, TemperedFit
 from jaxmc.problem.observe import observe_in_probit
 from jaxmc.problem.pose import pose
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
@@ -26,21 +26,23 @@ BASES = {
 }
 
 
-def cut_peak(x):
-    return jnp.where(x.sum() > -0.5, jnp.exp(-4 * (x @ x) - 2 * x[0] * x[3]), 0)
+cut_peak = jaxmc.cut(lambda x: -0.5 - x.sum(), lambda x: jnp.exp(-4 * (x @ x) - 2 * x[0] * x[3]))
 
 
 @pytest.mark.parametrize("base", BASES)
 def test_every_map_agrees_with_its_density(base, float64):
-    q = jax.tree.map(np.asarray, jaxmc.adapt(cut_peak, BASES[base](), key=KEY, n=2**16).proposal)
-    assert set(map(type, q.methods)) == set(METHODS) - {DesignPointMixture, TemperedFit}
+    q = jax.tree.map(np.asarray, jaxmc.adapt(cut_peak, BASES[base](), key=KEY, n=2**17).proposal)
+    assert set(map(type, q.methods)) == set(METHODS) - {TemperedFit}
     u, step = np.random.default_rng(0).uniform(0.1, 0.9, (4, 50)), 1e-6 * np.eye(4)[:, :, None]
+    # The edge of a cut needs each map's derivative.
+    summed = jax.jit(jax.grad(lambda u, q: q.draw_in_probit(u)[0].sum()))
     for index, method in enumerate(q.methods):
         one = dataclasses.replace(q, chosen=np.int32(index))
         z, log_ratio = one.draw_in_probit(u)
         assert one.log_ratio_in_probit(z) == approx(log_ratio, abs=1e-7), method
-        if not isinstance(method, GaussianMixture):  # that is many to one
-            gradients = [one.draw_in_probit(u + h)[0] - one.draw_in_probit(u - h)[0] for h in step]
+        gradients = [one.draw_in_probit(u + h)[0] - one.draw_in_probit(u - h)[0] for h in step]
+        np.testing.assert_allclose(summed(u, one), np.sum(gradients, 1) / 2e-6, 1e-4, 1e-4)
+        if not method.is_mixture:  # that is many to one
             log_volume = np.linalg.slogdet(np.transpose(gradients) / 2e-6)[1]
             log_base = -(z * z + math.log(2 * math.pi)).sum(axis=0) / 2
             assert log_base + log_ratio == approx(-log_volume, abs=1e-4), method

@@ -190,6 +190,11 @@ def test_what_would_miss_the_edge_raises():
             jax.jit(jax.grad(lambda r, f=f: integral(f, CUBE, r, n=64))).lower(0.5)
 
 
+def test_a_missing_derivative_in_the_point_gives_nan():
+    g = lambda x, r: x[0] + jax.lax.stop_gradient(x[1]) - r
+    assert np.isnan(jax.grad(lambda r: integral(cut(g), CUBE, r, n=256))(0.5))
+
+
 @pytest.mark.optimised
 def test_lines_cost_nothing_unless_the_edge_moves_and_memory_is_flat():
     def compiled(function, n):

@@ -56,8 +56,7 @@ class TriangularMap(NamedTuple):
             return mean, log_spread, 0 * mean, 1 + 0 * mean, 0 * mean
         spread = xp.exp(log_spread)
         mean = clip(mean, low - FARTHEST_MEAN * spread, high + FARTHEST_MEAN * spread)
-        below, over_low = normal_tails((low - mean) / spread)
-        under_high, above = normal_tails((high - mean) / spread)
+        (below, over_low), (under_high, above) = (_tails(end, mean, spread) for end in (low, high))
         within = xp.where(below < above, under_high - below, over_low - above)
         return mean, log_spread, below, xp.maximum(within, tiny()), above
 
@@ -94,6 +93,12 @@ class TriangularMap(NamedTuple):
         )
         log_density = -sum_axes(noise * noise / 2 + log_spread + fast_log(within))
         return scores, self._log_ratio(y, log_density)
+
+
+def _tails(end: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
+    """Of a normal, on each side of an end. An infinite one must put no NaN in a derivative."""
+    is_finite = xp.isfinite(end)
+    return normal_tails(xp.where(is_finite, (xp.where(is_finite, end, 0.0) - mean) / spread, end))
 
 
 def set_row(rows: Array, index: Array, row: Array) -> Array:

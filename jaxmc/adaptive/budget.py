@@ -88,7 +88,7 @@ class Budget(NamedTuple):
             gradients=min(wanted, size // GRADIENT_COST) * has_gradient,
             lines=starts * (has_surface and total >= LEAST_FOR_LINES),
             hints=tried,
-            seeds=min(tried, room_for_seeds(population, dim), measured),
+            seeds=min(tried, max(room_for_seeds(population, dim), 0), measured),
             per_seed=_per_seed(dim),
             pilot_size=size,
         )

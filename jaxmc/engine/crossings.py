@@ -1,8 +1,8 @@
 """Where lines through the unit cube cross the edge of a cut.
 
-Lines run parallel to an axis. Each is searched on a randomly shifted grid, and the two ends of one
-stretch between crossings are then bisected. A stretch that is shorter than the grid's step is
-seldom found, and counts for as much more (Horvitz and Thompson, 1952), so a sliver adds no bias.
+Lines run parallel to an axis. Each is searched on a randomly shifted grid, and a random pair of its
+crossings is then bisected. A sliver that is thinner than the grid's step is seldom met, and counts
+for as much more (Horvitz and Thompson, 1952), so it adds no bias.
 """
 
 from collections.abc import Callable
@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from .._core.arrays import repeat
 from .._core.normal import normal_cdf, normal_quantile
-from .._core.numerics import LOG_2PI, clip, divide, epsilon, open_unit, real, running_sum
+from .._core.numerics import LOG_2PI, clip, divide, epsilon, open_unit, real
 from .._core.threefry import Words, substream, threefry, uniforms
 from .._core.traced import Traced
 from ..samplers.lattice import shifted_lattices
@@ -67,11 +67,13 @@ class Crossings(NamedTuple):
     """Two for each line, as seen from just inside.
 
     Attributes:
+        deeper: The numbers a little further in, where rounding cannot have put `f` outside.
         is_active: Which of the conditions changes sign there.
         weight: The volume that the cut loses as that condition grows. It is 0 if there is none.
     """
 
     u: Float[Array, "dim n"]
+    deeper: Float[Array, "dim n"]
     words: UInt32[Array, "2 n"]
     is_active: Bool[Array, "conditions n"]
     weight: Float[Array, " n"]
@@ -103,7 +105,7 @@ def crossings(edge: Edge, index: UInt32[Array, " width"]) -> Crossings:
 
     seen = lax.map(look, grid.reshape(-1, 2 * len(index)))
     is_inside, density = jax.tree.map(lambda rows: rows.reshape(grid.shape), seen)
-    inner, outer, exists, stretches = _bracket(grid, is_inside, numbers[0])
+    inner, outer, exists, pairs = _bracket(grid, is_inside, numbers[0])
     inner, outer = _bisect(lambda t: look(t)[0], inner, outer)
 
     length = jnp.abs(jnp.subtract(*jnp.split(inner + outer, 2))) / 2
@@ -111,8 +113,9 @@ def crossings(edge: Edge, index: UInt32[Array, " width"]) -> Crossings:
     if density is not None:  # a grid through the start is as likely as all its points together
         chance *= density[1:-1].mean(axis=0)
     is_active, slope = _slope(lambda v: limits_at(v)[0], moved, inner, outer, is_along)
-    weight = jnp.where(exists, divide(dim * twice(divide(stretches, chance)), slope), 0.0)
-    return Crossings(numbers_at(moved(inner)), words, is_active, weight)
+    weight = jnp.where(exists, divide(dim * twice(divide(pairs, chance)), slope), 0.0)
+    deeper = open_unit(inner - _FURTHER * (outer - inner))
+    return Crossings(numbers_at(moved(inner)), numbers_at(moved(deeper)), words, is_active, weight)
 
 
 def _line_numbers(edge: Edge, index: Array, dim: int) -> tuple[Array, UInt32[Array, " width"]]:
@@ -127,18 +130,36 @@ def _line_numbers(edge: Edge, index: Array, dim: int) -> tuple[Array, UInt32[Arr
 def _bracket(
     grid: Float[Array, "points lines"], is_inside: Array, choice: Float[Array, " lines"]
 ) -> tuple[Array, Array, Bool[Array, " 2*lines"], Float[Array, " lines"]]:
-    """The inner and outer ends of the steps that hold the two crossings of a random stretch,
-    which of those exist, and the number of stretches."""
+    """The inner and outer ends of the steps that hold a random pair of crossings, which of the
+    two exist, and the number of pairs."""
     changes = is_inside[1:] != is_inside[:-1]
-    rank: Int[Array, "steps lines"] = running_sum(changes.astype(np.int32).T).T
-    stretches = real((rank[-1] + 1) // 2)
-    first = 2 * jnp.floor(choice * stretches).astype(np.int32) + 1
+    rank, count = _in_pairs(changes)
+    pairs = jnp.ceil(count / 2)
+    first = 2 * jnp.floor(choice * pairs) + 1
     is_chosen = jnp.concatenate([changes & (rank == (first + i)[None]) for i in (0, 1)], axis=1)
     chosen = lambda rows: jnp.where(is_chosen, jnp.tile(rows, (1, 2)), 0.0).sum(axis=0)
     inner = chosen(jnp.where(is_inside[1:], grid[1:], grid[:-1]))
     outer = chosen(jnp.where(is_inside[1:], grid[:-1], grid[1:]))
     exists = is_chosen.any(axis=0)
-    return jnp.where(exists, inner, 0.5), jnp.where(exists, outer, 0.5), exists, stretches
+    return jnp.where(exists, inner, 0.5), jnp.where(exists, outer, 0.5), exists, pairs
+
+
+def _in_pairs(changes: Bool[Array, "steps lines"]) -> tuple[Array, Float[Array, " lines"]]:
+    """Number each line's crossings from 1, and count them. Those in neighbouring steps may be
+    the two sides of a sliver, so they come first and make pairs."""
+
+    def pair_up(state: tuple, steps: tuple[Array, Array]) -> tuple:
+        (ends_pair, paired, others), (here, ahead) = state, steps
+        starts_pair = here & ahead & ~ends_pair
+        is_paired = starts_pair | ends_pair
+        paired, others = paired + real(is_paired), others + real(here & ~is_paired)
+        return (starts_pair, paired, others), jnp.where(is_paired, paired, -others)
+
+    none = changes[0] & False
+    rank: Array
+    steps = changes, jnp.concatenate([changes[1:], none[None]])
+    (_, paired, others), rank = lax.scan(pair_up, (none, real(none), real(none)), steps)
+    return jnp.where(rank > 0, rank, paired[None] - rank), paired + others
 
 
 def _bisect(is_inside: Callable, inner: Array, outer: Array) -> tuple[Array, Array]:
@@ -172,7 +193,10 @@ def _slope(
     step, far_step = (
         jnp.where(is_active, end - within, 0.0).sum(axis=0) for end in (beyond, far_beyond)
     )
-    slope = jnp.where(step <= _LARGEST_JUMP * in_probit, norm, 0.0)
+    is_rounding = (far_step == step) & (
+        in_probit > 0
+    )  # a stair, which is flat where JAX has a slope
+    slope = jnp.where((step <= _LARGEST_JUMP * in_probit) | is_rounding, norm, 0.0)
     # If g rises smoothly where JAX finds no slope, leaving the crossing out would bias the result.
     has_none = (in_probit == 0) | (norm == 0)
     is_lost = has_none & (far_step > _FURTHER / 4 * step) & (far_step < 4 * _FURTHER * step)

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree, UInt32
 
 from .._core.numerics import frozen, real
@@ -104,11 +105,16 @@ def _surface_sums(
         index = place[1] + jnp.arange(edge.width, dtype=jnp.uint32)
         met = crossings(edge, index)
         exists = jnp.tile((index < lines.astype(np.uint32)) & (place[2] > 0), 2) & (met.weight != 0)
-        _, weighted = fixed((met.u, met.words, exists))
-        return met, weighted.only(weighted.finite() & exists[None]).in_units_of(replay.exponent)
+
+        def weigh(is_wanted: Array, u: Array) -> tuple[Array, Array]:
+            _, weighted = fixed((u, met.words, is_wanted))
+            counts = weighted.finite().all(axis=0) & is_wanted
+            return is_wanted & ~counts, weighted.only(counts[None]).in_units_of(replay.exponent)
+
+        return met, lax.scan(weigh, exists, jnp.stack([met.u, met.deeper]))[1].sum(axis=0)
 
     def terms(crossed: tuple[Crossings, Array]) -> Sums:
-        (u, words, is_active, weight), inside = crossed
+        (u, _, words, is_active, weight), inside = crossed
         is_f, live = np.arange(len(inside))[:, None] < outputs, (inside[:outputs] != 0).any(axis=0)
         closed_over, (u, words) = standing_in(live, at_edge.closed_over, [u, words])
         limits, _ = at_edge.closing_over(closed_over)((u, words, live))

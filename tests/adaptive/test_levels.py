@@ -57,6 +57,13 @@ def test_black_boxes_are_counted_and_f_is_called_inside_alone():
     assert sum(calls) - 1 <= estimate.n <= 2**16  # one call shows the form of its result
 
 
+def test_a_cut_that_is_easy_to_find_leaves_the_search_for_f_as_it_is():
+    cap = lambda x: np.maximum(1 - ((x - [0.3, 0.6]) ** 2).sum(axis=1) / 0.008**2, 0)
+    f = cut(*(jaxmc.black_box(each, True) for each in (lambda x: x[:, 0] - 0.8, cap)))
+    estimate = jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=2), key=KEY, n=2**16)
+    assert_sound(estimate, np.pi * 0.008**2 / 2, within=0.01)
+
+
 def test_tune_follows_the_levels_when_its_start_sees_nothing():
     f, over, exact = posed("far_island6")
     tuned = jaxmc.tune(f, over, jaxmc.Normal(np.zeros(6), np.ones(6)), key=KEY, steps=50, n=2**12)

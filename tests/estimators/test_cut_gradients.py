@@ -85,6 +85,24 @@ def test_a_sliver_thinner_than_the_grid_is_not_missed(sign):
     assert_unbiased(lambda key: jax.grad(chance)(0.01, key), exact, within=0.05)
 
 
+def test_a_slit_between_other_crossings():
+    slit = cut(lambda x, half: (x @ x - 0.81, half - jnp.abs(x[0])))
+    slope = jax.grad(lambda half: integral(slit, jaxmc.Box(-1, 1, dim=2), half, n=2**18))(0.002)
+    assert slope == approx(-3.6, rel=0.06)
+
+
+def test_rounding_at_the_edge_loses_no_crossings():
+    def volume(r):
+        g = lambda x: (3e5 + jnp.linalg.norm(x - 0.5)) - (3e5 + r)  # stairs 1/32 high
+        f = lambda x: 1 + (r * r - x @ x + x.sum() - 0.5) ** 1.5  # NaN within rounding of the edge
+        parts = cut(g), cut(lambda x: jnp.linalg.norm(x - 0.5) - r, f)
+        return jnp.stack([integral(part, jaxmc.Box(0, 1, dim=2)) for part in parts])
+
+    stairs, dome = jax.jacfwd(volume)(0.125)
+    assert stairs == approx(2 * math.pi * (0.125 - 1 / 64), rel=0.05)
+    assert dome == approx(2 * math.pi * (0.125 + 0.125**4), rel=0.05)
+
+
 def test_a_larger_run_resolves_more_crossings():
     stripes = cut(lambda x, level: jnp.sin(100 * math.pi * x) - level)
     slope = jax.grad(lambda level: integral(stripes, jaxmc.Box(0, 1), level))(0.5)

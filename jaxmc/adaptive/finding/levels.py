@@ -20,14 +20,18 @@ def guiding_weights(
     limits: Float[Array, "conditions n"],
     elite: int,
 ) -> Float[Array, " n"]:
-    """The integrand's own log weights if so many points are inside, or else those of a level.
+    """The log weights to fit to: those of a level, until an `elite` of points is inside.
 
     The other points come after these in order, for a component that has none of them.
     """
     rank, inside = real(xp.argsort(xp.argsort(_worst(limits)))), is_inside(limits)
+    hits, seen = real(inside).sum(), real(log_weights > -np.inf).sum()
     in_order = LOG_UNDER_ANY - LOG_STEP_FOR_A_RANK * rank
-    at_level = xp.where(rank < BELOW_LEVEL * len(rank), -log_ratio, in_order)
-    return xp.where(real(inside).sum() >= elite, xp.where(inside, log_weights, in_order), at_level)
+    is_below = inside | (rank < BELOW_LEVEL * len(rank)) & (hits < elite)
+    at_level = xp.where(is_below, -log_ratio, in_order)
+    # A few points at which `f` is not zero must not be lost among those outside.
+    own = xp.where(inside | (seen < elite), log_weights, in_order)
+    return xp.where((hits < elite) | (seen == 0), at_level, own)
 
 
 def _worst(limits: Float[Array, "conditions n"]) -> Float[Array, " n"]:

@@ -111,6 +111,7 @@ class Population(NamedTuple):
 class _State(NamedTuple):
     components: Gaussians
     found: Bool[Array, ""]
+    has_moved: Bool[Array, ""]  # toward what was found, or along the levels of a cut
     peaks: Peaks
     kept: Points  # with an axis of rounds before that of points
     record: Record
@@ -143,21 +144,21 @@ def population_monte_carlo(
     nets = scrambled_nets(words, problem.dim, (rounds + spare_rounds) * each, count, each)
 
     def one_round(step: Array, state: _State) -> _State:
-        components, was_found, peaks, kept, record, waited = state
-        turn, has_moved = (step - waited, step > 0) if is_cut else (step, was_found)
+        components, was_found, has_moved, peaks, kept, record, waited = state
+        turn = step - waited if is_cut else step
         z, log_ratio, ratios = _sample(components, has_moved, nets.block(step, each), step)
         observed = observe_in_probit(problem, z, log_ratio)
         points = Points(z, observed.x, observed.log_size, log_ratio, observed.finite)
-        guide = points
+        guide, follows = points, np.False_
         if (limits := observed.limits) is not None:
             logs = guiding_weights(points.log_weights, log_ratio, limits, _elite(size))
             guide, hits = points._replace(log_weights=logs), real(is_inside(limits)).sum()
             waits = (hits < LEAST_ELITE) & (turn == 0) & (waited < spare_rounds)
-            waited = waited + waits.astype(np.int32)
+            waited, follows = waited + waits.astype(np.int32), has_moved | (hits < _elite(size))
         restarts = waited + first_kept - ROUNDS_TO_PROVE
         moved = _move(components, has_moved, guide, ratios, step, restarts)
         if design_points is not None:
-            exist = (design_points.masses > 0) & (step == 0) & (hits < _elite(size))
+            exist = (design_points.masses > 0) & (step == 0) & follows
             moved = _in_last_slots(
                 moved, Gaussians.spherical(design_points.z, real(np.ones(len(exist)))), exist
             )
@@ -170,8 +171,9 @@ def population_monte_carlo(
             moved = _with_seeds(moved, hinted, ~has_moved)
         keep = lambda all, new: put(all, np.s_[..., turn % kept_rounds, :], new)
         return _State(
-            moved.where((found | is_cut) & _is_sound(moved) & (np.arange(count) > 0), components),
+            moved.where((found | follows) & _is_sound(moved) & (np.arange(count) > 0), components),
             found,
+            found | follows,
             peaks,
             cond(turn < first_kept, lambda: kept, lambda: jax.tree.map(keep, kept, points)),
             Record(
@@ -235,6 +237,7 @@ def _start(
     row = zeros(*kept)
     return _State(
         Gaussians.spherical(zeros(count, dim), zeros(count) + 1),
+        np.False_,
         np.False_,
         Peaks(zeros(dim, ascents), zeros(ascents) - np.inf, zeros(ascents) + 1, zeros(ascents) > 0),
         Points(zeros(dim, *kept), zeros(*shape, *kept), row, row, row > 0),

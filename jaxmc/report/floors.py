@@ -97,14 +97,15 @@ def missing_outlier(tail: Tail, replicates: int, n: Array) -> Float[Array, " col
     return xp.where(tail.pareto_k > 0, lead / n, 0.0) ** 2
 
 
-def unseen_tail(tail: Tail, replicated: bool) -> Float[Array, " columns"]:
+def unseen_tail(tail: Tail, replicated: bool, is_fitted: bool) -> Float[Array, " columns"]:
     """An error for the part of a power-law tail that a run seldom reaches.
 
     The runs that miss it look the most precise. Independent points' own spread allows for it if
-    the variance is finite, or many points carry it. That of a few replicates never does.
+    the variance is finite, or many points carry it. That of a few replicates never does. A proposal
+    that `is_fitted` to points is worst where there were none, so its tail grows heavier further out.
     """
     needed = (tail.pareto_k > 0.5) & (tail.carriers < MANY_CARRIERS)
-    return xp.where(needed | replicated, tail.unseen, 0.0)
+    return xp.where(needed | replicated, tail.unseen * (1 + is_fitted), 0.0)
 
 
 def left_by_surrogate(moments: Moments, misfit: Misfit, steps: bool, n: Array) -> Row:
@@ -116,7 +117,11 @@ def left_by_surrogate(moments: Moments, misfit: Misfit, steps: bool, n: Array) -
     spread, magnitude = xp.sqrt(moments.variance.mean(axis=1)), moments.magnitude.mean(axis=1)
     searched = misfit.overall * magnitude
     error = xp.where(searched > 2 * spread, searched, 2 * spread / xp.sqrt(n))
-    error += misfit.out_of_reach(n) * magnitude
+    # What the points fall short of the train's integral by, they have not checked.
+    unchecked = xp.maximum(xp.abs(moments.mean.mean(axis=1)) - magnitude, 0)
+    error += (
+        misfit.out_of_reach(n) * magnitude + (misfit.overall + misfit.out_of_reach(0.0)) * unchecked
+    )
     if steps:  # the train may misplace a jump by a point's worth, and no point fall in the gap
         error = xp.maximum(error, divide(moments.square.mean(axis=1), magnitude * n))
     return error

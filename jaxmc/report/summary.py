@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import xp
 from .._core.numerics import LOG_2, divide, power_of_two, real
+from ..distributions import AbstractReweighted
 from ..engine.loop import Tally
 from ..engine.weights import NOTHING
 from ..problem.problem import Problem
@@ -123,9 +124,8 @@ def summarise(
     error = xp.maximum(xp.sqrt(variance), rounding)
     ends = tally.extremes[:, :outputs].max(axis=(2, 3, 4)) / n
     if not problem.controls.size:  # a control variate may well cancel the tail, or the edge
-        error = xp.maximum(
-            error, floors.unseen_tail(tail, layout.error_from == "replicates")[:outputs]
-        )
+        how = layout.error_from == "replicates", isinstance(problem.proposal, AbstractReweighted)
+        error = xp.maximum(error, floors.unseen_tail(tail, *how)[:outputs])
         if not smooth:
             error = xp.maximum(error, floors.misplaced_edge(ends, output))
     if problem.may_jump and not (problem.controls.size and layout.error_from == "points"):

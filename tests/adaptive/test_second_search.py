@@ -44,6 +44,15 @@ def test_evidence(name, n, float64, lenient):
     assert_sound(jaxmc.auto_integrate(log_f, box, key=KEY, n=n, log=True), 1, within=0.02)
 
 
+def test_a_surrogate_is_doubted_where_the_proposal_does_not_go(float64, lenient):
+    target = BY_NAME["manywell32"]  # a product with 65,536 modes, of which a mixture reaches two
+    log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
+    how = dict(n=2**20, log=True, methods=["GaussianMixture", "Surrogate"])
+    with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
+        estimate = jaxmc.auto_integrate(log_f, box, key=KEY, **how)
+    assert abs(estimate.value - 1) < 5 * estimate.stderr < 0.1
+
+
 def test_each_mode_has_its_weight(precision):
     sample = jaxmc.weighted_sample(wells, space(SIGNS), key=KEY, n=2**19, log=True)
     assert_sound(sample.estimate, 1, within=0.01)

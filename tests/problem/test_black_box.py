@@ -92,6 +92,13 @@ def test_its_error_bar_allows_for_a_jump(sampler):
         assert_sound(jaxmc.integrate(f, SQUARE, key=key, n=n, sampler=sampler), 2 - edge, 8 / n)
 
 
+def test_the_smallest_search_keeps_to_its_budget():
+    calls = []
+    f = jaxmc.black_box(lambda x: calls.append(len(x)) or x.sum(axis=1), vectorized=True, like=0.0)
+    estimate = jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=2), key=KEY, n=897)
+    assert sum(calls) == estimate.n <= 897
+
+
 def test_calls_are_inside_a_region():
     recorder, region = Recorder(), jaxmc.Region([(0, 1), (0, lambda x: x / 3)])
     sampler = jaxmc.Lattice(periodize="sine")

@@ -26,6 +26,8 @@ def jaxmc_calls():
     plain = lambda n=N, key=key, **options: jaxmc.integrate(peak, cube(4), key=key, n=n, **options)
     auto = lambda f=peak, key=key, **how: jaxmc.auto_integrate(f, cube(4), key=key, n=N, **how)
 
+    alone = lambda name: jax.jit(lambda key: auto(key=key, methods=[name]))
+
     def tune():
         start = jaxmc.TruncatedExponential(1.0, cube(20))
         return jaxmc.tune(lambda x: x @ x < 1, cube(20), start, key=key).proposal.rate
@@ -45,11 +47,10 @@ def jaxmc_calls():
         {"`tune` on the 20-ball": tune},
         {"`integrate` inside `jit`": lambda: jax.jit(lambda key: plain(key=key))(key)},
         {"`auto_integrate` inside `jit`": lambda: jax.jit(lambda key: auto(key=key))(key)},
-        {
-            'The same with `methods=["Separable"]`': lambda: jax.jit(
-                lambda key: auto(key=key, methods=["Separable"])
-            )(key)
-        },
+        *(
+            {f'The same with `methods=["{name}"]`': lambda name=name: alone(name)(key)}
+            for name in ("Separable", "Curved")  # the latter is the slowest to compile
+        ),
     ]
 
 

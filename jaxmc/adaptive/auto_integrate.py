@@ -55,9 +55,9 @@ def auto_integrate(
     a domain for an integral, or a distribution for an expectation. `hints` and `methods` are as for
     `adapt`, and the other keywords are those of `integrate`.
 
-    `n` covers every evaluation. From 1/7 to 2/7 of them go to adapting, or about 3/4 for a rare `cut`
-    or if the search has to go on by tempering. Below n = 896 nothing is adapted, whatever
-    `methods` names.
+    `n` covers every evaluation. From 1/7 to 2/7 of them go to adapting, or about 3/4 for a very
+    rare `cut` or if the search has to go on by tempering. Below n = 896 nothing is adapted,
+    whatever `methods` names.
     """
     base_of(over)  # which refuses what cannot be sampled
     problem = pose(f, over, None, args, controls, log, pass_key).in_numpy_if_able()

@@ -84,10 +84,8 @@ def crossings(edge: Edge, index: UInt32[Array, " width"]) -> Crossings:
     twice = lambda rows: jnp.concatenate([rows, rows], axis=-1)
     dim = len(jax.eval_shape(edge.start, jnp.zeros((edge.rows, len(index)))).v)
     numbers, axis = _line_numbers(edge, index, dim)
-    start, words = (
-        edge.start(numbers[1:]),
-        jnp.stack(threefry(substream(edge.seed, 2), (index, index))),
-    )
+    start = edge.start(numbers[1:])
+    words = jnp.stack(threefry(substream(edge.seed, 2), (index, index)))
     is_along = jnp.arange(dim, dtype=axis.dtype)[:, None] == axis[None]
     along = lambda rows, is_along=is_along: jnp.where(is_along, rows, 0.0).sum(axis=0)
     end = jnp.minimum(_OFF_FACE * epsilon() / along(start.width), 0.25)

@@ -65,12 +65,6 @@ class Weighted(NamedTuple):
         log_weights = None if self.log_weights is None else keep(self.log_weights)
         return Weighted(keep(self.values), log_weights, self.excused)
 
-    def weightless(self, void: Bool[Array, "#columns n"]) -> "Weighted":
-        log_weights = (
-            xp.zeros_like(self.values[:1]) if self.log_weights is None else self.log_weights
-        )
-        return self._replace(log_weights=xp.where(void, -np.inf, log_weights))
-
     def times(self, factor: Float[Array, " n"]) -> "Weighted":
         """A factor of zero passes its derivative on, and voids a value that is not finite."""
         log_weights = 0.0 if self.log_weights is None else self.log_weights

@@ -22,12 +22,12 @@ from ..domains.box import FixedBox
 from ..engine.devices import Devices
 from ..engine.weights import Drawn, Weighted
 from .black_box import BlackBox
+from .columns import as_columns, without_outside
 from .controls import Controls
-from .cut import cut_values, is_inside, is_outside
+from .cut import cut_values, is_inside
 from .integrand import Constant, Integrand
 from .surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
 
-_LOG_NEGLIGIBLE = math.log(1e-15)
 _LOG_CROWDED = math.log(16)
 _CROSSING = (
     'With `gradient="pathwise"`, points of this `proposal` may cross an edge of the domain or of a '
@@ -280,15 +280,9 @@ class Problem(NamedTuple):
         stretch = over_points(self.over.stretch_at)(x) if isinstance(self.over, Region) else None
         at = self.for_black_box(x, log_weight, stretch) if self.opaque else x
         values, limits = self.evaluate(at, drawn.key_words, moving)
-        weighted = self._columns(values, at, log_weight)
+        weighted = as_columns(self, values, at, log_weight)
         if moving and limits is not None and not isinstance(self.f.function, Constant):
-            # With no weight, a point outside passes on no NaN from the derivative of f.
-            is_f = (
-                np.arange(self.columns)[:, None] < self.outputs
-                if self.columns > self.outputs
-                else True
-            )
-            weighted = weighted.weightless(is_outside(limits)[None] & is_f)
+            weighted = without_outside(weighted, limits, self.outputs)
         if stretch is not None:
             weighted = weighted.times(stretch)
         if drawn.on_face is not None:  # a formula may well break down there
@@ -344,23 +338,6 @@ class Problem(NamedTuple):
         if moving and self.gradient != "pathwise":
             return follow_density(over, x)
         return x, over_points(over.log_density)(x)
-
-    def _columns(self, values: Array, x: Array, log_weight: Array | None) -> Weighted:
-        excused, others = None, ((0, self.columns - self.outputs), (0, 0))
-        if self.drops_overflow and log_weight is not None:
-            overflowed = (values == np.inf) if self.log else xp.isinf(values)
-            excused = xp.pad(overflowed & (log_weight < _LOG_NEGLIGIBLE)[None], others)
-        extra = [frozen(g(x)) for g in self.controls.functions]
-        if self.normalised and extra:  # less its known mean, a control integrates to zero
-            extra = [xp.concatenate(extra) - self.controls.integrals[:, None]]
-        extra += [xp.ones_like(values[:1])] * self.normalised
-        log_weights = None if log_weight is None else log_weight[None]
-        if self.log:
-            logs = xp.pad(values, others)
-            if log_weights is not None:
-                logs = xp.where(log_weights == -np.inf, -np.inf, logs + log_weights)
-            values, log_weights = xp.ones_like(values), logs
-        return Weighted(xp.concatenate([values, *extra]), log_weights, excused)
 
 
 def _only_where(wanted: Bool[Array, " n"] | None, x: Float[Array, "*point n"]) -> Array:

@@ -101,8 +101,8 @@ def unseen_tail(tail: Tail, replicated: bool, is_fitted: bool) -> Float[Array, "
     """An error for the part of a power-law tail that a run seldom reaches.
 
     The runs that miss it look the most precise. Independent points' own spread allows for it if
-    the variance is finite, or many points carry it. That of a few replicates never does. A proposal
-    that `is_fitted` to points is worst where there were none, so its tail grows heavier further out.
+    the variance is finite, or many points carry it. That of a few replicates never does. A
+    proposal that `is_fitted` is worst where it had no points, so its tail is heavier further out.
     """
     needed = (tail.pareto_k > 0.5) & (tail.carriers < MANY_CARRIERS)
     return xp.where(needed | replicated, tail.unseen * (1 + is_fitted), 0.0)

@@ -45,6 +45,7 @@ RESTART_ANYWHERE = 4  # one round in so many restarts at the best point of all, 
 ROUNDS_TO_PROVE = 2  # for a new component, before it may be restarted or its points kept
 SHARPEST = 0.1  # over epsilon: a narrower component cannot be told from a point
 SCALE_STRIDE = 13  # coprime to the number of scales, so that each point meets them all in turn
+AT_AN_END = 1.5  # of an axis, for the mean of the mass. Short of this, the base sees both ends
 
 # Gradient ascent
 

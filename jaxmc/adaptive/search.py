@@ -20,6 +20,7 @@ from .choosing.pilots import Pilots, run_pilots
 from .choosing.selection import select
 from .constants import ADAPTING_SHARE, BUDGET_WITH_TOLERANCE, LARGEST_BUDGET
 from .finding.design_points import find_design_points
+from .finding.far_ends import at_far_ends
 from .finding.hints import follow_hints
 from .finding.population import population_monte_carlo
 from .methods import SURROGATE, named
@@ -62,6 +63,9 @@ def search(
         budget.levels,
         design,
     )
+    if eager() and budget.pilots > 1 and (far_ends := at_far_ends(problem, population)):
+        population = population._replace(far_ends=far_ends)
+        budget = budget._replace(population=budget.population + len(far_ends.log_ratio))
 
     target = Target.of(problem, population, budget)
     candidates = _fit(names, target)

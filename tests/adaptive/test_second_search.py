@@ -53,6 +53,15 @@ def test_a_surrogate_is_doubted_where_the_proposal_does_not_go(float64, lenient)
     assert abs(estimate.value - 1) < 5 * estimate.stderr < 0.1
 
 
+def test_a_peak_across_the_ends_of_an_angle(float64):
+    log_f = lambda x: 400 * (jnp.cos(x[0] - 3.05) - 1) - ((x[1:] / 0.01) ** 2).sum() / 2
+    f = jaxmc.black_box(jax.jit(jax.vmap(log_f)), vectorized=True)  # so that no ascent finds it
+    exact = 2 * math.pi * special.i0e(400) * 2 * math.pi * 0.01**2
+    box = jaxmc.Box(-math.pi, math.pi, dim=3)
+    for key in keys(4):
+        assert_sound(jaxmc.auto_integrate(f, box, key=key, n=2**17, log=True), exact, within=0.05)
+
+
 def test_each_mode_has_its_weight(precision):
     sample = jaxmc.weighted_sample(wells, space(SIGNS), key=KEY, n=2**19, log=True)
     assert_sound(sample.estimate, 1, within=0.01)

@@ -74,7 +74,7 @@ def select(
         *filter(None, pilots.samples),
     ]
     hints = population.hinted and population.hinted.sample
-    samples += filter(None, [hints])
+    samples += filter(None, [population.far_ends, hints])
     peaks = population.peaks
     z = xp.concatenate([*(sample.z for sample in samples), peaks.z], axis=1)
     count = z.shape[1] - len(peaks.height)

@@ -22,7 +22,7 @@ from ..._core.threefry import Words
 from ...distributions.gaussians import Gaussians, principal_axes, squared_lengths
 from ...engine.offenders import Offenders
 from ...problem.cut import is_inside
-from ...problem.observe import columns, observe_in_probit, relative_variance
+from ...problem.observe import Sample, columns, observe_in_probit, relative_variance
 from ...problem.problem import Problem
 from ...samplers.sobol import scrambled_nets
 from ..constants import (
@@ -78,6 +78,7 @@ class Population(NamedTuple):
     found: Bool[Array, ""]
     record: Record
     for_levels: Int[Array, ""]  # further evaluations, that went before a cut was reached
+    far_ends: Sample | None = None  # more points that a proposal ought to cover
 
     def offenders(self, columns: int) -> Offenders:
         heaviest = self.points.x[..., xp.argmax(self.weights)]

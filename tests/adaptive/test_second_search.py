@@ -10,6 +10,7 @@ import pytest
 from scipy import special
 
 import jaxmc
+from experiments.integrals.held_out_posteriors import phase_at_the_ends
 from experiments.integrals.posteriors import BY_NAME
 from jaxmc.adaptive.tempering.density import LogDensity
 from jaxmc.adaptive.tempering.moves import Mover
@@ -53,13 +54,12 @@ def test_a_surrogate_is_doubted_where_the_proposal_does_not_go(float64, lenient)
     assert abs(estimate.value - 1) < 5 * estimate.stderr < 0.1
 
 
-def test_a_peak_across_the_ends_of_an_angle(float64):
-    log_f = lambda x: 400 * (jnp.cos(x[0] - 3.05) - 1) - ((x[1:] / 0.01) ** 2).sum() / 2
-    f = jaxmc.black_box(jax.jit(jax.vmap(log_f)), vectorized=True)  # so that no ascent finds it
-    exact = 2 * math.pi * special.i0e(400) * 2 * math.pi * 0.01**2
-    box = jaxmc.Box(-math.pi, math.pi, dim=3)
-    for key in keys(4):
-        assert_sound(jaxmc.auto_integrate(f, box, key=key, n=2**17, log=True), exact, within=0.05)
+def test_a_peak_across_the_ends_of_an_angle(float64, lenient):
+    target = phase_at_the_ends()  # 2.5% of it lies at the far end, among many lesser modes
+    log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
+    with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
+        for key in keys(8):
+            assert_honest(jaxmc.auto_integrate(log_f, box, key=key, n=2**17, log=True), 1)
 
 
 def test_each_mode_has_its_weight(precision):

@@ -57,7 +57,6 @@ class Choice(NamedTuple):
         samples: list[Any] = [self.population.points, *filter(None, self.pilots.samples)]
         z = xp.concatenate([sample.z for sample in samples], axis=1)
         is_hit = xp.concatenate([sample.log_weights for sample in samples]) > -np.inf
-        is_hit |= ~found.is_indicator  # f may be zero inside too
         is_own = self.proposal.look_up(lambda method: method.reads_design_points)
         return xp.where(is_own, xp.minimum(found.unseen, 1), found.unvisited(z, is_hit))
 

@@ -31,12 +31,8 @@ from .stages import run_stage
 from .surrogate.plan import SurrogatePlan
 from .tempering.candidate import is_in_doubt, with_second_search
 
-_POPULATION, _PILOTS, _SECOND_SEARCH, _DESIGN = (
-    2,
-    3,
-    16,
-    18,
-)  # independent streams of the user's key
+# Independent streams of the user's key.
+_POPULATION, _PILOTS, _SECOND_SEARCH, _DESIGN = 2, 3, 16, 18
 
 
 def search(
@@ -53,16 +49,8 @@ def search(
     design = None
     if budget.design:
         design = find_design_points(problem, seed(key, _DESIGN), budget.design)
-    sizes = (budget.population, budget.ascents)
-    population = run_stage(
-        population_monte_carlo,
-        problem,
-        seed(key, _POPULATION),
-        *sizes,
-        hinted,
-        budget.levels,
-        design,
-    )
+    how = (budget.population, budget.ascents, hinted, budget.levels, design)
+    population = run_stage(population_monte_carlo, problem, seed(key, _POPULATION), *how)
     if eager() and budget.pilots > 1 and (far_ends := at_far_ends(problem, population)):
         population = population._replace(far_ends=far_ends)
         budget = budget._replace(population=budget.population + len(far_ends.log_ratio))
@@ -114,9 +102,8 @@ def budget_for(problem: Problem, options: Options, hints: Array | None) -> Budge
     largest = LARGEST_BUDGET if options.tolerance is None else max(BUDGET_WITH_TOLERANCE, least)
     total = min(floor_power_of_two(options.n * part // whole), largest)
     if total >= least and problem.source.traits.mapped and problem.dim <= MAX_DIM:
-        return Budget.of(problem, total, options.n - total, hints).for_cut(
-            problem, options.n - 2 * total
-        )
+        budget = Budget.of(problem, total, options.n - total, hints)
+        return budget.for_cut(problem, options.n - 2 * total)
     if hints is not None:
         raise ValueError(
             f"With `hints`, `n` must be at least {whole * least // part}, but got {options.n}."

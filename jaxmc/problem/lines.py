@@ -15,7 +15,7 @@ from .._core.refusal import refuse_zero_derivative
 from .._core.threefry import Words, substream, uniforms
 from .._core.traced import Traced, as_constant, trace
 from ..distributions import AbstractDistribution, Cauchy, External, Mixture, Product
-from ..distributions.base import over_points
+from ..distributions.base import over_points, uniform_dim
 from ..engine.crossings import Edge, Start
 from ..engine.schedule import Schedule
 from ..engine.surface import line_sizes
@@ -86,9 +86,8 @@ def _has_density(distribution: AbstractDistribution) -> bool:
         return all(map(_has_density, distribution.parts if is_product else distribution.components))  # type: ignore[union-attr]
     if isinstance(distribution, External):
         return distribution.has_density
-    return distribution.traits.continuous and math.prod(distribution.shape) == math.prod(
-        distribution.uniform_shape
-    )
+    size = math.prod(distribution.shape)
+    return distribution.traits.continuous and size == uniform_dim(distribution)
 
 
 def _spanning(source: AbstractDistribution, seed: Words, rows: int) -> Cauchy:
@@ -116,10 +115,8 @@ def _at_edge(problem: Problem, inputs: tuple[Array, Array, Array]) -> tuple[Arra
     u, words, wanted = inputs
     drawn = with_score(problem, problem.draw(u))._replace(key_words=words)
     x = _in_domain(problem, problem.measured(drawn.x, moving=True)[0])
-    weighted = as_constant(
-        problem._replace(limit=None).weigh,
-        drawn._replace(wanted=wanted if problem.opaque else None),
-    )
+    drawn = drawn._replace(wanted=wanted if problem.opaque else None)
+    weighted = as_constant(problem._replace(limit=None).weigh, drawn)
     return problem.limit.guarded(x, words), weighted  # type: ignore[union-attr]
 
 

@@ -53,6 +53,11 @@ def gradient(key, **options):
     return jax.grad(lambda rate: integral(CUBE, key, args=(rate,), **options).value)(1.0)
 
 
+def edge_gradient(key):
+    ball = jaxmc.cut(lambda x, radius: x @ x - radius**2)
+    return jax.grad(lambda radius: integral(CUBE, key, ball, args=(radius,)).value)(1.0)
+
+
 def automatic(key):
     return jaxmc.auto_integrate(gaussian, Box(0, 1, dim=4), key=key, n=N)
 
@@ -66,6 +71,7 @@ def verbs():
         "`Unnormalized`": lambda key: jaxmc.expectation(
             gaussian, jaxmc.Unnormalized(lambda x: -x @ x), proposal=normal, key=key, n=N
         ),
+        "The gradient of a `cut`": edge_gradient,
         "`hit_or_miss`": lambda key: jaxmc.hit_or_miss(gaussian, CUBE, height=1, key=key, n=N),
         "`rejection_sample`": lambda key: jaxmc.rejection_sample(gaussian, CUBE, key=key, **small),
         "`weighted_sample`": lambda key: jaxmc.weighted_sample(gaussian, CUBE, key=key, **small),

@@ -53,6 +53,7 @@ class DesignPoints(NamedTuple):
 
     def unvisited(self, z: Rows, is_hit: Bool[Array, " n"]) -> Float[Array, ""]:
         """The share of those whose tangent plane none of these points comes near or beyond."""
+        is_hit = is_hit | ~self.is_indicator  # an `f` may be zero inside too
         radii = xp.sqrt((self.z**2).sum(axis=1))
         reach = xp.where(is_hit[None], matmul(self.z, z), -np.inf).max(axis=1)
         return xp.where(reach < radii * (radii - NEAR_EDGE), self.masses, 0.0).sum()

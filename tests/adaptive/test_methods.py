@@ -157,13 +157,17 @@ def half_peak(x, edge):
 def test_each_method_works_alone(name):
     """Also where its fit fails: a constant has no gradient, no surface and no peak."""
     space, how = jaxmc.Box(-5, 5, dim=2), dict(key=KEY, n=2**17, methods=[name])
-    half = jaxmc.auto_integrate(half_peak, space, args=(0.6,), **how)
+    f, constant = half_peak, lambda x: jnp.where(x[0] < 9, 1.0, 0)
+    if name == "DesignPoints":
+        f = jaxmc.cut(lambda x, edge: x.sum() - edge, half_peak)
+        constant = jaxmc.cut(lambda x: x[0] - 9)
+    half = jaxmc.auto_integrate(f, space, args=(0.6,), **how)
     assert_sound(half, math.pi / 4, within=0.01)
-    assert_honest(jaxmc.auto_integrate(lambda x: jnp.where(x[0] < 9, 1.0, 0), space, **how), 100)
-    tuned = jaxmc.adapt(half_peak, space, args=(0.6,), **how | dict(n=2**15))
+    assert_honest(jaxmc.auto_integrate(constant, space, **how), 100)
+    tuned = jaxmc.adapt(f, space, args=(0.6,), **how | dict(n=2**15))
     assert tuned.method == name and {method.name for method in tuned.proposal.methods} == {name}
     with warns("no_hits"):
-        assert jaxmc.auto_integrate(half_peak, space, args=(-20.0,), **how).value == 0
+        assert jaxmc.auto_integrate(f, space, args=(-20.0,), **how).value == 0
 
 
 def test_a_transformation_holds_only_the_methods_named():

@@ -66,6 +66,7 @@ DESIGN_SHARE = (3, 4)  # of the rest of the budget, at most, is added for findin
 DESIGN_STARTS = (64, 1024)  # the fewest and the most: enough to meet each of `MOST_MODES`
 DESIGN_STEPS = (2, 8)  # one reaches a flat edge, and the second shows that it did
 DESIGN_SCALES = (1.0, 2.0, 3.0)  # of the starts, in turn
+COMMON_EVENT = 0.2  # a likelier cut does not lie about its design points, and needs none
 STARTS_FOR_A_SLOT, SLOTS_FOR_AN_AXIS = 2, 16  # each slot takes time at every point
 POINTS_FOR_AN_AXIS = 6  # in one round, for a component of the population at each design point
 LONGEST_DESIGN_STEP = 6.0  # a tangent says little about what lies further off

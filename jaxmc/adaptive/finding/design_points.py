@@ -19,6 +19,7 @@ from ...engine.schedule import affordable
 from ...problem.problem import Problem
 from ..constants import (
     AT_DESIGN_POINT,
+    COMMON_EVENT,
     DESIGN_SCALES,
     DESIGN_STARTS,
     DESIGN_STEPS,
@@ -65,6 +66,7 @@ class _Starts(NamedTuple):
     offset: Float[Array, " n"]  # from the line through the centre along the gradient
     at_edge: Bool[Array, " n"]
     arrived: Bool[Array, " n"]
+    chance: Float[Array, ""]  # the share of the base's own starts that began inside, or NaN before
 
 
 def _cost(problem: Problem) -> int:
@@ -93,7 +95,7 @@ def find_design_points(problem: Problem, words: Words, evaluations: int) -> Desi
     taken, starts = while_loop(
         goes_on,
         lambda state: (state[0] + 1, _step(problem, state[1])),
-        (np.int32(0), _Starts(z, ones, ones * np.inf, none, none)),
+        (np.int32(0), _Starts(z, ones, ones * np.inf, none, none, real(np.nan))),
     )
     slots = min(count // STARTS_FOR_A_SLOT, SLOTS_FOR_AN_AXIS * problem.dim, MOST_MODES)
     z, masses, certain, unseen = _distinct(starts, slots)
@@ -112,9 +114,12 @@ def _step(problem: Problem, starts: _Starts) -> _Starts:
     offset = xp.sqrt((across**2).sum(axis=0))
     damping = xp.where(offset < starts.offset, starts.damping, starts.damping / 2)
     moved = z - normal * clip(distance, -LONGEST_DESIGN_STEP, LONGEST_DESIGN_STEP)[None]
+    began_inside = real(limit[:: len(DESIGN_SCALES)] < 0).mean()
+    chance = xp.where(xp.isnan(starts.chance), began_inside, starts.chance)
+    is_usable &= chance < COMMON_EVENT
     at_edge = is_usable & (xp.abs(distance) < NEAR_EDGE) & (outward > 0)
     arrived = ~is_usable | (xp.abs(distance) + offset < AT_DESIGN_POINT)
-    return _Starts(moved - across * damping[None], damping, offset, at_edge, arrived)
+    return _Starts(moved - across * damping[None], damping, offset, at_edge, arrived, chance)
 
 
 def _with_gradient(problem: Problem, z: Rows) -> tuple[Float[Array, " n"], Rows]:

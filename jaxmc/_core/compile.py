@@ -174,7 +174,8 @@ class _Call:
             return self._on_one_device(arrays)
         everywhere = PartitionSpec()
         specs: Any = dict(in_specs=everywhere, out_specs=everywhere, check_vma=False)
-        return jax.shard_map(self._on_one_device, mesh=self.mesh, **specs)(arrays)
+        on_each = lambda arrays: trace(lambda _: self._on_one_device(arrays), None)[0](None)
+        return jax.shard_map(on_each, mesh=self.mesh, **specs)(arrays)  # it reads no empty array
 
     def _on_one_device(self, arrays: list) -> tuple[Any, "_Static"]:
         remaining = iter(arrays)

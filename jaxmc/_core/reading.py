@@ -59,6 +59,10 @@ def kind_of(variable: Any) -> str:
     return getattr(getattr(variable.aval, "dtype", None), "kind", "V")
 
 
+def is_empty(variable: Any) -> bool:
+    return 0 in getattr(variable.aval, "shape", ())
+
+
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation

@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
-from jaxtyping import PyTree
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jaxtyping import Array, PyTree
 
+from . import reading
 from .arrays import eager, to_device, varied
 from .fingerprint import fingerprint
 from .numerics import frozen, full_precision
@@ -51,10 +53,23 @@ def trace(function: Callable, argument: PyTree, axes: tuple = ()) -> tuple[Trace
         argument = varied(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), argument), axes)
     closed, output = jax.make_jaxpr(function, return_shape=True)(argument)
     body = closed.jaxpr
-    inputs = [*body.constvars, *body.invars]
+    kept, closed_over, made = [], [], []
+    for variable, value in zip(body.constvars, closed.consts, strict=True):
+        if reading.is_empty(variable):
+            made += _making(variable, value)
+        else:
+            kept.append(variable)
+            closed_over.append(value)
     names = body.debug_info.with_unknown_names()
-    jaxpr = Jaxpr([], inputs, body.outvars, body.eqns, body.effects, names)
-    return Traced(list(closed.consts), jaxpr, jax.tree.structure(output), axes), output
+    jaxpr = Jaxpr([], [*kept, *body.invars], body.outvars, [*made, *body.eqns], body.effects, names)
+    return Traced(closed_over, jaxpr, jax.tree.structure(output), axes), output
+
+
+def _making(variable: Var, empty: Array) -> list[JaxprEqn]:
+    """Equations that make an empty array anew. JAX 0.11 crashes if one enters a `shard_map`, even
+    as a constant or as a derivative's residual."""
+    *first, last = jax.make_jaxpr(lambda: jnp.zeros_like(empty))().eqns
+    return [*first, last.replace(outvars=[variable])]
 
 
 def trace_linearised(linearise: Callable, argument: PyTree) -> tuple[Traced, Traced]:

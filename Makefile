@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples calibration flow bench bench-evidence bench-first bench-loops bench-methods bench-paths bench-peers compile-check docs install-check oldest-check
+.PHONY: run test lint examples calibration flow bench bench-evidence bench-first bench-loops bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -43,22 +43,24 @@ bench-paths: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.speed --paths
 
 bench-peers: $(VENV)/has-bench
-	$(BIN)/python -m experiments.benchmarks.peers
-	$(BIN)/python -m experiments.benchmarks.peers --float32
-	$(BIN)/python -m experiments.benchmarks.peers --unseen
+	$(BIN)/python -m experiments.peers
+	$(BIN)/python -m experiments.peers --float32
+	$(BIN)/python -m experiments.peers --unseen
 	$(BIN)/python -m experiments.benchmarks.rare_events
 
 bench-methods: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.ablation
 
-# The compilers take 7 GB, so they have an environment of their own. Neither gets a network.
-COMPILERS := .venv-compilers
-compile-check:
-	$(MAKE) VENV=$(COMPILERS) $(COMPILERS)/has-compilers
-	$(MAKE) --jobs 2 --keep-going --output-sync compile-for-a100 compile-for-v5e
+# Each compiler takes gigabytes, so it has an environment of its own. Neither gets a network.
+COMPILE_CHECK = bin/python -m experiments.benchmarks.compile_check $(if $(SHORT),--short)
 
-compile-for-%:
-	TPU_SKIP_MDS_QUERY=1 unshare -rn $(COMPILERS)/bin/python -m experiments.benchmarks.compile_check $* $(if $(SHORT),--short)
+compile-check:
+	$(MAKE) VENV=.venv-gpu .venv-gpu/has-gpu-compiler
+	unshare -rn .venv-gpu/$(COMPILE_CHECK) a100
+
+compile-check-tpu:
+	$(MAKE) VENV=.venv-tpu .venv-tpu/has-tpu-compiler
+	TPU_SKIP_MDS_QUERY=1 unshare -rn .venv-tpu/$(COMPILE_CHECK) v5e
 
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict
@@ -68,7 +70,10 @@ install-check:
 	PYTHON=$(PYTHON) bash .ci/check_install
 
 oldest-check:
-	PYTHON=$(PYTHON) bash .ci/check_oldest
+	PYTHON=$(PYTHON) bash .ci/check_versions oldest
+
+releases-check:
+	PYTHON=$(PYTHON) bash .ci/check_versions releases
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

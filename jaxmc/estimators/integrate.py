@@ -46,7 +46,8 @@ def integrate(
             round it down.
         proposal: The distribution to draw points from. By default it is uniform.
         sampler: The source of the uniform numbers behind the points.
-        args: Further arguments of `f`. New values compile nothing.
+        args: Further arguments of `f`. New floats and arrays compile nothing. An integer stays
+            in Python, where it is exact, so a new one does.
         controls: Control variates.
         log: Whether `f` returns the logarithm of a non-negative integrand.
         rtol: Stop once every component's standard error is at most `rtol * abs(value)`, or `atol`.

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core.arrays import eager, to_device
@@ -13,8 +14,7 @@ from .._core.compile import compiled
 from .._core.leaves import is_array, is_mutable
 from .._core.numerics import real_dtype
 from .._core.traced import captured, copied, trace
-from . import integers
-from .integers import Wide, is_wide
+from .integers import exact
 
 
 def require_args(args: Any) -> tuple:
@@ -24,19 +24,25 @@ def require_args(args: Any) -> tuple:
 
 
 def as_arrays(args: tuple) -> tuple:
-    """Extra arguments, with their numbers moved to the device once.
-
-    An integer that is too large for JAX stays in Python, where differences are still exact.
-    """
-    limit = 2 ** (8 * real_dtype().itemsize - 1)
+    """Extra arguments, with their numbers moved to the device once. Integers stay in Python."""
 
     def as_array(leaf: Any) -> Any:
-        if type(leaf) is int and abs(leaf) >= limit:
-            return float(leaf)
-        return jax.device_put(leaf) if type(leaf) in (float, complex) else Wide.if_needed(leaf)
+        if isinstance(leaf, np.signedinteger):
+            return int(leaf)
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
+            _require_fitting(leaf)
+        return jax.device_put(leaf) if type(leaf) in (float, complex) else leaf
 
-    args = to_device(jax.tree.map(as_array, args))
-    return tuple(jax.device_put(arg) if type(arg) is int else arg for arg in args)
+    return to_device(jax.tree.map(as_array, args))
+
+
+def _require_fitting(integers: np.ndarray) -> None:
+    dtype = jax.dtypes.canonicalize_dtype(integers.dtype)
+    if dtype != integers.dtype and (lost := integers != integers.astype(dtype)).any():
+        raise OverflowError(
+            f"An array in `args` holds {integers[lost][0]}, which JAX would wrap around to fit "
+            f"{dtype}. Subtract an offset, pass floats, or turn on JAX's x64 mode."
+        )
 
 
 def needs_more(function: Callable) -> bool:
@@ -66,14 +72,14 @@ def _call(function: Callable, x: Array, args: tuple) -> PyTree:
         others.append(other)
         return result
 
-    traced, _ = trace(numbers, (x, jax.tree.map(integers.residue_of, arrays, is_leaf=is_wide)))
-    inputs = jax.tree.leaves((x, arrays), is_leaf=is_wide)
-    results = integers.evaluate(traced.jaxpr, copied(traced.closed_over), inputs)
-    return eqx.combine(traced.structure.unflatten(results), copied(others.pop()))
+    traced, _ = trace(numbers, (x, arrays))
+    results = traced.closing_over(copied(traced.closed_over))((x, arrays))
+    return eqx.combine(results, copied(others.pop()))
 
 
 def _split(args: tuple) -> tuple[tuple, tuple]:
-    return eqx.partition(args, lambda node: is_wide(node) or is_array(node), is_leaf=is_wide)
+    arrays, rest = eqx.partition(args, is_array)
+    return arrays, jax.tree.map(exact, rest)
 
 
 def jaxpr_of(function: Callable, args: tuple, shape: tuple[int, ...]) -> Any:
@@ -91,7 +97,7 @@ def snapshot(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple[C
         return function, args
     arrays, rest = _split(args)
     structure: Any
-    leaves, structure = jax.tree.flatten(arrays, is_leaf=is_wide)
+    leaves, structure = jax.tree.flatten(arrays)
     of_arrays = lambda x, *leaves: function(x, *eqx.combine(structure.unflatten(leaves), rest))
-    inputs = jax.ShapeDtypeStruct(shape, real_dtype()), *map(integers.residue_of, leaves)
+    inputs = jax.ShapeDtypeStruct(shape, real_dtype()), *leaves
     return captured(of_arrays, *inputs, differentiable=not eager()), tuple(leaves)

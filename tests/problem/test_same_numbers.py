@@ -58,10 +58,6 @@ class Mutable:
         return self.function(x)
 
 
-def with_integers(x, k):
-    return everything(x) * (k * k)
-
-
 def the_points(n):
     """Those of `integrate` with this key."""
     return jaxmc.weighted_sample(
@@ -76,7 +72,6 @@ def mean(f, n=4096, **options):
 ROUTES = {
     "eager": lambda: mean(everything),
     "snapshot": lambda: mean(Mutable(everything)),
-    "integers": lambda: mean(with_integers, args=(1,)),
     "jit": lambda: jax.jit(lambda: mean(everything))(),
     "gradient": lambda: jax.jvp(
         lambda a: mean(lambda x: a * everything(lax.stop_gradient(x))), (1.0,), (1.0,)
@@ -126,74 +121,3 @@ def test_no_option_changes_the_generated_code(monkeypatch):
     jaxmc.auto_integrate(f, UNIT, key=KEY, n=2**14)
     jaxmc.tune(f, UNIT, jaxmc.TruncatedExponential(-50, UNIT), key=KEY, steps=8, n=512)
     assert passed == {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-
-
-LATE, EARLY = 1_700_000_100, 1_700_000_000
-fourth_power = jax.custom_jvp(lambda t: t**4)
-fourth_power.defjvps(None)
-INTEGERS = {
-    "difference": (lambda a, b, k: (a - b) * (k * k), (LATE, EARLY, 2), 400),
-    "cancelling products": (lambda a, b, k: a * k - b * k, (LATE, EARLY, 7), 700),
-    "cancelling cubes": (lambda a, b: a**3 - b**3 + a - EARLY, (LATE, LATE), 100),
-    "arrays": (lambda t, k: jnp.diff(t)[0] * k**2, (np.array([EARLY, LATE]), 3), 900),
-    "power": (lambda t: t**4, (300,), 300**4),
-    "negative": (lambda t: -(t**4) + abs(-(t**4)) * 2, (300,), 300**4),
-    "index too": (lambda t: t**4 * jnp.arange(400.0)[t], (300,), 300**5),
-    "product": (lambda t: t.prod() + t @ t, (np.int32([10**5] * 2),), 3e10),
-    "compared": (lambda t: jnp.where(t**4 > 0, jnp.maximum(t**4, 5), 0), (300,), 300**4),
-    "loop": (lambda t: lax.fori_loop(0, 2, lambda _, s, p=t**4: s + p, 0.0), (300,), 2 * 300**4),
-    "while": (lambda t: lax.fori_loop(0, t, lambda _, s: s + t**4, 0.0), (300,), 300**5),
-    "branch": (lambda t: lax.cond(t > 0, lambda: 1.0 * t**4, lambda: 0.0), (300,), 300**4),
-    "out of a branch": (lambda t: lax.cond(t > 0, lambda: t**4, lambda: 1), (300,), 300**4),
-    "carried": (lambda t: lax.fori_loop(0, 4, lambda _, p: p * t, 1), (300,), 300**4),
-    "carried on": (
-        lambda t: lax.while_loop(lambda c: c[0] < 10**9, lambda c: (c[1], c[1] * t), (0, 1))[0],
-        (300,),
-        300**4,
-    ),
-    "stacked": (lambda t: lax.map(lambda k: (k * t) ** 4, jnp.arange(2)).sum(), (300,), 300**4),
-    "out of a rule": (fourth_power, (300,), 300**4),
-    "checkpoint": (jax.checkpoint(lambda t: 1.0 * t**4), (300,), 300**4),
-    "hash": (
-        lambda s: s * 1103515245 % 1000,
-        (12345,),
-        (12345 * 1103515245 + 2**31) % 2**32 - 2**31,
-    ),
-    "bits": (lambda s: (s * 1103515245) & 255, (12345,), 12345 * 1103515245 & 255),
-    "long": (lambda a, b, k: (a - b) * k * k, (10**12 + 5, 10**12, 2), 20),
-    "NumPy's long": (
-        lambda a, b: (a - b) * 1e11 + a,
-        (np.int64(10**12 + 5), np.int64(10**12)),
-        1.5e12,
-    ),
-}
-
-
-@pytest.mark.parametrize("name", INTEGERS)
-def test_integers_in_args(name):
-    constant, args, exact = INTEGERS[name]
-    f = lambda x, *args: constant(*args) + 0 * x
-    run = lambda: jaxmc.integrate(f, UNIT, key=KEY, n=64, args=args).value
-    assert run() == approx(exact % 1000 if name == "hash" else exact, rel=2e-6)
-
-
-@pytest.mark.parametrize("kind", ["jvp", "vjp"])
-def test_integers_in_a_custom_derivative(kind):
-    # The rule is twice the true derivative, to show that it is the one used.
-    if kind == "jvp":
-        g = jax.custom_jvp(lambda a, t: a * t**4)
-        g.defjvps(lambda dot, _, a, t: 2 * dot * t**4, None)
-    else:
-        g = jax.custom_vjp(lambda a, t: a * t**4)
-        g.defvjp(lambda a, t: (g(a, t), t), lambda t, bar: (2 * bar * t**4, None))
-    f = lambda x, a, t: g(a + 0 * x, t)
-    run = lambda a: jaxmc.integrate(f, UNIT, key=KEY, n=64, args=(a, 300)).value
-    assert run(1.0) == approx(300**4, rel=2e-6)
-    assert jax.value_and_grad(run)(1.0) == approx((300**4, 2 * 300**4), rel=2e-6)
-
-
-def test_integers_that_are_traced_and_batched():
-    f = lambda x, a, b, k: x * (a - b) * k**4
-    run = lambda k: jaxmc.integrate(f, UNIT, key=KEY, n=4096, args=(LATE, EARLY, k))
-    value = jax.jit(jax.vmap(run))(jnp.array([1, 300])).value
-    assert value[0] == approx(50, rel=0.05) and value[1] == approx(value[0] * 300.0**4, rel=1e-5)

@@ -23,6 +23,7 @@ from .leaves import Same, held, is_array
 from .numerics import full_precision
 from .traced import Result, captured, copied, trace
 
+_MANY_NUMBERS = 2**22
 # The only option that jaxmc passes. It decides which thread runs an operation, and not its code.
 _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _wrappers: dict[tuple, Any] = {}
@@ -52,6 +53,17 @@ def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None
             return function(*inputs)
     finally:
         _snapshots.reset(token)
+
+
+def stays_on_device(numbers: int) -> bool:
+    """Whether so many are better compiled for than copied from an accelerator to NumPy."""
+    return numbers >= _MANY_NUMBERS and not runs_on_cpu(None)
+
+
+def over_sample(function: Callable[..., Result], *inputs: Any) -> Result:
+    """`orchestrate`, for a function that reads every point of a sample among its inputs."""
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(inputs) if is_array(leaf))
+    return (compiled if eager() and stays_on_device(numbers) else orchestrate)(function, *inputs)
 
 
 def _on_automatic_axes(function: Callable[..., Result], inputs: tuple) -> Result:

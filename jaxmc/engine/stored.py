@@ -1,5 +1,6 @@
 """Evaluating every chunk into memory, for a result that keeps its points."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -9,8 +10,8 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._core.arrays import eager, take, to_host, xp
-from .._core.compile import Uncompiled, kernel
+from .._core.arrays import count_like, eager, in_jax, take, to_host, xp
+from .._core.compile import Uncompiled, kernel, stays_on_device
 from .schedule import Schedule
 from .sweep import Job, drawing
 from .weights import Chunk, Drawn, Weighted
@@ -31,6 +32,9 @@ class Stored(NamedTuple):
             chunk_at = drawing(job.draw, jnp.asarray(places), bool(job.ahead))
             turns = jnp.arange(len(places), dtype=jnp.int32)
             return lax.map(lambda turn: _weighed(job, chunk_at(turn)), turns)
+        if not job.costly and stays_on_device(schedule.layout.n * math.prod(job.shape)):
+            chunks = [kernel(_evaluate, job, place) for place in places]
+            return jax.tree.map(lambda *rows: jnp.stack(rows), *chunks)
         first = to_host(kernel(_evaluate, job, places[0]))
         stored = jax.tree.map(lambda leaf: np.empty((len(places), *leaf.shape), leaf.dtype), first)
         for number, place in enumerate(places):
@@ -40,8 +44,9 @@ class Stored(NamedTuple):
 
     def replaying(self, job: Job, schedule: Schedule) -> Job:
         """The job, reading its points and values from here."""
-        draw = Partial(_recall, self, schedule, Uncompiled.NUMPY if eager() else None)
-        weigh = Partial(lambda recalled: recalled.weighted)
+        how = None if in_jax(self.x) else Uncompiled.NUMPY
+        draw = Partial(_recall, self, schedule.chunks_per_lap, schedule.width, how)
+        weigh = Partial(_recalled_values)
         return job._replace(draw=draw, weigh=weigh, ahead=0, fused=None)
 
 
@@ -76,10 +81,14 @@ class _Recalled(NamedTuple):
     weighted: Weighted
 
 
-def _recall(stored: Stored, schedule: Schedule, _: Uncompiled | None, place: Array) -> Chunk:
+def _recalled_values(recalled: _Recalled) -> Weighted:
+    return recalled.weighted
+
+
+def _recall(stored: Stored, per_lap: int, width: int, _: Uncompiled | None, place: Array) -> Chunk:
     lap, first, count = place
-    number = (lap * schedule.chunks_per_lap + first // schedule.width).astype(np.int32)
+    number = (lap * per_lap + first // width).astype(np.int32)
     x, weighted, on_face, stratum_weight = jax.tree.map(lambda rows: take(rows, number), stored)
-    offset = np.arange(schedule.width, dtype=np.uint32)
+    offset = count_like(first, width, np.uint32)
     recalled: Drawn = _Recalled(xp.moveaxis(x, 0, -1), on_face, weighted)  # type: ignore[assignment]
     return Chunk(recalled, first + offset, offset < count, stratum_weight)

@@ -1,9 +1,10 @@
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import xp
 from .._core.checks import as_real
-from .._core.compile import orchestrate
+from .._core.compile import over_sample, stays_on_device
 from .._core.numerics import divide, epsilon, frozen, real
 from .._core.packing import Packing
 from ..report import floors
@@ -22,13 +23,15 @@ def empirical_cdf(samples: ArrayLike | list, at: ArrayLike | list) -> Estimate:
         samples: A vector of real numbers.
         at: Where to evaluate the distribution function. The estimate has this shape.
     """
-    samples, at = as_real("samples", samples, infinite=True), as_real("at", at, infinite=True)
+    stays = isinstance(samples, jax.Array) and stays_on_device(samples.size)  # NaN is then a fault
+    samples = real(samples) if stays else as_real("samples", samples, infinite=True)
+    at = as_real("at", at, infinite=True)
     if samples.ndim != 1 or not samples.size or not at.size:
         raise ValueError(
             f"`samples` must be a vector and `at` not empty, but have shapes {samples.shape} and "
             f"{at.shape}."
         )
-    estimate = orchestrate(_empirical_cdf, *frozen((samples, at)))
+    estimate = over_sample(_empirical_cdf, *frozen((samples, at)))
     warn_if_unsound(estimate._summary.faults, estimate)
     return estimate
 

@@ -102,7 +102,7 @@ def _rejection_sample(
     def run(devices: Devices) -> _Progress:
         width = default_chunk_size(uniform_dim(source), 1, density.output.footprint, devices.on_cpu)
         width = min(width, max(n, 1024), max_draws)
-        points = (np if eager() else jnp).zeros((n, *source.shape), real_dtype())
+        points = (np if eager() and devices.on_cpu else jnp).zeros((n, *source.shape), real_dtype())
         state = _Progress(points, zero, zero, real(0), zero)
         for _, stop in bursts(-(-max_draws // width)):
             limit = np.int32(min(stop * width, max_draws))

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.arrays import eager, take, to_device, to_host, xp
 from .._core.checks import as_count, as_key, as_real, known, require, warn
-from .._core.compile import orchestrate
+from .._core.compile import over_sample
 from .._core.numerics import divide, real, running_sum
 from .._core.threefry import seed, uniforms
 from .estimate import Estimate
@@ -62,7 +62,7 @@ class WeightedSample(eqx.Module):
         if h is not None and not callable(h):
             raise TypeError(f"`h` must be a function of one point, but got {h!r}.")
         values = self.points if h is None else jax.vmap(h)(self.points)
-        return orchestrate(_mean, values, self.log_weights, self.signs)
+        return over_sample(_mean, values, self.log_weights, self.signs)
 
     def quantile(self, q: ArrayLike | list) -> PyTree:
         """Each coordinate's least value that has a share `q` of the weight at or below it.
@@ -74,7 +74,7 @@ class WeightedSample(eqx.Module):
         self._require_one_sign("Quantiles need weights of one sign, not all zero.")
         shares = as_real("q", q)
         require(shares, lambda s: (0 <= s) & (s <= 1), "`q` must be in [0, 1]")
-        return orchestrate(_quantile, self.points, self.log_weights, self.signs, shares)
+        return over_sample(_quantile, self.points, self.log_weights, self.signs, shares)
 
     def resample(self, key: PRNGKeyArray, m: int | float) -> PyTree:
         """`m` equally weighted points, in random order. Heavy ones are repeated.
@@ -93,7 +93,7 @@ class WeightedSample(eqx.Module):
                 f"`m` is {m:,}, but the effective sample size is {ess:,.0f}, so the points will "
                 "be mostly repeats. Raise `n`, or lower `m`."
             )
-        return orchestrate(_resample, self.points, self.log_weights, self.signs, as_key(key), m)
+        return over_sample(_resample, self.points, self.log_weights, self.signs, as_key(key), m)
 
     def unweighted(self, key: PRNGKeyArray, overweight: ArrayLike = 0.001) -> Events:
         """Events by rejection. They are independent if the sampler was `IID`.
@@ -106,7 +106,12 @@ class WeightedSample(eqx.Module):
         self._require_single()
         share = as_real("overweight", overweight)
         require(share, lambda s: s.ndim == 0 and 0 <= s < 1, "`overweight` must be in [0, 1)")
-        return orchestrate(_unweight, self.points, self.log_weights, self.signs, as_key(key), share)
+        inputs = (self.points, self.log_weights, self.signs, as_key(key), share)
+        events = over_sample(_unweight, *inputs)
+        if not eager() or (count := int(events.count)) == len(events.weights):
+            return events
+        kept = jax.tree.map(lambda rows: rows[:count], (events.points, events.weights))
+        return Events(*kept, events.count, events.efficiency, events.overweight)
 
     def _require_one_sign(self, message: str) -> None:
         if (signs := known(self.signs)) is not None and not _one_sign(signs):

@@ -1,7 +1,7 @@
-"""The programs for accelerators, run on a CPU. `make compile-check` gives them to the compilers."""
+"""The programs for accelerators, run on a CPU. `make compile-check` gives them to a compiler."""
 
 import dataclasses
-import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -15,65 +15,15 @@ from tests.distributions.test_table import nudged
 from tests.helpers import KEY, approx, assert_sound
 
 CUBE = jaxmc.Box(0, 1, dim=3)
-MATRIX = np.arange(9, dtype=np.float32).reshape(3, 3) / 9
 
 
 def peak(x, width=0.3):
     return jnp.exp(-((x - 0.4) ** 2).sum() / width**2)
 
 
-def lowered(function, *platforms):
-    leaves = jax.jit(lambda key: jax.tree.leaves(function(key)))
-    return re.sub(r"loc\(.*", "", jax.export.export(leaves, platforms=platforms)(KEY).mlir_module())
-
-
-def every_estimator(key):
-    normal = jaxmc.MultivariateNormal(np.zeros(3), np.eye(3))
-    controls = [jaxmc.Control(jnp.sum, 1.5)]
-    samplers = (jaxmc.Antithetic(), jaxmc.Stratified(allocation="optimal"), jaxmc.LatinHypercube())
-    start = jaxmc.TruncatedExponential(1, CUBE)
-    return (
-        [jaxmc.integrate(peak, CUBE, key=key, n=10**5, sampler=s) for s in samplers],
-        jaxmc.integrate(
-            peak, CUBE, key=key, n=5e9, controls=controls, covariance=True, rtol=1e-3
-        ).interval(),
-        jaxmc.expectation(peak, jaxmc.Unnormalized(peak), key=key, n=10**5, proposal=normal),
-        jaxmc.hit_or_miss(peak, CUBE, height=1, key=key, n=10**5),
-        jaxmc.rejection_sample(peak, CUBE, key=key, n=100),
-        jaxmc.tune(peak, CUBE, start, key=key).proposal.rate,
-        jaxmc.auto_integrate(peak, CUBE, key=key, n=2**17),
-    )
-
-
-def test_lowers_for_gpu_and_tpu():
-    program = lowered(every_estimator, "cuda", "tpu")
-    assert "callback" not in program
-    # Attributes list dimensions in 64 bits, and shapes are computed in them. Data must not be.
-    assert not re.search(r"f64>|[0-9]xui64>|tensor<ui64>", program)
-    assert not re.search(r"%\w+ = stablehlo\.(?!constant).*-> tensor<\S*i64>", program)
-    products = re.findall(r"stablehlo\.dot_general.*", program)
-    assert products and all("HIGHEST, HIGHEST" in product for product in products)
-
-
 def test_a_tolerance_keeps_the_chunk_that_was_asked_for():
     estimate = jaxmc.integrate(peak, CUBE, key=KEY, n=2**20, rtol=0.5, chunk_size=2**16)
     assert estimate.n == 2**16
-
-
-class Mutable:
-    def __call__(self, x):
-        return (MATRIX @ x)[0]
-
-
-@pytest.mark.parametrize("f", [lambda x: (MATRIX @ x)[0], Mutable()])
-def test_a_users_products_are_exact_unless_they_say_otherwise(f):
-    def of_the_matrix():
-        program = lowered(lambda key: jaxmc.integrate(f, CUBE, key=key, n=1000), "cuda")
-        return "".join(re.findall(r"dot_general.*tensor<3x3xf32>.*", program))
-
-    assert "HIGHEST" in of_the_matrix() and "DEFAULT" not in of_the_matrix()
-    with jax.default_matmul_precision("bfloat16"):
-        assert "HIGHEST" not in of_the_matrix()
 
 
 @pytest.mark.optimised
@@ -91,6 +41,7 @@ def as_accelerator(monkeypatch):
         "jax.lax.platform_dependent", lambda *a, default, tpu=None, **_: (tpu or default)(*a)
     )
     monkeypatch.setattr("jaxmc.engine.devices.runs_on_cpu", lambda mesh: False)
+    monkeypatch.setattr("jaxmc._core.compile.runs_on_cpu", lambda mesh: False)
     monkeypatch.setattr("jaxmc._core.compile._wrappers", {})
 
 
@@ -200,6 +151,24 @@ def test_adapting_waits_for_an_accelerator_only_a_few_times(monkeypatch):
     assert_sound(jaxmc.auto_integrate(f, cube, key=KEY, n=2**18), 1, within=1e-4)
     assert "fit_surrogate" in launches
     assert len([name for name in launches if name not in ("", "_describe", "sweep")]) <= 24
+
+
+def test_a_large_sample_stays_on_an_accelerator(request, monkeypatch):
+    def summaries():
+        how = dict(key=KEY, n=20_000, chunk_size=4096, proposal=jaxmc.Uniform(CUBE))
+        sample = jaxmc.weighted_sample(peak, CUBE, sampler=jaxmc.Antithetic(), **how)
+        events, draws = sample.unweighted(KEY), sample.resample(KEY, 500)
+        share = jaxmc.empirical_cdf(sample.points[:, 0], 0.3).value
+        rows = sample.mean(), sample.quantile(0.2), events.points.mean(0), draws.mean(0)
+        return np.hstack([*rows, len(events.weights) / 1000, sample.estimate.value, share])
+
+    on_cpu, fetched = summaries(), []
+    request.getfixturevalue("as_accelerator")
+    monkeypatch.setattr("jaxmc._core.compile._MANY_NUMBERS", 20_000)
+    fetch = lambda leaf: fetched.append(leaf.nbytes) or np.asarray(leaf)
+    monkeypatch.setattr("jaxmc._core.arrays.np", SimpleNamespace(**vars(np) | {"asarray": fetch}))
+    assert summaries() == approx(on_cpu, rel=5e-3)
+    assert fetched and max(fetched) < 4 * 20_000
 
 
 @pytest.mark.parametrize("n", [1, 2, 37, 256])

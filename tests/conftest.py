@@ -1,8 +1,11 @@
 import gc
+import os
 
 import jax
 import pytest
 from hypothesis import settings
+
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share a GPU
 
 # Tracing makes millions of objects, and a source location for each operation.
 gc.set_threshold(100_000, 20, 100)
@@ -19,8 +22,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def quick_compilation(request):
-    """Most tests spend their time compiling. Those marked `optimised` run as a user's code does."""
-    optimised = request.node.get_closest_marker("optimised") is not None
+    """Most tests spend their time compiling. Those marked `optimised` run as a user's code does,
+    and so do all on an accelerator."""
+    optimised = request.node.get_closest_marker("optimised") or jax.default_backend() != "cpu"
     jax.config.update("jax_disable_most_optimizations", not optimised)
 
 

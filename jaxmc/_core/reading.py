@@ -22,8 +22,8 @@ _ITERATIVE = {"igamma", "igammac", "igamma_grad_a", "regularized_incomplete_beta
 
 
 def inner(equation: JaxprEqn) -> list[Any]:
-    """The programs inside a call, a loop or a branch."""
-    listed = (value if type(value) is tuple else [value] for value in equation.params.values())
+    """The programs inside a call, a loop, a branch or a solver."""
+    listed = (v if isinstance(v, tuple) else [v] for v in equation.params.values())
     return [v for values in listed for v in values if hasattr(v, "eqns")]
 
 

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .arrays import in_jax, xp
+from .long_sums import in_blocks
 from .platform import by_platform, may_run_on_cpu, on_tpu_or_not
 
 MOST_COMPARED = 512  # rows, beyond which a gather or a scatter is the lesser cost
@@ -26,9 +27,7 @@ def look_up(table: Array, index: Int[Array, "*shape"]) -> Array:
     if not in_jax(table, index):
         return np.take(table, index, axis=-1)
     table, index = jnp.asarray(table), jnp.asarray(index)
-    gathered = lambda: table.at[..., index].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    gathered = lambda: _gathered(table, index)
 
     def compared() -> Array:
         is_own = one_hot(index, table.shape[-1]).astype(table.dtype)
@@ -37,6 +36,26 @@ def look_up(table: Array, index: Int[Array, "*shape"]) -> Array:
     if table.ndim == 1 and len(table) <= _MOST_UNROLLED and not may_run_on_cpu():
         return on_tpu_or_not(lambda: _selected(table, index), gathered)
     return on_tpu_or_not(compared, gathered) if table.shape[-1] <= MOST_COMPARED else gathered()
+
+
+@jax.custom_jvp
+def _gathered(table: Array, index: Int[Array, "*shape"]) -> Array:
+    return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@_gathered.defjvp
+def _gathered_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """In reverse a gather is a scatter, and a GPU's threads would queue at so few rows."""
+    (table, index), (moved, _), rows = primals, tangents, primals[0].shape[-1]
+    gathered = lambda: _gathered.fun(moved, index)
+
+    def compared() -> Array:
+        is_own = one_hot(index, rows)[(None,) * (table.ndim - 1)]
+        entries = moved.reshape(table.shape + (1,) * index.ndim)
+        return jnp.where(is_own, entries, 0).sum(axis=table.ndim - 1)
+
+    dot = by_platform(cpu=gathered, accelerator=compared) if rows <= MOST_COMPARED else gathered()
+    return _gathered(table, index), dot
 
 
 @jax.jit
@@ -77,7 +96,8 @@ def count_up_to(edges: Array, values: Array) -> Int[Array, "*shape"]:
 def sum_by_bin(bins: Int[Array, " n"], values: Array, count: int) -> Array:
     if not in_jax(bins, values):
         return np.bincount(bins, values, count).astype(values.dtype)
-    scattered = lambda: jnp.zeros(count, values.dtype).at[bins].add(values)
+    scatter = lambda bins, values: jnp.zeros(count, values.dtype).at[bins].add(values)
+    scattered = lambda: in_blocks(scatter, (bins, values), (0, 0))
     compared = lambda: jnp.where(one_hot(jnp.asarray(bins), count), values[None], 0).sum(axis=1)
     return (
         by_platform(cpu=scattered, accelerator=compared) if count <= MOST_COMPARED else scattered()

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import xp
+from .._core.long_sums import BLOCK, added, in_blocks
 from .._core.numerics import divide, epsilon, power_of_two, real
 from .._core.platform import may_run_on_cpu
 from .._core.tables import MOST_COMPARED, look_up, one_hot
@@ -16,6 +17,7 @@ from .tiles import as_tiles
 from .weights import NOTHING, Weighted
 
 _DEGREES = np.array([1, 1, 1, 2, 2])  # of each sum, in the weighted values
+_LONGEST_BLOCK = 4 * BLOCK  # with a million bins
 
 
 class BinSums(NamedTuple):
@@ -51,14 +53,14 @@ class BinSums(NamedTuple):
         if members == 2:
             together = jnp.where((bin == bin[:, ::-1])[None], w * w[:, :, ::-1], 0.0)
             noise = (noise - together if stratified else noise + together) / 4
-        # A scatter adds one term after another. Sums of so few digits are exact all the same.
-        grid = max(0.25 / epsilon() / 2 ** (bin[0].size - 1).bit_length(), 1.0)
+        # A scatter adds a block's terms in turn. Sums of so few digits are exact all the same.
+        grid = 0.25 / epsilon() / _LONGEST_BLOCK
         leading = jnp.round(w * grid) / grid
         terms = [leading, w - leading, jnp.abs(w), w * w, noise]
         new = (_compared_sums if compares else _scattered_sums)(terms, bin, bins)
         shift = (jnp.ceil(self.log2_largest) - exponent)[:, None, :, None]
         old = self.sums * power_of_two(shift * real(_DEGREES)[None, None, None])
-        return BinSums(largest, old + new)
+        return BinSums(largest, added(old, new))
 
     def moments(
         self, positions: Float[Array, " devices"], members: int, stratified: bool
@@ -99,10 +101,10 @@ def _compared_max(values: Float[Array, "columns n"], bin: Array, bins: int) -> A
 
 def _scattered_sums(terms: list[Array], bin: Array, bins: int) -> Array:
     columns, replicates = terms[0].shape[:2]
-    row = bin + bins * jnp.arange(replicates, dtype=bin.dtype)[:, None, None]
-    sums = jnp.zeros((columns, replicates * bins, len(terms)), terms[0].dtype)
-    sums = sums.at[:, row.ravel()].add(jnp.stack(terms, axis=-1).reshape(columns, -1, len(terms)))
-    return sums.reshape(columns, replicates, bins, len(terms))
+    rows = jnp.stack(terms, axis=-1).reshape(columns, replicates, -1, len(terms))
+    empty = jnp.zeros((columns, bins, len(terms)), rows.dtype)
+    scatter = jax.vmap(lambda bin, rows: empty.at[:, bin].add(rows), (0, 1), 1)
+    return in_blocks(scatter, (bin.reshape(replicates, -1), rows), (1, 2))
 
 
 def _compared_sums(terms: list[Array], bin: Array, bins: int) -> Array:

@@ -16,10 +16,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.groups import in_groups
 from .._core.numerics import divide, frozen, with_derivative_of, zeros_with_derivative_of
 from .._core.platform import tracing_for
 from .devices import Devices
-from .groups import in_groups
 from .masking import Masked, weigh_masked
 from .replay import Replay, products, sum_chunks
 from .schedule import Schedule

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, PyTree
 
 from .._core import reading
@@ -26,7 +27,7 @@ from .weights import Chunk, Drawn, Weighted
 _PLAINLY_LINEAR = reading.MOVES | {
     "add", "add_any", "sub", "neg", "mul", "div", "dot_general", "conv_general_dilated", "jit",
     "reduce_sum", "cumsum", "scatter-add", "convert_element_type", "real", "imag", "complex",
-    "conj", "iota", "name", "platform_index", "cond", "scan", "refused_derivative",
+    "conj", "iota", "name", "platform_index", "scan", "refused_derivative",
 }  # fmt: skip
 
 
@@ -131,7 +132,7 @@ def _masked_jvp(plan: _Plan, primals: tuple, tangents: tuple) -> tuple:
     (raw, live), kept, residuals = _masked(deeper, (forward.closed_over, points), exists)
     known = len(plan.varies)
 
-    if all(e.primitive.name in _PLAINLY_LINEAR for e in reading.equations(linear.jaxpr)):
+    if all(map(_is_plainly_linear, reading.equations(linear.jaxpr))):
         at_point = lambda residuals, dots: linear.closing_over(residuals)(dots)
         axes = (_axes(varies), [None, -1]), (-1, _axes(plan.varies))
         dots = jax.vmap(at_point, *axes, axis_size=len(live))(residuals[known:], moving)
@@ -153,6 +154,11 @@ def _masked_jvp(plan: _Plan, primals: tuple, tangents: tuple) -> tuple:
 
 
 _masked.defjvp(_masked_jvp, symbolic_zeros=True)
+
+
+def _is_plainly_linear(equation: JaxprEqn) -> bool:
+    """A branch is only if all points take the same, as they do when it chooses by platform."""
+    return equation.primitive.name in _PLAINLY_LINEAR or "branches_platforms" in equation.params
 
 
 def _with_one_list(forward: Traced) -> Traced:

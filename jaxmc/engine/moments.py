@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import xp
-from .._core.numerics import divide, matmul, power_of_two
+from .._core.long_sums import sums_of_products
+from .._core.numerics import divide, power_of_two
 from .weights import NOTHING
 
 PLAIN_FIELDS = 8  # those of `Moments` with one number for each column and replicate
@@ -70,7 +71,7 @@ def measure(
     noise = (w[:, :, 0] - w[:, :, 1]) / 2 if stratified else deviation
     variance = (noise * noise).sum(axis=2) * per_position
     by_replicate = noise.swapaxes(0, 1)
-    last = by_replicate[:, len(w) - partners :].swapaxes(1, 2)
+    last = by_replicate[:, len(w) - partners :]
     average = lambda rows: rows.sum(axis=(2, 3)) * (per_position / members)
     sizes = xp.abs(w if raw is None else raw)
     square = variance + mean * mean if members == 1 and raw is None else average(sizes * sizes)
@@ -90,7 +91,7 @@ def measure(
         square=square,
         faint=faint,
         early=xp.where(in_prefix[:, None, None], value[None], 0.0).sum(axis=3) * per_position,
-        cross=matmul(by_replicate, last).transpose(2, 1, 0) * per_position,
+        cross=sums_of_products(by_replicate, last).transpose(2, 1, 0) * per_position,
     )
 
 

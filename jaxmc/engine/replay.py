@@ -10,12 +10,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.arrays import cond, largest_in_batch, matching, take_row
+from .._core.groups import Room
+from .._core.long_sums import sums_of_products
 from .._core.numerics import matmul
 from .._core.traced import Traced
 from ..samplers import Layout
 from .crossings import Edge
 from .devices import Devices
-from .groups import Room
 from .schedule import Schedule
 from .sweep import drawing
 
@@ -52,7 +53,7 @@ class Replay(NamedTuple):
 
 def products(a: Float[Array, "outputs n"], factor: Float[Array, "1 n"], covariance: bool) -> Array:
     """The weighted sums of squares, or of all products."""
-    return matmul(a * factor, a.T) if covariance else (a * a * factor).sum(axis=1)
+    return sums_of_products(a * factor, a) if covariance else (a * a * factor).sum(axis=1)
 
 
 def sum_chunks(

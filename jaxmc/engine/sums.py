@@ -10,10 +10,11 @@ import operator
 from collections.abc import Callable
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
 from .._core.numerics import real_dtype, sum_axes
+from .._core.rewriting import rewritten
 from .._core.traced import trace
 
 _LONGEST = 256  # a product adds in order, and a longer sum needs the accuracy of a tree
@@ -24,7 +25,7 @@ _DOT_OF_COLUMNS = (((0,), (0,)), ((1,), (1,)))
 def with_quick_sums(function: Callable, chunk: PyTree) -> PyTree:
     """Call a function on a chunk, whose last axis counts points, with its short sums rewritten."""
     traced, _ = trace(function, chunk)
-    return dataclasses.replace(traced, jaxpr=_rewritten(traced.jaxpr))(chunk)
+    return dataclasses.replace(traced, jaxpr=rewritten(traced.jaxpr, _quicker))(chunk)
 
 
 @jax.custom_batching.custom_vmap
@@ -37,35 +38,16 @@ def _quick_sum(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:
 _quick_sum.def_vmap(lambda size, batched, terms: (terms.sum(axis=1), True))
 
 
-def _rewritten(jaxpr: Jaxpr) -> Jaxpr:
-    equations = list(map(_quicker, jaxpr.eqns))
-    is_same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
-    return jaxpr if is_same else jaxpr.replace(eqns=equations)
-
-
-def _quicker(equation: JaxprEqn) -> JaxprEqn:
+def _quicker(equation: JaxprEqn) -> Callable | None:
     name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        closed = params["jaxpr"]
-        if (body := _rewritten(inner := closed.jaxpr)) is not inner:
-            return _as_call(equation, lambda *a: jax.core.eval_jaxpr(body, closed.consts, *a))
-    elif name == "reduce_sum" and tuple(params["axes"]) == (0,) and _has_short_columns(equation):
-        return _as_call(equation, _quick_sum)
-    elif params.get("dimension_numbers") == _DOT_OF_COLUMNS and _has_short_columns(equation):
-        return _as_call(equation, lambda a, b: _quick_sum(a * b))
-    return equation
+    if name == "reduce_sum" and tuple(params["axes"]) == (0,) and _has_short_columns(equation):
+        return _quick_sum
+    if params.get("dimension_numbers") == _DOT_OF_COLUMNS and _has_short_columns(equation):
+        return lambda a, b: _quick_sum(a * b)
+    return None
 
 
 def _has_short_columns(equation: JaxprEqn) -> bool:
     types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     are_real = all(kind.dtype == real_dtype() for kind in types)  # type: ignore[attr-defined]
     return are_real and all(k.ndim == 2 and 1 < k.shape[0] <= _LONGEST for k in types[:-1])  # type: ignore[attr-defined]
-
-
-def _as_call(equation: JaxprEqn, function: Callable) -> JaxprEqn:
-    """The equation as a call of `function`, unless `jit` rearranges its inputs or outputs."""
-    made = jax.make_jaxpr(jax.jit(function))(*(v.aval for v in equation.invars)).jaxpr
-    call = made.eqns[0]
-    if (list(call.invars), list(call.outvars)) != (list(made.invars), list(made.outvars)):
-        return equation
-    return call.replace(invars=equation.invars, outvars=equation.outvars)

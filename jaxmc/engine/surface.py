@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree, UInt32
 
+from .._core.groups import ANY_BATCH, in_groups
 from .._core.numerics import frozen, real
 from .._core.refusal import refuse_zero_derivative
 from ..samplers import Layout
 from ..samplers.base import LONGEST_LAP
 from .crossings import Crossings, crossings
 from .devices import Devices
-from .groups import ANY_BATCH, in_groups
 from .masking import standing_in
 from .replay import Replay, products, sum_chunks
 from .schedule import Schedule, chunk_width

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import eager, pick
+from .._core.groups import ANY_BATCH, in_groups
 from .._core.numerics import clip, real
 from .._core.threefry import seed, uniforms
 from .._core.traced import as_constant
 from ..engine.gradient import differentiable_moments, moments_of_chunk
-from ..engine.groups import ANY_BATCH, in_groups
 from ..engine.loop import tally_of_chunk
 from ..engine.masking import weigh_masked
 from ..engine.moments import Moments

@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._core import reading
 from .._core.arrays import eager, take
+from .._core.groups import Room, in_groups
 from .._core.numerics import frozen
 from .._core.threefry import seed
 from .._core.traced import Result, as_constant
 from ..distributions.base import require_map
-from ..engine.groups import Room, in_groups
 from ..engine.loop import Tally, accumulate
 from ..engine.moments import Moments
 from ..engine.offenders import Offenders

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._core import reading
@@ -18,10 +19,13 @@ from .._core.arrays import in_jax, is_traced, to_device, to_host
 from .._core.checks import warn
 from .._core.compile import kernel, memoised
 from .._core.continuity import may_jump
+from .._core.groups import ANY_BATCH, in_groups
+from .._core.lapack import calls_lapack
 from .._core.leaves import with_functions_as_leaves
 from .._core.numerics import epsilon, real
 from .._core.packing import Packing
 from .._core.refusal import refuse_zero_derivative
+from .._core.rewriting import apply, rewritten
 from .._core.threefry import as_keys, key_words
 from .._core.traced import UNTRACEABLE, trace
 from ..distributions import AbstractDistribution
@@ -65,6 +69,7 @@ class Output:
         opaque: Whether it calls a black box, which must see only the points that count.
         straight: Whether it has no loop and never calls out of JAX.
         has_effects: Whether it prints or checks, so that no evaluation can be dropped.
+        needs_guards: Whether some of its operations are to be called through `in_groups`.
         shares_key: Whether it makes an estimate with the same key at every point.
     """
 
@@ -78,6 +83,7 @@ class Output:
     opaque: bool
     straight: bool
     has_effects: bool
+    needs_guards: bool
     shares_key: bool
 
     @property
@@ -157,7 +163,12 @@ class Integrand(NamedTuple):
         return _result(self.name, self.function, x, *key, *self.args)
 
     def at(self, x: Float[Array, "*point"], *key: Array) -> Float[Array, " size"]:
-        return self.output.packing.pack(self.tree_at(x, *key))
+        packed = lambda inputs: self.output.packing.pack(self.tree_at(*inputs))
+        if self.output.needs_guards:
+            traced, _ = trace(packed, (x, *key))
+            rule = functools.partial(_guard, self.output.has_effects)
+            packed = dataclasses.replace(traced, jaxpr=rewritten(traced.jaxpr, rule))
+        return packed((x, *key))
 
     def __call__(
         self, x: Float[Array, "*point n"], words: UInt32[Array, "2 n"] | None = None
@@ -190,6 +201,14 @@ class _Named:
 
     def __call__(self, function: Callable, x: Array, *args: Any) -> PyTree:
         return function(self.packing.unpack(x), *args)
+
+
+def _guard(has_effects: bool, equation: JaxprEqn) -> Callable | None:
+    """A rule for `rewritten`. Only with effects is a derivative's pass not in groups anyway."""
+    has_rule = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+    if equation.effects or not (calls_lapack(equation) or (has_effects and has_rule)):
+        return None
+    return lambda *operands: in_groups(lambda: apply(equation, *operands), ANY_BATCH)
 
 
 def _ordinary_point(source: AbstractDistribution) -> np.ndarray:
@@ -235,6 +254,7 @@ def _describe(
         reading.calls_black_box(jaxpr),
         reading.is_straight(jaxpr),
         bool(jaxpr.effects),
+        any(_guard(bool(jaxpr.effects), equation) for equation in reading.equations(jaxpr)),
         reading.shares_key(jaxpr, [True] * (1 + keyed)),
     )
 
@@ -275,8 +295,8 @@ def _explained(
     except UNTRACEABLE as error:
         raise TypeError(
             f"`{name}` passes a traced value to NumPy, `math` or Python. Use `jax.numpy`, or wrap "
-            "it in `jaxmc.black_box`. Numbers in `args` are traced too: close over any that set a "
-            "shape or a loop's length."
+            "it in `jaxmc.black_box`. Floats and arrays in `args` are traced too: close over any "
+            "that set a shape or a loop's length."
         ) from error
     except (IndexError, ValueError, TypeError) as error:
         batches = () if packing else ((3, *shape), (*(shape or (1,)), 3), (3, 1))

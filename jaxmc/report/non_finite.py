@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.arrays import cond, count_like, largest_in_batch, stacked, xp
+from .._core.groups import Room, in_groups
 from .._core.numerics import frozen, log_abs, real
 from ..engine.batches import in_batches
-from ..engine.groups import Room, in_groups
 from ..engine.offenders import Offenders
 from ..engine.weights import Drawn, Weighted
 from ..problem.problem import Problem

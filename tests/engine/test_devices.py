@@ -12,8 +12,9 @@ from jax.sharding import Mesh
 
 import jaxmc
 from tests.counting import Counted
-from tests.helpers import KEY, approx
+from tests.helpers import KEY, approx, assert_sound
 
+pytestmark = pytest.mark.device
 CUBE = jaxmc.Box(0, 1, dim=3)
 PEAK = (0.15 * math.sqrt(math.pi) * (math.erf(0.4 / 0.3) + math.erf(0.6 / 0.3))) ** 3
 
@@ -48,6 +49,15 @@ def test_devices_and_chunks_change_only_rounding(options, shape):
     assert shared.value == approx(alone.value, rel=2e-6)
     assert shared.stderr == approx(alone.stderr, rel=5e-3)
     assert shared.tail_index == approx(alone.tail_index, rel=1e-2)
+
+
+def test_empty_arrays_on_a_mesh():
+    """JAX 0.11 crashes if one reaches `shard_map`, as an operand, a constant or a residual."""
+    empty, mesh = np.zeros(0, np.float32), mesh_of(4, explicit=True)
+    f = lambda x, a, given: a * x @ x + (x[0] * empty).sum() + (a * given).sum()
+    run = lambda a: jaxmc.integrate(f, CUBE, key=KEY, n=2**16, args=(a, empty), mesh=mesh)
+    assert_sound(run(1.0), 1, within=0.01)
+    assert jax.grad(lambda a: run(a).value)(1.0) == approx(run(1.0).value, rel=1e-5)
 
 
 def test_gradient_and_tuning_on_a_mesh():
@@ -144,6 +154,23 @@ def test_inside_a_users_shard_map():
     values, pull_back = jax.vjp(jax.jit(each), jnp.array([0.3, 0.5]))
     assert values == approx([run(0.3), run(0.5)], rel=1e-5)
     assert pull_back(jnp.ones(2))[0][0] == approx((run(0.301) - run(0.299)) / 0.002, rel=0.01)
+
+
+@pytest.mark.parametrize("chunk_size", [None, 256])
+def test_a_data_parallel_gradient_in_a_users_shard_map(chunk_size):
+    """The weights are on every device, and the rows are shared out."""
+    f = lambda x, w, row: jnp.linalg.solve(jnp.diag(1 + w * w), x * row).sum()
+
+    def loss(w, rows):
+        how = dict(key=KEY, n=1024, chunk_size=chunk_size)
+        return jax.vmap(lambda row: jaxmc.integrate(f, CUBE, args=(w, row), **how).value)(rows)
+
+    specs = dict(in_specs=(jax.P(), jax.P("a")), out_specs=jax.P("a"))
+    shared = jax.shard_map(loss, mesh=mesh_of(2), **specs)
+    w, rows = jnp.array([1.0, 2, 3]), jnp.arange(12.0).reshape(4, 3)
+    slopes = jax.jit(jax.grad(lambda w: shared(w, rows).sum()))(w)
+    means = jaxmc.integrate(lambda x: x, CUBE, key=KEY, n=1024).value
+    assert slopes.tolist() == approx(-2 * w / (1 + w * w) ** 2 * means * rows.sum(0), rel=1e-4)
 
 
 def decay(rate):

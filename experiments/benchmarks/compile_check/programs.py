@@ -43,8 +43,13 @@ def main_paths(dim):
     }
 
 
+def two_keys(key):
+    """`split` counts in 64 bits, which would hide any such data of jaxmc's."""
+    return key, jax.random.fold_in(key, 1)
+
+
 def readme(key):
-    cube, inside, (k1, k2) = Box(0, 1, dim=30), lambda x: x @ x < 1, jax.random.split(key)
+    cube, inside, (k1, k2) = Box(0, 1, dim=30), lambda x: x @ x < 1, two_keys(key)
     tuned = jaxmc.tune(inside, cube, jaxmc.TruncatedExponential(1.0, cube), key=k1)
     return jaxmc.integrate(inside, cube, key=k2, n=2**20, proposal=tuned.proposal)
 
@@ -63,7 +68,7 @@ def automatic(key):
 
 
 def verbs():
-    small, normal = dict(n=2**20), jaxmc.Normal([0] * 3, 1)
+    small, normal, start = dict(n=2**20), jaxmc.Normal([0] * 3, 1), jaxmc.Vegas(CUBE)
     return {
         "A tolerance": partial(integral, CUBE, rtol=1e-4),
         "Controls": partial(integral, CUBE, controls=[jaxmc.Control(jnp.sum, 1.5)]),
@@ -75,9 +80,15 @@ def verbs():
         "`hit_or_miss`": lambda key: jaxmc.hit_or_miss(gaussian, CUBE, height=1, key=key, n=N),
         "`rejection_sample`": lambda key: jaxmc.rejection_sample(gaussian, CUBE, key=key, **small),
         "`weighted_sample`": lambda key: jaxmc.weighted_sample(gaussian, CUBE, key=key, **small),
+        "`tune` with a `Vegas`": lambda key: (
+            jaxmc.tune(gaussian, CUBE, jaxmc.Vegas(CUBE), key=key, **small).proposal
+        ),
+        "`refit`": lambda key: jaxmc.refit(
+            start, jaxmc.weighted_sample(gaussian, CUBE, key=key, proposal=start, **small)
+        ),
         "`adapt`": lambda key: jaxmc.adapt(gaussian, CUBE, key=key, n=2**16),
         "`empirical_cdf`": lambda key: jaxmc.empirical_cdf(normal.sample(key, 999)[:, 0], [0.0]),
-        "`merge`": lambda key: jaxmc.merge(*(integral(CUBE, k) for k in jax.random.split(key))),
+        "`merge`": lambda key: jaxmc.merge(*(integral(CUBE, k) for k in two_keys(key))),
     }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._core.arrays import to_host, xp
+from ..._core.groups import ANY_BATCH, in_groups
 from ..._core.numerics import log_abs, real
 from ...distributions.base import over_points
 from ...domains import AbstractDomain, Box
@@ -83,5 +84,5 @@ def _evaluate(how: tuple[Problem, bool, Array], points: Array) -> tuple[Array, A
             logs += 0.0 if distortion is None else distortion
         return logs.sum(), logs
 
-    gradients, logs = jax.grad(log_size, has_aux=True)(points)
+    gradients, logs = in_groups(lambda: jax.grad(log_size, has_aux=True)(points), ANY_BATCH)
     return logs, gradients

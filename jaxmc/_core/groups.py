@@ -1,4 +1,8 @@
-"""Keeping `vmap` from multiplying a chunk by the size of its batch.
+"""Keeping control of some work while JAX transforms it.
+
+Above all, `vmap` must not multiply a chunk by the size of its batch. Also custom derivatives are
+traced in full precision, reverse mode's long sums keep their digits, and a CPU's LAPACK gets no
+batch.
 
 This takes a primitive, since `custom_vmap` has no reverse mode. It stands for a call of its
 `jaxpr`, and each of its derivatives is another such call, which reads the first one's residuals.
@@ -20,10 +24,13 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from .._core.arrays import batched_results, eager, replaced, typed_alike, varying_axes
-from .._core.numerics import floor_power_of_two, frozen
-from .._core.reading import outputs_reached
-from .._core.traced import trace, trace_linearised
+from .arrays import batched_results, eager, replaced, typed_alike
+from .lapack import one_by_one
+from .long_sums import blocked
+from .numerics import floor_power_of_two, frozen, full_precision
+from .reading import outputs_reached
+from .rewriting import Rule, rewritten
+from .traced import trace, trace_linearised
 
 
 @jax.tree_util.register_static
@@ -78,16 +85,17 @@ def in_groups(work: Callable[[], PyTree], room: Room, freeze: bool = False) -> P
         return work()
     traced, _ = trace(lambda _: work(), None)
     traced = frozen(traced) if freeze else traced
-    if traced.jaxpr.effects or varying_axes(traced):  # these need the whole batch, or its types
+    if traced.jaxpr.effects:  # they need the whole batch
         return traced(None)
     call = _Call(traced.jaxpr, room, (False,) * len(traced.closed_over))
     return traced.structure.unflatten(_primitive.bind(*traced.closed_over, **call._asdict()))
 
 
-def _bind(function: Callable, leaves: Sequence, like: _Call) -> list:
+def _bind(function: Callable, leaves: Sequence, like: _Call, rule: Rule | None = None) -> list:
     """Call `function(leaves)` through the primitive, whose last operands are its constants."""
-    traced, _ = trace(function, list(leaves))
-    jaxpr, count = traced.jaxpr, len(traced.closed_over)
+    with full_precision():  # the rules of custom derivatives are traced only now
+        traced, _ = trace(function, list(leaves))
+    jaxpr, count = rewritten(traced.jaxpr, rule) if rule else traced.jaxpr, len(traced.closed_over)
     jaxpr = jaxpr.replace(invars=[*jaxpr.invars[count:], *jaxpr.invars[:count]])
     call = like._replace(jaxpr=jaxpr, shared=like.shared + (False,) * count)
     return _primitive.bind(*leaves, *traced.closed_over, **call._asdict())
@@ -172,7 +180,8 @@ def _jvp(call: _Call, leaves: Sequence, tangents: Sequence) -> tuple[list, list]
         at = lambda own: call.afresh(replaced(leaves, own))
         return *jax.linearize(at, start := {i: leaves[i] for i in moving}), start
 
-    forward, linear = trace_linearised(linearise, list(leaves))
+    with full_precision():
+        forward, linear = trace_linearised(linearise, list(leaves))
     inputs, kept = [*forward.closed_over, *leaves], len(linear.jaxpr.invars) - len(moving)
     shared = (False,) * len(forward.closed_over) + call.shared
     first = _Call(forward.jaxpr, call.room, shared, gives_residuals=True)
@@ -199,16 +208,22 @@ def _transpose(call: _Call, cotangents: Sequence, leaves: Sequence) -> list:
     used = {i: c for i, c in enumerate(cotangents) if not isinstance(c, ad.Zero)}
     if not used:
         return [None] * len(leaves)
+    run = call._replace(jaxpr=rewritten(call.jaxpr, _transposable)).run
 
     def transposed(operands: list) -> list:
         fixed = replaced(leaves, dict(zip(known, operands, strict=False)))
-        linear = lambda own: [r for i, r in enumerate(call.run(replaced(fixed, own))) if i in used]
+        linear = lambda own: [r for i, r in enumerate(run(replaced(fixed, own))) if i in used]
         return list(jax.linear_transpose(linear, unknown)(operands[len(known) :])[0].values())
 
     operands = [*(leaves[i] for i in known), *used.values()]
     shared = (*(call.shared[i] for i in known), *[True] * len(used))
-    results = _bind(transposed, operands, call._replace(shared=shared))
+    results = _bind(transposed, operands, call._replace(shared=shared), blocked)
     return replaced([None] * len(leaves), dict(zip(unknown, results, strict=True)))
+
+
+def _transposable(equation: JaxprEqn) -> Callable | None:
+    """`vmap` gives the branches that are not taken a `stop_gradient`, even in a linear program."""
+    return _stopped.bind if equation.primitive.name == "stop_gradient" else None
 
 
 def _prune(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:
@@ -231,12 +246,25 @@ def _run(*leaves: Any, **call: Any) -> list:
     return _Call(**call).run(leaves)
 
 
+def _run_on_cpu(*leaves: Any, jaxpr: Jaxpr, **_: Any) -> list:
+    return jax.core.eval_jaxpr(rewritten(jaxpr, one_by_one), [], *leaves)
+
+
 _primitive = Primitive("in_groups")
 _primitive.multiple_results = True
 _primitive.def_impl(_run)
 _primitive.def_abstract_eval(lambda *_, jaxpr, **__: [v.aval for v in jaxpr.outvars])
 mlir.register_lowering(_primitive, mlir.lower_fun(_run))
+mlir.register_lowering(_primitive, mlir.lower_fun(_run_on_cpu), platform="cpu")
 batching.fancy_primitive_batchers[_primitive] = lambda _, *a, **call: _batch(_Call(**call), *a)
 ad.primitive_jvps[_primitive] = lambda *a, **call: _jvp(_Call(**call), *a)
 ad.primitive_transposes[_primitive] = lambda c, *a, **call: _transpose(_Call(**call), c, a)
 partial_eval.dce_rules[_primitive] = _prune
+
+_stopped = Primitive("stop_gradient")  # JAX's own has no transpose
+_stopped.def_impl(lambda x: x)
+_stopped.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_stopped, lambda _, x: [x])
+batching.defvectorized(_stopped)
+ad.defjvp(_stopped, None)
+ad.primitive_transposes[_stopped] = lambda *_: [None]

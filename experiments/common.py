@@ -6,9 +6,6 @@ import platform
 import time
 
 import jax
-import matplotlib
-
-matplotlib.use("agg")
 
 RESULTS = pathlib.Path("results")
 

@@ -10,10 +10,9 @@ from scipy import stats
 
 from experiments.common import header, machine, row
 from experiments.integrals import GROUPS
+from experiments.peers import FLOOR, runner
+from experiments.rivals import rmse
 from jaxmc.adaptive.methods import SURROGATE, as_names
-
-from .peers import FLOOR, runner
-from .rivals import rmse
 
 VERB = importlib.import_module("jaxmc.adaptive.auto_integrate")
 

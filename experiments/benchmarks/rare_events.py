@@ -18,8 +18,7 @@ import numpy as np
 import jaxmc
 from experiments.common import header, machine, row
 from experiments.integrals.limit_states import LIMIT_STATES
-
-from .rivals import rmse
+from experiments.rivals import rmse
 
 N = 2**17
 BLOCK = 10  # OpenTURNS is far less accurate with a whole level in one block

@@ -16,8 +16,7 @@ from scipy import stats
 import jaxmc
 from experiments.common import header, machine, row
 from experiments.integrals import GROUPS, KINDS, PROBLEMS
-
-from .rivals import N, load, rmse, run_vegas
+from experiments.rivals import N, load, rmse, run_vegas
 
 FLOOR = 1e-12  # a smaller error counts as this in a gain
 

@@ -4,11 +4,11 @@ Outside a transformation an estimator is Python and NumPy that calls a few compi
 one, the same code is traced whole, and its kernels are part of it.
 """
 
-import collections
 import contextlib
 import contextvars
 import dataclasses
 import enum
+import functools
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -25,9 +25,10 @@ from .traced import Result, captured, copied, trace
 
 # The only option that jaxmc passes. It decides which thread runs an operation, and not its code.
 _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_wrappers: dict[tuple, Any] = {}
+_MOST_STRUCTURES = 32
+_wrappers: dict[tuple, tuple[Callable, list[weakref.ref]]] = {}
 _snapshots: contextvars.ContextVar[dict] = contextvars.ContextVar("snapshots")
-_failures: collections.deque[BaseException] = collections.deque(maxlen=4)
+_failures: dict[object, list[BaseException]] = {}  # for each call that is under way
 
 
 class Uncompiled(enum.Enum):
@@ -92,19 +93,22 @@ def runs_on_cpu(mesh: Mesh | None) -> bool:
 
 def note_failure(error: BaseException) -> None:
     """Keep an exception that is raised in a callback, of which XLA passes on only the text."""
-    _failures.append(error)
+    for failures in list(_failures.values()):
+        failures.append(error)
 
 
 @contextlib.contextmanager
 def failures_as_themselves() -> Iterator[None]:
+    _failures[call := object()] = []
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        for failure in reversed(_failures):
+        for failure in reversed(_failures[call]):
             if type(failure).__name__ in str(error) and str(failure) in str(error):
-                _failures.clear()
                 raise failure from failure.__cause__
         raise
+    finally:
+        del _failures[call]
 
 
 def compiled(
@@ -197,17 +201,22 @@ def _wrapper(call: _Call, one_core: bool, inline: bool) -> Any:
     """A `jit` that is dropped with any function among the inputs.
 
     JAX keeps the programs, and they hold what those functions close over: large data, or tracers.
+    What a tree's structure holds, such as a trace or a static field, cannot be held weakly. So only
+    the latest few structures are kept.
     """
     code = tuple(leaf for leaf in call.leaves if type(leaf) is weakref.ref)
-    if (wrapper := _wrappers.get(key := (call.function, code, one_core, inline))) is None:
-        program = lambda call, arrays: call(arrays)
-        program.__name__ = call.function.__name__.strip("_")
-        options = _ONE_CORE if one_core else None
-        wrapper = jax.jit(program, static_argnums=0, inline=inline, compiler_options=options)
-        _wrappers[key] = wrapper
-        for reference in code:
-            weakref.finalize(reference(), _wrappers.pop, key, None)
-    return wrapper
+    if (entry := _wrappers.get(key := (call.function, code, one_core, inline))) is None:
+        new = functools.partial(_new_jit, call.function.__name__.strip("_"), one_core, inline)
+        drop = functools.partial(_wrappers.pop, key)
+        watchers = [weakref.ref(reference(), drop) for reference in code]
+        entry = _wrappers[key] = functools.lru_cache(_MOST_STRUCTURES)(new), watchers
+    return entry[0](call.structure)
+
+
+def _new_jit(name: str, one_core: bool, inline: bool, _structure: Any) -> Any:
+    program = lambda call, arrays: call(arrays)
+    program.__name__, options = name, _ONE_CORE if one_core else None
+    return jax.jit(program, static_argnums=0, inline=inline, compiler_options=options)
 
 
 def _snapshot(call: _Call, arrays: list) -> tuple[Callable, _Static]:

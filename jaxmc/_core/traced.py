@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from .arrays import eager, to_device, varied
 from .fingerprint import fingerprint
 from .numerics import frozen, full_precision
+from .reading import calls_black_box
 
 Result = TypeVar("Result")
 
@@ -96,7 +97,10 @@ def captured(function: Callable, *inputs: PyTree, differentiable: bool) -> Calla
         traced, _ = trace(lambda inputs: function(*inputs), inputs)
     jaxpr = traced.jaxpr
     marks = fingerprint(jaxpr.eqns, jaxpr.invars, jaxpr.outvars, rules=differentiable)
-    return eqx.Partial(_Program(jaxpr, traced.structure, marks), copied(traced.closed_over))
+    program: Callable = _Program(jaxpr, traced.structure, marks)
+    if calls_black_box(jaxpr):  # it equals no other, and as a function its programs go with it
+        program = lambda *inputs, run=program: run(*inputs)
+    return eqx.Partial(program, copied(traced.closed_over))
 
 
 def copied(constants: PyTree) -> PyTree:

@@ -15,10 +15,11 @@ from .._core import reading
 from .._core.arrays import is_traced
 from .._core.checks import is_typed_key
 from .._core.compile import note_failure
-from .._core.leaves import Same, is_mutable
+from .._core.leaves import is_mutable
 from .._core.numerics import real, real_dtype
 from .._core.packing import Packing
 from .host_function import Bits, Form, HostFunction
+from .loans import Kept, for_callback
 
 _NO_GRADIENT = (
     "A `black_box` has no gradient in its arguments, or in its point, which moves with a domain's "
@@ -42,32 +43,33 @@ def black_box(fn: Callable, vectorized: bool = False, *, like: PyTree = None) ->
     if not callable(fn):
         raise TypeError(f"`fn` must be a function, but got {fn!r}.")
     form = Form.of(0.0 if like is None else like)
-    return BlackBox(HostFunction.of(fn, bool(vectorized), form), knows_form=like is not None)
+    return BlackBox(HostFunction(Kept.of(fn), bool(vectorized), form), knows_form=like is not None)
 
 
 class BlackBox(eqx.Module):
     """What `black_box` returns."""
 
-    host: HostFunction = eqx.field(static=True)
+    host: HostFunction
     knows_form: bool = eqx.field(static=True)
 
     def __call__(self, x: Array, *args: Any) -> PyTree:
         keys, args = _parted(args)
         if not is_traced((x, keys, args)):
             return self._at_point(x, keys, args)
-        x, (arrays, rest) = real(x), eqx.partition(args, eqx.is_array)
-        on_host = functools.partial(_called_back, self.host.with_errstate(), x.ndim, rest)
+        x, form = real(x), self.host.form
+        arrays, rest = eqx.partition(for_callback((self.host.with_errstate(), args)), eqx.is_array)
+        on_host = functools.partial(_called_back, form, x.ndim, rest)
 
         @jax.custom_jvp
         def call(*inputs: Any) -> list[Array]:
-            return _exact_callback(on_host, self.host.form.types(), inputs)
+            return _exact_callback(on_host, form.types(), inputs)
 
         @call.defjvp
         def refuse(primals: tuple, tangents: tuple) -> tuple:
             raise TypeError(_NO_GRADIENT)
 
         reading.mark(x, reading.BLACK_BOX)
-        return self.host.form.tree.unflatten(call(x, keys, arrays))
+        return form.tree.unflatten(call(x, keys, arrays))
 
     def _at_point(self, x: Array, keys: tuple, args: tuple) -> PyTree:
         x, keys = jax.tree.map(lambda one: np.asarray(one)[None], (np.asarray(x), keys))
@@ -103,7 +105,7 @@ def in_full(args: tuple) -> tuple:
         )
     )
     # The function reads an object anew on each call, so one program serves whatever it holds.
-    wrapped = lambda leaf: Same(leaf) if is_mutable(leaf) else leaf
+    wrapped = lambda leaf: Kept.of(leaf) if is_mutable(leaf) or callable(leaf) else leaf
     return jax.tree.map(lambda leaf: Bits.of(leaf) if is_wide(leaf) else wrapped(leaf), args)
 
 
@@ -119,23 +121,23 @@ def _exact_callback(function: Callable, types: list, inputs: tuple) -> list[Arra
     numbers. So those of 64 bits cross as pairs of words."""
     is_wide = lambda array: array.dtype.kind in "iuf" and array.dtype.itemsize == 8
     as_words = lambda a: lax.bitcast_convert_type(a, np.uint32) if is_wide(a) else a
-    likes, is_x64 = jax.tree.map(jax.typeof, inputs), real_dtype() == np.float64
+    leaves, structure = jax.tree.flatten(inputs)
+    likes, is_x64 = list(map(jax.typeof, leaves)), real_dtype() == np.float64
 
-    def on_words(inputs: tuple) -> list[np.ndarray]:
+    def on_words(words: list) -> list[np.ndarray]:
         joined = lambda a, like: np.array(a).view(like.dtype)[..., 0] if is_wide(like) else a
         with jax.enable_x64(is_x64):
-            results = function(*jax.tree.map(joined, inputs, likes))
+            results = function(*jax.tree.unflatten(structure, map(joined, words, likes)))
         return [a[..., None].view(np.uint32) if is_wide(a) else a for a in results]
 
-    sent = jax.tree.map(as_words, inputs)
     wanted = [jax.eval_shape(as_words, like) for like in types]
-    pairs = zip(
-        jax.pure_callback(on_words, wanted, sent, vmap_method="expand_dims"), types, strict=True
-    )
+    # JAX's caches would keep any structure that it is given, and a callback outside a `jit`.
+    call = lambda sent: jax.pure_callback(on_words, wanted, sent, vmap_method="expand_dims")
+    pairs = zip(jax.jit(call, inline=True)(list(map(as_words, leaves))), types, strict=True)
     return [lax.bitcast_convert_type(a, like.dtype) if is_wide(like) else a for a, like in pairs]
 
 
-def _called_back(host: HostFunction, rank: int, rest: tuple, *inputs: Any) -> list[np.ndarray]:
+def _called_back(form: Form, rank: int, rest: tuple, *inputs: Any) -> list[np.ndarray]:
     """Each `vmap` has put an axis before every input, of length 1 where the input is the same.
 
     The function is called once for each value of its arguments.
@@ -146,14 +148,14 @@ def _called_back(host: HostFunction, rank: int, rest: tuple, *inputs: Any) -> li
         (1,) * outer, *(leaf.shape[:outer] for leaf in jax.tree.leaves(tree))
     )
     batch, apart = lead(inputs), lead(arrays)
-    outputs = [np.empty((*batch, *like.shape), like.dtype) for like in host.form.types()]
+    outputs = [np.empty((*batch, *like.shape), like.dtype) for like in form.types()]
     for index in np.ndindex(apart):
         part = tuple(i if n > 1 else np.s_[:] for i, n in zip(index, apart, strict=True))
         rows = lambda a, part=part: np.broadcast_to(a, batch + a.shape[outer:])[part].reshape(
             -1, *a.shape[outer:]
         )
         pick = lambda a, index=index: np.broadcast_to(a, apart + a.shape[outer:])[index]
-        args = eqx.combine(jax.tree.map(pick, arrays), rest)
+        host, args = eqx.combine(jax.tree.map(pick, arrays), rest)
         try:
             values = host.at_rows(rows(x), tuple(map(rows, keys)), args)
         except BaseException as error:  # Ctrl-C too

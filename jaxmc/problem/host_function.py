@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree, UInt32
 from .._core.leaves import Same
 from .._core.packing import Packing
 from ..distributions.base import named
+from .loans import Kept, Lent, is_held
 
 
 class Form(NamedTuple):
@@ -74,25 +75,17 @@ class ErrorState:
             return function(*args)
 
 
-@dataclasses.dataclass(frozen=True)
-class HostFunction:
-    """Equal for one function whatever its state, since it is called anew on every run.
+class HostFunction(eqx.Module):
+    """A function that is called anew on every run, and so is read in its present state.
 
     `keys` is empty, or holds one array with a row for each point.
     """
 
-    fn: Callable = dataclasses.field(compare=False)
-    identity: tuple
-    vectorized: bool
-    form: Form
+    fn: Kept | Lent
+    vectorized: bool = eqx.field(static=True)
+    form: Form = eqx.field(static=True)
     errstate: ErrorState | None = None
-    packing: Packing | None = None  # of a point
-
-    @staticmethod
-    def of(fn: Callable, vectorized: bool, form: Form) -> "HostFunction":
-        # Each `owner.method` is a new object.
-        identity = id(getattr(fn, "__self__", fn)), id(getattr(fn, "__func__", fn))
-        return HostFunction(fn, identity, vectorized, form)
+    packing: Packing | None = eqx.field(static=True, default=None)  # of a point
 
     def with_errstate(self) -> "HostFunction":
         """To be called as NumPy is set now, unless that was settled before."""
@@ -123,13 +116,13 @@ class HostFunction:
 
     def call(self, x: np.ndarray, keys: tuple, args: tuple) -> PyTree:
         """The user's results, with a row for each point."""
-        args = jax.tree.map(_widened, args, is_leaf=lambda node: isinstance(node, Bits | Same))
-        return (self.errstate or ErrorState.now())(self._call, x, keys, args)
+        is_whole = lambda node: isinstance(node, Bits) or is_held(node)
+        fn, args = jax.tree.map(_widened, (self.fn, args), is_leaf=is_whole)
+        return (self.errstate or ErrorState.now())(self._call, fn, x, keys, args)
 
-    def _call(self, x: np.ndarray, keys: tuple, args: tuple) -> PyTree:
-        call = lambda x, rows: self.fn(
-            named(self.packing, x[rows]), *(key[rows] for key in keys), *args
-        )
+    def _call(self, fn: Callable, x: np.ndarray, keys: tuple, args: tuple) -> PyTree:
+        packing = self.packing
+        call = lambda x, rows: fn(named(packing, x[rows]), *(key[rows] for key in keys), *args)
         points = np.array(x, np.float64, order="C")  # a copy, which the user's code may change
         if not self.vectorized:
             results = [_noting_point(call, points, row, x) for row in range(len(x))]
@@ -155,8 +148,8 @@ def _widened(leaf: Any) -> Any:
     """An array as NumPy's, in double precision, and as a scalar if it has no axes."""
     if isinstance(leaf, Bits):
         return leaf.value()
-    if isinstance(leaf, Same):
-        return leaf.thing
+    if is_held(leaf):
+        return leaf.get()
     if not eqx.is_array(leaf):
         return leaf
     leaf = np.asarray(leaf)

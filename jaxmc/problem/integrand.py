@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._core import reading
-from .._core.arrays import in_jax, is_traced, to_device, to_host
+from .._core.arrays import eager, in_jax, is_traced, to_device, to_host
 from .._core.checks import warn
 from .._core.compile import kernel, memoised
 from .._core.continuity import may_jump
@@ -31,6 +31,7 @@ from ..domains import Box
 from .arguments import as_arrays, call, jaxpr_of, snapshot
 from .black_box import BlackBox, in_full
 from .host_function import ErrorState
+from .loans import lent
 
 _STEP = (
     "`{name}` is a step function of what is being differentiated, so sampling would give a wrong "
@@ -132,6 +133,7 @@ class Integrand(NamedTuple):
         with _explained(name, function, args, shape, keyed, packing):
             if not is_black_box:
                 function, args = snapshot(to_device(function), args, shape)
+            function, args = lent((function, args), by_number=is_black_box and eager())
             output = memoised(_describe, name, function, args, shape, keyed)
         if isinstance(function, BlackBox):
             function = function.with_errstate()

@@ -78,6 +78,13 @@ def key_words(x: Float[Array, "*point n"]) -> UInt32[Array, "2 n"]:
     return xp.stack(threefry((first, first[::-1]), (np.arange(len(first), dtype=np.uint32), first)))
 
 
+def mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """MurmurHash3's finaliser, for where a cheap hash will do."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
 def word_dtype() -> np.dtype:
     """The unsigned integer as wide as a float."""
     return np.dtype(f"uint{np.finfo(real_dtype()).bits}")

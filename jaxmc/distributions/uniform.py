@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import in_jax
 from .._core.checks import require
-from ..domains import AbstractDomain, Box
+from ..domains import AbstractDomain, Ball, Box
 from ..domains.region import require_known_measure
 from .base import AbstractDistribution, AbstractSeparable, Traits, as_columns, over_points
 from .fitting import Points, Weights
@@ -112,3 +112,5 @@ class Uniform(AbstractOnDomain):
         require_known_measure("domain", self.domain)
         if isinstance(self.domain, Box):
             require_box(self.domain, finite=True)
+        if isinstance(self.domain, Ball):
+            require(self.domain.radius, lambda r: r > 0, "A distribution needs a positive `radius`")

@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import is_traced, matching, special, to_device, to_host
 from .._core.checks import as_real
-from .._core.compile import kernel
+from .._core.compile import compiled, kernel
 from .._core.continuity import may_jump
+from .._core.identities import identical
 from .._core.normal import normal_tails
 from .._core.numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of
 from .._core.traced import UNTRACEABLE, captured
@@ -63,18 +64,17 @@ class Region(AbstractDomain):
     def shape(self) -> tuple[int, ...]:
         return self._box.shape
 
-    def _box_at(self, x: Point) -> Box:
+    def _limits_at(self, *x: Array) -> list[tuple]:
         """The limits on each axis, given the point's earlier coordinates."""
-        fixed, coordinates = (self._box.lower, self._box.upper), list(x)
-        ends = [
-            jnp.stack(
-                [
-                    fixed[side][axis] if pair[side] is None else pair[side](*coordinates[:axis])  # type: ignore[misc]
-                    for axis, pair in enumerate(self._functions)
-                ]
-            )
-            for side in (0, 1)
+        fixed = self._box.lower, self._box.upper
+        end = lambda axis, side, f: fixed[side][axis] if f is None else f(*x[:axis])
+        return [
+            (end(axis, 0, lower), end(axis, 1, upper))
+            for axis, (lower, upper) in enumerate(self._functions)
         ]
+
+    def _box_at(self, x: Point) -> Box:
+        ends = [jnp.stack(side) for side in zip(*self._limits_at(*x), strict=True)]
         return eqx.tree_at(lambda box: [box.lower, box.upper], self._box, ends)
 
     def _settle(self, place: Callable[[Box], Point], start: Point) -> Point:
@@ -140,10 +140,9 @@ class Region(AbstractDomain):
             return x
         return with_derivative_of(x, self._settle(lambda box: box.carry(x), x))
 
-    def is_empty(self) -> Bool[Array, ""]:
-        """Whether two fixed limits are equal."""
-        is_fixed = np.array([not any(pair) for pair in self._functions])
-        return (is_fixed & (self._box.lower == self._box.upper)).any()
+    def empty_axes(self) -> Bool[Array, " dim"]:
+        """Which pairs of limits are known to be equal, whatever the earlier coordinates."""
+        return to_host(compiled(_empty_axes, frozen(self)))
 
     def stretch_at(self, x: Point) -> Float[Array, ""]:
         box = self._slice_at(x)
@@ -174,6 +173,10 @@ def _closed(box: Box, where: Bool[Array, " #dim"]) -> Box:
     """With an empty interval in place of any there that has a NaN."""
     ends = [jnp.where(_is_nan(box) & where, 0.0, end) for end in (box.lower, box.upper)]
     return eqx.tree_at(lambda box: [box.lower, box.upper], box, ends)
+
+
+def _empty_axes(region: Region) -> Bool[Array, " dim"]:
+    return identical(region._limits_at, *region.shape)
 
 
 def _grain(region: Region) -> tuple[Array, Array]:

@@ -4,10 +4,11 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import to_device, xp
-from .._core.checks import as_count, as_positive, as_real, common_shape
+from .._core.checks import as_count, as_real, common_shape, require
 from .._core.numerics import Scaled, divide, epsilon, frozen, open_unit, real, with_derivative_of
 from .base import AbstractDomain
 from .simplex import break_stick, join_stick
@@ -113,7 +114,7 @@ class Ball(AbstractDomain):
 
     Args:
         dim: The number of axes.
-        radius: A positive scalar.
+        radius: A scalar. At zero every integral is zero.
         center: One value for all axes, or one for each.
     """
 
@@ -121,7 +122,10 @@ class Ball(AbstractDomain):
     center: Float[Array, " dim"]
 
     def __init__(self, dim: int, radius: ArrayLike = 1, center: ArrayLike | list = 0):
-        self.radius = to_device(as_positive("radius", radius))
+        radius = as_real("radius", radius)
+        require(radius, lambda r: r >= 0, "`radius` must not be negative")
+        # A traced value cannot raise; NaN makes the estimate's status report it.
+        self.radius = to_device(xp.where(radius >= 0, radius, np.nan))
         if self.radius.ndim:
             raise ValueError(f"`radius` must be a scalar, but has shape {self.radius.shape}.")
         center = as_real("center", center)
@@ -132,35 +136,40 @@ class Ball(AbstractDomain):
     def shape(self) -> tuple[int, ...]:
         return self.center.shape
 
+    @property
+    def _unit(self) -> Float[Array, ""]:
+        """The radius, or 1 where that is zero."""
+        return xp.where(self.radius == 0, real(1.0), self.radius)
+
     def map(self, u: Float[Array, " dim"]) -> Float[Array, " dim"]:
         unit = 2 * u - 1 if len(u) == 1 else u[0] ** (1 / len(u)) * direction(u[1:], len(u))
         return self.center + self.radius * unit
 
     def unmap(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        unit = (x - self.center) / self.radius
+        unit = (x - self.center) / self._unit
         if len(x) == 1:
             return open_unit((unit + 1) / 2)
         enclosed = (unit * unit).sum(keepdims=True) ** (len(x) / 2)
         return open_unit(jnp.concatenate([enclosed, undo_direction(unit)]))
 
     def contains(self, x: Float[Array, " dim"]) -> Bool[Array, ""]:
-        unit = (x - self.center) / self.radius
-        rounding = epsilon() * (8 + jnp.abs(self.center).max() / self.radius)
-        return (unit * unit).sum() <= 1 + rounding
+        unit = (x - self.center) / self._unit
+        rounding = epsilon() * (8 + jnp.abs(self.center).max() / self._unit)
+        return (unit * unit).sum() <= (1 + rounding) * xp.sign(self.radius)
 
     def well_inside(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
         reach = self.radius - 4 * epsilon() * (self.radius + jnp.linalg.norm(self.center))
-        share = reach / jnp.linalg.norm(x - self.center)
+        share = jnp.maximum(reach, 0) / jnp.linalg.norm(x - self.center)
         return jnp.where(share < 1, self.center + share * (x - self.center), x)
 
     def scale(self) -> Scaled:
         (dim,) = self.shape
-        return Scaled.product(xp.broadcast_to(self.radius, (dim,)), _log_area(dim) - math.log(dim))
+        return Scaled.product(xp.broadcast_to(self._unit, (dim,)), _log_area(dim) - math.log(dim))
 
     def carry(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        unit = frozen((x - self.center) / self.radius)
+        unit = frozen((x - self.center) / self._unit)
         return with_derivative_of(x, x + self.center + self.radius * unit)
 
     def stretch(self) -> Float[Array, ""]:
-        ratio = self.radius / frozen(self.radius)
-        return with_derivative_of(real(1.0), ratio) ** self.shape[0]
+        ratio = self.radius / frozen(self._unit)
+        return with_derivative_of(real(frozen(self.radius) != 0), ratio) ** self.shape[0]

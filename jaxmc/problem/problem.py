@@ -184,7 +184,7 @@ class Problem(NamedTuple):
     def orientation(self) -> Float[Array, ""]:
         """1, -1 for reversed bounds, or 0 for an empty domain."""
         if isinstance(self.over, Region):
-            return real(~to_host(self.over).is_empty())
+            return real(~self.over.empty_axes().any())
         return frozen(self.stretch())
 
     def grain(self) -> tuple[Float[Array, ""], Float[Array, ""]]:

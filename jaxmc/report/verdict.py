@@ -27,13 +27,15 @@ def judged(
 ) -> Summary:
     """`harmful` says whether the tally's offenders are."""
     orientation, moments = problem.orientation(), tally.moments
-    harmful = harmful & (orientation != 0)
-    faults = summary.faults | Fault.non_finite.when(harmful)
+    faults, counts = summary.faults, orientation != 0
     if isinstance(region := problem.over, Region):
         find = lambda: to_host(kernel(Region.nan_limits, frozen(region), summary.offender))
         broken = cond(harmful, find, lambda: np.zeros(region.shape, bool))
+        broken &= xp.cumsum(empty := region.empty_axes()) <= empty.astype(int)  # or never reached
         summary = summary._replace(offender=xp.where(broken, np.nan, summary.offender))
-        faults = faults | Fault.nan_limit.when(broken.any())
+        faults, counts = faults | Fault.nan_limit.when(broken.any()), counts | broken.any()
+    harmful = harmful & counts
+    faults = faults | Fault.non_finite.when(harmful)
     if not problem.covered:
         log_norm = real(0)
         if problem.normalised:

@@ -5,7 +5,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from .._core.checks import as_count
 from .._core.numerics import open_unit, real
-from .._core.threefry import replicated, seed, substream, threefry, uniforms
+from .._core.threefry import mix, replicated, seed, substream, threefry, uniforms
 from .base import AbstractSampler, AbstractStream, Layout, Stream, whole_laps
 
 _ROUNDS = 3
@@ -50,13 +50,6 @@ class _Hypercubes(AbstractStream):
         return open_unit((real(cell.astype(jnp.int32)) + jitter) / real(cells))
 
 
-def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
-    """MurmurHash3's finaliser."""
-    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
-    return x ^ (x >> 16)
-
-
 def shuffle(index: Array, size: Array, bits: Array, keys: Array, shifts: Array) -> Array:
     """A keyed permutation of range(size) that needs no table.
 
@@ -67,8 +60,8 @@ def shuffle(index: Array, size: Array, bits: Array, keys: Array, shifts: Array) 
     rows, last_column = size >> bits, (np.uint32(1) << bits) - 1
     for key, shift in zip(keys, shifts, strict=True):
         row = index >> bits
-        column = (index ^ _mix(row + key)) & last_column
-        moved = row + ((_mix(column + shift) >> 16) * rows >> 16)
+        column = (index ^ mix(row + key)) & last_column
+        moved = row + ((mix(column + shift) >> 16) * rows >> 16)
         moved = jnp.where(moved < rows, moved, moved - rows)
         index = jnp.where(row < rows, moved << bits | column, index) + shift % size
         index = jnp.where(index < size, index, index - size)

@@ -17,6 +17,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .arrays import is_traced, to_host, xp
 from .numerics import real_dtype
 
+# The limits of size, which docs/methods.md lists.
+MOST_EVALUATIONS = 2**50
+MOST_HELD = 2**36  # numbers that one array or chunk holds: 256 GiB in float32
+MOST_AXES = 2**24
+MOST_REPLICATES = 2**20
+
 
 class EstimateWarning(UserWarning):
     """Emitted outside JAX transformations when a result's `ok` is false, and for a few pitfalls
@@ -63,6 +69,7 @@ def as_real(name: str, value: Any, *, infinite: bool = False) -> Float[Array, ".
         raise TypeError(f"`{name}` must be a number or a rectangular array.") from error
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"`{name}` must be a real number or an array of them, but got {value!r}.")
+    require_size(name, array.size)
     with np.errstate(over="ignore"):
         array = array.astype(real_dtype())
     require(array, lambda v: ~np.isnan(v), f"`{name}` must not be NaN")
@@ -78,7 +85,7 @@ def as_positive(name: str, value: Any) -> Float[Array, "..."]:
     return xp.where(array > 0, array, np.nan)
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: Any, least: int = 1, most: int = MOST_EVALUATIONS) -> int:
     """A whole number that is known at trace time. `1e6` counts as whole."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
@@ -89,9 +96,27 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"`{name}` must be a whole number, but got {value!r}.")
-    if not math.isfinite(value) or value != math.floor(value) or value < least:
+    if not least <= value < math.inf or value != math.floor(value):
         raise ValueError(f"`{name}` must be a whole number, at least {least}, but got {value}.")
-    return int(value)  # type: ignore[call-overload]
+    if (count := int(value)) > most:  # type: ignore[call-overload]
+        raise ValueError(f"`{name}` is {_spelt(count)}, and the limit is {_spelt(most)}.")
+    return count
+
+
+def require_size(
+    name: str, size: int, unit: str = "numbers in memory", most: int = MOST_HELD
+) -> None:
+    """Refuse, before anything is allocated, what would need too many of something."""
+    if size > most:
+        raise ValueError(
+            f"`{name}` would need {_spelt(size)} {unit}, and the limit is {_spelt(most)}."
+        )
+
+
+def _spelt(count: int) -> str:
+    if count & (count - 1) == 0:
+        return f"2^{count.bit_length() - 1}"
+    return f"{count:,}" if count < 10**20 else f"about 10^{math.log10(count):.0f}"
 
 
 def of_rank(array: Array, shape: tuple[int, ...]) -> Array:
@@ -126,6 +151,7 @@ def broadcast_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise ValueError(f"The parameters must broadcast to one shape, but {found}.") from None
     if 0 in shape:
         raise ValueError(f"The parameters must not be empty, but {found}.")
+    require_size("` with `".join(shapes), math.prod(shape))
     return shape
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core.arrays import eager, to_device, xp
-from .._core.checks import as_key
+from .._core.checks import as_count, as_key, require_size
 from .._core.compile import orchestrate
 from .._core.numerics import frozen, log_abs
 from .._core.traced import as_constant
@@ -64,6 +64,7 @@ def weighted_sample(
     problem = suited(pose(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
     if problem.outputs != 1 or problem.f.output.packing.shapes not in (((),), ((1,),)):
         raise ValueError("`f` must return one real number for `weighted_sample`.")
+    require_size("n", as_count("n", n) * (problem.dim + 2))
     inputs = (
         in_numpy_if_able(problem, sampler),
         sampler,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import is_traced, xp
-from .._core.checks import as_count, as_key
+from .._core.checks import as_count, as_key, require_size
 from .._core.compile import compiled, kernel, memoised
 from .._core.continuity import may_jump
 from .._core.normal import normal_cdf, normal_quantile, normal_tails
@@ -104,6 +104,7 @@ class AbstractDistribution(eqx.Module):
         """
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         shape = tuple(as_count("shape", size, least=0) for size in sizes)
+        require_size("shape", math.prod(filter(None, shape + self.shape)))
         require_sampler(sampler)
         if not isinstance(sampler, IID):
             require_map(self)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import is_traced
-from .._core.checks import as_count
+from .._core.checks import as_count, require_size
 from .._core.numerics import frozen, zeros_with_derivative_of
 from ..domains import AbstractDomain
 from .base import (
@@ -20,6 +20,8 @@ from .base import (
 from .fitting import Points, Weights
 from .reweighted import AbstractReweighted, base_of
 from .spline import Spline
+
+_MOST_BINS = 2**17  # a fit holds a square matrix of this side
 
 
 class Vegas(AbstractReweighted):
@@ -37,7 +39,8 @@ class Vegas(AbstractReweighted):
     def __init__(self, over: AbstractDomain | AbstractDistribution, bins: int = 64):
         self.base = base_of(over)
         require_map(self.base)
-        bins = as_count("bins", bins)
+        bins = as_count("bins", bins, most=_MOST_BINS)
+        require_size("bins", bins * uniform_dim(self.base))
         self.spline = Spline.identity(uniform_dim(self.base), bins + bins % 2)
 
     @property

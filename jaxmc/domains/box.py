@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import on_host, special, to_device, to_host, xp
-from .._core.checks import as_count, as_real, common_shape, known
+from .._core.checks import MOST_AXES, as_count, as_real, common_shape, known
 from .._core.normal import normal_score, normal_tails
 from .._core.numerics import (
     Scaled,
@@ -61,7 +61,7 @@ class Box(AbstractDomain):
                 "A `Box` has fixed bounds. For limits that are functions, use `Region`."
             )
         ends = as_real("lower", lower, infinite=True), as_real("upper", upper, infinite=True)
-        axes = {} if dim is None else {"dim": (as_count("dim", dim),)}
+        axes = {} if dim is None else {"dim": (as_count("dim", dim, most=MOST_AXES),)}
         shape = common_shape(lower=ends[0].shape, upper=ends[1].shape, **axes)
         bounds = [xp.broadcast_to(end, shape) for end in ends]
         self.bounded = known(bounds) is not None and bool(np.isfinite(bounds).all())

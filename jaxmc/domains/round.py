@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import to_device, xp
-from .._core.checks import as_count, as_real, common_shape, require
+from .._core.checks import MOST_AXES, as_count, as_real, common_shape, require
 from .._core.numerics import Scaled, divide, epsilon, frozen, open_unit, real, with_derivative_of
 from .base import AbstractDomain
 from .simplex import break_stick, join_stick
@@ -61,7 +61,7 @@ class Sphere(AbstractDomain):
     dim: int = eqx.field(static=True)
 
     def __init__(self, dim: int):
-        self.dim = as_count("dim", dim)
+        self.dim = as_count("dim", dim, most=MOST_AXES)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -129,7 +129,7 @@ class Ball(AbstractDomain):
         if self.radius.ndim:
             raise ValueError(f"`radius` must be a scalar, but has shape {self.radius.shape}.")
         center = as_real("center", center)
-        shape = common_shape(center=center.shape, dim=(as_count("dim", dim),))
+        shape = common_shape(center=center.shape, dim=(as_count("dim", dim, most=MOST_AXES),))
         self.center = to_device(xp.broadcast_to(center, shape))
 
     @property

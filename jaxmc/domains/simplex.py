@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import as_count
+from .._core.checks import MOST_AXES, as_count
 from .._core.numerics import (
     Scaled,
     divide,
@@ -40,7 +40,7 @@ class Simplex(AbstractDomain):
     dim: int = eqx.field(static=True)
 
     def __init__(self, dim: int):
-        self.dim = as_count("dim", dim)
+        self.dim = as_count("dim", dim, most=MOST_AXES)
 
     @property
     def shape(self) -> tuple[int, ...]:

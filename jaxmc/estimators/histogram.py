@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core.arrays import xp
-from .._core.checks import as_key
+from .._core.checks import as_key, require_size
 from .._core.compile import orchestrate
 from .._core.numerics import epsilon, power_of_two
 from ..distributions import AbstractDistribution
@@ -91,6 +91,7 @@ def _summarised(
     options: Options,
 ) -> Summary:
     run = Run.of(problem, sampler, key, options)
+    require_size("bins", binning.size * problem.columns * run.schedule.layout.replicates, "sums")
     locate = Partial(Binning.locate, binning, problem._replace(proposal=None))
     run = run._replace(jobs=[job._replace(locate=locate, bins=binning.size) for job in run.jobs])
     spread = binning.spread(problem)

@@ -1,3 +1,4 @@
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.arrays import eager, to_device, to_host, while_loop, xp
-from .._core.checks import as_count, as_key, as_positive, require
+from .._core.checks import as_count, as_key, as_positive, require, require_size
 from .._core.compile import kernel, orchestrate
 from .._core.numerics import epsilon, log_abs, real, real_dtype, running_sum
 from .._core.threefry import Words, seed, uniforms
@@ -78,7 +79,8 @@ def rejection_sample(
         raise ValueError("`f` must return one real number for `rejection_sample`.")
     if isinstance(over, Box):
         require([over.lower, over.upper], np.isfinite, "A constant envelope needs a finite `over`")
-    n = as_count("n", n)
+    n = as_count("n", n, most=_MOST_DRAWS)
+    require_size("n", n * math.prod(base_of(over).shape))
     max_draws = max(1000 * n, 10**6) if max_draws is None else as_count("max_draws", max_draws)
     inputs = (density, over, as_positive("bound", bound), seed(as_key(key)))
     accepted, faults = orchestrate(as_constant, _rejection_sample, *inputs, n, max_draws)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._core import reading
 from .._core.arrays import eager, take
+from .._core.checks import require_size
 from .._core.numerics import frozen
 from .._core.threefry import seed
 from .._core.traced import Result, as_constant
@@ -77,6 +78,7 @@ class Run(NamedTuple):
             sampler, pilot = as_constant(allocate, sampler, problem, seed(key, 1), *sizes)
             n, spent = n - pilot, spent + pilot
         layout = _arrange(problem, sampler, n, block or n)
+        require_size("sampler", layout.lanes * (problem.dim + problem.columns))
         if block is not None and not on_cpu:  # a smaller chunk would be no quicker
             block = max(block, min(n // 16, options.chunk_size))
         jobs, schedule = make_jobs(problem, sampler, key, layout, options, block, by_replicate)
@@ -183,6 +185,8 @@ def require_feasible(problem: Problem, options: Options) -> None:
             f"outputs of shape {', '.join(map(str, problem.f.output.packing.shapes))}. At most "
             f"{_LARGEST_COVARIANCE} components fit: return fewer, or use `stderr` alone."
         )
+    chunk = min(options.chunk_size, options.n) * (problem.dim + problem.columns)
+    require_size("chunk_size", chunk)
     problem.require_shareable(options.devices.mesh)
 
 

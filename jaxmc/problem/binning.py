@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core.checks import as_real, require
+from .._core.checks import as_real, require, require_size
 from .._core.numerics import frozen, real
 from .._core.refusal import refuse_zero_derivative
 from .._core.tables import count_up_to
@@ -20,6 +20,7 @@ from .arguments import needs_more, require_args
 from .integrand import Integrand, require_function
 from .problem import Problem
 
+_MOST_BINS = 2**28
 _MOVING = (
     "What is being differentiated moves points from one bin to another, so sampling would give a "
     "wrong derivative. Differentiate in a parameter of `f` or of the distribution alone."
@@ -59,7 +60,8 @@ class Binning(NamedTuple):
                 f"`observable` must return one real number for each vector of edges, but returns "
                 f"{g.size} where `bins` has {len(edges)}."
             )
-        return Binning(g, edges)
+        require_size("bins", (binning := Binning(g, edges)).size, "bins", _MOST_BINS)
+        return binning
 
     @property
     def shape(self) -> tuple[int, ...]:

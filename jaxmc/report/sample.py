@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.arrays import eager, take, to_device, to_host, xp
-from .._core.checks import as_count, as_key, as_real, known, require, warn
+from .._core.checks import as_count, as_key, as_real, known, require, require_size, warn
 from .._core.compile import orchestrate
 from .._core.numerics import divide, real, running_sum
 from .._core.threefry import seed, uniforms
@@ -82,8 +82,10 @@ class WeightedSample(eqx.Module):
         It warns if `m` is far above the effective sample size. The weights must have one sign,
         or under a transformation the result is NaN.
         """
-        m = as_count("m", m)
+        m = as_count("m", m, most=2**32)  # draws are numbered in 32 bits
         self._require_single()
+        width = sum(leaf.size for leaf in jax.tree.leaves(self.points)) // len(self.signs)
+        require_size("m", m * width)
         self._require_one_sign(
             "Equally weighted points need weights of one sign, not all zero. For an `f` that "
             "changes sign, `unweighted` gives each event one."

@@ -12,6 +12,8 @@ from ..engine.moments import Moments
 from ..samplers import Layout
 from . import floors
 
+_MOST_COMPARED = 256  # replicates, each with every other
+
 
 class Spread(NamedTuple):
     variance: Float[Array, " outputs"]
@@ -63,6 +65,7 @@ def from_replicates(
             before = deviations(early / share)
             floor = floors.chance_agreement(observed, (before**2).sum(axis=1), share)
             variance = xp.maximum(
-                variance, floor * real(floors.on_few_levels(before)) if smooth else floor
+                variance,
+                floor * real(floors.on_few_levels(before[:, :_MOST_COMPARED])) if smooth else floor,
             )
     return Spread(variance, matmul(spread, spread.T) if covariance else None, real(count - 1))

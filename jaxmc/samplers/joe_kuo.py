@@ -6,6 +6,8 @@ import pathlib
 import numpy as np
 import scipy
 
+from .._core.checks import require_size
+
 BITS = 30
 MAX_DIM = 21201
 _TABLE = "stats/_sobol_direction_numbers.npz"
@@ -14,6 +16,7 @@ _TABLE = "stats/_sobol_direction_numbers.npz"
 @functools.lru_cache(maxsize=8)
 def direction_numbers(dim: int, bits: int = BITS) -> np.ndarray:
     """The first `bits` columns of each axis's generating matrix, as BITS-bit integers."""
+    require_size("over", dim, "axes of Sobol points for a search", MAX_DIM)
     try:
         return _from_table(dim)[:, :bits]
     except (OSError, KeyError):

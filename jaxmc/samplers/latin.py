@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from .._core.checks import as_count
+from .._core.checks import MOST_REPLICATES, as_count
 from .._core.numerics import open_unit, real
 from .._core.threefry import mix, replicated, seed, substream, threefry, uniforms
 from .base import AbstractSampler, AbstractStream, Layout, Stream, whole_laps
@@ -23,7 +23,7 @@ class LatinHypercube(AbstractSampler):
     replicates: int = eqx.field(static=True)
 
     def __init__(self, replicates: int = 16):
-        self.replicates = as_count("replicates", replicates, least=2)
+        self.replicates = as_count("replicates", replicates, 2, MOST_REPLICATES)
 
     def layout(self, n: int, dim: int, block: int) -> Layout:
         self._require_at_least(self.replicates, n, "Raise `n` or use fewer `replicates`.")

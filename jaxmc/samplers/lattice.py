@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .._core.arrays import take, xp
-from .._core.checks import as_count, known
+from .._core.checks import MOST_REPLICATES, as_count, known
 from .._core.threefry import Words, seed, threefry, to_unit, word_dtype
 from .base import AbstractSampler, AbstractStream, Layout, Stream, nets
 from .periodize import NAMES, fold, periodize
@@ -36,7 +36,7 @@ class Lattice(AbstractSampler):
     def __init__(self, replicates: int = 8, periodize: str | None = "tent"):
         if periodize not in NAMES:
             raise ValueError(f'`periodize` must be "tent", "sine" or None, but got {periodize!r}.')
-        self.replicates = as_count("replicates", replicates)
+        self.replicates = as_count("replicates", replicates, most=MOST_REPLICATES)
         self._map = NAMES.index(periodize)
 
     @property

@@ -37,6 +37,7 @@ def _holding(sampler: AbstractSampler, dim: int, n: int) -> Layout:
     """A layout of at least `n` points. A sampler may round its budget down."""
     budget = n
     while (layout := sampler.layout(budget, dim, budget)).n < n:
-        if (budget := budget + n - layout.n) > 4 * n:
+        # The next layout may be far off, where each replicate has a power of two of points.
+        if (budget := budget + max(n - layout.n, (budget - n) // 64)) > 4 * n:
             raise ValueError(f"This `sampler` cannot lay out {n} points.")
     return layout

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
 from .._core.arrays import in_jax, xp
-from .._core.checks import as_count
+from .._core.checks import MOST_REPLICATES, as_count
 from .._core.platform import may_run_on_cpu
 from .._core.threefry import Words, seed, threefry, to_unit, unfused, word_dtype
 from . import joe_kuo
@@ -31,7 +31,7 @@ class Sobol(AbstractSampler):
     replicates: int = eqx.field(static=True)
 
     def __init__(self, replicates: int = 8):
-        self.replicates = as_count("replicates", replicates)
+        self.replicates = as_count("replicates", replicates, most=MOST_REPLICATES)
 
     def layout(self, n: int, dim: int, block: int) -> Layout:
         self._require_at_least(self.replicates, n, "Raise `n` or use fewer `replicates`.")

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import put, to_host, xp
-from .._core.checks import as_count, known
+from .._core.checks import as_count, known, require_size
 from .._core.numerics import frozen, open_unit, real, rising_sum
 from .._core.tables import count_up_to, look_up
 from .._core.threefry import replicated, seed, substream, uniforms
@@ -17,7 +17,8 @@ from ..domains import Box
 from .base import AbstractSampler, AbstractStream, Layout, Stream, whole_laps
 
 _MOST_PAIRS = 2**24  # in one lap, so that float32 can share them out exactly
-_MOST_CELLS = 2**20
+_MOST_STRATA = _MOST_PAIRS // 4
+_MOST_CELLS = 2**20  # by default
 
 
 class Stratified(AbstractSampler):
@@ -49,15 +50,13 @@ class Stratified(AbstractSampler):
             if any(isinstance(box, Box) for box in strata):
                 self.boxes = _corners(strata)
             else:
-                self.grid = tuple(as_count("strata", cells) for cells in strata)
+                self.grid = tuple(as_count("strata", cells, most=_MOST_STRATA) for cells in strata)
         elif strata is not None:
-            self.grid = as_count("strata", strata)
+            self.grid = as_count("strata", strata, most=_MOST_STRATA)
 
     def layout(self, n: int, dim: int, block: int) -> Layout:
         cells = self.count(dim, 1)
         self._require_at_least(2 * cells, n, f"Each of its {cells} `strata` needs two points.")
-        if cells > _MOST_PAIRS // 4:
-            raise ValueError(f"`strata` makes {cells} cells, and at most {_MOST_PAIRS // 4} fit.")
         length, lap = whole_laps(n // 2, min(max(block // 2, 2 * cells), _MOST_PAIRS))
         return Layout(length, error_from="pair differences", lap=lap)
 
@@ -83,6 +82,8 @@ class Stratified(AbstractSampler):
         grid = (grid,) * dim if isinstance(grid, int) else grid
         if len(grid) != dim:
             raise ValueError(f"`strata` has {len(grid)} axes, but the points have {dim}.")
+        divided = [cells for cells in grid if cells > 1][:64]  # more would take long to multiply
+        require_size("strata", math.prod(divided), "cells or more", _MOST_STRATA)
         return grid
 
     def count(self, dim: int, pairs: int) -> int:
@@ -176,6 +177,7 @@ def _default_grid(dim: int, pairs: int) -> tuple[int, ...]:
 
 
 def _corners(boxes: Sequence) -> Float[Array, "2 dim strata"]:
+    require_size("strata", len(boxes), "cells", _MOST_STRATA)
     if not all(isinstance(box, Box) and box.shape == boxes[0].shape for box in boxes):
         raise ValueError("`strata` must be whole numbers, or boxes that all have one shape.")
     bounds = [(box.lower, box.upper) for box in boxes]

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._core.arrays import cond, put_row, repeat, to_device, to_host, xp
-from .._core.checks import as_count, as_key
+from .._core.checks import as_count, as_key, require_size
 from .._core.compile import kernel, orchestrate
 from .._core.numerics import divide, real
 from .._core.threefry import Words, seed, substream, uniforms
@@ -35,6 +35,8 @@ from ..report.tuned import Tuned
 from .start import iterate_vegas, on_the_mass
 
 _LONGEST_PATH = 1024
+_MOST_STEPS = 2**24
+_MOST_POINTS = 2**32  # in a step, where they are numbered in 32 bits
 
 
 def tune(
@@ -80,7 +82,9 @@ def tune(
             optimizer = optimizer.gradient_transformation()
     problem = pose(f, over, proposal, args, log=log, pass_key=pass_key)
     problem.require_shareable(mesh)
-    settings = _Settings(as_count("steps", steps), as_count("n", n, 2), Devices.of(mesh), progress)
+    steps, n = as_count("steps", steps, most=_MOST_STEPS), as_count("n", n, 2, _MOST_POINTS)
+    settings = _Settings(steps, n, Devices.of(mesh), progress)
+    require_size("n", n * problem.dim // settings.devices.size)
     inputs = (problem, as_key(key), optimizer, settings)
     tuned, faults = orchestrate(as_constant, _tune, *inputs, mesh=mesh)
     warn_if_unsound(faults)

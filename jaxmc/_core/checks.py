@@ -119,6 +119,17 @@ def _spelt(count: int) -> str:
     return f"{count:,}" if count < 10**20 else f"about 10^{math.log10(count):.0f}"
 
 
+def require_callbacks(what: str) -> None:
+    """JAX puts a host callback's inputs on a CPU device, and fails mid-run if it has none."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise RuntimeError(
+            f"{what} needs a host callback here, for which JAX needs its CPU backend. List it "
+            "last in `JAX_PLATFORMS`, as in `JAX_PLATFORMS=cuda,cpu`, or leave that unset."
+        ) from None
+
+
 def of_rank(array: Array, shape: tuple[int, ...]) -> Array:
     """With leading axes of length 1, so that it broadcasts to `shape` under strict promotion."""
     return array.reshape((1,) * (len(shape) - array.ndim) + array.shape) if array.ndim else array

@@ -1,8 +1,11 @@
+from collections.abc import Sequence
+
 import jax
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import eager
+from .._core.checks import require_callbacks
 from .devices import Devices
 
 
@@ -13,13 +16,14 @@ class Bar:
         marks: How much is done at the end of each stage.
     """
 
-    def __init__(self, marks: list[int], unit: str, devices: Devices):
+    def __init__(self, marks: Sequence[int], unit: str, devices: Devices):
         self.marks, self.unit, self.devices = marks, unit, devices
         self.bar = None
 
     def report(self, stage: Int[Array, ""], last: Bool[Array, ""]) -> None:
         if eager():
             return self._show(stage, last)
+        require_callbacks("`progress=True`")
         show = lambda: jax.debug.callback(self._show, stage, last)
         lax.cond(self.devices.rank() == 0, show, lambda: None)
 

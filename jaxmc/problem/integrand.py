@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._core import reading
 from .._core.arrays import eager, in_jax, is_traced, to_device, to_host
-from .._core.checks import warn
+from .._core.checks import require_callbacks, warn
 from .._core.compile import kernel, memoised
 from .._core.continuity import may_jump
 from .._core.leaves import with_functions_as_leaves
@@ -156,6 +156,8 @@ class Integrand(NamedTuple):
         return may_jump(jaxpr_of(at, (*keys, *self.args), moving.shape), moving=moving)
 
     def tree_at(self, x: Float[Array, "*point"], *key: Array) -> PyTree:
+        if self.output.opaque:
+            require_callbacks(f"The `black_box` in `{self.name}`")
         return _result(self.name, self.function, x, *key, *self.args)
 
     def at(self, x: Float[Array, "*point"], *key: Array) -> Float[Array, " size"]:

@@ -12,7 +12,7 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._core.arrays import cond, put_row, repeat, to_device, to_host, xp
+from .._core.arrays import cond, eager, put_row, repeat, to_device, to_host, xp
 from .._core.checks import as_count, as_key, require_size
 from .._core.compile import kernel, orchestrate
 from .._core.numerics import divide, real
@@ -71,7 +71,7 @@ def tune(
         log: Whether `f` returns a logarithm.
         optimizer: Any Optax optimiser. By default, Adam with a cosine decay.
         mesh: Devices to share the evaluations among.
-        progress: Whether to show a progress bar. This adds a host callback.
+        progress: Whether to show a progress bar. Under a transformation it is a host callback.
         pass_key: As for `integrate`.
     """
     require_distribution("proposal", proposal)
@@ -150,12 +150,19 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     if not jax.tree.leaves(split(proposal)[0]):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
 
+    # Between bursts the host can move the bar itself. Several hosts have only one burst.
+    host_shows = settings.progress and eager() and jax.process_count() == 1
+    settings = settings._replace(progress=settings.progress and not host_shows)
+
     def descend(proposal: PyTree, words: Words, count: int) -> tuple[PyTree, _Step, PyTree]:
         params, rest = split(proposal)
         state = _blank_state(params, optimizer, steps)
+        bar = _bar(settings) if host_shows and count == steps else None
         for burst in bursts(count):
             inputs = (problem, params, rest, optimizer, words, state, np.int32([*burst, count]))
             state = to_host(kernel(_descend, *inputs, settings, mesh=mesh))
+            if bar is not None:
+                bar.report(xp.asarray(burst[1] - 1), xp.asarray(burst[1] == steps))
         path = None if state.path is None else eqx.combine(state.path, _stacked(rest, steps))
         return eqx.combine(state.mean, rest), _Step(*state.reports.T), path
 
@@ -217,7 +224,7 @@ def _descend(
     initial = jax.tree.map(jnp.asarray, initial)
     state = jax.tree.map(partial(jnp.where, first == 0), _start(initial, optimizer, steps), state)
     optimizer = optimizer or default_optimizer(initial, steps)
-    bar = Bar(list(range(1, steps + 1)), " steps", settings.devices)
+    bar = _bar(settings)
 
     def step(turn: Array, state: _Descent) -> _Descent:
         params, last_good, optimizer_state, mean, *record = state
@@ -236,6 +243,10 @@ def _descend(
         return _Descent(moved, last_good, optimizer_state, mean, *record)
 
     return repeat(stop, step, state, first)
+
+
+def _bar(settings: _Settings) -> Bar:
+    return Bar(range(1, settings.steps + 1), " steps", settings.devices)
 
 
 def _stacked(tree: PyTree, count: int) -> PyTree:

@@ -1,3 +1,4 @@
+import functools
 import math
 
 import jax
@@ -138,3 +139,23 @@ def test_mistakes():
         run(black_box(lambda x: x.sum(), vectorized=True))
     with pytest.raises(TypeError, match="must return numbers"):
         run(black_box(lambda x: None))
+
+
+def test_with_no_cpu_backend(monkeypatch, capsys):
+    def local_devices(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    f, run = black_box(np.sum), functools.partial(jaxmc.integrate, key=KEY, n=1000)
+    assert_sound(run(f, SQUARE, progress=True), 1, within=0.02)
+    start = jaxmc.TruncatedExponential(1.0, UNIT)
+    assert jaxmc.tune(jnp.exp, UNIT, start, key=KEY, n=64, steps=3, progress=True).ok
+    assert "3/3" in capsys.readouterr().err
+    for call in (
+        lambda: run(f, jaxmc.Ball(7)),
+        lambda: jax.jit(lambda: run(f, SQUARE))(),
+        lambda: jaxmc.rejection_sample(f, UNIT, key=KEY, n=7),
+        lambda: jax.jit(lambda: run(jnp.exp, UNIT, progress=True))(),
+    ):
+        with pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
+            call()

@@ -103,4 +103,5 @@ def _adapt(
         0,
     )
     history = xp.concatenate([population.record.history, choice.pilots.history])
+    faults = xp.where(problem.orientation() == 0, 0, faults)  # an empty domain has nothing to find
     return to_device(Tuned(proposal, history, status_of(faults))), faults

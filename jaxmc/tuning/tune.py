@@ -180,6 +180,7 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     faults |= Fault.non_finite.when(
         start.broken[0] + reports.broken[-settings.averaged :].sum() > 0
     )
+    faults = xp.where(problem.orientation() == 0, 0, faults)  # an empty domain has nothing to find
     proposal, path = from_recipes(to_device(proposal), to_device(path))
     tuned = Tuned(proposal, reports.relative_variance, status_of(faults), path)
     return to_device(tuned), faults

@@ -125,7 +125,7 @@ def compiled(
     call, arrays = _Call.of(function, inputs, mesh)
     with jax.transfer_guard("allow"):  # the few numbers that the host sends are meant
         if not call.may_change:
-            result, static = _wrapper(call, one_core, inline)(call, arrays)
+            result, static = _wrapper(call, one_core, inline)(call.leaves, call.mesh, arrays)
         elif eager():
             now, static = _snapshot(call, arrays)
             result = compiled(_apply, now, arrays, one_core=one_core)
@@ -149,13 +149,13 @@ def memoised(function: Callable[..., Result], *inputs: Any) -> Result:
     call, arrays = _Call.of(function, inputs, None)
     if call.may_change:
         return function(*inputs)
-    leafless, static = _wrapper(call, False, False).eval_shape(call, arrays)
+    leafless, static = _wrapper(call, False, False).eval_shape(call.leaves, None, arrays)
     return leafless if static.value is None else static.value
 
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    """A function and all its inputs but the arrays: the static argument of `jit`."""
+    """A function and all its inputs but the arrays: what tells one program from another."""
 
     function: Callable
     structure: Any
@@ -206,17 +206,18 @@ def _wrapper(call: _Call, one_core: bool, inline: bool) -> Any:
     """
     code = tuple(leaf for leaf in call.leaves if type(leaf) is weakref.ref)
     if (entry := _wrappers.get(key := (call.function, code, one_core, inline))) is None:
-        new = functools.partial(_new_jit, call.function.__name__.strip("_"), one_core, inline)
+        new = functools.partial(_new_jit, call.function, one_core, inline)
         drop = functools.partial(_wrappers.pop, key)
         watchers = [weakref.ref(reference(), drop) for reference in code]
         entry = _wrappers[key] = functools.lru_cache(_MOST_STRUCTURES)(new), watchers
     return entry[0](call.structure)
 
 
-def _new_jit(name: str, one_core: bool, inline: bool, _structure: Any) -> Any:
-    program = lambda call, arrays: call(arrays)
-    program.__name__, options = name, _ONE_CORE if one_core else None
-    return jax.jit(program, static_argnums=0, inline=inline, compiler_options=options)
+def _new_jit(function: Callable, one_core: bool, inline: bool, structure: Any) -> Any:
+    """The structure is no argument, since JAX keeps static arguments after their `jit` has gone."""
+    program = lambda leaves, mesh, arrays: _Call(function, structure, leaves, mesh)(arrays)
+    program.__name__, options = function.__name__.strip("_"), _ONE_CORE if one_core else None
+    return jax.jit(program, static_argnums=(0, 1), inline=inline, compiler_options=options)
 
 
 def _snapshot(call: _Call, arrays: list) -> tuple[Callable, _Static]:

@@ -3,7 +3,9 @@
 import functools
 import gc
 import weakref
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxmc
+from jaxmc._core.compile import compiled
 from tests.helpers import KEY, UNIT, Compilations, approx, assert_sound
 
 
@@ -55,30 +58,106 @@ def test_equal_values_with_different_custom_derivatives():
         assert jax.grad(lambda a, s=slope: run(Sloped(s), a).value)(2.0) == approx(slope)
 
 
-@pytest.mark.parametrize(
-    "use",
-    [
-        lambda data: run(jaxmc.black_box(lambda x: x * data[0]), n=64),
-        lambda data: run(jaxmc.black_box(lambda x: x * data[0]), n=64, sampler=jaxmc.Stratified()),
-        lambda data: run(Partial(lambda x: (x * data).mean())),
-        lambda data: run(Partial(lambda d, x: (x * d).mean(), data)),
-        lambda data: run(lambda x, g: g(x), Partial(lambda x: (x * data).mean())),
-        lambda data: jax.grad(lambda a: run(Partial(lambda x: a * (x * data).mean())).value)(1.0),
-        lambda data: jaxmc.integrate(
-            jnp.sum, jaxmc.Region([(0, 1), (0, lambda x: x * data.mean())]), key=KEY, n=64
-        ),
-    ],
-    ids=["black box", "callback", "closure", "bound", "argument", "gradient", "limit"],
-)
-def test_data_is_let_go(use):
-    data = np.ones(1000, "float32")
-    reference = weakref.ref(data)
-    use(data)
-    del data
-    jax.clear_caches()
-    for _ in range(3):
+class Table:
+    """It holds a black box of its own method, and so refers to itself."""
+
+    def __init__(self, data):
+        self.data, self.f = data, jaxmc.black_box(self.first)
+
+    def first(self, x):
+        return self.data[0]
+
+    def __call__(self, x):
+        return self.f(x)
+
+
+def boxed(data):
+    return jaxmc.black_box(lambda x: data[0])
+
+
+def mean_of(data):
+    return lambda x: (x * data).mean()
+
+
+def called_back(f, *args):
+    return run(f, *args, n=64, sampler=jaxmc.Stratified())
+
+
+def failing(data):
+    with pytest.raises(jax.errors.JaxRuntimeError, match="IndexError"):
+        jax.vmap(jaxmc.black_box(lambda x: data[len(data)]))(jnp.ones(2)).block_until_ready()
+
+
+USES = {
+    "black box": lambda data: run(boxed(data), n=64),
+    "search": lambda data: jaxmc.auto_integrate(boxed(data), UNIT, key=KEY, n=1024),
+    "callback": lambda data: called_back(boxed(data)),
+    "method": lambda data: called_back(Table(data).f),
+    "its args": lambda data: called_back(
+        jaxmc.black_box(lambda x, table, g: g() * table.first(x)), Table(data), lambda: data[0]
+    ),
+    "cut": lambda data: run(jaxmc.cut(boxed(-data), boxed(data)), n=64),
+    "in an object": lambda data: run(Table(data), n=64),
+    "in args": lambda data: run(lambda x, g: g(x), boxed(data), n=64),
+    "jit": lambda data: jax.jit(lambda: run(Table(data).f, n=64))(),
+    "score": lambda data: jax.grad(
+        lambda a: jaxmc.expectation(boxed(data), jaxmc.Normal(a, 1), key=KEY, n=64).value
+    )(1.0),
+    "failure": failing,
+    "closure": lambda data: run(Partial(mean_of(data))),
+    "bound": lambda data: run(Partial(lambda d, x: (x * d).mean(), data)),
+    "argument": lambda data: run(lambda x, g: g(x), Partial(mean_of(data))),
+    "gradient": lambda data: jax.grad(
+        lambda a: run(Partial(lambda x: a * (x * data).mean())).value
+    )(1.0),
+    "limit": lambda data: jaxmc.integrate(
+        jnp.sum, jaxmc.Region([(0, 1), (0, mean_of(data))]), key=KEY, n=64
+    ),
+}
+
+
+def collect():
+    for _ in range(3):  # each of JAX's caches lets go only when the one before it has
         gc.collect()
-    assert reference() is None
+
+
+def test_data_is_let_go(caplog):
+    caplog.set_level("CRITICAL", "jax")  # a logged exception would keep its frames
+    references = {}
+    for name, use in USES.items():
+        data = np.ones(1000, "float32")
+        references[name] = weakref.ref(data)
+        use(data)
+        del data
+    collect()
+    assert [name for name, reference in references.items() if reference() is not None] == []
+
+
+def test_a_new_black_box_compiles_nothing_and_gives_its_own_answer():
+    called_back(boxed([0.5]))
+    with Compilations() as compilations:
+        values = [called_back(boxed([value])).value for value in (1.0, 2.0)]
+    assert values == approx([1, 2]) and compilations.count == 0
+
+
+def test_a_compiled_program_outlives_the_black_box_that_it_calls():
+    program = jax.jit(lambda: run(boxed([2.0]), n=64).value).lower().compile()
+    collect()
+    assert program() == approx(2)
+
+
+def test_only_the_latest_structures_are_kept(monkeypatch):
+    class Static(eqx.Module):
+        g: Callable = eqx.field(static=True)
+
+    monkeypatch.setattr("jaxmc._core.compile._MOST_STRUCTURES", 2)
+    apply, references = lambda module, x: module.g(x), []
+    for _ in range(4):
+        data = np.ones(1000, "float32")
+        references.append(weakref.ref(data))
+        assert compiled(apply, Static(mean_of(data)), np.float32(2)) == 2
+    collect()
+    assert [reference() is None for reference in references] == [True, True, False, False]
 
 
 @pytest.mark.parametrize(
@@ -99,6 +178,6 @@ def test_a_black_box_reads_an_object_anew_and_compiles_once():
     call = lambda: run(f, model, n=64, sampler=jaxmc.Stratified()).value
     assert call() == approx(1)
     model.params["k"] = 3.0
-    with Compilations() as compiled:
+    with Compilations() as compilations:
         assert call() == approx(3)
-    assert compiled.count == 0
+    assert compilations.count == 0

@@ -92,7 +92,7 @@ def eager_kernels(target, named):
             jitted = wrapper(call, one_core, inline)
             if inline:
                 return jitted
-            launch = lambda *inputs: launched.append(inputs) or jitted(*inputs)
+            launch = lambda *inputs: launched.append((call, inputs[-1])) or jitted(*inputs)
             launch.eval_shape = jitted.eval_shape
             return launch
 

@@ -96,7 +96,7 @@ def as_count(name: str, value: Any, least: int = 1, most: int = MOST_EVALUATIONS
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"`{name}` must be a whole number, but got {value!r}.")
-    if not least <= value < math.inf or value != math.floor(value):
+    if not value < math.inf or value < least or value != math.floor(value):
         raise ValueError(f"`{name}` must be a whole number, at least {least}, but got {value}.")
     if (count := int(value)) > most:  # type: ignore[call-overload]
         raise ValueError(f"`{name}` is {_spelt(count)}, and the limit is {_spelt(most)}.")

@@ -31,7 +31,8 @@ def judged(
     if isinstance(region := problem.over, Region):
         find = lambda: to_host(kernel(Region.nan_limits, frozen(region), summary.offender))
         broken = cond(harmful, find, lambda: np.zeros(region.shape, bool))
-        broken &= xp.cumsum(empty := region.empty_axes()) <= empty.astype(int)  # or never reached
+        empty = region.empty_axes().astype(np.int32)
+        broken = broken & (xp.cumsum(empty) == empty)  # no point gets past an empty axis
         summary = summary._replace(offender=xp.where(broken, np.nan, summary.offender))
         faults, counts = faults | Fault.nan_limit.when(broken.any()), counts | broken.any()
     harmful = harmful & counts

@@ -56,6 +56,20 @@ def test_integral_over_a_ball():
     assert_sound(estimate, 2 * PI**2 * 2**6 / 6, within=0.01)
 
 
+def test_a_ball_of_no_radius_is_empty_and_has_a_gradient():
+    def run(radius):
+        estimate = jaxmc.integrate(jnp.sum, jaxmc.Ball(1, radius, center=3), key=KEY, n=64)
+        return estimate.value, estimate
+
+    slope, estimate = jax.jit(jax.grad(run, has_aux=True))(0.0)
+    assert estimate.ok and estimate.value == 0 and estimate.stderr == 0
+    assert slope == approx(6)
+    assert jaxmc.Ball(3, 0).volume == 0 and not jaxmc.Ball(3, 0).contains(jnp.full(3, 0.1))
+    for mistake in (lambda: jaxmc.Ball(2, -1), lambda: jaxmc.Uniform(jaxmc.Ball(2, 0))):
+        with pytest.raises(ValueError, match="`radius`"):
+            mistake()
+
+
 def test_rounding_never_puts_a_point_on_a_face():
     x = jaxmc.Uniform(jaxmc.Box(1000, 1001)).from_uniform(np.array([1e-7, 1 - 1e-7]))
     assert 1000 < x[0] and x[1] < 1001

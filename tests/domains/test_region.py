@@ -66,11 +66,77 @@ def test_gradients_follow_the_edge():
 def test_an_empty_region_has_a_gradient_and_no_singularity():
     wedge = lambda slope: Region([(0, 1), (0, lambda x: slope * x)])
     area = lambda slope: jaxmc.integrate(one, wedge(slope), key=KEY, n=4096).value
-    with warns("no_hits"):
-        assert jax.grad(area)(0.0) == approx(1 / 2, abs=0.02)
+    assert jax.grad(area)(0.0) == approx(1 / 2, abs=0.02)
     half_empty = Region([(-1, 1), (0, lambda x: jnp.maximum(x, 0))])
     estimate = jaxmc.integrate(lambda p: p[1] / p[1], half_empty, key=KEY, n=4096)
     assert_sound(estimate, 1 / 2, within=0.05)
+
+
+def bump(x):
+    return jnp.exp(-1e12 * (x - 0.3) ** 2)
+
+
+def table(x, last=2.0):
+    return jnp.interp(x, np.array([0, 1 - 1e-7, 1]), np.array([1, 2, last]))
+
+
+EQUAL = [
+    (0.5, 0.5),
+    (0.1, lambda x: 0.1),
+    (lambda x: x, lambda x: x),
+    (lambda x: x + x, lambda x: 2 * x),
+    (lambda x: x**2 - 1, lambda x: (x - 1) * (x + 1)),
+    (0, lambda x: jnp.sqrt(0.0 * x) / 3),
+    (lambda x: -0.0 * bump(x), lambda x: jnp.sin(0.0) * bump(x)),
+    (table, lambda x: table(x) / 1.0 + 0.0),
+    (lambda x: jax.nn.relu(x - 0.5), lambda x: jax.nn.relu(x - 0.5)),
+]
+# A run would find no width, and the integral is not zero.
+ALL_BUT_EQUAL = [
+    (0, bump),
+    (0, lambda x: jnp.maximum(x - 0.999999, 0)),
+    (0, lambda x: x**100_000),
+    (1e30, lambda x: 1e30 + x),
+    (lambda x: x, lambda x: x + 1e-30),
+    (lambda x: x > 0.3, lambda x: x > 0.300001),
+    (table, lambda x: table(x, 3.0)),
+]
+
+
+def test_limits_are_equal_only_if_their_formulas_are(precision):
+    of_first = lambda end: (lambda x, *_: end(x)) if callable(end) else end
+    region = Region([(0, 1), *(tuple(map(of_first, pair)) for pair in EQUAL + ALL_BUT_EQUAL)])
+    expected = [False] + [True] * len(EQUAL) + [False] * len(ALL_BUT_EQUAL)
+    assert region.empty_axes().tolist() == expected
+
+
+def test_equal_limits_give_zero_and_a_sliver_is_flagged():
+    def run(width):
+        region = Region(
+            [(0, 1), (jnp.sin, lambda x: jnp.sin(x) + width * jnp.maximum(x - 0.999999, 0))]
+        )
+        return jaxmc.integrate(product, region, key=KEY, n=256)
+
+    empty = run(0.0)
+    assert empty.ok and empty.value == 0 and empty.stderr == 0
+    batch = jax.jit(jax.vmap(run))(jnp.array([0.0, 1.0]))
+    assert (batch.status == jaxmc.Status.no_hits).tolist() == [False, True] and batch.ok[0]
+
+
+def test_adapting_and_tuning_on_an_empty_region():
+    line = Region([(0, 1), (lambda x: x, lambda x: x)])
+    estimate = jaxmc.auto_integrate(one, line, key=KEY, n=1024)
+    assert estimate.ok and estimate.value == 0 and estimate.stderr == 0
+    assert jaxmc.adapt(one, line, key=KEY, n=256, methods=["Plain"]).ok
+    assert jaxmc.tune(one, line, jaxmc.Vegas(line, 2), key=KEY, n=16, steps=1).ok
+
+
+def test_a_nan_limit_counts_unless_an_earlier_axis_is_empty():
+    root = lambda x, *_: jnp.sqrt(1 - x)
+    run = lambda *limits: jaxmc.integrate(one, Region([(0, 2), *limits]), key=KEY, n=64)
+    with warns(r"limits\[1\]"):
+        assert run((root, root)).status == jaxmc.Status.nan_limit
+    assert run((jnp.sin, jnp.sin), (0, root)).ok
 
 
 def test_new_limits_of_the_same_form_compile_nothing():

@@ -4,11 +4,11 @@ Outside a transformation an estimator is Python and NumPy that calls a few compi
 one, the same code is traced whole, and its kernels are part of it.
 """
 
-import collections
 import contextlib
 import contextvars
 import dataclasses
 import enum
+import functools
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -26,9 +26,10 @@ from .traced import Result, captured, copied, trace
 _MANY_NUMBERS = 2**22
 # The only option that jaxmc passes. It decides which thread runs an operation, and not its code.
 _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_wrappers: dict[tuple, Any] = {}
+_MOST_STRUCTURES = 32
+_wrappers: dict[tuple, tuple[Callable, list[weakref.ref]]] = {}
 _snapshots: contextvars.ContextVar[dict] = contextvars.ContextVar("snapshots")
-_failures: collections.deque[BaseException] = collections.deque(maxlen=4)
+_failures: dict[object, list[BaseException]] = {}  # for each call that is under way
 
 
 class Uncompiled(enum.Enum):
@@ -104,19 +105,22 @@ def runs_on_cpu(mesh: Mesh | None) -> bool:
 
 def note_failure(error: BaseException) -> None:
     """Keep an exception that is raised in a callback, of which XLA passes on only the text."""
-    _failures.append(error)
+    for failures in list(_failures.values()):
+        failures.append(error)
 
 
 @contextlib.contextmanager
 def failures_as_themselves() -> Iterator[None]:
+    _failures[call := object()] = []
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        for failure in reversed(_failures):
+        for failure in reversed(_failures[call]):
             if type(failure).__name__ in str(error) and str(failure) in str(error):
-                _failures.clear()
                 raise failure from failure.__cause__
         raise
+    finally:
+        del _failures[call]
 
 
 def compiled(
@@ -133,7 +137,7 @@ def compiled(
     call, arrays = _Call.of(function, inputs, mesh)
     with jax.transfer_guard("allow"):  # the few numbers that the host sends are meant
         if not call.may_change:
-            result, static = _wrapper(call, one_core, inline)(call, arrays)
+            result, static = _wrapper(call, one_core, inline)(call.leaves, call.mesh, arrays)
         elif eager():
             now, static = _snapshot(call, arrays)
             result = compiled(_apply, now, arrays, one_core=one_core)
@@ -157,13 +161,13 @@ def memoised(function: Callable[..., Result], *inputs: Any) -> Result:
     call, arrays = _Call.of(function, inputs, None)
     if call.may_change:
         return function(*inputs)
-    leafless, static = _wrapper(call, False, False).eval_shape(call, arrays)
+    leafless, static = _wrapper(call, False, False).eval_shape(call.leaves, None, arrays)
     return leafless if static.value is None else static.value
 
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    """A function and all its inputs but the arrays: the static argument of `jit`."""
+    """A function and all its inputs but the arrays: what tells one program from another."""
 
     function: Callable
     structure: Any
@@ -210,17 +214,23 @@ def _wrapper(call: _Call, one_core: bool, inline: bool) -> Any:
     """A `jit` that is dropped with any function among the inputs.
 
     JAX keeps the programs, and they hold what those functions close over: large data, or tracers.
+    What a tree's structure holds, such as a trace or a static field, cannot be held weakly. So only
+    the latest few structures are kept.
     """
     code = tuple(leaf for leaf in call.leaves if type(leaf) is weakref.ref)
-    if (wrapper := _wrappers.get(key := (call.function, code, one_core, inline))) is None:
-        program = lambda call, arrays: call(arrays)
-        program.__name__ = call.function.__name__.strip("_")
-        options = _ONE_CORE if one_core else None
-        wrapper = jax.jit(program, static_argnums=0, inline=inline, compiler_options=options)
-        _wrappers[key] = wrapper
-        for reference in code:
-            weakref.finalize(reference(), _wrappers.pop, key, None)
-    return wrapper
+    if (entry := _wrappers.get(key := (call.function, code, one_core, inline))) is None:
+        new = functools.partial(_new_jit, call.function, one_core, inline)
+        drop = functools.partial(_wrappers.pop, key)
+        watchers = [weakref.ref(reference(), drop) for reference in code]
+        entry = _wrappers[key] = functools.lru_cache(_MOST_STRUCTURES)(new), watchers
+    return entry[0](call.structure)
+
+
+def _new_jit(function: Callable, one_core: bool, inline: bool, structure: Any) -> Any:
+    """The structure is no argument, since JAX keeps static arguments after their `jit` has gone."""
+    program = lambda leaves, mesh, arrays: _Call(function, structure, leaves, mesh)(arrays)
+    program.__name__, options = function.__name__.strip("_"), _ONE_CORE if one_core else None
+    return jax.jit(program, static_argnums=(0, 1), inline=inline, compiler_options=options)
 
 
 def _snapshot(call: _Call, arrays: list) -> tuple[Callable, _Static]:

@@ -15,8 +15,8 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._core import reading
-from .._core.arrays import in_jax, is_traced, to_device, to_host
-from .._core.checks import warn
+from .._core.arrays import eager, in_jax, is_traced, to_device, to_host
+from .._core.checks import require_callbacks, warn
 from .._core.compile import kernel, memoised
 from .._core.continuity import may_jump
 from .._core.groups import ANY_BATCH, in_groups
@@ -35,6 +35,7 @@ from ..domains import Box
 from .arguments import as_arrays, call, jaxpr_of, snapshot
 from .black_box import BlackBox, in_full
 from .host_function import ErrorState
+from .loans import lent
 
 _STEP = (
     "`{name}` is a step function of what is being differentiated, so sampling would give a wrong "
@@ -138,6 +139,7 @@ class Integrand(NamedTuple):
         with _explained(name, function, args, shape, keyed, packing):
             if not is_black_box:
                 function, args = snapshot(to_device(function), args, shape)
+            function, args = lent((function, args), by_number=is_black_box and eager())
             output = memoised(_describe, name, function, args, shape, keyed)
         if isinstance(function, BlackBox):
             function = function.with_errstate()
@@ -160,6 +162,8 @@ class Integrand(NamedTuple):
         return may_jump(jaxpr_of(at, (*keys, *self.args), moving.shape), moving=moving)
 
     def tree_at(self, x: Float[Array, "*point"], *key: Array) -> PyTree:
+        if self.output.opaque:
+            require_callbacks(f"The `black_box` in `{self.name}`")
         return _result(self.name, self.function, x, *key, *self.args)
 
     def at(self, x: Float[Array, "*point"], *key: Array) -> Float[Array, " size"]:

@@ -12,8 +12,8 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._core.arrays import cond, put_row, repeat, to_device, to_host, xp
-from .._core.checks import as_count, as_key
+from .._core.arrays import cond, eager, put_row, repeat, to_device, to_host, xp
+from .._core.checks import as_count, as_key, require_size
 from .._core.compile import kernel, orchestrate
 from .._core.numerics import divide, real
 from .._core.threefry import Words, seed, substream, uniforms
@@ -35,6 +35,8 @@ from ..report.tuned import Tuned
 from .start import iterate_vegas, on_the_mass
 
 _LONGEST_PATH = 1024
+_MOST_STEPS = 2**24
+_MOST_POINTS = 2**32  # in a step, where they are numbered in 32 bits
 
 
 def tune(
@@ -69,7 +71,7 @@ def tune(
         log: Whether `f` returns a logarithm.
         optimizer: Any Optax optimiser. By default, Adam with a cosine decay.
         mesh: Devices to share the evaluations among.
-        progress: Whether to show a progress bar. This adds a host callback.
+        progress: Whether to show a progress bar. Under a transformation it is a host callback.
         pass_key: As for `integrate`.
     """
     require_distribution("proposal", proposal)
@@ -80,7 +82,9 @@ def tune(
             optimizer = optimizer.gradient_transformation()
     problem = pose(f, over, proposal, args, log=log, pass_key=pass_key)
     problem.require_shareable(mesh)
-    settings = _Settings(as_count("steps", steps), as_count("n", n, 2), Devices.of(mesh), progress)
+    steps, n = as_count("steps", steps, most=_MOST_STEPS), as_count("n", n, 2, _MOST_POINTS)
+    settings = _Settings(steps, n, Devices.of(mesh), progress)
+    require_size("n", n * problem.dim // settings.devices.size)
     inputs = (problem, as_key(key), optimizer, settings)
     tuned, faults = orchestrate(as_constant, _tune, *inputs, mesh=mesh)
     warn_if_unsound(faults)
@@ -146,12 +150,19 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     if not jax.tree.leaves(split(proposal)[0]):
         raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
 
+    # Between bursts the host can move the bar itself. Several hosts have only one burst.
+    host_shows = settings.progress and eager() and jax.process_count() == 1
+    settings = settings._replace(progress=settings.progress and not host_shows)
+
     def descend(proposal: PyTree, words: Words, count: int) -> tuple[PyTree, _Step, PyTree]:
         params, rest = split(proposal)
         state = _blank_state(params, optimizer, steps)
+        bar = _bar(settings) if host_shows and count == steps else None
         for burst in bursts(count):
             inputs = (problem, params, rest, optimizer, words, state, np.int32([*burst, count]))
             state = to_host(kernel(_descend, *inputs, settings, mesh=mesh))
+            if bar is not None:
+                bar.report(xp.asarray(burst[1] - 1), xp.asarray(burst[1] == steps))
         path = None if state.path is None else eqx.combine(state.path, _stacked(rest, steps))
         return eqx.combine(state.mean, rest), _Step(*state.reports.T), path
 
@@ -169,6 +180,7 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     faults |= Fault.non_finite.when(
         start.broken[0] + reports.broken[-settings.averaged :].sum() > 0
     )
+    faults = xp.where(problem.orientation() == 0, 0, faults)  # an empty domain has nothing to find
     proposal, path = from_recipes(to_device(proposal), to_device(path))
     tuned = Tuned(proposal, reports.relative_variance, status_of(faults), path)
     return to_device(tuned), faults
@@ -213,7 +225,7 @@ def _descend(
     initial = jax.tree.map(jnp.asarray, initial)
     state = jax.tree.map(partial(jnp.where, first == 0), _start(initial, optimizer, steps), state)
     optimizer = optimizer or default_optimizer(initial, steps)
-    bar = Bar(list(range(1, steps + 1)), " steps", settings.devices)
+    bar = _bar(settings)
 
     def step(turn: Array, state: _Descent) -> _Descent:
         params, last_good, optimizer_state, mean, *record = state
@@ -232,6 +244,10 @@ def _descend(
         return _Descent(moved, last_good, optimizer_state, mean, *record)
 
     return repeat(stop, step, state, first)
+
+
+def _bar(settings: _Settings) -> Bar:
+    return Bar(range(1, settings.steps + 1), " steps", settings.devices)
 
 
 def _stacked(tree: PyTree, count: int) -> PyTree:

@@ -71,17 +71,17 @@ def blocked(equation: JaxprEqn) -> Callable | None:
     if name not in ("dot_general", "scatter-add") or params.get("unique_indices"):
         return None
     numbers = params["dimension_numbers"]
-    *_, first, second = (variable.aval for variable in equation.invars)
+    *_, first, second = (variable.aval.shape for variable in equation.invars)  # type: ignore[attr-defined]
     if name == "dot_general":
         pairs = list(zip(*numbers[0], strict=True))
     else:
-        scattered = [axis for axis in range(second.ndim) if axis not in numbers.update_window_dims]
+        scattered = [axis for axis in range(len(second)) if axis not in numbers.update_window_dims]
         batched = numbers.scatter_indices_batching_dims
         pairs = [pair for pair in enumerate(scattered) if pair[0] not in batched]
-    if not pairs or any(map(jax.export.is_symbolic_dim, first.shape + second.shape)):
+    if not pairs or any(map(jax.export.is_symbolic_dim, first + second)):
         return None
-    axes = max(pairs, key=lambda pair: first.shape[pair[0]])
-    if first.shape[axes[0]] <= BLOCK:
+    axes = max(pairs, key=lambda pair: first[pair[0]])
+    if first[axes[0]] <= BLOCK:
         return None
     if name == "dot_general":
         return lambda *factors: in_blocks(functools.partial(apply, equation), factors, axes)

@@ -1,15 +1,17 @@
 """Giving a run's summary its derivatives: in the same pass if it is small, or in a second."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import eager, pick
+from .._core.arrays import eager, is_traced, pick
 from .._core.groups import ANY_BATCH, in_groups
-from .._core.numerics import clip, real
+from .._core.numerics import clip, real, with_derivative_of
 from .._core.threefry import seed, uniforms
 from .._core.traced import as_constant
+from ..domains import AbstractDomain
 from ..engine.gradient import differentiable_moments, moments_of_chunk
 from ..engine.loop import tally_of_chunk
 from ..engine.masking import weigh_masked
@@ -73,7 +75,15 @@ def differentiable(
 
 
 def _factor(problem: Problem) -> Array | None:
-    return None if problem.normalised else problem.scale().mantissa * problem.stretch()
+    if problem.normalised:
+        return None
+    factor = problem.scale().mantissa * problem.stretch()
+    bounds = [leaf for leaf in jax.tree.leaves(problem.over) if eqx.is_inexact_array(leaf)]
+    if problem.covered or not (isinstance(problem.over, AbstractDomain) and is_traced(bounds)):
+        return factor
+    # An empty domain's value is exact, but another proposal has no point in it to give a slope.
+    unknown = real(jnp.where(problem.orientation() == 0, np.nan, 0.0))
+    return with_derivative_of(factor, factor + unknown * sum(real(b).sum() for b in bounds))
 
 
 def _replay(run: Run, moments: Moments, stage: Array, coefficients: Array) -> Replay:

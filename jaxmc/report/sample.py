@@ -112,8 +112,8 @@ class WeightedSample(eqx.Module):
         events = over_sample(_unweight, *inputs)
         if not eager() or (count := int(events.count)) == len(events.weights):
             return events
-        kept = jax.tree.map(lambda rows: rows[:count], (events.points, events.weights))
-        return Events(*kept, events.count, events.efficiency, events.overweight)
+        points, weights = jax.tree.map(lambda rows: rows[:count], (events.points, events.weights))
+        return Events(points, weights, events.count, events.efficiency, events.overweight)
 
     def _require_one_sign(self, message: str) -> None:
         if (signs := known(self.signs)) is not None and not _one_sign(signs):

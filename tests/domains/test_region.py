@@ -72,6 +72,17 @@ def test_an_empty_region_has_a_gradient_and_no_singularity():
     assert_sound(estimate, 1 / 2, within=0.05)
 
 
+@pytest.mark.parametrize(
+    "domain", [lambda w: jaxmc.Box(0, [1, w]), lambda w: Region([(0, 1), (0, lambda x: w)])]
+)
+def test_a_proposal_with_no_point_in_an_empty_domain_gives_no_slope(domain):
+    proposal = jaxmc.Uniform(jaxmc.Box(-0.5, 1.5, dim=2))
+    area = lambda w: jaxmc.integrate(one, domain(w), key=KEY, n=4096, proposal=proposal).value
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(area)))(jnp.array([0.0, 1.0]))
+    assert values[0] == 0 and np.isnan(slopes[0])
+    assert slopes[1] == approx(values[1], rel=1e-5) and values[1] == approx(1, abs=0.15)
+
+
 def bump(x):
     return jnp.exp(-1e12 * (x - 0.3) ** 2)
 

@@ -221,9 +221,9 @@ def _transpose(call: _Call, cotangents: Sequence, leaves: Sequence) -> list:
     return replaced([None] * len(leaves), dict(zip(unknown, results, strict=True)))
 
 
-def _transposable(equation: JaxprEqn) -> Callable | None:
+def _transposable(equation: JaxprEqn) -> Primitive | None:
     """`vmap` gives the branches that are not taken a `stop_gradient`, even in a linear program."""
-    return _stopped.bind if equation.primitive.name == "stop_gradient" else None
+    return _stopped if equation.primitive.name == "stop_gradient" else None
 
 
 def _prune(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:

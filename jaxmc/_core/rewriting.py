@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Primitive
 
 from . import reading
 
-# Gives a function of an equation's operands to call in its place, or None to keep it.
-Rule = Callable[[JaxprEqn], Callable | None]
+# Gives what to apply to an equation's operands in its place, or None to keep it.
+Rule = Callable[[JaxprEqn], Callable | Primitive | None]
 
 
 def rewritten(program: Any, rule: Rule) -> Any:
@@ -32,18 +32,21 @@ def apply(equation: JaxprEqn, *operands: Any, **changes: Any) -> Any:
 
 
 def _rewritten(equation: JaxprEqn, rule: Rule) -> JaxprEqn:
-    if (function := rule(equation)) is not None:
-        return _as_call(equation, function)
+    if isinstance(other := rule(equation), Primitive):
+        return equation.replace(primitive=other)
+    if other is not None:
+        return _as_call(equation, other)
+    bodies = reading.inner(equation)
+    if _are_same(changed := [rewritten(body, rule) for body in bodies], bodies):
+        return equation
+    new = dict(zip(map(id, bodies), changed, strict=True))
 
     def within(value: Any) -> Any:
-        if not isinstance(value, tuple):
-            return rewritten(value, rule) if hasattr(value, "eqns") else value
-        parts = list(map(within, value))
-        return value if _are_same(parts, value) else getattr(value, "_make", tuple)(parts)
+        if isinstance(value, tuple) and any(id(part) in new for part in value):
+            return getattr(value, "_make", tuple)(map(within, value))
+        return new.get(id(value), value)
 
-    params = {name: within(value) for name, value in equation.params.items()}
-    is_same = _are_same(list(params.values()), list(equation.params.values()))
-    return equation if is_same else equation.replace(params=params)
+    return equation.replace(params={name: within(v) for name, v in equation.params.items()})
 
 
 def _are_same(these: Sequence, those: Sequence) -> bool:

@@ -8,6 +8,7 @@ from .._core.numerics import divide, epsilon, frozen, real
 from .._core.packing import Packing
 from ..report import floors
 from ..report.estimate import Estimate, build, warn_if_unsound
+from ..report.marks import mark_of_samples
 from ..report.status import Fault
 from ..report.summary import Summary, sparse_faults, to_digits
 
@@ -56,5 +57,6 @@ def _empirical_cdf(samples: Float[Array, " n"], at: Float[Array, "..."]) -> Esti
         faults=sparse_faults(hits, real(n)) | Fault.non_finite.when(broken > 0),
         non_finite=broken,
         offender=xp.where(broken > 0, np.nan, 0.0),
+        marks=mark_of_samples(samples),
     )
     return build(summary, Packing.of(at))

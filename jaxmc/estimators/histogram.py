@@ -136,4 +136,5 @@ def _with_what_the_total_shows(bins: Summary, total: Summary, tally: Tally) -> S
         tail_index=xp.where(is_heaviest, each(total.tail_index), bins.tail_index),
         faults=total.faults | bins.faults & ~Fault.heavy_tail.value,
         offender=total.offender,
+        marks=total.marks,
     )

@@ -20,6 +20,7 @@ from ..engine.schedule import Schedule, affordable, first_block
 from ..engine.sweep import Job
 from ..problem.allocation import allocate
 from ..problem.problem import Problem
+from ..report.marks import mark_of_key
 from ..report.non_finite import is_harmful
 from ..report.status import Fault
 from ..report.summary import LEAST_HITS, Summary, summarise, to_digits, within_tolerance
@@ -135,7 +136,7 @@ class Run(NamedTuple):
         if options.tolerance is not None:
             is_met = self._within_tolerance(summary)[0].all()
             summary = summary._replace(faults=summary.faults | Fault.not_converged.when(~is_met))
-        return summary, coefficients
+        return summary._replace(marks=mark_of_key(self.key)), coefficients
 
     def measure(self, met: Offenders | None = None) -> tuple[Summary, Moments, Array, Array]:
         """Run every chunk and judge the result. That is all that `differentiable` needs."""

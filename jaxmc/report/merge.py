@@ -8,6 +8,7 @@ from .._core.compile import orchestrate
 from .._core.numerics import divide, log_abs, power_of_two, real_dtype
 from ..engine.weights import NOTHING
 from .estimate import Estimate, build, warn_if_unsound
+from .marks import pooled
 from .status import Fault
 from .summary import Summary, add_digits, from_digits, sparse_faults
 from .tail import MANY_CARRIERS
@@ -20,7 +21,10 @@ def merge(*estimates: Estimate) -> Estimate:
     """Combine independent estimates of one integral, to extend or resume a run.
 
     Each is weighted by its `n`. Weighting by the estimated variance would favour the runs that
-    missed the integrand's peaks, and bias the result. Every run must have had its own key.
+    missed the integrand's peaks, and bias the result.
+
+    Every run must have had its own key, or the status is `shared_points`. Under a transformation
+    the result has room to remember 1,000 runs, and past that it keeps a random sample of them.
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise TypeError(
@@ -30,12 +34,13 @@ def merge(*estimates: Estimate) -> Estimate:
         raise ValueError("`estimates` must be of one integral, but their values differ in shape.")
     if any(estimate._summary.faults.ndim for estimate in estimates):
         raise ValueError("`estimates` hold a batch from `vmap`. Use `jax.vmap(jaxmc.merge)`.")
-    merged = orchestrate(_merge, *estimates)
+    has_repeat = len(set(map(id, estimates))) < len(estimates)  # which may have no mark
+    merged = orchestrate(_merge, estimates, has_repeat)
     warn_if_unsound(merged._summary.faults, merged)
     return merged
 
 
-def _merge(*estimates: Estimate) -> Estimate:
+def _merge(estimates: tuple[Estimate, ...], has_repeat: bool) -> Estimate:
     parts = [to_host(estimate._summary) for estimate in estimates]
     stack = lambda field: xp.stack([getattr(part, field) for part in parts]).astype(real_dtype())
     counts = xp.stack([from_digits(part.digits, real_dtype()) for part in parts])[:, None]
@@ -56,6 +61,8 @@ def _merge(*estimates: Estimate) -> Estimate:
         covariance = (weights[:, :, None] * stack("covariance") * weights[:, None, :]).sum(axis=0)
 
     faults: Array = functools.reduce(operator.or_, [part.faults for part in parts])
+    marks, is_shared = pooled([part.marks for part in parts])
+    faults |= Fault.shared_points.when(is_shared | has_repeat)
     reaches = xp.stack([part.largest[:, 0] for part in parts]).astype(real_dtype())
     reach = (reaches * power_of_two(exponents - exponent[None])).max(axis=0)
     dominated = (variance * counts.sum() ** 2 < MANY_CARRIERS * reach**2).any()
@@ -78,5 +85,6 @@ def _merge(*estimates: Estimate) -> Estimate:
         non_finite=stack("non_finite").sum(),
         offender=xp.stack(offenders)[xp.argmax(stack("non_finite"))],
         origin=functools.reduce(operator.or_, [part.origin for part in parts]),
+        marks=marks,
     )
     return build(summary, estimates[0]._packing)

@@ -20,6 +20,10 @@ class Status(eqx.Enumeration):
         "A limit of the `Region` was NaN. In `non_finite_point`, the first NaN is on its axis. "
         "Narrow the earlier limits to where it is defined."
     )
+    shared_points = (
+        "Some of the merged runs had the same key, or one was merged twice, so the error bar is "
+        "too small. Give each run a key of its own, from `jax.random.split` or `fold_in`."
+    )
     non_finite = (
         "The integrand or its weight was NaN or infinite at some points. See `non_finite_count` "
         "and `non_finite_point`. Mend the function there, or leave those points out of the domain."
@@ -87,6 +91,7 @@ class Fault(enum.IntEnum):
     unresolved = 2048
     missed_hint = 8192
     missed_mass = 16384
+    shared_points = 32768
     out_of_range = 4
     low_envelope = 8
     no_hits = 16

@@ -14,6 +14,7 @@ from ..problem.problem import Problem
 from ..problem.surrogate import Surrogate
 from ..samplers import Layout
 from . import floors
+from .marks import Marks, no_marks
 from .regression import coefficients
 from .status import Fault, Origin
 from .tail import examine, landmarks
@@ -42,6 +43,7 @@ class Summary(NamedTuple):
     non_finite: Float[Array, ""]
     offender: Float[Array, "*point"]
     origin: Int[Array, ""] = np.int32(0)  # bits of `Origin`
+    marks: Marks = no_marks()  # of the runs that it is made of
 
     def adapted(self) -> "Summary":
         return self._replace(origin=self.origin | np.int32(Origin.adapted))

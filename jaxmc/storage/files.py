@@ -5,11 +5,16 @@ describes the object, and refers to the other entries for arrays. A class's fiel
 the format: renaming one needs a new version, and a migration from the old.
 """
 
+import collections
+import contextlib
 import dataclasses
 import json
 import os
+import shutil
+import tempfile
 import zipfile
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from .. import distributions, domains
+from .. import distributions, domains, samplers
 from .._core.arrays import to_device
 from .._core.numerics import epsilon, real_dtype
 from .._core.packing import Packing
@@ -34,22 +39,22 @@ from ..distributions.gaussians import Gaussians
 from ..distributions.parameters import Location, Positive, Rate
 from ..distributions.spline import Spline
 from ..domains.box import rounded
+from ..estimators.rejection import Accepted
 from ..problem.surrogate import Misfit, Surrogate, TensorTrain
 from ..report.estimate import Estimate, build
+from ..report.marks import MERGED_RUNS, no_marks
 from ..report.sample import Events, WeightedSample
 from ..report.status import STATUSES, Status, nth_status
 from ..report.summary import Summary
 from ..report.tuned import Tuned
-from ..samplers import Lattice
 from . import foreign
 from .migrations import up_to_date
 from .retired import RETIRED
 
-VERSION = 7
+VERSION = 8
 
-_PUBLIC = [
-    getattr(package, name) for package in (distributions, domains) for name in package.__all__
-]
+_PACKAGES = (distributions, domains, samplers)
+_PUBLIC = [getattr(package, name) for package in _PACKAGES for name in package.__all__]
 _TEMPERED = [Autoregressive, GaussianScales, Unconstrained]
 _ADAPTIVE = [
     *_TEMPERED,
@@ -64,32 +69,60 @@ _ADAPTIVE = [
     TensorTrain,
     TriangularMap,
 ]
-_RECORDS = [*_ADAPTIVE, Lattice, Location, Positive, Rate, Spline, Summary, Tuned]
-_RECORDS += [Events, WeightedSample]
+_RECORDS = [*_ADAPTIVE, Location, Positive, Rate, Spline, Summary, Tuned]
+_RECORDS += [Accepted, Events, WeightedSample]
 _CLASSES = {cls.__name__: cls for cls in _PUBLIC + _RECORDS if isinstance(cls, type)}
-_CONTAINERS = {"tuple": tuple, "list": list}
+_CONTAINERS = {cls.__name__: cls for cls in (tuple, list, set, frozenset)}
+_DICTS = (dict, collections.OrderedDict, collections.defaultdict)
 
 
 def save(path: str | os.PathLike, value: Any) -> None:
-    """Write a proposal, an `Estimate`, a `Tuned`, or a list, tuple or dict of them.
+    """Write proposals, results, arrays, numbers and strings, in any of Python's containers.
 
-    Functions and other libraries' classes are not stored, only their numbers: see `load`.
+    Functions and other libraries' classes are not stored, only their numbers: see `load`. What
+    could not be loaded is refused, and an older file at `path` is then left as it was.
     """
     arrays: dict[str, np.ndarray] = {}
-    tree = json.dumps({"jaxmc": VERSION, "value": _encode(value, arrays)})
-    # A run that is killed while saving must not destroy its last checkpoint.
-    unfinished = f"{os.fspath(path)}.{os.getpid()}.partial"
-    with open(unfinished, "wb") as file:
-        np.savez(file, allow_pickle=False, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
-        file.flush()
-        os.fsync(file.fileno())
-    os.replace(unfinished, path)
+    try:
+        tree = json.dumps({"jaxmc": VERSION, "value": _encode(value, arrays, is_bare=True)})
+        arrays["tree"] = np.frombuffer(tree.encode(), np.uint8)
+    except RecursionError:
+        raise ValueError("`value` contains itself, or is nested too deeply to save.") from None
+    with _replacing(path) as unfinished:
+        with open(unfinished, "wb") as file:
+            np.savez(file, allow_pickle=False, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        try:
+            load(unfinished, like=value)
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"`value` would not load again: {error.__cause__ or error}") from error
+
+
+@contextlib.contextmanager
+def _replacing(path: str | os.PathLike) -> Iterator[str]:
+    """A private path whose file then takes the place of `path`, in one step.
+
+    So a run that is killed, or another that saves at the same time, destroys no checkpoint.
+    """
+    target = os.path.realpath(os.fsdecode(path))
+    if os.path.lexists(target) and not os.path.isfile(target):
+        raise ValueError(f"`path` must be a regular file, and {path} is not.")
+    with tempfile.TemporaryDirectory(".partial", dir=os.path.dirname(target)) as folder:
+        yield (unfinished := os.path.join(folder, "unfinished"))
+        if os.path.exists(target):
+            if os.name == "posix":  # the mode means the same only for the same group and owner
+                with contextlib.suppress(OSError):
+                    os.chown(unfinished, -1, os.stat(target).st_gid)
+                    os.chown(unfinished, os.stat(target).st_uid, -1)
+            shutil.copymode(target, unfinished)
+        os.replace(unfinished, target)
 
 
 def load(path: str | os.PathLike, like: Any = None) -> Any:
     """Read what `save` wrote. Floats take the precision that JAX is working in.
 
-    An array of your own that is beyond the range of that precision comes back as NumPy's.
+    An array of your own that JAX cannot hold, for its range or its type, comes back as NumPy's.
 
     Args:
         path: The file.
@@ -110,7 +143,6 @@ def load(path: str | os.PathLike, like: Any = None) -> Any:
         )
     try:
         value = _decode(up_to_date(tree, version), arrays, like, is_bare=True)
-        value = jax.tree.map(lambda leaf: to_device(leaf) if _fits(leaf) else leaf[()], value)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         problem = "is damaged" if like is None else "does not fit `like`"
         raise ValueError(f"{path} {problem}: {error!r}.") from error
@@ -129,46 +161,58 @@ _UNREADABLE = (
 
 def _fits(leaf: Any) -> bool:
     """Whether JAX can hold it, but for rounding."""
-    if not isinstance(leaf, np.ndarray | np.generic):
+    if not isinstance(leaf, np.ndarray | np.generic) or _is_narrow(leaf.dtype):
         return True
+    if leaf.dtype.kind not in "biufc" or leaf.dtype.type in (np.longdouble, np.clongdouble):
+        return False
+    if leaf.dtype.kind == "c":
+        return _fits(leaf.real) and _fits(leaf.imag)
     with np.errstate(all="ignore"):
         held = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
-    if leaf.dtype.kind not in "fc":
+    if leaf.dtype.kind != "f":
         return np.array_equal(held, leaf)
-    size = lambda array: np.abs(array[np.isfinite(leaf)]).max(initial=0)
-    return size(leaf) == size(held) or np.finfo(held.dtype).tiny <= size(held) < np.inf
+    is_in_range = (np.finfo(held.dtype).tiny <= np.abs(held)) & np.isfinite(held)
+    return bool((is_in_range | (held == leaf) | np.isnan(leaf)).all())
+
+
+def _is_narrow(dtype: np.dtype) -> bool:
+    """Whether it is one that JAX adds to NumPy, such as bfloat16. NumPy cannot read those back."""
+    return dtype.isbuiltin == 2
 
 
 def _shapes(value: Any) -> list:
     """What must match in `like`. The length of a run's count or history need not."""
-    is_result = lambda node: isinstance(node, Estimate | Tuned)
-    essence = lambda node: node.value if isinstance(node, Estimate) else node.proposal
-    core = jax.tree.map(lambda n: essence(n) if is_result(n) else n, value, is_leaf=is_result)
-    return [type(value).__name__, *map(np.shape, foreign.numbers_in(core))]
+
+    def essence(tree: Any) -> Any:
+        if type(tree) in _DICTS:  # whose keys JAX may be unable to sort
+            return [essence(tree[key]) for key in sorted(tree, key=repr)]
+        if isinstance(tree, Estimate | Tuned):
+            return essence(tree.value if isinstance(tree, Estimate) else tree.proposal)
+        is_special = lambda node: type(node) in _DICTS or isinstance(node, Estimate | Tuned)
+        return jax.tree.map(lambda n: essence(n) if is_special(n) else n, tree, is_leaf=is_special)
+
+    kind = "array" if eqx.is_array(value) else type(value).__name__
+    return [kind, *map(np.shape, foreign.numbers_in(essence(value)))]
 
 
 def _fields(cls: type) -> list[str]:
     return list(getattr(cls, "_fields", None) or (field.name for field in dataclasses.fields(cls)))
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    each = lambda items: [_encode(item, arrays) for item in items]
+def _encode(value: Any, arrays: dict[str, np.ndarray], is_bare: bool = False) -> Any:
+    """A value `is_bare` if it is the user's own data, and no part of an object."""
+    each = lambda items, is_bare=False: [_encode(item, arrays, is_bare) for item in items]
     kind = type(value).__name__
     if value is None or type(value) in (bool, int, float, str):
         return value
+    if type(value) is complex:
+        return {"kind": kind, "items": [value.real, value.imag]}
+    if type(value) is bytes:
+        return {"kind": kind, "hex": value.hex()}
     if isinstance(value, jax.core.Tracer):
         raise TypeError("`value` is being traced. Call `save` outside `jit`, `vmap` and `grad`.")
     if eqx.is_array(value):
-        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            data = _encode(jax.random.key_data(value), arrays)
-            return {"kind": "key", "impl": str(jax.random.key_impl(value)), "data": data}
-        if value.dtype.kind == "V" or value.dtype.name.startswith(
-            "float8"
-        ):  # NumPy cannot read these back
-            wider = _encode(np.asarray(value).astype(np.float32), arrays)
-            return {"kind": "narrow", "dtype": value.dtype.name, "data": wider}
-        arrays[name := f"array{len(arrays)}"] = np.asarray(value)
-        return {"kind": "array", "entry": name}
+        return _encode_array(value, arrays)
     if isinstance(value, PyTreeDef):
         return {"kind": "structure", "outline": _encode(_outline(value), arrays)}
     if isinstance(value, Status):
@@ -176,14 +220,41 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, Estimate):
         tree, *leaves = value._packing
         return {"kind": kind, "items": each([value._summary, _outline(tree), *leaves])}
-    if type(value) in _CONTAINERS.values():
-        return {"kind": kind, "items": each(value)}
-    if type(value) is dict:
-        return {"kind": kind, "keys": each(value), "items": each(value.values())}
     if _CLASSES.get(kind) is type(value):
         names = _fields(type(value))
         return {"kind": kind, "fields": {n: _encode(getattr(value, n), arrays) for n in names}}
-    return {"kind": "foreign", "class": kind, "numbers": each(foreign.numbers_in(value))}
+    if type(value) in _CONTAINERS.values():
+        return {"kind": kind, "items": each(value, is_bare)}
+    if type(value) in _DICTS:
+        keys, items = each(value, is_bare), each(value.values(), is_bare)
+        return {"kind": "dict", "class": kind, "keys": keys, "items": items}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        items = each(value, is_bare)
+        return {"kind": "namedtuple", "class": kind, "names": value._fields, "items": items}
+    if is_bare and not callable(value) and jax.tree_util.all_leaves([value]):
+        raise TypeError(
+            f"`value` holds a {kind}, of which nothing could be saved. Convert it to numbers, "
+            "strings or arrays, or register its class as a pytree."
+        )
+    return {"kind": "foreign", "class": kind, "data": each(foreign.data_in(value))}
+
+
+def _encode_array(value: Any, arrays: dict[str, np.ndarray]) -> dict:
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        data = _encode(jax.random.key_data(value), arrays)
+        return {"kind": "key", "impl": str(jax.random.key_impl(value)), "data": data}
+    if value.dtype.hasobject or np.ma.isMaskedArray(value):
+        raise TypeError(
+            "`value` holds an array of Python objects or a masked array, which only pickle could "
+            "save. Convert it with `tolist`."
+        )
+    array = np.asarray(value)
+    if _is_narrow(array.dtype):
+        wider = _encode(array.astype(np.float32), arrays)
+        return {"kind": "narrow", "dtype": array.dtype.name, "data": wider}
+    native = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+    arrays[name := f"array{len(arrays)}"] = native
+    return {"kind": "array", "entry": name}
 
 
 def _status_code(status: Status) -> np.ndarray:
@@ -195,15 +266,69 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any, is_bare: bool =
     """A node `is_bare` if it is the user's own data, and no part of an object."""
     if not isinstance(node, dict):
         return node
+    kind, item = node["kind"], lambda node, like: _decode(node, arrays, like, is_bare)
+    guides: Any
+    if kind in ("set", "frozenset"):
+        return _decode_key(node, arrays)
+    if kind in ("tuple", "list", "namedtuple"):
+        guides = [None] * len(node["items"]) if like is None else like
+        items = [item(saved, guides[i]) for i, saved in enumerate(node["items"])]
+        return _named(node, like)._make(items) if kind == "namedtuple" else _CONTAINERS[kind](items)
+    if kind == "dict":
+        keys = [_decode_key(key, arrays) for key in node["keys"]]
+        guides = dict.fromkeys(keys) if like is None else dict(like)
+        pairs = zip(keys, node["items"], strict=True)
+        return _as_dict({key: item(saved, guides[key]) for key, saved in pairs}, node, like)
+    value = _decode_object(node, arrays, like, is_bare)
+    placed = lambda leaf: to_device(leaf) if _fits(leaf) else leaf[()]
+    return jax.tree.map(placed, value) if is_bare else value
+
+
+def _decode_key(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """A dict's key or a set's member, whose numbers must stay exact and hashable."""
+    if not isinstance(node, dict):
+        return node
+    if (kind := node["kind"]) == "array":
+        return arrays[node["entry"]][()]
+    if kind in _CONTAINERS or kind == "namedtuple":
+        items = [_decode_key(item, arrays) for item in node["items"]]
+        return _CONTAINERS[kind](items) if kind in _CONTAINERS else _named(node, None)._make(items)
+    return _decode(node, arrays, None)
+
+
+def _named(node: dict, like: Any) -> Any:
+    """The class of a named tuple: that of `like`, or else a new one with the same names."""
+    if like is None:
+        return collections.namedtuple(node["class"], node["names"], rename=True)
+    if list(like._fields) != node["names"]:
+        raise TypeError(f"the file has the fields {node['names']} where `like` has {like._fields}")
+    return type(like)
+
+
+def _as_dict(items: dict, node: dict, like: Any) -> dict:
+    """Only `like` can give a `defaultdict` its function."""
+    if node.get("class") == "defaultdict" and like is not None:
+        return collections.defaultdict(getattr(like, "default_factory", None), items)
+    return collections.OrderedDict(items) if node.get("class") == "OrderedDict" else items
+
+
+def _decode_object(node: dict, arrays: dict[str, np.ndarray], like: Any, is_bare: bool) -> Any:
     kind, child = node["kind"], lambda node, like=None: _decode(node, arrays, like)
-    inside = lambda key: None if like is None else like[key]
     if kind == "array":
         array = arrays[node["entry"]]
-        if array.dtype.kind != "f" or (is_bare and not _fits(array)):
+        if array.dtype not in (np.float32, np.float64) or (is_bare and not _fits(array)):
             return array
         return array.astype(real_dtype())
+    if kind == "complex":
+        return complex(*node["items"])
+    if kind == "bytes":
+        return bytes.fromhex(node["hex"])
     if kind == "zeros":
         return np.zeros_like(child(node["like"]))
+    if kind == "no marks":
+        *batch, digits = child(node["digits"]).shape
+        is_merged = digits == 2 and child(node["largest"]).shape[-1] == 1
+        return no_marks(MERGED_RUNS if is_merged else 1, tuple(batch))
     if kind == "key":
         return jax.random.wrap_key_data(child(node["data"]), impl=node["impl"])
     if kind == "narrow":
@@ -220,21 +345,16 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], like: Any, is_bare: bool =
                 _rounded(child(summary), arrays[summary["fields"]["mean"]["entry"]].dtype),
                 Packing(tree, child(shapes), child(is_complex)),
             )
-    if kind in _CONTAINERS:
-        items = enumerate(node["items"])
-        return _CONTAINERS[kind](_decode(item, arrays, inside(i), is_bare) for i, item in items)
-    if kind == "dict":
-        pairs = zip(map(child, node["keys"]), node["items"], strict=True)
-        return {key: _decode(item, arrays, inside(key), is_bare) for key, item in pairs}
     if kind == "foreign":
-        saved = [child(item) for item in node["items" if "items" in node else "numbers"]]
-        return foreign.refill(node["class"], saved, like, arrays_only="items" in node)
+        (contents,) = node.keys() - {"kind", "class"}
+        saved = [_decode(item, arrays, None, is_bare) for item in node[contents]]
+        return foreign.refill(node["class"], saved, like, contents)
     cls = _CLASSES[kind]
     if like is not None and type(like) is not cls:
         raise TypeError(f"the file has a {kind} where `like` has a {type(like).__name__}")
     guide = lambda name: getattr(like, "proposal" if name == "path" else name, None)
-    saved = node["fields"] | (_box_fields(node["fields"], arrays) if cls is domains.Box else {})
-    fields = {name: child(saved[name], guide(name)) for name in _fields(cls)}
+    nodes = node["fields"] | (_box_fields(node["fields"], arrays) if cls is domains.Box else {})
+    fields = {name: child(nodes[name], guide(name)) for name in _fields(cls)}
     if issubclass(cls, tuple):
         return cls(**fields)
     # Constructors take natural parameters, so the fields are set directly, as unflattening does.

@@ -8,6 +8,8 @@ import jax
 
 from ..distributions.libraries import is_a
 
+_PLAIN = (bool, int, float, complex, str)
+
 
 def _is_numpyro(node: Any) -> bool:
     return is_a(node, "numpyro")
@@ -23,14 +25,17 @@ def _labels(value: Any) -> Iterator[tuple]:
         yield from ((place, *label) for label in (_labels(node) if _is_numpyro(node) else [()]))
 
 
-def _places(value: Any) -> list[int]:
+def _places(value: Any, with_settings: bool = False) -> list[int]:
     """Where the parameters are among the leaves. Outside NumPyro, an integer is a setting."""
     leaves, labels = jax.tree.leaves(value), list(_labels(value))
-    is_named = lambda i: any(isinstance(part, str) for part in labels[i])
-    is_number = lambda i: (
-        eqx.is_array_like(leaves[i]) and (is_named(i) or not isinstance(leaves[i], int))
-    )
-    return sorted(filter(is_number, range(len(leaves))), key=labels.__getitem__)
+
+    def is_wanted(i: int) -> bool:
+        if not (eqx.is_array(leaves[i]) or type(leaves[i]) in _PLAIN):
+            return False
+        is_named = any(isinstance(part, str) for part in labels[i])
+        return with_settings or type(leaves[i]) not in ((str,) if is_named else (str, int, bool))
+
+    return sorted(filter(is_wanted, range(len(leaves))), key=labels.__getitem__)
 
 
 def numbers_in(value: Any) -> list:
@@ -38,14 +43,23 @@ def numbers_in(value: Any) -> list:
     return [leaves[place] for place in _places(value)]
 
 
-def refill(name: str, saved: list, like: Any, arrays_only: bool) -> Any:
-    """A copy of `like`, with the saved numbers in place of its own."""
+def data_in(value: Any) -> list:
+    """Its parameters and its settings, such as a count of steps."""
+    leaves = jax.tree.leaves(value)
+    return [leaves[place] for place in _places(value, with_settings=True)]
+
+
+def refill(name: str, saved: list, like: Any, contents: str) -> Any:
+    """A copy of `like`, with what was saved in place of its own.
+
+    The `contents` are its "data", or up to format 7 its "numbers", or in format 1 "items": arrays.
+    """
     if like is None:
         raise ValueError(f"The file holds a {name}, which needs code. Pass `like=` such an object.")
     leaves, structure = jax.tree.flatten(like)
-    places = (
-        [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)] if arrays_only else _places(like)
-    )
+    places = _places(like, with_settings=contents == "data")
+    if arrays_only := contents == "items":
+        places = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
     if type(like).__name__ != name or len(places) != len(saved):
         raise TypeError(f"the file has a {name} of {len(saved)} parameters, unlike `like`")
     if arrays_only and any(map(_is_numpyro, jax.tree.leaves(like, _is_numpyro))):

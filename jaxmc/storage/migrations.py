@@ -16,15 +16,17 @@ _RENAMED = {  # in format 7
 
 def up_to_date(tree: Any, version: int) -> Any:
     upgrades = [
-        ("Adapted", _from_format_1),
-        ("Adapted", _from_format_2),
-        ("Adapted", _from_format_3),
-        ("Summary", _from_format_4),
-        ("Product", _from_format_5),
-        ("Surrogate", _from_format_6),
+        (1, "Adapted", _from_format_1),
+        (2, "Adapted", _from_format_2),
+        (3, "Adapted", _from_format_3),
+        (4, "Summary", _from_format_4),
+        (5, "Product", _from_format_5),
+        (6, "Surrogate", _from_format_6),
+        (7, "Summary", _without_marks),
     ]
-    for kind, upgrade in upgrades[version - 1 :]:
-        tree = _each(kind, tree, upgrade)
+    for last_version, kind, upgrade in upgrades:
+        if version <= last_version:
+            tree = _each(kind, tree, upgrade)
     return _renamed(tree) if version < 7 else tree
 
 
@@ -81,3 +83,7 @@ def _from_format_5(old: dict) -> dict:
 
 def _from_format_6(old: dict) -> dict:
     return old | {"misfit": old["flaws"]}
+
+
+def _without_marks(old: dict) -> dict:
+    return old | {"marks": {"kind": "no marks", "digits": old["digits"], "largest": old["largest"]}}

@@ -32,7 +32,7 @@ def test_integrate_compiles_one_program_for_all_values(sampler):
         result = jaxmc.integrate(
             f, cube, key=key, n=n, args=(a,), proposal=q, sampler=sampler, **options
         )
-        return result, result.interval(), result.rel_error, result.ok, jaxmc.merge(result, result)
+        return result, result.interval(), result.rel_error, result.ok, jaxmc.merge(result)
 
     assert compilations(run) == 1
     for change in (dict(n=10**6), dict(key=OTHER_KEY), dict(upper=2), dict(a=3.0), dict(rate=-1)):

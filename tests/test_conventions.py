@@ -34,7 +34,7 @@ def test_no_transfer_is_implicit():
             jaxmc.adapt(weighted, UNIT, **options),
             jaxmc.rejection_sample(weighted, UNIT, **options),
         ]
-        results.append(jaxmc.merge(*results[:2]))
+        results.append(jaxmc.merge(results[0]))
         assert all(map(str, results)) and start.sample(KEY, 3).shape == (3,)
     assert all(other.ok for other in others)
     for estimate in results:
@@ -153,4 +153,4 @@ def test_a_logarithm_prints_as_one(tmp_path):
     text = f"exp({estimate.log_value:.4f} ± {estimate.rel_error:.4f})"
     assert str(estimate)[:10] == text[:10] and str(estimate).endswith(f"{text[-9:]} (n = 4,096)")
     assert str(jaxmc.load(tmp_path / "run")) == str(estimate)
-    assert str(jaxmc.merge(estimate, estimate)).startswith("exp(")
+    assert str(jaxmc.merge(estimate)).startswith("exp(")

@@ -3,14 +3,15 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.helpers import KEY, UNIT
+from tests.helpers import KEY, UNIT, keys
 
 matplotlib.use("agg")
 
 
 def test_pictures_show_the_numbers_they_are_given():
-    first = jaxmc.integrate(lambda x: x**-0.25, UNIT, key=KEY, n=10**4)
-    estimates = [first, jaxmc.merge(first, first)]
+    f = lambda x: x**-0.25
+    first, second = (jaxmc.integrate(f, UNIT, key=key, n=10**4) for key in (KEY, *keys(1)))
+    estimates = [first, jaxmc.merge(first, second)]
     line = jaxmc.plot.convergence(estimates, exact=4 / 3).lines[1]
     assert line.get_xdata().tolist() == [10**4, 2 * 10**4]
     np.testing.assert_allclose(line.get_ydata(), [e.stderr for e in estimates])

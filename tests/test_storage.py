@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc
 from tests.distributions.test_table import LINE, SPACE, nudged
-from tests.helpers import KEY, UNIT, approx, assert_sound
+from tests.helpers import KEY, UNIT, approx, assert_sound, warns
 
 FORMAT_1 = pathlib.Path(__file__).parent / "data" / "format_1.npz"
 
@@ -129,3 +129,24 @@ def test_format_7_still_opens():
     assert {tuned.method for tuned, _ in saved} >= {"Tempered", "Widened"}
     for tuned, then in saved:
         assert tuned.ok and tuned.proposal.log_prob(points) == approx(then, rel=1e-3, abs=1e-3)
+
+
+def test_format_7_estimates_can_be_merged():
+    """A run and a merged one, of x from 0 to 1. Never regenerate the file."""
+    one, merged = jaxmc.load(FORMAT_1.with_stem("format_7_merged"))
+    new = jaxmc.integrate(lambda x: x, UNIT, key=KEY, n=1000)
+    assert_sound(total := jaxmc.merge(merged, one, new), 0.5)
+    assert eqx.tree_equal(*(jax.tree.map(np.shape, e) for e in (merged, total)))  # for a `scan`
+    with warns("shared_points"):
+        jaxmc.merge(one, one)
+
+
+def test_format_8_still_opens():
+    """A proposal for x**-0.95, and a run with it from `KEY`. Never regenerate the file."""
+    saved = jaxmc.load(FORMAT_1.with_stem("format_8"))
+    options = dict(proposal=saved["tuned"].proposal, sampler=saved["sampler"])
+    again = jaxmc.integrate(lambda x: x**-0.95, UNIT, key=KEY, n=2**12, **options)
+    assert_sound(again, 20, within=0.03)
+    with warns("shared_points"):
+        jaxmc.merge(saved["estimate"], again)
+    assert saved[1j, b"odd"].left == {2}

@@ -1,6 +1,8 @@
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -14,17 +16,19 @@ from ..distributions.base import require_map
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
 from ..engine.devices import Devices
+from ..engine.offenders import Offenders
 from ..engine.schedule import affordable
 from ..problem.pose import pose
 from ..problem.problem import Problem
 from ..report.estimate import warn_if_unsound
 from ..report.non_finite import is_harmful
 from ..report.status import Fault, status_of
+from ..report.survey import Reach, Survey
 from ..report.tuned import Tuned
 from .budget import Budget, least_budget
+from .choice import Choice
 from .constants import FINAL_OVER_BUDGET, LARGEST_BUDGET
 from .finding.hints import as_hints
-from .finding.resolution import unresolved
 from .methods import as_names
 from .search import least_variance, search
 
@@ -46,7 +50,8 @@ def adapt(
 
     Pilot runs compare the methods. Integrate with the result's `proposal` and `sampler` for
     the accuracy of `auto_integrate`. With any sampler but a `Lattice`, the proposal takes the
-    method of least variance instead.
+    method of least variance instead. It carries what the search saw, so a run's error bar and
+    status allow for mass that the run did not reach, as those of `auto_integrate` do.
 
     Args:
         f: As for `integrate`.
@@ -66,7 +71,7 @@ def adapt(
     """
     require_map(base_of(over))
     problem = pose(f, over, args=args, log=log, pass_key=pass_key).in_numpy_if_able()
-    problem = problem._replace(devices=Devices.of(mesh))
+    problem = problem._replace(devices=Devices.of(mesh), drops_overflow=True)
     problem.require_shareable(mesh)
     z = as_hints(hints, over)
     n = as_count("n", n, least_budget(problem.dim, z))
@@ -88,19 +93,23 @@ def _adapt(
     is_halved = problem.limit is not None and n >= 2 * least_budget(problem.dim, hints)
     total = min(n // 2 if is_halved else n, LARGEST_BUDGET)
     budget = Budget.of(problem, total, FINAL_OVER_BUDGET * total, hints).for_cut(problem, n - total)
-    choice = least_variance(problem, search(problem, key, budget, hints, names), budget)
-    proposal, population, faults = choice.proposal, choice.population, choice.faults(budget)
-    met, batch = population.offenders(problem.columns), affordable(problem.footprint)
-    faults |= Fault.non_finite.when(is_harmful(problem, met, batch))
-    faults |= Fault.divergent.when(
-        unresolved(proposal.base, population.points, proposal.in_probit).diverges
+    choice = search(problem, key, budget, hints, names)
+    on_lattice, other = choice.survey(problem), least_variance(problem, choice, budget)
+    proposal = dataclasses.replace(
+        other.proposal, survey=other.survey(problem), lattice_survey=on_lattice
     )
-    faults |= choice.coverage.hint_fault(population.hinted, xp.log(real(budget.pilot_size)))
-    winner = choice.pilots.results.row(proposal.chosen)
-    faults |= xp.where(
-        faults == 0,
-        choice.missed_mass_fault(xp.log(real(budget.pilot_size)), winner.log_unit.max()),
-        0,
-    )
-    history = xp.concatenate([population.record.history, choice.pilots.history])
+    history = xp.concatenate([choice.population.record.history, choice.pilots.history])
+    faults = _faults(problem, choice, on_lattice, budget)
     return to_device(Tuned(proposal, history, status_of(faults))), faults
+
+
+def _faults(problem: Problem, choice: Choice, survey: Survey, budget: Budget) -> Array:
+    """Those of the winner's pilot, if it had gone as far as a run of its size can."""
+    met = Offenders.met(problem.columns, survey.broken, survey.heaviest, survey.offender)
+    faults = choice.faults(budget)
+    faults |= Fault.non_finite.when(is_harmful(problem, met, affordable(problem.footprint)))
+    winner = choice.pilots.results.row(choice.proposal.on_lattice)
+    log_integral = winner.log_unit.max() + problem.scale().log()
+    log_largest = xp.log(real(budget.pilot_size))
+    reach = Reach(log_largest, log_integral, choice.proposal.control.helps, np.False_)
+    return survey.shortfall(reach).faults_with(faults)

@@ -16,6 +16,7 @@ from ..distributions import AbstractReweighted
 from ..distributions.discrete import cell_of
 from ..distributions.spline import Spline
 from ..problem.surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
+from ..report.survey import Survey
 from ..samplers.lattice import Lattice, lattice_with
 from ..samplers.periodize import NAMES
 from .constants import REPLICATES
@@ -29,15 +30,19 @@ class Adapted(AbstractReweighted):
         chosen: The method in use. From `adapt`, it is the one of least variance.
         on_lattice: The one that takes its place on a `Lattice`, where smoothness counts for more.
         surrogate: A control variate for that one.
+        survey: What the search saw, by which a run with the method in use is judged.
+        lattice_survey: The same, for the method on a `Lattice`.
     """
 
     methods: tuple[AbstractMethod, ...]
     chosen: Int[Array, ""]
     on_lattice: Int[Array, ""]
     surrogate: Surrogate | None = None
+    survey: Survey | None = None
+    lattice_survey: Survey | None = None
 
     def for_lattice(self) -> "Adapted":
-        return dataclasses.replace(self, chosen=self.on_lattice)
+        return dataclasses.replace(self, chosen=self.on_lattice, survey=self.lattice_survey)
 
     def _use(self, use: Callable[[AbstractMethod], Any]) -> Any:
         """Apply a function to the chosen method, in a branch for each if the choice is traced."""
@@ -152,7 +157,8 @@ class Adapted(AbstractReweighted):
         """With the chosen method alone, so that no other is compiled."""
         if is_traced(self.chosen):
             return self
-        return Adapted(self.base, (self.methods[int(self.chosen)],), np.int32(0), np.int32(0))
+        alone, first = (self.methods[int(self.chosen)],), np.int32(0)
+        return Adapted(self.base, alone, first, first, survey=self.survey)
 
     def fixed(self) -> AbstractReweighted:
-        return AbstractReweighted.fixed(self.settled())
+        return AbstractReweighted.fixed(dataclasses.replace(self.settled(), survey=None))

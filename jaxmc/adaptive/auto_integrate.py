@@ -23,7 +23,7 @@ from ..samplers import IID, Sobol
 from ..samplers.joe_kuo import MAX_DIM
 from ..samplers.lattice import lattice_with
 from .budget import Budget
-from .choice import Choice, with_what_the_search_saw
+from .choice import Choice
 from .constants import LEAST_FOR_NETS, REPLICATES, RUN_AT_ROUNDING
 from .finding.hints import as_hints
 from .methods import SURROGATE, as_names
@@ -91,7 +91,7 @@ def _auto_integrate(
     # Under a transformation sizes are fixed, so the final run cannot take what the search left.
     reserved = int(choice.spent) if eager() else budget.total
     summary = _final_run(problem, choice, budget, key, options, reserved)
-    return build(with_what_the_search_saw(summary, problem, choice, reserved), packing)
+    return build(choice.counted(summary, reserved), packing)
 
 
 def _final_run(
@@ -102,16 +102,12 @@ def _final_run(
     options: Options,
     reserved: int,
 ) -> Summary:
-    proposal = choice.proposal
+    proposal = as_constant(choice.for_own_run, problem)
     problem = problem._replace(proposal=proposal, surrogate=proposal.control.settled())
     replicates = REPLICATES - (REPLICATES - 1 == (options.n - reserved) // budget.length)
     if eager() and _is_exact(problem, choice):
         options = options._replace(n=min(options.n, reserved + RUN_AT_ROUNDING))
-    # The proposal learned to avoid any NaN it met, so the run itself might not meet one.
-    offenders = choice.population.offenders(problem.columns)
-    return run(
-        problem, lattice_with(replicates, proposal.periodization), key, options, reserved, offenders
-    )
+    return run(problem, lattice_with(replicates, proposal.periodization), key, options, reserved)
 
 
 def _is_exact(problem: Problem, choice: Choice) -> bool:

@@ -79,13 +79,10 @@ STEP_RATIO = 3  # between the lengths of the steps that measure a scale
 LONGEST_STEP = 2.0  # as wide as the base
 FINEST_STEP = 16  # epsilons
 VISIBLE_CHANGE = 0.25  # in the log of the integrand, that shows its scale
-MOST_MISSED = 0.01  # of the hints' mass, before the status says so
 OFF_FACE = 5.0  # a hint on a face is moved in to here
 
 # What floats cannot reach
 
-MOST_BEYOND = 0.05  # the largest share of an integral to leave to extrapolation
-MOST_COARSE = 0.01  # past this, a singularity may hide most of its mass between two floats
 LOG_ORDINARY = math.log(8)  # values up to this far above the mean lose nothing to coarse floats
 SLOWEST_DECAY = 0.8  # from one band of depth to the next, in an integral that is seen to converge
 CAPPED_DECAY = 0.9  # keeps the extrapolated sum finite
@@ -94,6 +91,8 @@ SHORTFALL = 20  # a last band this far below the trend shows that the tail has e
 LAST_SLIVER = 15 / 16  # of the depth at which floats end. Mass past it shows that a tail goes on
 MOST_SLIVERS = 40  # what lies beyond is at most so many times that mass
 DIVERGENT_SLIVER = 0.005  # of the integral, lying past it
+SENTINEL_DEPTH = 0.8  # of that at which floats end. Deeper, a slow tail's values would underflow
+WITNESSES = 8  # points that stand for what floats cannot reach
 SHALLOWEST_END = 4.0  # in depth. A NaN nearer than this is no end of floats
 
 # The methods
@@ -165,7 +164,7 @@ PANEL_REACH = 5.0  # beyond the furthest point that has weight
 INNER_EDGES = ((4, 12), (2.5, 5))  # of the first panels: in the mass's spreads, and at most
 MOST_UNEXPLAINED = 1e-3  # by a low rank, in a cheap test, for a fit to be worth trying
 SURROGATE_MARGIN = 5  # a pilot's prediction is cautious, and a surrogate takes time at every point
-PROBES = 16  # points by whose values a saved surrogate recognises its integrand
+PROBES = 16  # points by whose values a surrogate or a survey recognises its integrand
 PIVOT_NOISE = 32  # epsilons, below which a pivot is rounding
 
 # When the first search is in doubt
@@ -174,7 +173,6 @@ POOR_RISK = 10.0  # a relative variance, above which the second search is likely
 UNEVEN_RISK, UNEVEN_SHARE = 0.5, 0.1  # or above this, if one point has this share of the squares
 NEGLIGIBLE_SHARE = 1e-3  # of the mass, in a mode that was missed
 ISOLATED = 10.0  # widths between components, across which no point is likely to stray
-MOST_IN_MODES, MOST_PASSED_OVER = 0.02, 0.1  # of it, missed, before the status says so
 OVERDRAFT = (2, 3)  # of the final run's evaluations may go to the second search
 MOST_FOR_SECOND_SEARCH = 2**21  # more would improve its fit little
 LEAST_FOR_SECOND_SEARCH = 2**14  # with fewer, one batch of particles could hardly move

@@ -25,7 +25,6 @@ from ..report.estimate import build, warn_if_unsound
 from ..report.sample import WeightedSample
 from ..report.summary import Summary
 from ..samplers import IID, AbstractSampler, Lattice
-from .choice import with_what_the_search_saw
 from .finding.hints import as_hints
 from .methods import SURROGATE, as_names
 from .search import budget_for, least_variance, search
@@ -84,7 +83,7 @@ def _weighted_sample(
     key: PRNGKeyArray,
     options: Options,
 ) -> WeightedSample:
-    posed, choice, offenders, reserved = problem, None, None, 0
+    posed, choice, reserved = problem, None, 0
     budget = budget_for(problem, options, hints) if problem.proposal is None else None
     if budget is not None:
         problem = problem._replace(drops_overflow=True, devices=options.devices)
@@ -92,16 +91,13 @@ def _weighted_sample(
         if not isinstance(sampler, Lattice):
             choice = as_constant(least_variance, problem, choice, budget)
         reserved = max(budget.total, int(choice.spent)) if eager() else budget.total
-        posed, offenders = (
-            problem._replace(proposal=choice.proposal),
-            choice.population.offenders(1),
-        )
+        posed = problem._replace(proposal=as_constant(choice.for_own_run, problem))
 
     def on_platform(options: Options) -> tuple[Summary, list[Array]]:
         run = Run.of(posed, sampler, key, options, reserved, by_replicate=False)
         stored = as_constant(Stored.of, run.jobs[0], run.schedule)
         replay = run._replace(jobs=[stored.replaying(run.jobs[0], run.schedule)])
-        tally, stage = replay.accumulate(offenders)
+        tally, stage = replay.accumulate()
         summary, coefficients = as_constant(run.conclude, tally, stage)
         summary = differentiable(run, summary, tally.moments, stage, coefficients)
         kept = (stored.x, *_weights(stored, posed))
@@ -109,7 +105,7 @@ def _weighted_sample(
 
     summary, kept = for_platform(on_platform, posed, options)
     if choice is not None:
-        summary = with_what_the_search_saw(summary, problem, choice, reserved)
+        summary = choice.counted(summary, reserved)
     points, log_weights, signs = to_device((named(problem.measure.packing, kept[0]), *kept[1:]))
     return WeightedSample(points, log_weights, signs, build(summary, problem.f.output.packing))
 

@@ -14,7 +14,6 @@ from ..engine.groups import ANY_BATCH, in_groups
 from ..engine.loop import tally_of_chunk
 from ..engine.masking import weigh_masked
 from ..engine.moments import Moments
-from ..engine.offenders import Offenders
 from ..engine.replay import Replay
 from ..engine.weights import NOTHING
 from ..problem.lines import edge_of
@@ -22,13 +21,14 @@ from ..problem.problem import Problem
 from ..report.derivatives import attach_derivatives
 from ..report.non_finite import judge_chunk
 from ..report.summary import Summary
+from ..report.survey import offenders_met
 from .steps import Run
 
 _SPARE_POINTS = 8
 _SPARE, _LINES = 15, 17  # independent streams of the user's key
 
 
-def in_one_pass(run: Run, met: Offenders | None) -> Summary:
+def in_one_pass(run: Run) -> Summary:
     """Measure a small run and make it differentiable, with no loop and no second visit."""
     job, layout, stage = run.jobs[0], run.schedule.layout, np.int32(0)
 
@@ -38,7 +38,7 @@ def in_one_pass(run: Run, met: Offenders | None) -> Summary:
         masked = weigh_masked(job.moving, chunk, run.problem.f.output.exponentials)
 
         def judge() -> tuple:
-            seen = met or run.no_offenders(), chunk.drawn.x, masked.raw
+            seen = offenders_met(run.problem), chunk.drawn.x, masked.raw
             offenders, harmful = judge_chunk(run.problem, *seen, run.batch)
             tally = tally_of_chunk(job, layout, chunk, masked.raw, offenders)
             summary, coefficients = run.conclude(tally, stage, harmful)

@@ -6,22 +6,25 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import Partial
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._core.arrays import xp
+from .._core.arrays import cond, to_host, xp
 from .._core.checks import as_key
 from .._core.compile import orchestrate
-from .._core.numerics import epsilon, power_of_two
+from .._core.numerics import epsilon, power_of_two, real
 from ..distributions import AbstractDistribution
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
+from ..engine.batches import in_batches
 from ..engine.loop import Tally
+from ..engine.weights import Drawn
 from ..problem.binning import Binning
 from ..problem.pose import pose
 from ..problem.problem import Problem
 from ..report.estimate import Estimate, build, warn_if_unsound
 from ..report.status import Fault
 from ..report.summary import Summary, summarise
+from ..report.survey import Shortfall, shortfall_of, surveyed
 from ..samplers import IID, AbstractSampler
 from .differentiate import differentiable
 from .options import Options, as_options
@@ -29,6 +32,7 @@ from .run import for_platform, suited
 from .steps import Run
 
 _ROUNDINGS = 16  # epsilons: a bin's sum is added up plainly over the chunks of a sweep
+_MOST_DOUBLINGS = 60.0  # of an error over its bin's unit, so that its square is finite
 
 
 def histogram(
@@ -97,10 +101,16 @@ def _summarised(
 
     def measure() -> tuple:
         tally, stage = run.accumulate()
-        total, in_bins = run.conclude(tally, stage)[0], _as_columns(tally, binning.size)
+        total, in_bins = run.judge(tally, stage)[0], _as_columns(tally, binning.size)
         what = (spread, run.schedule.layout, np.zeros(0), False, total.digits)
         summary, b = summarise(in_bins, *what)
-        return _with_what_the_total_shows(summary, total, tally), in_bins.moments, stage, b
+        summary = _with_what_the_total_shows(summary, total, tally)
+        for adapted in surveyed(problem.proposal):
+            shortfall = shortfall_of(total, tally.moments, problem, adapted)
+            summary = shortfall.allowed_for(summary, problem)
+            shares = _in_each_bin(shortfall, adapted, locate, binning.size)
+            summary = _with_what_is_missing(summary, total, shares)
+        return summary, in_bins.moments, stage, b
 
     return differentiable(run.posed(spread), *run.in_groups(measure))
 
@@ -138,3 +148,35 @@ def _with_what_the_total_shows(bins: Summary, total: Summary, tally: Tally) -> S
         offender=total.offender,
         marks=total.marks,
     )
+
+
+def _in_each_bin(
+    shortfall: Shortfall, adapted: Any, locate: Callable, bins: int
+) -> Float[Array, " bins"]:
+    """The share of the whole integral that each bin lacks, at the places of a survey."""
+
+    def added_up() -> Array:
+        z, shares = to_host(adapted.survey.places.z), shortfall.shares
+        located = in_batches(_bins_at, (locate, adapted.base), (z, shares > 0), len(shares))
+        is_in = located[None] == np.arange(bins, dtype=np.int32)[:, None]
+        # Many places may be in one mode, so they can add up to more than all that is missing.
+        return xp.minimum(xp.where(is_in, shares[None], 0.0).sum(axis=1), shortfall.share)
+
+    return cond(shortfall.share > epsilon(), added_up, lambda: real(np.zeros(bins)))
+
+
+def _bins_at(how: tuple[Callable, AbstractDistribution], places: tuple[Array, Array]) -> Array:
+    (locate, base), (z, counts) = how, places
+    return locate(Drawn(base.map_chunk(z, normal=True), None), counts)[0]
+
+
+def _with_what_is_missing(bins: Summary, total: Summary, shares: Float[Array, " bins"]) -> Summary:
+    missing = (total.magnitude[:, None] * shares[None]).ravel()
+    gap = xp.repeat(total.exponent, len(shares)) - bins.exponent
+    # A bin that saw nothing has no unit, so it takes the total's.
+    is_empty = (bins.magnitude == 0) & (missing > 0)
+    missing *= power_of_two(xp.where(is_empty, 0.0, xp.minimum(gap, _MOST_DOUBLINGS)))
+    rounding = xp.maximum(bins.rounding, missing)
+    exponent = bins.exponent + xp.where(is_empty, gap, 0.0)
+    error = xp.maximum(bins.error, rounding)
+    return bins._replace(error=error, rounding=rounding, exponent=exponent)

@@ -11,13 +11,13 @@ from .._core.compile import orchestrate
 from .._core.numerics import frozen
 from .._core.traced import Result, as_constant
 from ..distributions import AbstractReweighted
-from ..engine.offenders import Offenders
 from ..problem.allocation import require_tiling
 from ..problem.observe import values_in_probit
 from ..problem.problem import Problem
 from ..problem.surrogate import NO_SURROGATE
 from ..report.estimate import Estimate, build
 from ..report.summary import Summary
+from ..report.survey import surveyed
 from ..samplers import (
     IID,
     AbstractSampler,
@@ -37,14 +37,11 @@ def suited(problem: Problem, sampler: AbstractSampler) -> Problem:
     require_sampler(sampler)
     if isinstance(sampler, Stratified):
         require_tiling(sampler, problem.over)
-    if isinstance(sampler, Lattice) and isinstance(problem.proposal, AbstractReweighted):
-        proposal = problem.proposal.for_lattice()
-        problem = problem._replace(
-            proposal=proposal, drops_overflow=proposal is not problem.proposal
-        )
-    if isinstance(problem.proposal, AbstractReweighted):
-        return problem._replace(proposal=problem.proposal.settled())
-    return problem
+    if not isinstance(given := problem.proposal, AbstractReweighted):
+        return problem
+    proposal = given.for_lattice() if isinstance(sampler, Lattice) else given
+    is_adapted = proposal is not given or any(surveyed(given))
+    return problem._replace(proposal=proposal.settled(), drops_overflow=is_adapted)
 
 
 def in_numpy_if_able(problem: Problem, sampler: AbstractSampler) -> Problem:
@@ -74,15 +71,14 @@ def run(
     key: PRNGKeyArray,
     options: Options,
     spent: int = 0,
-    met: Offenders | None = None,
 ) -> Summary:
-    """Estimate the problem's integral, having `spent` some of `options.n` and `met` offenders."""
+    """Estimate the problem's integral, having `spent` some of `options.n`."""
 
     def on_platform(options: Options) -> Summary:
         planned = Run.of(problem, sampler, key, options, spent)
         if planned.is_small:
-            return in_one_pass(planned, met)
-        return differentiable(planned, *planned.measure(met))
+            return in_one_pass(planned)
+        return differentiable(planned, *planned.measure())
 
     return for_platform(on_platform, problem, options)
 

@@ -15,7 +15,6 @@ from ..distributions.base import require_map
 from ..engine.groups import Room, in_groups
 from ..engine.loop import Tally, accumulate
 from ..engine.moments import Moments
-from ..engine.offenders import Offenders
 from ..engine.schedule import Schedule, affordable, first_block
 from ..engine.sweep import Job
 from ..problem.allocation import allocate
@@ -24,6 +23,7 @@ from ..report.marks import mark_of_key
 from ..report.non_finite import is_harmful
 from ..report.status import Fault
 from ..report.summary import LEAST_HITS, Summary, summarise, to_digits, within_tolerance
+from ..report.survey import offenders_met, shortfall_of, surveyed
 from ..report.verdict import judged
 from ..samplers import (
     IID,
@@ -106,7 +106,7 @@ class Run(NamedTuple):
         is_met &= self.problem.surrogate.is_trusted(evaluated - self.spent)
         return (is_met & (ess >= _HITS_TO_STOP)).all() | pointless
 
-    def accumulate(self, met: Offenders | None = None) -> tuple[Tally, Array]:
+    def accumulate(self) -> tuple[Tally, Array]:
         """The tally, and the last stage run."""
         return accumulate(
             frozen(self.jobs),
@@ -114,11 +114,8 @@ class Run(NamedTuple):
             self.options.devices,
             None if self.options.tolerance is None else self._converged,
             self.options.progress,
-            met or self.no_offenders(),
+            offenders_met(self.problem),
         )
-
-    def no_offenders(self) -> Offenders:
-        return Offenders.none(self.problem.columns, self.problem.source.shape)
 
     @property
     def batch(self) -> int:
@@ -129,6 +126,16 @@ class Run(NamedTuple):
         self, tally: Tally, stage: Array, harmful: Array | None = None
     ) -> tuple[Summary, Array]:
         """The summary with all its faults, and the auxiliary columns' coefficients."""
+        summary, coefficients = self.judge(tally, stage, harmful)
+        for adapted in surveyed(self.problem.proposal):
+            shortfall = shortfall_of(summary, tally.moments, self.problem, adapted)
+            summary = shortfall.allowed_for(summary, self.problem)
+        return summary, coefficients
+
+    def judge(
+        self, tally: Tally, stage: Array, harmful: Array | None = None
+    ) -> tuple[Summary, Array]:
+        """The same, but for what the search behind an adapted proposal saw."""
         options, (summary, coefficients) = self.options, self._summarise(tally, stage)
         if harmful is None:
             harmful = is_harmful(self.problem, tally.offenders, self.batch)
@@ -138,11 +145,11 @@ class Run(NamedTuple):
             summary = summary._replace(faults=summary.faults | Fault.not_converged.when(~is_met))
         return summary._replace(marks=mark_of_key(self.key)), coefficients
 
-    def measure(self, met: Offenders | None = None) -> tuple[Summary, Moments, Array, Array]:
+    def measure(self) -> tuple[Summary, Moments, Array, Array]:
         """Run every chunk and judge the result. That is all that `differentiable` needs."""
 
         def both() -> tuple[Summary, Moments, Array, Array]:
-            tally, stage = self.accumulate(met)
+            tally, stage = self.accumulate()
             summary, coefficients = self.conclude(tally, stage)
             return summary, tally.moments, stage, coefficients
 

@@ -110,6 +110,14 @@ def values_in_probit(problem: Problem, z: Array, exponent: Array) -> Float[Array
     return weighted.only(weighted.finite()).in_units_of(exponent[None])[0]
 
 
+def logs_in_probit(problem: Problem, z: Array) -> tuple[Array, Bool[Array, " n"]]:
+    """The log magnitude of each column but the controls', and at which points all are finite."""
+    _, weighted, _ = _weighed(problem, _from_probit, (real(z), xp.zeros_like(z[0])))
+    logs = weighted.logarithm()[1]
+    own = [logs[: columns(problem)], logs[len(logs) - problem.normalised :]]
+    return xp.concatenate(own), weighted.finite().all(axis=0)
+
+
 def _from_probit(problem: Problem, points: tuple[Array, Array]) -> Drawn:
     z, log_ratio = points
     if problem.relative:

@@ -6,7 +6,7 @@ A mark is 64 bits that runs have in common if they share points. Zeros stand for
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from .._core.arrays import in_jax, take, xp
+from .._core.arrays import count_like, is_traced, repeat, take, take_row, xp
 from .._core.numerics import running_sum
 from .._core.threefry import seed, threefry
 
@@ -40,19 +40,26 @@ def mark_of_samples(samples: Float[Array, " n"]) -> Marks:
 def pooled(parts: list[Marks]) -> tuple[Marks, Bool[Array, ""]]:
     """The marks of a merged estimate, and whether any two of the parts' are the same.
 
-    A trace cannot add room. There the new runs stay, and a random sample of the earlier ones.
+    Each mark takes the place of the lowest, which is an empty one while there is room. A trace
+    cannot add more, so there the newest run stays, with a random sample of the others.
     """
-    ranked = _highest_first(xp.concatenate(parts))
-    is_mark = (ranked != 0).any(axis=1)
-    is_repeated = (is_mark[1:] & (ranked[1:] == ranked[:-1]).all(axis=1)).any()
-    room = max(map(len, [no_marks(MERGED_RUNS), *parts]))
-    while room < (len(parts) if in_jax(ranked) else is_mark.sum()):
+    *rest, most = sorted(parts, key=len)
+    marks = xp.concatenate(rest or [no_marks()])
+    if is_traced(parts):
+        needed = len(parts)
+    else:
+        marks = marks[marks.any(axis=1)]
+        needed = len(marks) + int(most.any(axis=1).sum())
+    room = max(len(most), MERGED_RUNS)
+    while room < needed:
         room *= 2
-    if len(ranked) > room and in_jax(ranked):
-        earlier = xp.concatenate([part for part in parts if len(part) > 1])
-        ranked = xp.concatenate([*(p for p in parts if len(p) == 1), _highest_first(earlier)])
-    return xp.concatenate([ranked, no_marks(room)])[:room], is_repeated
+    first = xp.concatenate([most, no_marks(room - len(most))])
 
+    def add(turn: Array, state: tuple[Marks, Array]) -> tuple[Marks, Array]:
+        (kept, is_repeated), mark = state, take_row(marks, turn)
+        is_in = lambda table: ((table[:, 0] == mark[0]) & (table[:, 1] == mark[1])).any()
+        is_lowest = count_like(kept, room, np.int32) == xp.argmin(kept[:, 0]).astype(np.int32)
+        is_repeated |= mark.any() & (is_in(kept) | is_in(first))
+        return xp.where(is_lowest[:, None] & mark.any(), mark[None], kept), is_repeated
 
-def _highest_first(marks: Marks) -> Marks:
-    return take(marks, xp.lexsort(marks.T)[::-1])
+    return repeat(len(marks), add, (first, np.False_))

@@ -23,7 +23,20 @@ _NEIGHBOURS = 3
 
 def is_harmful(problem: Problem, offenders: Offenders, batch: int) -> Bool[Array, ""]:
     suspect = offenders.merits[2] > -np.inf
-    return _if_rare(suspect, lambda: _breaks_down(problem, offenders, batch), suspect & False)
+    return if_rare(suspect, lambda: _breaks_down(problem, offenders, batch), suspect & False)
+
+
+def is_broken_at(problem: Problem, x: Float[Array, "*point"]) -> Bool[Array, ""]:
+    return in_batches(_are_broken, _measured(problem), x[..., None], 1)[0]
+
+
+def _are_broken(problem: Problem, x: Float[Array, "*point n"]) -> Bool[Array, " n"]:
+    return problem.weigh(Drawn(x, real(np.zeros(x.shape[-1])))).broken().any(axis=0)
+
+
+def _measured(problem: Problem) -> Problem:
+    """The problem, for points that no proposal drew."""
+    return frozen(problem._replace(relative=False, covered=False, drops_overflow=False))
 
 
 def judge_chunk(
@@ -38,10 +51,10 @@ def judge_chunk(
         return offenders, _breaks_down(problem, offenders, batch)
 
     has_any = (real(~raw.finite()).max() > 0) | (met.number > 0)
-    return _if_rare(has_any, judge, (met, np.False_))
+    return if_rare(has_any, judge, (met, np.False_))
 
 
-def _if_rare(condition: Bool[Array, ""], work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+def if_rare(condition: Bool[Array, ""], work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """Under `vmap` the members take turns, so that no memory is set aside for all of them."""
     if_any = lambda work: cond(largest_in_batch(condition), work, lambda: otherwise)
     one_on_each_device = Room(1, jax.device_count())
@@ -51,7 +64,7 @@ def _if_rare(condition: Bool[Array, ""], work: Callable[[], PyTree], otherwise: 
 def _breaks_down(problem: Problem, offenders: Offenders, batch: int) -> Bool[Array, ""]:
     """Walk from the heaviest point toward two offenders. On both walks the integrand must fade
     to a negligible level before it breaks down."""
-    measured = frozen(problem._replace(relative=False, covered=False, drops_overflow=False))
+    measured = _measured(problem)
     both_walks = real(np.concatenate([_SHARES, -_SHARES]))
     walked = in_batches(_walk, (measured, offenders.points), both_walks, min(batch, 1024))
     logs, sound = (rows.reshape(-1, 2, len(_STEPS)) for rows in walked)

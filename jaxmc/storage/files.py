@@ -46,6 +46,7 @@ from ..report.marks import MERGED_RUNS, no_marks
 from ..report.sample import Events, WeightedSample
 from ..report.status import STATUSES, Status, nth_status
 from ..report.summary import Summary
+from ..report.survey import Places, Signature, Survey
 from ..report.tuned import Tuned
 from . import foreign
 from .migrations import up_to_date
@@ -70,7 +71,7 @@ _ADAPTIVE = [
     TriangularMap,
 ]
 _RECORDS = [*_ADAPTIVE, Location, Positive, Rate, Spline, Summary, Tuned]
-_RECORDS += [Accepted, Events, WeightedSample]
+_RECORDS += [Accepted, Events, Places, Signature, Survey, WeightedSample]
 _CLASSES = {cls.__name__: cls for cls in _PUBLIC + _RECORDS if isinstance(cls, type)}
 _CONTAINERS = {cls.__name__: cls for cls in (tuple, list, set, frozenset)}
 _DICTS = (dict, collections.OrderedDict, collections.defaultdict)
@@ -181,14 +182,16 @@ def _is_narrow(dtype: np.dtype) -> bool:
 
 
 def _shapes(value: Any) -> list:
-    """What must match in `like`. The length of a run's count or history need not."""
+    """What must match in `like`. A run's count or history, or a search's survey, need not."""
 
     def essence(tree: Any) -> Any:
         if type(tree) in _DICTS:  # whose keys JAX may be unable to sort
             return [essence(tree[key]) for key in sorted(tree, key=repr)]
         if isinstance(tree, Estimate | Tuned):
             return essence(tree.value if isinstance(tree, Estimate) else tree.proposal)
-        is_special = lambda node: type(node) in _DICTS or isinstance(node, Estimate | Tuned)
+        if isinstance(tree, Survey):
+            return None
+        is_special = lambda node: type(node) in (*_DICTS, Estimate, Tuned, Survey)
         return jax.tree.map(lambda n: essence(n) if is_special(n) else n, tree, is_leaf=is_special)
 
     kind = "array" if eqx.is_array(value) else type(value).__name__

@@ -23,6 +23,7 @@ def up_to_date(tree: Any, version: int) -> Any:
         (5, "Product", _from_format_5),
         (6, "Surrogate", _from_format_6),
         (7, "Summary", _without_marks),
+        (7, "Adapted", _without_surveys),
     ]
     for last_version, kind, upgrade in upgrades:
         if version <= last_version:
@@ -83,6 +84,10 @@ def _from_format_5(old: dict) -> dict:
 
 def _from_format_6(old: dict) -> dict:
     return old | {"misfit": old["flaws"]}
+
+
+def _without_surveys(old: dict) -> dict:
+    return old | {"survey": None, "lattice_survey": None}
 
 
 def _without_marks(old: dict) -> dict:

@@ -13,7 +13,6 @@ from ...problem.problem import Problem
 from ..adapted import Adapted
 from ..budget import Budget
 from ..constants import LOG_FAR_OUTWEIGHS, LOG_OUTWEIGHS, MOST_REWEIGHTED, POOR_RISK
-from ..finding.hints import Hinted
 from ..finding.population import Population
 from .pilots import Pilots
 
@@ -21,26 +20,21 @@ from .pilots import Pilots
 class Coverage(NamedTuple):
     """How a proposal covers known points: their shares of the integral, and its log weights."""
 
+    z: Float[Array, "dim n"]
+    heights: Float[Array, " n"]  # the log weights that the base would give
     masses: Float[Array, " n"]
     log_weights: Float[Array, " n"]
-    peak_masses: Float[Array, " peaks"]  # the same, roughly, for where gradient ascents ended
+    peak_heights: Float[Array, " peaks"]  # the same, roughly, for where gradient ascents ended
+    peak_masses: Float[Array, " peaks"]
     peak_log_weights: Float[Array, " peaks"]
 
     def far_peaks(self, log_largest: Float[Array, ""]) -> Bool[Array, " peaks"]:
         """Which ascents ended far from any point of a run with this largest log weight."""
         return self.peak_log_weights > log_largest + LOG_FAR_OUTWEIGHS
 
-    def missed_peaks(self, log_largest: Float[Array, ""]) -> Float[Array, " peaks"]:
-        """Each mode's share of the integral if a run did not reach it, and else zero."""
-        return xp.where(self.far_peaks(log_largest), self.peak_masses, 0.0)
-
     def missed(self, log_largest: Float[Array, ""]) -> Bool[Array, " n"]:
         """The points that lie where a run did not go, if this was its largest log weight."""
         return self.log_weights > log_largest + LOG_OUTWEIGHS
-
-    def hint_fault(self, hinted: Hinted | None, log_largest: Float[Array, ""]) -> Array:
-        missed = self.missed(log_largest)
-        return np.int32(0) if hinted is None else hinted.fault(self.masses, missed)
 
     def charge(self, log_largest: Float[Array, ""], final: int) -> Float[Array, ""]:
         """The variance from points that would outweigh everything in a pilot.
@@ -95,9 +89,10 @@ def select(
         masses.append(xp.exp(xp.fmin(peaks.log_masses - log_unit, 0)) * real(peaks.arrived))
         values.append(peaks.height + (peaks.z**2).sum(axis=0) / 2 - log_unit)
         log_theirs = Adapted(problem.source, methods, index, index).log_ratio_in_probit(z)
-        return xp.stack([xp.concatenate(masses), xp.concatenate(values) - log_theirs])
+        heights = xp.concatenate(values)
+        return xp.stack([heights, xp.concatenate(masses), heights - log_theirs])
 
-    as_coverage = lambda rows: Coverage(*rows[:, :count], *rows[:, count:])
+    as_coverage = lambda rows: Coverage(z[:, :count], *rows[:, :count], *rows[:, count:])
 
     def charge_leader(state: tuple) -> tuple:
         risks, charged, rows = state
@@ -113,7 +108,7 @@ def select(
     for_nan = POOR_RISK * real(table.broken & (~table.broken & (risks < np.inf)).any())
     risks += for_nan
     risks = xp.where(population.found | (table.ess > 0).any(), risks, real(np.arange(len(risks))))
-    state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), 2, z.shape[1]))))
+    state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), 3, z.shape[1]))))
     risks, _, rows = while_loop(lambda s: ~take(s[1], xp.argmin(s[0])), charge_leader, state)
     best = xp.argmin(risks).astype(np.int32)
     return Selection(best, take(risks - for_nan, best), as_coverage(take(rows, best)))

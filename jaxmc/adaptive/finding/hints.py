@@ -21,8 +21,7 @@ from ...distributions.uniform import Reference
 from ...domains import AbstractDomain, Box
 from ...problem.observe import Sample, observe_in_probit
 from ...problem.problem import Problem
-from ...report.status import Fault
-from ..constants import FINEST_STEP, LONGEST_STEP, MOST_MISSED, OFF_FACE, STEP_RATIO, VISIBLE_CHANGE
+from ..constants import FINEST_STEP, LONGEST_STEP, OFF_FACE, STEP_RATIO, VISIBLE_CHANGE
 
 
 def as_hints(
@@ -99,12 +98,6 @@ class Hinted(NamedTuple):
     exist: Bool[Array, " seeds"]
     sample: Sample
     left_over: Bool[Array, " hints"]  # far from every seed, so that their mass is a mere guess
-
-    def fault(self, masses: Array, is_missed: Array) -> Array:
-        """Whether hints that matter lie where a run did not go. They end both arrays."""
-        masses, is_missed = (row[-len(self.left_over) :] for row in (masses, is_missed))
-        shares = xp.maximum(masses, real(self.left_over) / len(masses))
-        return Fault.missed_hint.when(xp.where(is_missed, shares, 0.0).sum() > MOST_MISSED)
 
 
 def follow_hints(problem: Problem, z: Float[Array, "dim m"], count: int, most: int) -> Hinted:

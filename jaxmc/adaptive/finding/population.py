@@ -20,7 +20,6 @@ from ..._core.arrays import cond, eager, put, repeat, while_loop, xp
 from ..._core.numerics import floor_power_of_two, real
 from ..._core.threefry import Words
 from ...distributions.gaussians import Gaussians, principal_axes, squared_lengths
-from ...engine.offenders import Offenders
 from ...problem.cut import is_inside
 from ...problem.observe import Sample, columns, observe_in_probit, relative_variance
 from ...problem.problem import Problem
@@ -79,10 +78,6 @@ class Population(NamedTuple):
     record: Record
     for_levels: Int[Array, ""]  # further evaluations, that went before a cut was reached
     far_ends: Sample | None = None  # more points that a proposal ought to cover
-
-    def offenders(self, columns: int) -> Offenders:
-        heaviest = self.points.x[..., xp.argmax(self.weights)]
-        return Offenders.met(columns, self.record.broken, heaviest, self.record.offender)
 
     def is_full(self) -> Bool[Array, ""]:
         """Whether each narrow component has a mode to itself, so that there may be more modes."""

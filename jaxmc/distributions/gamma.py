@@ -93,16 +93,21 @@ def _log_quantile(a: Array, below: Array, above: Array) -> Array:
 
     def step(_: int, log_x: Array) -> Array:
         x = jnp.exp(log_x)
-        log_tail = jnp.log(jnp.maximum(jnp.where(lower, gammainc(a, x), gammaincc(a, x)), tiny()))
-        move = (target - log_tail) * jnp.exp(
-            jnp.minimum(log_tail - _log_density_of_log(a, log_x), 30)
-        )
+        tail = jnp.where(lower, gammainc(a, x), gammaincc(a, x))
+        log_density = _log_density_of_log(a, log_x)
+        # Where the tail underflows, it is about the density over the slope of its logarithm.
+        log_tail = jnp.where(tail > tiny(), jnp.log(tail), log_density - jnp.log(jnp.abs(x - a)))
+        move = (target - log_tail) * jnp.exp(jnp.minimum(log_tail - log_density, 30))
         return jnp.maximum(log_x + jnp.clip(jnp.where(lower, move, -move), -2, 1), least)
 
     # The larger of the series for small x and the Wilson-Hilferty approximation.
     small = (jnp.log(below) + gammaln(a + 1)) / a
     root = 1 - 1 / (9 * a) + normal_score(below, above) / (3 * jnp.sqrt(a))
     start = jnp.maximum(small, jnp.log(a) + 3 * jnp.log(jnp.maximum(root, tiny())))
+    # For a < 1 both are poor in the upper tail, which is about x^(a - 1) exp(-x) / Γ(a).
+    depth = -jnp.log(above) - gammaln(a)
+    far = jnp.log(jnp.maximum(depth - (1 - a) * jnp.log(jnp.maximum(depth, 1)), tiny()))
+    start = jnp.where((a < 1) & (depth > 1), far, start)
     return repeat(4 if a.dtype == jnp.float32 else 6, step, jnp.maximum(start, least))
 
 

@@ -52,12 +52,15 @@ class Traits(NamedTuple):
         invertible: Whether it has `unmap_point`.
         fills_support: Whether the density is positive on all of `support`, or everywhere if none.
         continuous: Whether `map` is known to have no jump. If not, its operations are read.
+        gaussian_base: Whether `map_chunk` takes normal numbers as they are, so that it goes on
+            where tail probabilities underflow.
     """
 
     mapped: bool = True
     invertible: bool = False
     fills_support: bool = False
     continuous: bool = False
+    gaussian_base: bool = False
 
 
 class AbstractDistribution(eqx.Module):

@@ -35,7 +35,7 @@ class AbstractGaussian(AbstractDistribution):
 
     @property
     def traits(self) -> Traits:
-        return Traits(invertible=True, fills_support=True, continuous=True)
+        return Traits(invertible=True, fills_support=True, continuous=True, gaussian_base=True)
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
         z = u if normal else normal_quantile(u)

@@ -67,10 +67,12 @@ class TruncatedNormal(AbstractLocationScale, AbstractOnBox):
         return jnp.where(mirrored, -b, a), jnp.where(mirrored, -a, b), sign
 
     def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        a, b, _ = self._interval()
-        log_norm = (_log_mass(a, b) + jnp.log(self.scale) + LOG_2PI / 2).sum()
         z = (x - self.loc) / self.scale
-        return -(z * z).sum() / 2 - log_norm
+        return -(z * z).sum() / 2 - self._log_norms().sum()
+
+    def _log_norms(self) -> Float[Array, "*point"]:
+        a, b, _ = self._interval()
+        return _log_mass(a, b) + jnp.log(self.scale) + LOG_2PI / 2
 
     def _cdf(self, x: Array) -> Array:
         a, b, sign = self._interval()

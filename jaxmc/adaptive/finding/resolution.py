@@ -10,7 +10,6 @@ from ..._core.arrays import to_host, xp
 from ..._core.numerics import divide, epsilon, faint_exp, frozen, matmul, real, tiny
 from ...distributions import AbstractDistribution
 from ...distributions.base import as_columns
-from ...distributions.normal import AbstractGaussian
 from ...domains import Box
 from ..constants import (
     CAPPED_DECAY,
@@ -46,8 +45,7 @@ def unresolved(base: AbstractDistribution, points: Points, in_probit: Array) -> 
     if isinstance(base.support, Box) and x.shape == z.shape:
         box = as_columns(frozen(to_host(base.support)))
         on_face = xp.minimum(x - box.low, box.high - x) < 4 * (epsilon() * xp.abs(x) + tiny())
-    # Only a Gaussian's map goes on where tail probabilities underflow.
-    deepest = 1e30 if isinstance(base, AbstractGaussian) else -math.log(tiny()) - 2
+    deepest = 1e30 if base.traits.gaussian_base else -math.log(tiny()) - 2
     beyond, diverges = _beyond(z, masses, on_face, finite, deepest)
 
     coarse = (masses * real(on_face).max(axis=0)).sum()

@@ -3,6 +3,7 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -12,6 +13,16 @@ from .._core.traced import Traced
 from ..domains import Box
 from .base import AbstractDistribution, Traits, over_points
 from .uniform import Reference
+
+
+def log_base_measures(w: Float[Array, " dim"], side: Array, unit: Array) -> Float[Array, " dim"]:
+    """The log density of `unit * w` in each unconstrained coordinate of a `Constrained`.
+
+    Where `side` is -1 or 1, the probability on that side of `w` takes the density's place.
+    """
+    line = Reference(Box(-math.inf, math.inf))
+    log_density = jax.vmap(line._log_density_inside)(w) - jnp.log(unit)
+    return jnp.where(side == 0, log_density, jnp.log(jax.vmap(line.unmap_point)(-side * w)))
 
 
 class Constrained(AbstractDistribution):

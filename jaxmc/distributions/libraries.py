@@ -8,11 +8,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
-from .._core.normal import normal_quantile
-from .._core.numerics import epsilon, matmul
-
+_LIBRARIES = ("numpyro", "distrax", "flowjax")
 _BOUNDS = ("low", "high", "lower", "upper", "minval", "maxval")
 _MOVING_IN_DISTRAX = ("Beta", "Dirichlet", "Gamma", "Gumbel", "Laplace", "Logistic", "VonMises")
 
@@ -22,6 +19,13 @@ def is_a(value: Any, library: str, *names: str) -> bool:
         cls.__module__.partition(".")[0] == library and cls.__name__ in (names or ["Distribution"])
         for cls in type(value).__mro__
     )
+
+
+def family(distribution: Any) -> str:
+    """The name of the library's class whose density it has, or "" if that is a user's own."""
+    method = "_log_prob" if is_a(distribution, "flowjax", "AbstractDistribution") else "log_prob"
+    owner = next(cls for cls in type(distribution).__mro__ if method in vars(cls))
+    return owner.__name__ if owner.__module__.partition(".")[0] in _LIBRARIES else ""
 
 
 class Recipe(eqx.Module):
@@ -123,49 +127,21 @@ def is_untrainable(node: Any) -> bool:
     return is_a(node, "paramax", "NonTrainable")
 
 
-def numpyro_holds(distribution: Any, x: Array) -> Bool[Array, ""]:
-    """Whether x is in the support. A transformed distribution's own `support` may be too wide."""
-    inside = distribution.support(x).all()
-    if is_a(distribution, "numpyro", "Independent", "ExpandedDistribution"):
-        return inside & numpyro_holds(distribution.base_dist, x)
-    if not is_a(distribution, "numpyro", "TransformedDistribution"):
-        return inside
-    for transform in reversed(distribution.transforms):
-        x = transform.inv(x)
-    return inside & numpyro_holds(distribution.base_dist, x)
-
-
 def bounds(distribution: Any) -> tuple[Any, Any]:
-    """The ends of a continuous support, as far as the library tells."""
-    if is_a(distribution, "numpyro"):
-        support = distribution.support
-        while hasattr(support, "base_constraint"):
-            support = support.base_constraint
-        if not support.is_discrete:
-            return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    elif is_a(distribution, "distrax", "Independent"):
+    """The ends of the support of one of Distrax's or FlowJAX's, as far as the library tells."""
+    if is_a(distribution, "distrax", "Independent"):
         return bounds(distribution.distribution)
-    elif is_a(distribution, "distrax", "Uniform"):
+    if is_a(distribution, "distrax", "Uniform"):
         return distribution.low, distribution.high
-    elif is_a(distribution, "distrax", "Gamma"):
-        return 0.0, None
-    elif is_a(distribution, "distrax", "VonMises"):
+    if is_a(distribution, "distrax", "Gamma"):
+        return 0.0, math.inf
+    if is_a(distribution, "distrax", "VonMises"):
         return -math.pi, math.pi
-    elif is_a(distribution, "distrax", "Beta"):
+    if is_a(distribution, "distrax", "Beta"):
         return 0.0, 1.0
-    elif is_a(distribution, "flowjax", "Uniform"):
+    if is_a(distribution, "flowjax", "Uniform"):
         return distribution.minval, distribution.maxval
-    return None, None
-
-
-def fills_volume(distribution: Any) -> bool:
-    """Whether a continuous distribution has no constraint that joins its coordinates."""
-    if not is_a(distribution, "numpyro"):
-        return not is_a(distribution, "distrax", "Dirichlet")
-    support = distribution.support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support.event_dim == 0
+    return -math.inf, math.inf
 
 
 def has_moving_sample(distribution: Any) -> bool:
@@ -183,58 +159,3 @@ def has_moving_sample(distribution: Any) -> bool:
 def is_foreign(value: Any) -> bool:
     """Whether it is a distribution of one of these libraries."""
     return has_recipe(value) or is_a(value, "flowjax", "AbstractDistribution")
-
-
-def transport(distribution: Any, u: Array) -> Array:
-    """The library's map from the unit cube. Raises NotImplementedError where there is none."""
-    if is_a(distribution, "numpyro"):
-        return _numpyro_transport(distribution, u)
-    if is_a(distribution, "distrax"):
-        return _distrax_transport(distribution, u)
-    return _flowjax_transport(distribution, u)
-
-
-def _numpyro_transport(distribution: Any, u: Array) -> Array:
-    if is_a(distribution, "numpyro", "Independent", "ExpandedDistribution"):
-        return _numpyro_transport(distribution.base_dist, u)
-    if is_a(distribution, "numpyro", "TransformedDistribution"):
-        if distribution.base_dist.shape() != distribution.shape():
-            raise NotImplementedError
-        x = _numpyro_transport(distribution.base_dist, u)
-        for transform in distribution.transforms:
-            x = transform(x)
-        return x
-    if is_a(distribution, "numpyro", "MultivariateNormal"):
-        return (
-            distribution.loc
-            + matmul(jnp.tril(distribution.scale_tril), normal_quantile(u)[..., None])[..., 0]
-        )
-    if distribution.event_shape or distribution.support.is_discrete:
-        raise NotImplementedError
-    # HalfNormal's (u + 1) / 2 would round the largest number to 1.
-    return distribution.icdf(jnp.minimum(u, 1 - epsilon()))
-
-
-def _distrax_transport(distribution: Any, u: Array) -> Array:
-    if is_a(distribution, "distrax", "Independent"):
-        return _distrax_transport(distribution.distribution, u)
-    if is_a(distribution, "distrax", "Transformed"):
-        return distribution.bijector.forward(_distrax_transport(distribution.distribution, u))
-    if is_a(distribution, "distrax", "Normal"):
-        return distribution.loc + distribution.scale * normal_quantile(u)
-    if is_a(distribution, "distrax", "Uniform"):
-        return distribution.low + distribution.range * u
-    raise NotImplementedError
-
-
-def _flowjax_transport(distribution: Any, u: Array) -> Array:
-    from paramax import unwrap  # comes with FlowJAX
-
-    distribution = unwrap(distribution)
-    if is_a(distribution, "flowjax", "AbstractTransformed"):
-        return distribution.bijection.transform(_flowjax_transport(distribution.base_dist, u))
-    if is_a(distribution, "flowjax", "StandardNormal"):
-        return normal_quantile(u)
-    if is_a(distribution, "flowjax", "_StandardUniform"):
-        return u
-    raise NotImplementedError

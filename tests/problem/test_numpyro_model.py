@@ -1,3 +1,4 @@
+import functools
 import math
 
 import jax
@@ -7,7 +8,8 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
-from scipy import integrate, stats
+from numpyro.distributions.transforms import AffineTransform
+from scipy import integrate, special, stats
 
 import jaxmc
 
@@ -125,14 +127,119 @@ def test_a_tempered_likelihood_and_hints_by_name():
     assert over.log_prob({"x": -1.0}) == -np.inf
 
 
-def subsampled():
-    x = numpyro.sample("x", dist.Normal())
-    with numpyro.plate("rows", 5, subsample_size=2) as rows:
-        numpyro.sample("y", dist.Normal(x), obs=jnp.asarray(Y)[rows])
+def log_z_on_a_grid(model, *args, cells=2**16):
+    """A lattice rule in `over`'s cube, which needs no search."""
+    log_f, over = jaxmc.from_numpyro(model, *args)
+    (dim,) = over.uniform_shape
+    u = (np.arange(cells)[:, None] * np.array([1, 40503, 27145])[:dim] % cells + 0.5) / cells
+    logs = jax.jit(jax.vmap(lambda u: log_f(over.packing.unpack(over.map(u)))))(u)
+    return jax.nn.logsumexp(logs) - math.log(cells)
+
+
+def trials(a, b, successes, failures, heat):
+    p = numpyro.sample("p", dist.Beta(a, b))
+    with numpyro.handlers.scale(scale=heat):
+        numpyro.sample("k", dist.Binomial(successes + failures, p), obs=successes)
+
+
+def test_a_beta_prior_with_mass_past_the_last_float(precision):
+    cases = [
+        (0.5, 0.5, 1000, 0, 1),
+        (0.1, 0.1, 10, 0, 1),
+        (0.01, 50, 0, 20, 1),
+        (50, 0.01, 9, 0, 1),
+    ]
+    a, b, k, m, heat = columns = np.array([*cases, (0.1, 0.1, 2, 1, 0.02)]).T
+    exact = special.betaln(a + heat * k, b + heat * m) - special.betaln(a, b)
+    found = jax.jit(jax.vmap(functools.partial(log_z_on_a_grid, trials)))(*columns)
+    np.testing.assert_allclose(found, exact + heat * np.log(special.comb(k + m, k)), atol=1e-3)
+
+
+def sparse_shares():
+    p = numpyro.sample("p", dist.Dirichlet(np.full(3, 0.05)))
+    numpyro.sample("counts", dist.Multinomial(10, p), obs=np.array([7, 3, 0]))
+
+
+def vague_precision():
+    precision = numpyro.sample("precision", dist.Gamma(0.001, 0.001))
+    numpyro.sample("y", dist.Normal(0, precision**-0.5), obs=np.array([-2, -1, 0.5, 1, 3]))
+
+
+def shifted():
+    shift = AffineTransform(numpyro.sample("t", dist.Uniform(0, 5)), 1.0)
+    law = dist.TransformedDistribution(dist.Exponential(1.0), shift)
+    numpyro.sample("y", law, obs=np.array([1.2, 2, 3.1]))
+
+
+def rows():
+    p = numpyro.sample("p", dist.Dirichlet(np.ones(2)))
+    counts = np.array([[1, 1], [2, 4], [5, 4]])
+    numpyro.sample("counts", dist.Multinomial(counts.sum(axis=1), p), obs=counts)
+
+
+def gaps():
+    mu, seen = numpyro.sample("mu", dist.Normal()), np.array([True, False, True])
+    with numpyro.plate("data", 3):
+        numpyro.sample("y", dist.Normal(mu), obs=np.array([1, np.nan, 2]), obs_mask=seen)
+        numpyro.sample("k", dist.Bernoulli(0.5), obs=np.array([1, -9, 0]), obs_mask=seen)
+
+
+def gaps_in_a_scan():
+    def step(mu, datum):
+        numpyro.sample("y", dist.Normal(mu), obs=datum[0], obs_mask=datum[1])
+        return mu, None
+
+    scan(step, numpyro.sample("mu", dist.Normal()), (np.array([1, 0.0]), np.array([True, False])))
+
+
+def far_from_zero():
+    """Both ends are coarse, and the prior is written as a factor."""
+    x = numpyro.sample("x", dist.TransformedDistribution(dist.Beta(0.1, 1), AffineTransform(9, -1)))
+    numpyro.factor("singular", -0.9 * jnp.log(x - 8))
 
 
 def only(prior):
     return lambda: numpyro.sample("x", prior())
+
+
+@pytest.mark.parametrize(
+    ("model", "exact", "x64"),
+    [
+        (sparse_shares, stats.dirichlet_multinomial([0.05] * 3, 10).logpmf([7, 3, 0]), False),
+        (
+            vague_precision,
+            stats.multivariate_t(np.zeros(5), df=0.002).logpdf([-2, -1, 0.5, 1, 3]),
+            True,
+        ),
+        (shifted, math.log(math.expm1(3.6) / 15) - 6.3, True),
+        (rows, math.log(3780) + special.betaln(9, 10), True),
+        (gaps, stats.multivariate_normal(cov=np.eye(2) + 1).logpdf([1, 2]) - math.log(4), True),
+        (gaps_in_a_scan, stats.norm(0, 2**0.5).logpdf(1), False),
+        (far_from_zero, math.log(0.1) + special.betaln(0.1, 0.1), False),
+        (only(lambda: dist.Weibull(1.0, 0.01)), 0, False),
+        (only(lambda: dist.LKJCholesky(2, 0.01)), 0, False),
+    ],
+)
+def test_known_evidences(model, exact, x64):
+    with jax.enable_x64(x64):
+        assert log_z_on_a_grid(model) == pytest.approx(exact, abs=3e-3)
+
+
+def miscoded():
+    p = numpyro.sample("p", dist.Uniform())
+    numpyro.sample("votes", dist.Bernoulli(p), obs=np.array([1, -1, 1]))
+
+
+def gap_that_matters():
+    mu = numpyro.sample("mu", dist.Normal())
+    k = numpyro.sample("k", dist.Poisson(1.0), obs=0, obs_mask=False)
+    numpyro.sample("y", dist.Normal(mu + k), obs=1.0)
+
+
+def subsampled():
+    x = numpyro.sample("x", dist.Normal())
+    with numpyro.plate("rows", 5, subsample_size=2) as rows:
+        numpyro.sample("y", dist.Normal(x), obs=jnp.asarray(Y)[rows])
 
 
 @pytest.mark.parametrize(
@@ -143,6 +250,10 @@ def only(prior):
         (only(lambda: dist.Bernoulli(0.5)), '"x" is discrete'),
         (only(lambda: dist.Delta(0.5)), "deterministic"),
         (only(lambda: dist.ProjectedNormal(jnp.ones(3))), "no unconstrained coordinates"),
+        (miscoded, '"votes" has the datum -1'),
+        (gap_that_matters, '"k_unobserved" are discrete'),
+        (only(lambda: dist.HurdleGamma(0.5, 1.0, 1.0)), "partly discrete"),
+        (only(lambda: dist.LKJ(2, 0.1)), "Use `LKJCholesky`"),
         (subsampled, '"rows" takes a subsample'),
         (lambda: numpyro.factor("x", 1.0), "no latent site"),
     ],

@@ -1,39 +1,57 @@
 """Checking that another library's sampler follows its own density."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import xp
+from .._core.arrays import to_host, xp
+from .._core.compile import kernel
 from .._core.normal import normal_quantile
-from .._core.numerics import divide, frozen, real
+from .._core.numerics import divide, floor_power_of_two, frozen, real
 from .._core.threefry import Words, substream, uniforms
 from ..distributions import AbstractDistribution, External
 from ..distributions.base import over_points, uniform_dim
 from ..engine.batches import in_batches
 
 _POINTS = 2**14
+_LEAST_POINTS = 2**10
 _BATCH = 2**12
+_MOST_OUTSIDE = 0.002  # rounding may put a few points past a bound
 _MOST_SIGMAS = 6.0
 
 
-def disagrees(proposal: AbstractDistribution, words: Words) -> Bool[Array, ""]:
-    """Whether any `External` in the proposal fails the test."""
+def disagrees(source: AbstractDistribution, words: Words, is_target: bool, n: int) -> Array:
+    """Whether any `External` in the source of `n` points fails a test.
+
+    A target's density is in no weight, so only a library's sampler or inverse CDF can spoil it.
+    """
     is_external = lambda node: isinstance(node, External)
-    parts = [n for n in jax.tree.leaves(frozen(proposal), is_external) if is_external(n)]
-    verdict = np.False_
+    parts = [part for part in jax.tree.leaves(frozen(source), is_external) if is_external(part)]
+    count = floor_power_of_two(min(max(n, _LEAST_POINTS), _POINTS)) if is_target else _POINTS
+    verdict: Any = np.False_
     for part in parts:
-        if len(part.shape) <= 1:
-            verdict |= _drifts(part, words)
+        if part.uses_icdf:
+            verdict |= to_host(kernel(External.misplaces, part))
+        if not (is_target and part.traits.mapped):
+            verdict |= _strays(part, words, count)
     return verdict
 
 
-def _drifts(q: External, words: Words) -> Bool[Array, ""]:
+def _strays(q: External, words: Words, count: int) -> Bool[Array, ""]:
+    u = uniforms(words, uniform_dim(q), np.arange(count, dtype=np.uint32))
+    x, log_q = in_batches(_draw, q, u, _BATCH)
+    leaves_support = real(log_q == -np.inf).mean() > _MOST_OUTSIDE
+    if len(q.shape) > 1 or not q.traits.continuous:
+        return leaves_support
+    return leaves_support | _drifts(q, x.reshape(-1, count), log_q, words)
+
+
+def _drifts(q: External, x: Array, log_q: Array, words: Words) -> Bool[Array, ""]:
     """A Metropolis step leaves a sample of the density as it is, and moves any other toward it."""
-    index = np.arange(_POINTS, dtype=np.uint32)
-    x, log_q = in_batches(_draw, q, uniforms(words, uniform_dim(q), index), _BATCH)
-    x = x.reshape(-1, _POINTS)
+    index = np.arange(x.shape[1], dtype=np.uint32)
     centre = xp.median(x[:, :256], axis=1, keepdims=True)
     spread = xp.median(xp.abs(x[:, :256] - centre), axis=1, keepdims=True)
     noise = real(normal_quantile(uniforms(substream(words, 1), len(x), index)))
@@ -46,11 +64,14 @@ def _drifts(q: External, words: Words) -> Bool[Array, ""]:
         return xp.concatenate([place, place**2, (place**2).mean(axis=0, keepdims=True)])
 
     drift = chance[None] * (features(moved) - features(x))
-    drifts = xp.abs(drift.mean(axis=1)) > _MOST_SIGMAS * drift.std(axis=1) / _POINTS**0.5
+    drifts = xp.abs(drift.mean(axis=1)) > _MOST_SIGMAS * drift.std(axis=1) / len(index) ** 0.5
     # Whole numbers, a simplex and a sphere have no density in the space around them.
     is_fixed = lambda row: row.std() < 1e-4 * xp.abs(row).mean()
     thin = (x == xp.round(x)).all() | is_fixed(x.sum(axis=0)) | is_fixed((x * x).sum(axis=0))
-    return drifts.any() & ~thin
+    # Nor has an atom, such as clipping or underflow makes at an end.
+    share_at = lambda end: real(x == end[:, None]).mean(axis=1).max()
+    has_atom = xp.maximum(share_at(x.min(axis=1)), share_at(x.max(axis=1))) > _MOST_OUTSIDE
+    return drifts.any() & ~thin & ~(has_atom & (x.max(axis=1) > x.min(axis=1)).all())
 
 
 def _draw(q: External, u: Array) -> tuple[Array, Array]:

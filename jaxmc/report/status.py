@@ -29,7 +29,7 @@ class Status(eqx.Enumeration):
         "Widen it, or put it in a `Mixture` with a distribution that covers the whole domain."
     )
     mismatch = (
-        "An `External` proposal's points do not follow its density, so the weights are wrong. "
+        "An `External` distribution's points do not follow its density, so the value is wrong. "
         "Build it anew from its parameters, and check that its density is zero off its support."
     )
     unresolved = (

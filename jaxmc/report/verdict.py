@@ -40,8 +40,8 @@ def judged(
             log_norm = log_abs(moments.mean[-1].mean()) + moments.exponent[-1, 0] * LOG_2
         missed = misses_mass(problem, seed(key, 7), summary, log_norm, n, batch)
         faults = faults | Fault.uncovered.when(missed & (orientation != 0))
-    if not problem.relative:
-        faults = faults | Fault.mismatch.when(disagrees(problem.source, seed(key, 9)))
+    is_astray = disagrees(problem.source, seed(key, 9), problem.relative, n)
+    faults = faults | Fault.mismatch.when(is_astray)
 
     # A column is spoiled by its own values, and by those of a control or the normalising weight.
     own, others = xp.split(xp.where(harmful, tally.offenders.total, 0.0), [problem.outputs])

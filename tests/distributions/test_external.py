@@ -12,6 +12,7 @@ import numpyro.distributions as numpyro
 import pytest
 from flowjax import distributions as flowjax
 from flowjax.flows import coupling_flow
+from scipy import stats
 
 import jaxmc
 from tests.helpers import KEY, approx, assert_sound, warns
@@ -115,6 +116,75 @@ def test_a_sampler_that_has_parted_from_its_density_is_reported(own_sampler):
     q.df = 30.0  # its sampler keeps a copy
     with warns("mismatch"):
         jaxmc.integrate(quartic, LINE, key=KEY, n=4096, proposal=jaxmc.External(q))
+
+
+class Skewed(numpyro.Normal):
+    """Its sampler and its inverse CDF are 2% too wide for its density."""
+
+    def log_prob(self, value):
+        return super().log_prob(1.02 * value) + math.log(1.02)
+
+
+class Stray(numpyro.VonMises):
+    def sample(self, key, sample_shape=()):
+        return super().sample(key, sample_shape) + 1
+
+
+@pytest.mark.parametrize("make", [Skewed, lambda: Stray(2.0, 1.0)], ids=["icdf", "sampler"])
+def test_a_target_that_contradicts_its_density_is_reported(make, float64):
+    with warns("mismatch"):
+        jaxmc.expectation(jnp.square, jaxmc.External(make()), key=KEY, n=1024)
+
+
+TAILS = [
+    (lambda: numpyro.LogNormal(0.0, 1.0), stats.lognorm(1)),
+    (lambda: numpyro.Gumbel(1.0, 2.0), stats.gumbel_r(1, 2)),
+    (lambda: numpyro.HalfCauchy(2.0), stats.halfcauchy(0, 2)),
+    (lambda: numpyro.Gamma(2.5, 2.0), stats.gamma(2.5, scale=0.5)),
+    (lambda: numpyro.TruncatedNormal(low=15.0, high=16.0), stats.truncnorm(15, 16)),
+    (lambda: numpyro.Gompertz(0.5, 2.0), stats.gompertz(0.5, scale=0.5)),  # by its density
+    (lambda: numpyro.Dagum(2.0, 3.0, 1.0), stats.burr(3, 2)),  # and with a heavy tail
+    (lambda: distrax.Logistic(1.0, 2.0), stats.logistic(1, 2)),
+    (lambda: distrax.Laplace(1.0, 2.0), stats.laplace(1, 2)),
+    (lambda: flowjax.Cauchy(1.0, 2.0), stats.cauchy(1, 2)),
+    (lambda: flowjax.Exponential(2.0), stats.expon(scale=0.5)),
+]
+
+
+def test_both_tails_are_kept(precision):
+    deepest, tolerance = (12, 2e-4) if precision == "float32" else (30, 1e-6)
+    z = np.array([-deepest, -8, -5, -1, 1, 5, 8, deepest], precision)
+    laws = jaxmc.Product(*(make() for make, _ in TAILS))
+    found = jax.jit(lambda z: laws.map_chunk(z, normal=True))(np.tile(z, (len(TAILS), 1)))
+    tail = stats.norm.sf(np.abs(z.astype(float)))
+    exact = [np.where(z < 0, law.ppf(tail), law.isf(tail)) for _, law in TAILS]
+    np.testing.assert_allclose(found, exact, rtol=tolerance)
+
+
+def test_a_quantile_from_the_density_moves_with_the_parameters(float64):
+    z = np.array([[-9.0, 1.0, 9.0]])
+    at = lambda rate: jaxmc.External(numpyro.Gompertz(0.5, rate)).map_chunk(z, normal=True)
+    x, slope = jax.jit(lambda rate: jax.jvp(at, (rate,), (1.0,)))(2.0)
+    np.testing.assert_allclose(slope, -x / 2, rtol=1e-5)
+
+
+def test_a_foreign_normal_prior_gives_the_evidence_that_ours_does():
+    log_f = lambda x: jax.scipy.stats.norm.logpdf(
+        20.0, x, 0.3
+    )  # past where float32 tails underflow
+    prior = jaxmc.External(numpyro.Normal(0.0, 1.0))
+    estimate = jaxmc.auto_integrate(log_f, prior, key=KEY, n=2**14, log=True)
+    assert estimate.ok
+    assert estimate.log_value == approx(stats.norm(0, 1.09**0.5).logpdf(20), abs=1e-3)
+
+
+def test_a_truncated_normal_in_a_far_tail():
+    law, exact = (
+        jaxmc.External(numpyro.TruncatedNormal(low=15.0, high=16.0)),
+        stats.truncnorm(15, 16),
+    )
+    assert_sound(jaxmc.expectation(lambda x: x, law, key=KEY, n=4096), exact.mean(), within=1e-3)
+    assert law.log_prob(15.1) == approx(exact.logpdf(15.1), abs=1e-4)
 
 
 def test_supports_that_the_libraries_leave_vague():

@@ -247,7 +247,7 @@ class _Newton(NamedTuple):
 def misplaces(law: Any, shape: tuple[int, ...]) -> Bool[Array, ""]:
     """Whether the library's `icdf` gives some cell a probability that its density rules out."""
     base = _base_and_bijections(law)[0]
-    u = real(np.arange(1, 2 * _CHECKED_CELLS) / (2 * _CHECKED_CELLS))
+    u = real(jnp.arange(1, 2 * _CHECKED_CELLS)) / (2 * _CHECKED_CELLS)
     x = jax.vmap(lambda u: real(base.icdf(jnp.broadcast_to(u, shape))))(u)
     logs = jax.vmap(lambda x: numpyro_laws.density(base, x).log)(x)
     width, blur = jnp.abs(x[2::2] - x[:-2:2]), 8 * epsilon() * jnp.abs(x[1::2]) + tiny()

@@ -236,7 +236,7 @@ class Latent:
     def decay(self) -> Decay:
         full = lambda pair: jnp.stack([jnp.broadcast_to(at, self.free_shape) for at in pair])
         near, far = (jax.vmap(self._rounded)(full(pair)) for pair in self.limits)
-        return Decay(near, far, jax.vmap(self._rate)(near, far, real([-1, 1])))
+        return Decay(near, far, jax.vmap(self._rate)(near, far, jnp.asarray(real([-1, 1]))))
 
     def _range(self, steps: int) -> Pair:
         """The coordinates within which the value, and each stage on the way, keeps clear."""

@@ -119,7 +119,8 @@ class _Model:
         if not self.kept.size:
             raise ValueError("`model` has no latent site, so there is nothing to integrate over.")
         self._require_unread()
-        self.centre, self.unit, self.powers, measured = jax.jit(self._measure)()
+        self.centre, self.unit, self.powers, measured, collapses = jax.jit(self._measure)()
+        _require_resolved(collapses)
         for name, site in self.fixed.items():
             site.limits, site.decay = measured[name]
 
@@ -237,15 +238,15 @@ class _Model:
         w, x = real(np.zeros(len(self.kept))), real(np.zeros(self.packing.size))
         return Constrained(trace(constrain, w)[0], trace(unconstrain, x)[0], self.packing, len(w))
 
-    def _measure(self) -> tuple[Array, Array, Array, dict]:
+    def _measure(self) -> tuple[Array, Array, Array, dict, Sites]:
         measured = {name: (site.limits, site.decay) for name, site in self.fixed.items()}
-        centre, unit = self._prior_scales()
+        centre, unit, collapses = self._prior_scales()
         offsets = _unremarkable(len(centre))[None] + real([[0], [-2], [2]])
         powers, depths = jax.vmap(self._likelihood_powers)(centre[None] + unit[None] * offsets)
         # A singularity whose power depends on another site is left to be reported as divergent.
         is_deep = (-1 < powers) & (powers < 0) & ((1 + powers) * depths < -math.log(_MOST_LOST))
         varies = is_deep.any(axis=0) & (jnp.ptp(powers, axis=0) > _SAME_POWER)
-        return centre, unit, jnp.where(varies, -2 * STEEPEST, powers[0]), measured
+        return centre, unit, jnp.where(varies, -2 * STEEPEST, powers[0]), measured, collapses
 
     def _likelihood_powers(self, y: Float[Array, " dim"]) -> tuple[Array, ...]:
         """Each coordinate in turn goes from `y` to an end, and takes three steps back from it.
@@ -287,25 +288,25 @@ class _Model:
         found = lax.map(power, ends, batch_size=math.gcd(2 * len(places), 32))
         return tuple(powers.at[:, :, places].set(found.T.reshape(2, 2, -1)))
 
-    def _prior_scales(self) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
-        """About each coordinate's median and spread. They are round, so that zero stays exact.
+    def _prior_scales(self) -> tuple[Float[Array, " dim"], Float[Array, " dim"], Sites]:
+        """About each coordinate's median and spread, which are round so that zero stays exact, and
+        in how many draws each site's prior was narrower than floats resolve.
 
         A vague prior on a scale would spread the sites that depend on it over hundreds of orders of
         magnitude. So a second round of draws keeps such coordinates near 0.
         """
 
-        def draw(is_vague: Bool[Array, " dim"], key: Array) -> Float[Array, " dim"]:
+        def draw(is_vague: Bool[Array, " dim"], key: Array) -> tuple[Array, Sites]:
             vague = self._by_site(real(is_vague))
             of = lambda site: _prior_draw(site, self._coordinates(site), vague[site["name"]] > 0)
             sites = self._sites(of, key)
-            latent = self._latent(sites).items()
-            return self._flat(
-                {n: self._coordinates(site).unconstrain(site["value"]) for n, site in latent}
-            )
+            latent = {name: self._coordinates(site) for name, site in self._latent(sites).items()}
+            free = {name: site.unconstrain(sites[name]["value"]) for name, site in latent.items()}
+            return self._flat(free), {name: site.is_collapsed() for name, site in latent.items()}
 
-        def one_round(was_vague: Bool[Array, " dim"], _: None) -> tuple[Array, tuple[Array, Array]]:
+        def one_round(was_vague: Bool[Array, " dim"], _: None) -> tuple[Array, tuple]:
             keys = jax.random.split(jax.random.key(0), _PRIOR_DRAWS)
-            draws = frozen(jax.vmap(draw, (None, 0))(was_vague, keys))
+            draws, collapsed = frozen(jax.vmap(draw, (None, 0))(was_vague, keys))
             levels = real([0.05, 0.25, 0.5, 0.75, 0.95])
             least, low, median, high, most = jnp.nanquantile(draws, levels, axis=0)
             unit = jnp.exp2(jnp.round(jnp.log2((high - low) / 2)))
@@ -314,10 +315,12 @@ class _Model:
             is_narrow = is_known & (unit <= _WIDEST) & (most - least <= 8 * _WIDEST)
             is_vague = was_vague | (self.has_ends & ~is_narrow)
             unit = jnp.where(is_vague, _WIDEST, jnp.where(is_known, unit, 1.0))
-            return is_vague, (jnp.where(is_known & ~is_vague, centre, 0.0), unit)
+            return is_vague, (jnp.where(is_known & ~is_vague, centre, 0.0), unit, collapsed)
 
-        centres, units = lax.scan(one_round, jnp.zeros(len(self.kept), bool), length=2)[1]
-        return centres[-1], units[-1]
+        centres, units, collapsed = lax.scan(one_round, jnp.zeros(len(self.kept), bool), length=2)[
+            1
+        ]
+        return centres[-1], units[-1], {name: rows[0].sum() for name, rows in collapsed.items()}
 
 
 def _unremarkable(count: int) -> Float[np.ndarray, " count"]:
@@ -392,6 +395,16 @@ def _kept_members(site: Site, sites: dict[str, Site]) -> Bool[np.ndarray, "..."]
                 f"{real_dtype()}. Use `LKJCholesky`."
             )
     return np.True_ if (mask := known(latent.mask)) is None else mask
+
+
+def _require_resolved(collapses: Sites) -> None:
+    for name, count in collapses.items():
+        if (concrete := known(count)) is not None and concrete > 1:
+            raise ValueError(
+                f'In {concrete} of {_PRIOR_DRAWS} draws from the model, the prior of "{name}" is '
+                f"narrower than {real_dtype()} resolves. Write it as a shift and a stretch of a "
+                "standard site, as `LocScaleReparam(0)` does."
+            )
 
 
 def _require_whole_data(site: Site) -> None:

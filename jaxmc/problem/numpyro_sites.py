@@ -312,6 +312,16 @@ class Latent:
         log_jacobian = self.chart.log_abs_det_jacobian(self.chart.inv(u), u)
         return self._by_member(log_jacobian) + self._by_member(log_stretch)
 
+    def is_collapsed(self) -> Bool[Array, ""]:
+        """Whether the whole prior of some member lies within a few floats."""
+        if not isinstance(self.chart, _Interval) or self.law.event_dim:
+            return jnp.array(False)
+        place, width = self.chart.low, self.chart.high - self.chart.low
+        if all(map(is_missing, self.chart)):
+            place, width = getattr(self.law, "loc", 1.0), getattr(self.law, "scale", math.inf)
+            return jnp.any(width < epsilon() * jnp.abs(place) / 2)
+        return jnp.any(width < _END * jnp.maximum(epsilon() * jnp.abs(place), 4 * _smallest()))
+
     def holds(self, x: Array) -> Bool[Array, ""]:
         return density(self.prior, x).inside.all()
 

@@ -230,6 +230,10 @@ def miscoded():
     numpyro.sample("votes", dist.Bernoulli(p), obs=np.array([1, -1, 1]))
 
 
+def collapsing():
+    numpyro.sample("x", dist.Normal(1.0, numpyro.sample("scale", dist.Gamma(0.05, 1.0))))
+
+
 def gap_that_matters():
     mu = numpyro.sample("mu", dist.Normal())
     k = numpyro.sample("k", dist.Poisson(1.0), obs=0, obs_mask=False)
@@ -250,6 +254,7 @@ def subsampled():
         (only(lambda: dist.Bernoulli(0.5)), '"x" is discrete'),
         (only(lambda: dist.Delta(0.5)), "deterministic"),
         (only(lambda: dist.ProjectedNormal(jnp.ones(3))), "no unconstrained coordinates"),
+        (collapsing, '"x" is narrower than float32'),
         (miscoded, '"votes" has the datum -1'),
         (gap_that_matters, '"k_unobserved" are discrete'),
         (only(lambda: dist.HurdleGamma(0.5, 1.0, 1.0)), "partly discrete"),

@@ -10,7 +10,6 @@ from ..._core.numerics import divide, epsilon, faint_exp, frozen, log_abs, matmu
 from ..._core.ranking import top_k
 from ...distributions import AbstractDistribution
 from ...distributions.base import as_columns
-from ...distributions.normal import AbstractGaussian
 from ...domains import Box
 from ...report.survey import Kind, Places
 from ..constants import (
@@ -75,7 +74,7 @@ def last_floats(base: AbstractDistribution, points: Points, dtype: np.dtype) -> 
 
     A proposal may take another integrand's tail that far, and its height there shows what is left.
     """
-    if isinstance(base, AbstractGaussian):
+    if base.traits.gaussian_base:
         return []
     z, _, log_weights, log_ratio, _ = points
     masses, heights = _masses_and_heights(log_weights, log_ratio)
@@ -108,7 +107,7 @@ def _depth(z: Array) -> Array:
 
 def _deepest(base: AbstractDistribution, dtype: np.dtype) -> float:
     """Only a Gaussian's map goes on where tail probabilities underflow."""
-    return 1e30 if isinstance(base, AbstractGaussian) else -math.log(np.finfo(dtype).tiny) - 2
+    return 1e30 if base.traits.gaussian_base else -math.log(np.finfo(dtype).tiny) - 2
 
 
 def _beyond(z: Array, masses: Array, on_face: Array, finite: Array, deepest: float) -> tuple:

@@ -5,6 +5,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 import jaxmc
@@ -150,3 +152,14 @@ def test_format_8_still_opens():
     with warns("shared_points"):
         jaxmc.merge(saved["estimate"], again)
     assert saved[1j, b"odd"].left == {2}
+
+
+@pytest.mark.usefixtures("lenient")
+def test_a_proposal_on_a_model_whose_trace_has_changed_since_format_7():
+    def model():
+        numpyro.sample("p", dist.Beta(2.0, 3.0))
+        numpyro.sample("s", dist.LogNormal(np.float32([1, 2]), 0.5))
+
+    log_f, over = jaxmc.from_numpyro(model)
+    proposal = jaxmc.load(FORMAT_1.with_name("format_7_model.npz"), like=jaxmc.Vegas(over))
+    assert_sound(jaxmc.expectation(log_f, over, key=KEY, n=2**15, log=True, proposal=proposal), 1)

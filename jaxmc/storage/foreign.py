@@ -56,6 +56,8 @@ def refill(name: str, saved: list, like: Any, contents: str) -> Any:
     """
     if like is None:
         raise ValueError(f"The file holds a {name}, which needs code. Pass `like=` such an object.")
+    if name == type(like).__name__ == "Constrained":
+        return like  # its numbers are constants of a model's trace, which differ between releases
     leaves, structure = jax.tree.flatten(like)
     places = _places(like, with_settings=contents == "data")
     if arrays_only := contents == "items":

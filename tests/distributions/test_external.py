@@ -4,19 +4,19 @@ import pathlib
 import subprocess
 import sys
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as numpyro
 import pytest
-from flowjax import distributions as flowjax
-from flowjax.flows import coupling_flow
 from scipy import stats
 
 import jaxmc
 from tests.helpers import KEY, approx, assert_sound, warns
 
+# `-m device` collects this file too, on machines that may lack these two.
+distrax, flowjax = map(pytest.importorskip, ("distrax", "flowjax.distributions"))
+coupling_flow = pytest.importorskip("flowjax.flows").coupling_flow
 pytestmark = pytest.mark.usefixtures("lenient")
 
 # A distribution, the shape of a point, the mean of its sum, and whether it has a map.

@@ -2,7 +2,6 @@
 
 import warnings
 
-import distrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -54,7 +53,7 @@ DISTRIBUTIONS = {
     "Mixture": lambda t: jaxmc.Mixture([Normal(t, 1), jaxmc.Uniform(Box(0, t))]),
     "NumPyro": lambda t: jaxmc.External(numpyro.LogNormal(t / 9, t / 9)),
     "NumPyro's sampler": lambda t: jaxmc.External(numpyro.Gamma(2.0, t)),
-    "Distrax": lambda t: jaxmc.External(distrax.Laplace(t, t)),
+    "Distrax": lambda t: jaxmc.External(pytest.importorskip("distrax").Laplace(t, t)),
 }
 
 

@@ -183,7 +183,8 @@ class Integrand(NamedTuple):
         keys = [(key_words(x) if words is None else words).T] if self.keyed else []
         if isinstance(self.function, BlackBox) and not in_jax(x):
             leaves = self.function.host.at_rows(np.moveaxis(x, -1, 0), tuple(keys), self.args)
-            return self.output.packing.pack(leaves, x.shape[-1:]).T
+            rows = self.output.packing.pack(leaves, x.shape[-1:]).T
+            return np.ascontiguousarray(rows)  # NumPy adds pairwise only along such an axis
         return over_points(self.at)(x, *map(as_keys, keys))
 
     def guarded(

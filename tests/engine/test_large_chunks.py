@@ -10,6 +10,7 @@ from tests.helpers import KEY, UNIT, approx, assert_sound
 
 pytestmark = [pytest.mark.optimised, pytest.mark.device]
 N, CUBE = 2**22, jaxmc.Box(0, 1, dim=3)
+IN_A_BLOCK = 2**-24 * 4096 / 2  # the most that adding equal terms in turn can lose
 WHOLE = dict(key=KEY, n=N, chunk_size=N)
 
 
@@ -59,7 +60,7 @@ def halves(x):
 @pytest.mark.usefixtures("lenient")
 def test_a_covariance(f):
     c = np.asarray(jaxmc.integrate(f, UNIT, covariance=True, **WHOLE).covariance, float)
-    assert c[0, 1] / np.sqrt(c[0, 0] * c[1, 1]) == approx(-1, rel=2e-5)
+    assert c[0, 1] / np.sqrt(c[0, 0] * c[1, 1]) == approx(-1, rel=IN_A_BLOCK)
 
 
 def test_gradients_through_a_product_and_a_table():
@@ -70,5 +71,5 @@ def test_gradients_through_a_product_and_a_table():
     value = lambda args: jaxmc.integrate(f, CUBE, args=args, **WHOLE).value
     row, matrix, table = jax.jit(jax.grad(value))((jnp.ones(3), jnp.ones((2, 3)), jnp.ones(10**5)))
     np.testing.assert_allclose(np.vstack([row, matrix]), 0.6000005, rtol=2e-5)
-    assert table.sum() == approx(0.6, rel=2e-4)
+    assert table.sum() == approx(0.6, rel=IN_A_BLOCK)
     assert table[0] == approx(0.3, abs=6 * 0.3 / np.sqrt(N))

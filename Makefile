@@ -9,7 +9,7 @@ run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
 
 test: $(VENV)/has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -45,3 +45,25 @@ def lenient():
     """For other libraries' code, which is not written for the strict settings."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Take every branch that is meant for a TPU, or else for any accelerator."""
+    monkeypatch.setattr(
+        "jax.lax.platform_dependent", lambda *a, default, tpu=None, **_: (tpu or default)(*a)
+    )
+    monkeypatch.setattr("jaxmc.engine.devices.runs_on_cpu", lambda mesh: False)
+    monkeypatch.setattr("jaxmc._core.compile.runs_on_cpu", lambda mesh: False)
+    monkeypatch.setattr("jaxmc._core.compile._wrappers", {})
+
+
+def pytest_addoption(parser):
+    help = "on a CPU, take an accelerator's branches and chunk sizes"
+    parser.addoption("--as-accelerator", action="store_true", help=help)
+
+
+@pytest.fixture(autouse=True)
+def simulated_platform(request):
+    if request.config.getoption("--as-accelerator"):
+        request.getfixturevalue("as_accelerator")

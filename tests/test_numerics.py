@@ -10,6 +10,8 @@ from jaxmc._core.threefry import seed, threefry, to_unit, uniforms, word_dtype
 from jaxmc.report.student import two_sided_quantile
 from tests.helpers import KEY
 
+pytestmark = pytest.mark.device
+
 
 @pytest.mark.parametrize(
     "key, counter, answer",

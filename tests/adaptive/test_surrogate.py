@@ -136,7 +136,9 @@ def test_it_is_saved_and_serves_only_its_own_integrand(tmp_path, float64):
 def test_one_fitted_in_float32_claims_no_more_in_float64(tmp_path):
     f = lambda x: jnp.abs(4 * x - 2).prod()
     jaxmc.save(tmp_path / "tuned", tuned := adapted(f, args=()))
-    assert_sound(reuse(tuned, f, ()), 1.0, within=32 * epsilon())
+    assert_sound(estimate := reuse(tuned, f, ()), 1.0)
+    # As in `auto_integrate`, the error bar also holds what lies past the last floats of each face.
+    assert abs(estimate.value - 1) <= 32 * epsilon() and estimate.stderr <= 64 * epsilon()
     with jax.enable_x64(True):
         assert_sound(reuse(jaxmc.load(tmp_path / "tuned"), f, ()), 1.0)
 

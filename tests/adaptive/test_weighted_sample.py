@@ -9,6 +9,8 @@ import scipy.stats
 import jaxmc
 from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
+pytestmark = pytest.mark.device
+
 log_bump = lambda x: -((x - 3) ** 2) / 8 - 500
 ramp = lambda x: 2 * x
 

@@ -34,17 +34,6 @@ def test_uniform_numbers_survive_reassociation():
     assert ends.tolist() == [2**-24 - 0.5, 0.5 - 2**-24]
 
 
-@pytest.fixture
-def as_accelerator(monkeypatch):
-    """Take every branch that is meant for a TPU, or else for any accelerator."""
-    monkeypatch.setattr(
-        "jax.lax.platform_dependent", lambda *a, default, tpu=None, **_: (tpu or default)(*a)
-    )
-    monkeypatch.setattr("jaxmc.engine.devices.runs_on_cpu", lambda mesh: False)
-    monkeypatch.setattr("jaxmc._core.compile.runs_on_cpu", lambda mesh: False)
-    monkeypatch.setattr("jaxmc._core.compile._wrappers", {})
-
-
 @pytest.mark.parametrize("transform", [lambda run: run, jax.jit])
 @pytest.mark.parametrize(
     "options", [{}, dict(rtol=0.01), dict(sampler=jaxmc.Sobol()), dict(sampler=jaxmc.Antithetic())]

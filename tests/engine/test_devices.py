@@ -182,7 +182,7 @@ def decay(rate):
 def test_arrays_and_batches_on_an_explicit_axis():
     rates = np.linspace(0.5, 2, 4, dtype=np.float32)
     exact = -np.expm1(-rates) / rates
-    with jax.set_mesh(jax.make_mesh((2,), ("batch",))):
+    with jax.set_mesh(jax.make_mesh((min(2, jax.device_count()),), ("batch",))):
         spread = jax.device_put(rates, jax.P("batch"))
         assert decay(spread) == approx(exact.mean(), rel=1e-4)
         values, slopes = jax.jit(jax.vmap(jax.value_and_grad(decay)))(spread)

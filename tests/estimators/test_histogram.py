@@ -7,6 +7,8 @@ import scipy.stats
 import jaxmc
 from tests.helpers import KEY, UNIT, approx, assert_sound, warns
 
+pytestmark = pytest.mark.device
+
 EDGES = np.linspace(0, 1, 5)
 itself = lambda x: x
 ramp = lambda x: 2 * x
@@ -60,7 +62,7 @@ def test_under_transformations_and_on_a_mesh():
             itself, lambda x, a: a * x, UNIT, bins=EDGES, key=KEY, n=4096, args=(slope,), **options
         ).value
     )
-    expected, mesh = run(1.0), jax.make_mesh((4,), ("points",))
+    expected, mesh = run(1.0), jax.make_mesh((min(4, jax.device_count()),), ("points",))
     slopes = jax.vmap(jax.jacfwd(run))(jnp.array([1.0, 3.0]))
     assert slopes[1].tolist() == approx(expected, rel=1e-5)
     assert run(1.0, mesh=mesh).tolist() == approx(expected, rel=1e-5)

@@ -26,6 +26,7 @@ from tests.helpers import (
     warns,
 )
 
+pytestmark = pytest.mark.device
 SQUARE = jaxmc.Box(0, 2, dim=2)
 
 

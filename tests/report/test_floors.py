@@ -11,6 +11,8 @@ import jaxmc
 from jaxmc import Box, Sobol
 from tests.helpers import KEY, UNIT, assert_sound, for_each_key, warns
 
+pytestmark = pytest.mark.device
+
 
 def one(x):
     return 1.0

@@ -11,6 +11,8 @@ import jaxmc
 from jaxmc import Box, Status
 from tests.helpers import KEY, UNIT, approx, assert_sound, for_each_key, in_ball, warns
 
+pytestmark = pytest.mark.device
+
 
 def test_plain_sampling_of_the_30_ball_sees_nothing():
     with warns("Saw nothing"):

@@ -11,6 +11,8 @@ import jaxmc
 from jaxmc import Box
 from tests.helpers import KEY, approx, assert_sound, warns
 
+pytestmark = pytest.mark.device
+
 LINE, HALF_LINE = Box(-math.inf, math.inf), Box(0, math.inf)
 C1, C2 = 1.191042972e-16, 1.438776877e-2 / 6000
 

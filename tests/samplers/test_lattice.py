@@ -12,6 +12,8 @@ from jaxmc._core.numerics import epsilon
 from jaxmc.samplers.lattice import generating_vector
 from tests.helpers import KEY, UNIT, approx, assert_sound, for_each_key, keys
 
+pytestmark = pytest.mark.device
+
 
 def smooth(x):
     return jnp.exp(x[0] * x[1])

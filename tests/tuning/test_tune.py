@@ -8,6 +8,8 @@ from scipy import signal
 import jaxmc
 from tests.helpers import KEY, Compilations, assert_sound, ball_share, in_ball, keys, warns
 
+pytestmark = pytest.mark.device
+
 
 def ball_variance(inverse_densities):
     """The exact relative variance of a separable proposal, by convolution in the squares."""

@@ -210,8 +210,8 @@ class _Named:
 
 def _guard(has_effects: bool, equation: JaxprEqn) -> Callable | None:
     """A rule for `rewritten`. Only with effects is a derivative's pass not in groups anyway."""
-    has_rule = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-    if equation.effects or not (calls_lapack(equation) or (has_effects and has_rule)):
+    is_delicate = equation.primitive.name in ("cond", "custom_jvp_call", "custom_vjp_call")
+    if equation.effects or not (calls_lapack(equation) or (has_effects and is_delicate)):
         return None
     return lambda *operands: in_groups(lambda: apply(equation, *operands), ANY_BATCH)
 

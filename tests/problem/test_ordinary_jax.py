@@ -72,3 +72,13 @@ def test_the_slope_through_a_branch(precision):
     values = lambda a: jaxmc.integrate(f, UNIT, key=KEY, n=4096, args=(a,), sampler=jaxmc.Sobol())
     slopes = jax.jacrev(lambda a: jnp.stack(values(a).value))(2.0)
     assert slopes.tolist() == approx([2.375] * 3, rel=1e-4)
+
+
+def test_a_batch_of_branches_in_a_function_with_effects():
+    def f(x, a):
+        jax.debug.callback(lambda: None)
+        return lax.cond(a > 1.5, lambda: 3 * a, lambda: a * a) + 0 * x
+
+    value = lambda a: jaxmc.integrate(f, UNIT, key=KEY, n=64, args=(a,)).value
+    slopes = jax.grad(lambda batch: jax.vmap(value)(batch).sum())(jnp.array([1.0, 2.0]))
+    assert slopes.tolist() == approx([2, 3], rel=1e-5)

@@ -12,6 +12,7 @@ from scipy import special
 import jaxmc
 from experiments.integrals.held_out_posteriors import phase_at_the_ends
 from experiments.integrals.posteriors import BY_NAME
+from jaxmc.adaptive.methods.autoregressive import Autoregressive
 from jaxmc.adaptive.tempering.density import LogDensity
 from jaxmc.adaptive.tempering.moves import Mover
 from jaxmc.adaptive.tempering.newton import find_modes
@@ -111,6 +112,19 @@ def test_the_fit_is_a_density_that_can_be_saved_and_compiled(tmp_path, precision
     how = dict(n=2**16, log=True, proposal=tuned.proposal, sampler=tuned.sampler)
     run = jax.jit(lambda key: jaxmc.integrate(wells, box, key=key, **how))
     assert_sound(run(keys(2)[1]), 1, within=0.01)
+
+
+def test_a_conditional_narrower_than_floats_gives_its_own_points_a_density(precision):
+    """Far out on the first axis, the second's mean is in the thousands and its spread e^-24."""
+    experts, factor = np.zeros((2, 3, 1, 3), precision), np.zeros((2, 2, 3), precision)
+    experts[1, 1:, 0] = [[0, 2345.6, 0], [-24, 0, 0]]
+    factor[:, 1, 0] = 12
+    centre, unit = np.full((2, 2, 1), [[[0.3]], [[0.7]]], precision)
+    order, pairs = np.int32([0, 1]), np.zeros((2, 1, 2), np.int32)
+    linear = np.tri(2, k=-1, dtype=precision)
+    fit = Autoregressive(centre, unit, order, linear, pairs, experts, factor)
+    w = fit.draw(np.random.default_rng(0).random((2, 1000)).astype(precision))
+    assert fit.log_density(w).min() > -100
 
 
 def standard_normal(w):

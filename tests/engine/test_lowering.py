@@ -40,6 +40,12 @@ def most_indices(program, operation):
     return max((math.prod(map(int, shape.split("x")[:-1])) for shape in shapes), default=0)
 
 
+def gammainc_gathers():
+    """JAX's own does, from release 0.12."""
+    of_many = lambda key: jax.scipy.special.gammainc(*jax.random.uniform(key, (2, MANY)))
+    return most_indices(lowered(of_many, "tpu"), "gather") >= MANY
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_what_would_stall_a_tpu(name):
     program = lowered(PROGRAMS[name], "tpu")
@@ -48,13 +54,14 @@ def test_what_would_stall_a_tpu(name):
     assert not re.search(r"f64>|[0-9]xui64>|tensor<ui64>", program)
     assert not re.search(r"%\w+ = stablehlo\.(?!constant).*-> tensor<\S*i64>", program)
     assert all("HIGHEST, HIGHEST" in line for line in re.findall(r"\.dot_general.*", program))
-    assert most_indices(program, "gather") < MANY
+    assert most_indices(program, "gather") < MANY or (name == "`Gamma`" and gammainc_gathers())
     # Only a scatter can close the gaps between accepted points.
     assert (most_indices(program, "scatter") >= MANY) == (name == "`rejection_sample`")
 
 
 def test_a_users_own_gather_is_seen():
-    f = lambda x: jnp.arange(1000.0)[(1000 * x[0]).astype(np.int32)]
+    table = jnp.arange(1000.0)
+    f = lambda x: table[(1000 * x[0]).astype(np.int32)]
     assert (
         most_indices(lowered(functools.partial(programs.integral, CUBE, f=f), "tpu"), "gather")
         >= MANY

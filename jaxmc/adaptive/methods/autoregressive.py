@@ -10,10 +10,22 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.arrays import repeat, take, take_row, xp
 from ..._core.normal import normal_quantile
-from ..._core.numerics import LOG_2PI, clip, divide, log_sum_exp, matmul, open_unit, sum_axes
+from ..._core.numerics import (
+    LOG_2PI,
+    clip,
+    divide,
+    epsilon,
+    log_abs,
+    log_sum_exp,
+    matmul,
+    open_unit,
+    sum_axes,
+)
 from ..constants import MOST_SCALING, MOST_SHIFT, WIDE_EXPERT, WIDE_EXPERT_SHARE
 from ..finding.chart import Rows
 from .triangular_map import set_row
+
+_FEWEST_FLOATS = 64  # that a standard deviation spans
 
 
 def basis(t: Rows) -> Float[Array, "1+2*dim n"]:
@@ -75,6 +87,8 @@ class Autoregressive(NamedTuple):
         )
         odds = xp.exp(log_odds - log_odds.max(axis=0, keepdims=True))
         shares, means = odds / sum_axes(odds)[None], clip(means, -MOST_SHIFT, MOST_SHIFT)
+        # Rounding would take a narrower normal's own points to where it has no density.
+        log_spreads = xp.maximum(log_spreads, log_abs(_FEWEST_FLOATS * epsilon() * means))
         # One more normal, which is wider than all of them together, gives heavy tails.
         mean = sum_axes(shares * means)[None]
         variance = sum_axes(shares * (xp.exp(2 * log_spreads) + (means - mean) ** 2))[None]

@@ -52,6 +52,7 @@ def test_proposal_controls_tolerance_and_gradient_together():
             proposal=jaxmc.TruncatedExponential(1.0, UNIT),
             controls=[jaxmc.Control(lambda x, a: x, 0.5)],
             rtol=1e-4,
+            chunk_size=2**12,  # an accelerator would first check after a far larger one
         )
 
     change, estimate = jax.grad(lambda a: ((e := run(a)).value, e), has_aux=True)(2.0)

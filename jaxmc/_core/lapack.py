@@ -39,6 +39,9 @@ def one_by_one(equation: JaxprEqn) -> Callable | None:
     def looped(*operands: Array) -> list[Array]:
         rows = [a.reshape(math.prod(batch), *a.shape[len(batch) :]) for a in operands]
         results = lax.map(lambda own: apply(equation, *own), rows)
-        return [a.reshape(*batch, *a.shape[1:]) for a in jax.tree.leaves(results)]
+        results = [a.reshape(*batch, *a.shape[1:]) for a in jax.tree.leaves(results)]
+        if equation.primitive.name == "lu":  # its permutation is not LAPACK's work, and vectorises
+            results[2] = lax.linalg.lu_pivots_to_permutation(results[1], results[2].shape[-1])
+        return results
 
     return looped

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.arrays import cond, eager, put, repeat, while_loop, xp
 from ..._core.numerics import floor_power_of_two, real
 from ..._core.threefry import Words
-from ...distributions.gaussians import Gaussians, principal_axes, squared_lengths
+from ...distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
 from ...problem.cut import is_inside
 from ...problem.observe import Sample, columns, observe_in_probit, relative_variance
 from ...problem.problem import Problem
@@ -82,7 +82,9 @@ class Population(NamedTuple):
     def is_full(self) -> Bool[Array, ""]:
         """Whether each narrow component has a mode to itself, so that there may be more modes."""
         narrow = Gaussians(*(field[2:] for field in self.components))
-        distances = squared_lengths(narrow.whiten(narrow.mean.T))
+        # The GPU compiler of JAX 0.10 fails on the products that `whiten` would give it here.
+        gaps = narrow.mean.T[None] - narrow.mean[:, :, None]
+        distances = squared_lengths(times(narrow.inverse, gaps))
         are_apart = (distances > ISOLATED**2) | np.eye(len(distances), dtype=bool)
         return are_apart.all() & (self.masses[2:] > NEGLIGIBLE_SHARE).all()
 

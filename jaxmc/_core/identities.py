@@ -19,6 +19,7 @@ from .arrays import xp
 from .checks import is_typed_key
 from .fingerprint import fingerprint
 from .numerics import real, real_dtype
+from .rewriting import apply
 from .threefry import mix
 from .traced import trace
 
@@ -58,7 +59,7 @@ def _interpret(jaxpr: Jaxpr, inputs: Sequence, names: dict[Hashable, int]) -> li
             results = _apply(equation, list(map(_residues, operands)), names)
             results = [_Formula(residues % _PRIMES) for residues in results]
         else:
-            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+            results = apply(equation, *operands)
             results = results if primitive.multiple_results else [results]
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))

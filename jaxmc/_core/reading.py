@@ -42,18 +42,6 @@ def carry_of(scan: JaxprEqn) -> tuple[int, int]:
     return unstacked(scan.invars, body.invars) - count, count
 
 
-def moved(equation: JaxprEqn) -> list[bool]:
-    """Which operands of one of the `MOVES` are data, and not indices."""
-    places = {
-        "gather": [0],
-        "dynamic_slice": [0],
-        "dynamic_update_slice": [0, 1],
-        "scatter": [0, 2],
-    }
-    name, every = equation.primitive.name, range(len(equation.invars))
-    return [place in places.get(name, every[name == "select_n" :]) for place in every]
-
-
 def kind_of(variable: Any) -> str:
     """NumPy's letter for its type."""
     return getattr(getattr(variable.aval, "dtype", None), "kind", "V")

@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples calibration flow bench bench-evidence bench-first bench-loops bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
+.PHONY: run test test-long lint examples calibration flow bench bench-evidence bench-first bench-loops bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
 
 test: $(VENV)/has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+test-long:
+	$(MAKE) test TESTS="-m long"
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

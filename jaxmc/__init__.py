@@ -5,6 +5,7 @@ from ._core.checks import EstimateWarning
 from .adaptive.adapt import adapt
 from .adaptive.auto_integrate import auto_integrate
 from .adaptive.refit import refit
+from .adaptive.tune import tune
 from .adaptive.weighted_sample import weighted_sample
 from .distributions import (
     AbstractDistribution,
@@ -35,15 +36,15 @@ from .estimators.histogram import histogram
 from .estimators.hit_or_miss import hit_or_miss
 from .estimators.integrate import integrate
 from .estimators.rejection import Accepted, rejection_sample
-from .problem.black_box import black_box
-from .problem.controls import Control
-from .problem.cut import cut
-from .problem.numpyro_model import from_numpyro
-from .report.estimate import Estimate
-from .report.merge import merge
-from .report.sample import Events, WeightedSample
-from .report.status import Status
-from .report.tuned import Tuned
+from .integrands.black_box import black_box
+from .integrands.controls import Control
+from .integrands.cut import cut
+from .interop.numpyro_model import from_numpyro
+from .results.estimate import Estimate
+from .results.merge import merge
+from .results.sample import Events, WeightedSample
+from .results.status import Status
+from .results.tuned import Tuned
 from .samplers import (
     IID,
     AbstractSampler,
@@ -55,7 +56,6 @@ from .samplers import (
     Stratified,
 )
 from .storage import load, save
-from .tuning.tune import tune
 
 __all__ = [
     "IID",

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .report.estimate import Estimate
-from .report.tuned import Tuned
+from .results.estimate import Estimate
+from .results.tuned import Tuned
 
 __all__ = ["convergence", "histogram", "history", "tail"]
 

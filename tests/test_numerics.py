@@ -7,7 +7,7 @@ from scipy import special, stats
 from jaxmc._core.normal import normal_quantile
 from jaxmc._core.numerics import fast_log, fast_log1p
 from jaxmc._core.threefry import seed, threefry, to_unit, uniforms, word_dtype
-from jaxmc.report.student import two_sided_quantile
+from jaxmc.results.student import two_sided_quantile
 from tests.helpers import KEY
 
 pytestmark = pytest.mark.device

@@ -20,11 +20,11 @@ from ..engine.offenders import Offenders
 from ..engine.schedule import affordable
 from ..problem.pose import pose
 from ..problem.problem import Problem
-from ..report.estimate import warn_if_unsound
-from ..report.non_finite import is_harmful
-from ..report.status import Fault, status_of
-from ..report.survey import Reach, Survey
-from ..report.tuned import Tuned
+from ..results.estimate import warn_if_unsound
+from ..results.non_finite import is_harmful
+from ..results.status import Fault, status_of
+from ..results.survey import Reach, Survey
+from ..results.tuned import Tuned
 from .budget import Budget, least_budget
 from .choice import Choice
 from .constants import FINAL_OVER_BUDGET, LARGEST_BUDGET

@@ -16,7 +16,7 @@ from ..distributions import AbstractReweighted
 from ..distributions.discrete import cell_of
 from ..distributions.spline import Spline
 from ..problem.surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
-from ..report.survey import Survey
+from ..results.survey import Survey
 from ..samplers.lattice import Lattice, lattice_with
 from ..samplers.periodize import NAMES
 from .constants import REPLICATES

@@ -14,11 +14,11 @@ from ..domains import AbstractDomain
 from ..estimators.options import Options, as_options
 from ..estimators.run import run
 from ..estimators.steps import require_feasible
-from ..problem.controls import Control, Controls
+from ..integrands.controls import Control, Controls
 from ..problem.pose import pose
 from ..problem.problem import Problem
-from ..report.estimate import Estimate, build, warn_if_unsound
-from ..report.summary import Summary
+from ..results.estimate import Estimate, build, warn_if_unsound
+from ..results.summary import Summary
 from ..samplers import IID, Sobol
 from ..samplers.joe_kuo import MAX_DIM
 from ..samplers.lattice import lattice_with

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from .._core.arrays import put, take, xp
 from .._core.numerics import real, real_dtype
 from ..problem.problem import Problem
-from ..report.status import Fault
-from ..report.summary import Summary
-from ..report.survey import Kind, Places, Signature, Survey
+from ..results.status import Fault
+from ..results.summary import Summary
+from ..results.survey import Kind, Places, Signature, Survey
 from .adapted import Adapted
 from .budget import Budget
 from .choosing.pilots import Pilots

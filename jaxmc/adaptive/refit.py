@@ -12,7 +12,7 @@ from ..distributions.base import flat, require_distribution
 from ..distributions.fitting import Family, enough_points, safely_refit
 from ..distributions.libraries import is_a
 from ..distributions.weights import effective_size, truncated_weights
-from ..report.sample import WeightedSample
+from ..results.sample import WeightedSample
 from .adapted import Adapted
 
 

@@ -21,9 +21,9 @@ from ..estimators.run import for_platform, in_numpy_if_able, suited
 from ..estimators.steps import Run
 from ..problem.pose import pose
 from ..problem.problem import Problem
-from ..report.estimate import build, warn_if_unsound
-from ..report.sample import WeightedSample
-from ..report.summary import Summary
+from ..results.estimate import build, warn_if_unsound
+from ..results.sample import WeightedSample
+from ..results.summary import Summary
 from ..samplers import IID, AbstractSampler, Lattice
 from .finding.hints import as_hints
 from .methods import SURROGATE, as_names

@@ -11,12 +11,7 @@ from .._core.arrays import to_host
 from .._core.numerics import frozen
 from .._core.packing import Packing
 from ..domains import AbstractDomain
-from .base import (
-    AbstractDistribution,
-    Traits,
-    as_uniform,
-    over_points,
-)
+from .base import AbstractDistribution, Traits, as_uniform, over_points
 from .spline import Spline
 from .uniform import Reference
 

@@ -9,14 +9,7 @@ from .._core.arrays import is_traced
 from .._core.checks import as_count, require_size
 from .._core.numerics import frozen, zeros_with_derivative_of
 from ..domains import AbstractDomain
-from .base import (
-    AbstractDistribution,
-    Traits,
-    as_input,
-    as_uniform,
-    require_map,
-    uniform_dim,
-)
+from .base import AbstractDistribution, Traits, as_input, as_uniform, require_map, uniform_dim
 from .fitting import Points, Weights
 from .reweighted import AbstractReweighted, base_of
 from .spline import Spline

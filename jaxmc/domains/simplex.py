@@ -5,15 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._core.checks import MOST_AXES, as_count
-from .._core.numerics import (
-    Scaled,
-    divide,
-    epsilon,
-    none_positive,
-    open_unit,
-    real,
-    running_sum,
-)
+from .._core.numerics import Scaled, divide, epsilon, none_positive, open_unit, real, running_sum
 from .base import AbstractDomain
 
 

@@ -11,15 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._core.arrays import (
-    eager,
-    largest_in_batch,
-    repeat,
-    take,
-    to_host,
-    while_loop,
-    xp,
-)
+from .._core.arrays import eager, largest_in_batch, repeat, take, to_host, while_loop, xp
 from .._core.compile import kernel
 from .._core.numerics import real, real_dtype
 from ..samplers import Layout

@@ -9,10 +9,10 @@ from jaxtyping import Array
 from .._core.threefry import as_keys
 from .._core.traced import as_constant
 from ..engine.schedule import Schedule
-from ..problem.integrand import Integrand
+from ..integrands.function import UserFunction
 
 
-def show_to_checkify(f: Integrand, draw: Callable, schedule: Schedule) -> None:
+def show_to_checkify(f: UserFunction, draw: Callable, schedule: Schedule) -> None:
     """Evaluate every point for no result, so that JAX drops the work unless it adds checks to it.
 
     `checkify` does not enter `in_groups`, and misses a bad index once `vmap` has clamped it.

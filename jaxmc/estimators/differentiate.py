@@ -20,10 +20,10 @@ from ..engine.replay import Replay
 from ..engine.weights import NOTHING
 from ..problem.lines import edge_of
 from ..problem.problem import Problem
-from ..report.derivatives import attach_derivatives
-from ..report.non_finite import judge_chunk
-from ..report.summary import Summary
-from ..report.survey import offenders_met
+from ..results.derivatives import attach_derivatives
+from ..results.non_finite import judge_chunk
+from ..results.summary import Summary
+from ..results.survey import offenders_met
 from .steps import Run
 
 _SPARE_POINTS = 8

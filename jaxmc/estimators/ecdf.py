@@ -7,11 +7,11 @@ from .._core.checks import as_real
 from .._core.compile import over_sample, stays_on_device
 from .._core.numerics import divide, epsilon, frozen, real
 from .._core.packing import Packing
-from ..report import floors
-from ..report.estimate import Estimate, build, warn_if_unsound
-from ..report.marks import mark_of_samples
-from ..report.status import Fault
-from ..report.summary import Summary, sparse_faults, to_digits
+from ..results import floors
+from ..results.estimate import Estimate, build, warn_if_unsound
+from ..results.marks import mark_of_samples
+from ..results.status import Fault
+from ..results.summary import Summary, sparse_faults, to_digits
 
 
 def empirical_cdf(samples: ArrayLike | list, at: ArrayLike | list) -> Estimate:

@@ -6,9 +6,9 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..distributions import AbstractDistribution, Unnormalized
 from ..distributions.base import require_distribution
-from ..problem.controls import Control
+from ..integrands.controls import Control
 from ..problem.pose import pose, with_gradient
-from ..report.estimate import Estimate, warn_if_unsound
+from ..results.estimate import Estimate, warn_if_unsound
 from ..samplers import IID, AbstractSampler
 from .options import as_options
 from .run import estimate

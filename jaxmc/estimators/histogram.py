@@ -21,10 +21,10 @@ from ..engine.weights import Drawn
 from ..problem.binning import Binning
 from ..problem.pose import pose
 from ..problem.problem import Problem
-from ..report.estimate import Estimate, build, warn_if_unsound
-from ..report.status import Fault
-from ..report.summary import Summary, summarise
-from ..report.survey import Shortfall, shortfall_of, surveyed
+from ..results.estimate import Estimate, build, warn_if_unsound
+from ..results.status import Fault
+from ..results.summary import Summary, summarise
+from ..results.survey import Shortfall, shortfall_of, surveyed
 from ..samplers import IID, AbstractSampler
 from .differentiate import differentiable
 from .options import Options, as_options

@@ -13,11 +13,11 @@ from .._core.packing import Packing
 from ..distributions import Product, Reference
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
-from ..problem.integrand import Integrand
+from ..integrands.function import UserFunction
 from ..problem.pose import pose, require_domain
-from ..report.estimate import Estimate, build, warn_if_unsound
-from ..report.status import Fault
-from ..report.summary import sparse_faults
+from ..results.estimate import Estimate, build, warn_if_unsound
+from ..results.status import Fault
+from ..results.summary import sparse_faults
 from ..samplers import IID
 from .options import Options, as_options
 from .run import run
@@ -57,7 +57,7 @@ def hit_or_miss(
     height = as_positive("height", height)
     if height.ndim:
         raise ValueError(f"`height` must be a scalar, but has shape {height.shape}.")
-    integrand = Integrand.of("f", f, (), Reference(domain))
+    integrand = UserFunction.of("f", f, (), Reference(domain))
     if integrand.size != 1:
         raise ValueError("`f` must return one real number for `hit_or_miss`. Use `integrate`.")
     estimate = orchestrate(_hit_or_miss, integrand, domain, height, as_key(key), as_options(n))
@@ -65,7 +65,7 @@ def hit_or_miss(
     return estimate
 
 
-def _throw(f: Integrand, shape: tuple[int, ...], height: Array, point: Array) -> Array:
+def _throw(f: UserFunction, shape: tuple[int, ...], height: Array, point: Array) -> Array:
     """Whether a point is under the graph, and whether the graph is out of range there."""
     (value,) = f.at(point[:-1].reshape(shape))
     outcome = real(jnp.stack([point[-1] * height < value, (value < 0) | (value > height)]))
@@ -73,7 +73,7 @@ def _throw(f: Integrand, shape: tuple[int, ...], height: Array, point: Array) ->
 
 
 def _hit_or_miss(
-    f: Integrand, domain: AbstractDomain, height: Array, key: PRNGKeyArray, options: Options
+    f: UserFunction, domain: AbstractDomain, height: Array, key: PRNGKeyArray, options: Options
 ) -> Estimate:
     under_roof = Product(Reference(domain), Reference(Box(0, 1)))
     both = run(pose(Partial(_throw, f, domain.shape, height), under_roof), IID(), key, options)

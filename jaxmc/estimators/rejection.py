@@ -21,10 +21,10 @@ from ..domains.region import require_known_measure
 from ..engine.devices import Devices
 from ..engine.pace import bursts
 from ..engine.schedule import default_chunk_size
-from ..problem.arguments import require_args
-from ..problem.integrand import Integrand
-from ..report.estimate import warn_if_unsound
-from ..report.status import Fault, Status, status_of, succeeded
+from ..integrands.arguments import require_args
+from ..integrands.function import UserFunction
+from ..results.estimate import warn_if_unsound
+from ..results.status import Fault, Status, status_of, succeeded
 
 _MOST_DRAWS = 2**30
 
@@ -74,7 +74,7 @@ def rejection_sample(
         max_draws: When to give up. By default, after 1000 draws a point and at least a million.
     """
     require_known_measure("over", over)
-    density = Integrand.of("f", f, require_args(args), base_of(over))
+    density = UserFunction.of("f", f, require_args(args), base_of(over))
     if density.size != 1:
         raise ValueError("`f` must return one real number for `rejection_sample`.")
     if isinstance(over, Box):
@@ -97,7 +97,7 @@ class _Progress(NamedTuple):
 
 
 def _rejection_sample(
-    density: Integrand, over: Any, bound: Array, words: Words, n: int, max_draws: int
+    density: UserFunction, over: Any, bound: Array, words: Words, n: int, max_draws: int
 ) -> tuple[Accepted, Int[Array, ""]]:
     source, max_draws, zero = base_of(over), min(max_draws, _MOST_DRAWS), np.int32(0)
 
@@ -128,7 +128,7 @@ def _rejection_sample(
 
 
 def _attempts(
-    density: Integrand,
+    density: UserFunction,
     over: Any,
     bound: Array,
     words: Words,

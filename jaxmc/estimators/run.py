@@ -15,17 +15,10 @@ from ..problem.allocation import require_tiling
 from ..problem.observe import values_in_probit
 from ..problem.problem import Problem
 from ..problem.surrogate import NO_SURROGATE
-from ..report.estimate import Estimate, build
-from ..report.summary import Summary
-from ..report.survey import surveyed
-from ..samplers import (
-    IID,
-    AbstractSampler,
-    Antithetic,
-    Lattice,
-    Sobol,
-    Stratified,
-)
+from ..results.estimate import Estimate, build
+from ..results.summary import Summary
+from ..results.survey import surveyed
+from ..samplers import IID, AbstractSampler, Antithetic, Lattice, Sobol, Stratified
 from ..samplers.points import require_sampler
 from .differentiate import differentiable, in_one_pass
 from .options import Options

@@ -20,18 +20,13 @@ from ..engine.schedule import Schedule, affordable, first_block
 from ..engine.sweep import Job
 from ..problem.allocation import allocate
 from ..problem.problem import Problem
-from ..report.marks import mark_of_key
-from ..report.non_finite import is_harmful
-from ..report.status import Fault
-from ..report.summary import LEAST_HITS, Summary, summarise, to_digits, within_tolerance
-from ..report.survey import offenders_met, shortfall_of, surveyed
-from ..report.verdict import judged
-from ..samplers import (
-    IID,
-    AbstractSampler,
-    Layout,
-    Stratified,
-)
+from ..results.marks import mark_of_key
+from ..results.non_finite import is_harmful
+from ..results.status import Fault
+from ..results.summary import LEAST_HITS, Summary, summarise, to_digits, within_tolerance
+from ..results.survey import offenders_met, shortfall_of, surveyed
+from ..results.verdict import judged
+from ..samplers import IID, AbstractSampler, Layout, Stratified
 from .checks import show_to_checkify
 from .jobs import chunk_size_for, make_jobs, reweighing
 from .options import Options

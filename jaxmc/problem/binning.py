@@ -16,8 +16,8 @@ from .._core.numerics import frozen, real
 from .._core.refusal import refuse_zero_derivative
 from .._core.tables import count_up_to
 from ..engine.weights import Drawn
-from .arguments import needs_more, require_args
-from .integrand import Integrand, require_function
+from ..integrands.arguments import needs_more, require_args
+from ..integrands.function import UserFunction, require_function
 from .problem import Problem
 
 _MOST_BINS = 2**28
@@ -30,14 +30,14 @@ _MOVING = (
 class Binning(NamedTuple):
     """Bins are numbered in row-major order. One more holds all that is outside them."""
 
-    observable: Integrand
+    observable: UserFunction
     edges: tuple[Float[Array, " edges"], ...]
 
     @staticmethod
     def of(observable: Callable, bins: Any, problem: Problem, args: Any) -> "Binning":
         require_function("observable", observable)
         more = needs_more(observable)
-        g = Integrand.of(
+        g = UserFunction.of(
             "observable",
             observable,
             require_args(args) * more,
@@ -103,7 +103,7 @@ class Binning(NamedTuple):
         )
 
 
-def _in_own_bin(binning: Binning, f: Integrand, log: bool, x: Array, *key: Array) -> PyTree:
+def _in_own_bin(binning: Binning, f: UserFunction, log: bool, x: Array, *key: Array) -> PyTree:
     observed = binning.observable.at(x, *key[: binning.observable.keyed])
     mask = jnp.arange(binning.size, dtype=jnp.int32) == binning._bin_of(observed)
     one = refuse_zero_derivative(jnp.ones((), x.dtype), [observed], _MOVING)

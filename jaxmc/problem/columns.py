@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import xp
 from .._core.numerics import frozen
 from ..engine.weights import Weighted
-from .cut import is_outside
+from ..integrands.cut import is_outside
 
 if TYPE_CHECKING:
     from .problem import Problem

@@ -19,11 +19,11 @@ from ..distributions import (
 from ..distributions.base import map_may_jump, require_distribution
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain, Hemisphere, Region, Sphere
-from .arguments import require_args
-from .controls import Control, Controls
-from .cut import Cut
+from ..integrands.arguments import require_args
+from ..integrands.controls import Control, Controls
+from ..integrands.cut import Cut
+from ..integrands.function import Constant, UserFunction, require_function
 from .edges import is_whole_space, stays_inside
-from .integrand import Constant, Integrand, require_function
 from .problem import Over, Problem
 
 _SMALL = 4096
@@ -80,7 +80,7 @@ def pose(
     if isinstance(f, Cut):
         integrand, limit = f.parts(args, source, bool(pass_key), bool(log))
     else:
-        integrand, limit = Integrand.of(name, f, args, source, bool(pass_key)), None
+        integrand, limit = UserFunction.of(name, f, args, source, bool(pass_key)), None
     if isinstance(over, Region) and over.steps:
         integrand = integrand._replace(output=dataclasses.replace(integrand.output, steps=True))
     is_given, target = not isinstance(integrand.function, Constant), None
@@ -89,7 +89,7 @@ def pose(
     if isinstance(over, Unnormalized):
         if isinstance(over.log_density, Cut):
             raise TypeError("`log_density` cannot be a `cut`, which is 0 outside, and not -inf.")
-        target = Integrand.of("log_density", over.log_density, (), source)
+        target = UserFunction.of("log_density", over.log_density, (), source)
         over = Unnormalized(target.function)
         if target.size != 1:
             raise ValueError("`log_density` must return one real number for one point.")

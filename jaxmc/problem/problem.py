@@ -21,11 +21,11 @@ from ..domains import AbstractDomain, Box, Region, freeze_domains
 from ..domains.box import FixedBox
 from ..engine.devices import Devices
 from ..engine.weights import Drawn, Weighted
-from .black_box import BlackBox
+from ..integrands.black_box import BlackBox
+from ..integrands.controls import Controls
+from ..integrands.cut import cut_values, is_inside
+from ..integrands.function import Constant, UserFunction
 from .columns import as_columns, without_outside
-from .controls import Controls
-from .cut import cut_values, is_inside
-from .integrand import Constant, Integrand
 from .surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
 
 _LOG_CROWDED = math.log(16)
@@ -60,16 +60,16 @@ class Problem(NamedTuple):
         surrogate: That of an adapted proposal, if it is to be a control variate.
     """
 
-    f: Integrand
+    f: UserFunction
     over: Over
     proposal: AbstractDistribution | None
     controls: Controls
-    target: Integrand | None
+    target: UserFunction | None
     log: bool
     relative: bool
     covered: bool
     may_jump: bool
-    limit: Integrand | None = None
+    limit: UserFunction | None = None
     drops_overflow: bool = False
     gradient: Literal["score", "pathwise", "refused"] = "score"
     uncompiled: Uncompiled | None = None
@@ -104,7 +104,7 @@ class Problem(NamedTuple):
         return self.outputs + self.controls.size + self.normalised
 
     @property
-    def _functions(self) -> list[Integrand]:
+    def _functions(self) -> list[UserFunction]:
         return [g for g in (self.f, self.limit, self.target, *self.controls.functions) if g]
 
     @property

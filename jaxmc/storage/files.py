@@ -41,13 +41,13 @@ from ..distributions.spline import Spline
 from ..domains.box import rounded
 from ..estimators.rejection import Accepted
 from ..problem.surrogate import Misfit, Surrogate, TensorTrain
-from ..report.estimate import Estimate, build
-from ..report.marks import MERGED_RUNS, no_marks
-from ..report.sample import Events, WeightedSample
-from ..report.status import STATUSES, Status, nth_status
-from ..report.summary import Summary
-from ..report.survey import Places, Signature, Survey
-from ..report.tuned import Tuned
+from ..results.estimate import Estimate, build
+from ..results.marks import MERGED_RUNS, no_marks
+from ..results.sample import Events, WeightedSample
+from ..results.status import STATUSES, Status, nth_status
+from ..results.summary import Summary
+from ..results.survey import Places, Signature, Survey
+from ..results.tuned import Tuned
 from . import foreign
 from .migrations import up_to_date
 from .retired import RETIRED

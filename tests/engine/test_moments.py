@@ -12,7 +12,7 @@ import jaxmc
 from jaxmc.engine.moments import Moments, measure, pool
 from jaxmc.engine.schedule import plan
 from jaxmc.engine.weights import Weighted
-from jaxmc.report.summary import add_digits, from_digits, to_digits
+from jaxmc.results.summary import add_digits, from_digits, to_digits
 from tests.helpers import KEY, UNIT, approx, assert_sound
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxmc
 from jaxmc import Status, merge
-from jaxmc.report.marks import MERGED_RUNS, mark_of_key
+from jaxmc.results.marks import MERGED_RUNS, mark_of_key
 from tests.helpers import KEY, UNIT, assert_sound, keys, warns
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
@@ -80,7 +80,7 @@ def test_as_the_carry_of_a_scan():
     def as_run(seed):
         """Only its mark tells one run from another, so no integral is compiled."""
         summary = one._summary._replace(marks=mark_of_key(jax.random.key(seed)))
-        return jaxmc.report.estimate.build(summary, one._packing)
+        return jaxmc.results.estimate.build(summary, one._packing)
 
     step = lambda total, seed: (merge(total, as_run(seed)), None)
     total = jax.jit(lambda seeds: jax.lax.scan(step, merge(one), seeds)[0])

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.arrays import take, xp
 from ..._core.numerics import divide, epsilon, real
 from ...problem.observe import Observed
-from ...report.summary import LEAST_HITS
+from ...results.summary import LEAST_HITS
 from ..budget import Budget
 from ..constants import (
     AT_ROUNDING,

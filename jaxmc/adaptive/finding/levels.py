@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import xp
 from ..._core.numerics import divide, real
-from ...problem.cut import is_inside
+from ...integrands.cut import is_inside
 from ..constants import BELOW_LEVEL, LOG_STEP_FOR_A_RANK, LOG_UNDER_ANY
 
 

@@ -20,7 +20,7 @@ from ..._core.arrays import cond, eager, put, repeat, while_loop, xp
 from ..._core.numerics import floor_power_of_two, real
 from ..._core.threefry import Words
 from ...distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
-from ...problem.cut import is_inside
+from ...integrands.cut import is_inside
 from ...problem.observe import Sample, columns, observe_in_probit, relative_variance
 from ...problem.problem import Problem
 from ...samplers.sobol import scrambled_nets

@@ -11,7 +11,7 @@ from ..._core.ranking import top_k
 from ...distributions import AbstractDistribution
 from ...distributions.base import as_columns
 from ...domains import Box
-from ...report.survey import Kind, Places
+from ...results.survey import Kind, Places
 from ..constants import (
     CAPPED_DECAY,
     DIVERGENT_SLIVER,

@@ -15,7 +15,7 @@ from .._core.numerics import real
 from .._core.refusal import refuse_zero_derivative
 from ..distributions import AbstractDistribution
 from .black_box import BlackBox
-from .integrand import Constant, Integrand, require_function
+from .function import Constant, UserFunction, require_function
 
 _NOT_A_NUMBER = (
     "The `g` of a `cut` must return real numbers that are negative inside, such as `x @ x - r**2`, "
@@ -66,20 +66,22 @@ class Cut(eqx.Module):
 
     def parts(
         self, args: tuple, source: AbstractDistribution, keyed: bool, log: bool
-    ) -> tuple[Integrand, Integrand]:
+    ) -> tuple[UserFunction, UserFunction]:
         """The integrand with no cut, and the limit-state function."""
         if isinstance(self.f, Cut):
             raise TypeError("The `f` of a `cut` cannot be another. Let `g` return both conditions.")
-        g = Integrand.of("g", self.g, args, source, keyed)
+        g = UserFunction.of("g", self.g, args, source, keyed)
         is_boolean = isinstance(g.function, BlackBox) and g.function.host.form.has_booleans
         _require_real([*g.output.booleans, is_boolean], list(g.output.packing.complex))
         if self.f is None:
-            f = Integrand.of("f", Constant(0.0 if log else 1.0), (), source, keyed)
+            f = UserFunction.of("f", Constant(0.0 if log else 1.0), (), source, keyed)
             f = f._replace(output=dataclasses.replace(f.output, booleans=(True,)))
         elif isinstance(self.f, BlackBox):  # no point is known to be inside, to try it at
-            f = Integrand.of("f", dataclasses.replace(self.f, knows_form=True), args, source, keyed)
+            f = UserFunction.of(
+                "f", dataclasses.replace(self.f, knows_form=True), args, source, keyed
+            )
         else:
-            f = Integrand.of("f", self.f, args, source, keyed)
+            f = UserFunction.of("f", self.f, args, source, keyed)
         has_effects = f.output.has_effects or g.output.has_effects
         output = dataclasses.replace(f.output, steps=True, has_effects=has_effects)
         return f._replace(output=output), g

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from .._core.arrays import xp
 from .._core.numerics import divide, epsilon, real
 from ..engine.moments import Moments
-from ..problem.integrand import Output
+from ..integrands.function import Output
 from ..problem.surrogate import Misfit
 from .tail import MANY_CARRIERS, Tail
 

@@ -105,7 +105,7 @@ class Constant:
         return self.value
 
 
-class Integrand(NamedTuple):
+class UserFunction(NamedTuple):
     """A function of one point, evaluated on a chunk as rows of real numbers."""
 
     name: str
@@ -121,7 +121,7 @@ class Integrand(NamedTuple):
         args: tuple,
         source: AbstractDistribution,
         keyed: bool = False,
-    ) -> "Integrand":
+    ) -> "UserFunction":
         """`source` is what the points will be drawn from."""
         require_function(name, function)
         shape, is_black_box = source.shape, isinstance(function, BlackBox)
@@ -147,7 +147,7 @@ class Integrand(NamedTuple):
             function = eqx.Partial(ErrorState.now(), function)
         if output.shares_key:
             warn(_SHARED_KEY.format(name=name))
-        return Integrand(name, function, args[keyed:], output, keyed)
+        return UserFunction(name, function, args[keyed:], output, keyed)
 
     @property
     def size(self) -> int:

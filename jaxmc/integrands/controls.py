@@ -12,7 +12,7 @@ from .._core.checks import as_real
 from .._core.numerics import frozen, real
 from ..distributions import AbstractDistribution
 from .arguments import needs_more
-from .integrand import Integrand, require_function
+from .function import UserFunction, require_function
 
 
 class Control(eqx.Module):
@@ -48,7 +48,7 @@ class Controls(NamedTuple):
         unknown: For each function, whether its coefficients are to be fitted.
     """
 
-    functions: tuple[Integrand, ...]
+    functions: tuple[UserFunction, ...]
     integrals: Float[Array, " columns"]
     given: Float[Array, "outputs columns"]
     unknown: tuple[bool, ...]
@@ -57,7 +57,9 @@ class Controls(NamedTuple):
     def of(
         controls: Sequence[Control], args: tuple, source: AbstractDistribution, outputs: int
     ) -> "Controls":
-        functions = tuple(Integrand.of("g", c.g, args * needs_more(c.g), source) for c in controls)
+        functions = tuple(
+            UserFunction.of("g", c.g, args * needs_more(c.g), source) for c in controls
+        )
         integrals, given = [real([])], [real(np.zeros((outputs, 0)))]
         for control, g in zip(controls, functions, strict=True):
             # A control's term has a mean of zero, so it is left out of every derivative.

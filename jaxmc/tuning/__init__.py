@@ -1,1 +1,0 @@
-"""`tune`: gradient descent within one family of proposals."""

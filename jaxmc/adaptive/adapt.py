@@ -25,12 +25,13 @@ from ..results.non_finite import is_harmful
 from ..results.status import Fault, status_of
 from ..results.survey import Reach, Survey
 from ..results.tuned import Tuned
-from .budget import Budget, least_budget
+from .budget import LARGEST_BUDGET, Budget, least_budget
 from .choice import Choice
-from .constants import FINAL_OVER_BUDGET, LARGEST_BUDGET
-from .finding.hints import as_hints
+from .hints import as_hints
 from .methods import as_names
 from .search import least_variance, search
+
+_FINAL_OVER_BUDGET = 3  # the run that `adapt` chooses for, as `auto_integrate` would share 2^k
 
 
 def adapt(
@@ -92,7 +93,9 @@ def _adapt(
 ) -> tuple[Tuned, Array]:
     is_halved = problem.limit is not None and n >= 2 * least_budget(problem.dim, hints)
     total = min(n // 2 if is_halved else n, LARGEST_BUDGET)
-    budget = Budget.of(problem, total, FINAL_OVER_BUDGET * total, hints).for_cut(problem, n - total)
+    budget = Budget.of(problem, total, _FINAL_OVER_BUDGET * total, hints).for_cut(
+        problem, n - total
+    )
     choice = search(problem, key, budget, hints, names)
     on_lattice, other = choice.survey(problem), least_variance(problem, choice, budget)
     proposal = dataclasses.replace(

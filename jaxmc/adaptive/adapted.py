@@ -19,7 +19,7 @@ from ..problem.surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
 from ..results.survey import Survey
 from ..samplers.lattice import Lattice, lattice_with
 from ..samplers.periodize import NAMES
-from .constants import REPLICATES
+from .budget import REPLICATES
 from .methods.base import AbstractMethod
 
 

@@ -22,12 +22,14 @@ from ..results.summary import Summary
 from ..samplers import IID, Sobol
 from ..samplers.joe_kuo import MAX_DIM
 from ..samplers.lattice import lattice_with
-from .budget import Budget
+from .budget import REPLICATES, Budget, budget_for
 from .choice import Choice
-from .constants import LEAST_FOR_NETS, REPLICATES, RUN_AT_ROUNDING
-from .finding.hints import as_hints
+from .hints import as_hints
 from .methods import SURROGATE, as_names
-from .search import budget_for, search
+from .search import search
+
+_LEAST_FOR_NETS = 64  # with fewer points, Sobol's replicates would be too short
+_RUN_AT_ROUNDING = REPLICATES * 2**15  # when a longer final run could not be better
 
 
 def auto_integrate(
@@ -78,7 +80,7 @@ def _auto_integrate(
     base, packing = problem.source, problem.f.output.packing
     require_feasible(problem, options)
     if (budget := budget_for(problem, options, hints)) is None:
-        takes_nets = base.traits.mapped and problem.dim <= MAX_DIM and options.n >= LEAST_FOR_NETS
+        takes_nets = base.traits.mapped and problem.dim <= MAX_DIM and options.n >= _LEAST_FOR_NETS
         summary = run(problem, Sobol() if takes_nets else IID(), key, options)
         return build(summary.adapted(), packing)
 
@@ -106,7 +108,7 @@ def _final_run(
     problem = problem._replace(proposal=proposal, surrogate=proposal.control.settled())
     replicates = REPLICATES - (REPLICATES - 1 == (options.n - reserved) // budget.length)
     if eager() and _is_exact(problem, choice):
-        options = options._replace(n=min(options.n, reserved + RUN_AT_ROUNDING))
+        options = options._replace(n=min(options.n, reserved + _RUN_AT_ROUNDING))
     return run(problem, lattice_with(replicates, proposal.periodization), key, options, reserved)
 
 
@@ -115,4 +117,4 @@ def _is_exact(problem: Problem, choice: Choice) -> bool:
     if problem.may_jump or problem.controls.size:
         return False
     is_map_exact = choice.pilots.results.at_rounding()[choice.proposal.chosen]
-    return bool(problem.surrogate.is_exact(RUN_AT_ROUNDING, is_map_exact))
+    return bool(problem.surrogate.is_exact(_RUN_AT_ROUNDING, is_map_exact))

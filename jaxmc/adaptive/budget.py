@@ -8,34 +8,37 @@ from jaxtyping import Array
 
 from .._core.arrays import eager
 from .._core.numerics import floor_power_of_two
+from ..estimators.options import Options
 from ..problem.problem import Problem
-from .constants import (
-    AMPLE_BUDGET,
-    AMPLE_TO_DIM,
-    ASCENT_STEPS,
-    BINS,
-    BISECTIONS,
-    DESIGN_SHARE,
-    GRADIENT_COST,
-    GRADIENTS,
-    GRADIENTS_FOR_AN_AXIS,
-    LEAST_BUDGET,
-    LEAST_FOR_ASCENT,
-    LEAST_FOR_LINES,
-    LEAST_PILOT,
-    LEVELS_OVER_POPULATION,
-    LINE_PASSES,
-    OVERDRAFT,
-    PILOTS_IN_BUDGET,
-    POINTS_FOR_A_START,
-    REPLICATES,
-    SHARE_FOR_HINTS,
-    SHARE_FOR_SCALES,
-    STARTS,
-)
-from .finding import design_points
-from .finding.hints import step_lengths
-from .finding.population import room_for_seeds
+from ..samplers.joe_kuo import MAX_DIM
+from .design_points import design_point_sizes
+from .evaluation import GRADIENT_COST
+from .hints import step_lengths
+from .methods.line_sampling import EVALUATIONS_FOR_A_LINE
+from .modes import ASCENT_STEPS
+from .population import room_for_seeds
+
+_ADAPTING_SHARE = (2, 7)  # of `n` at most, rounded down to a power of two: a quarter of 2^k
+_LEAST_BUDGET = 256  # with fewer evaluations, Sobol points alone do better
+LARGEST_BUDGET = 2**20  # more would improve the fit little, and cost memory
+_BUDGET_WITH_TOLERANCE = 2**17  # a cap says little about what the problem needs
+REPLICATES = 6  # few long lattices beat many short ones, and six fill three quarters of 2^k
+PILOTS_IN_BUDGET = 32  # enough to try every method, and to refine a few
+_LEAST_PILOT = 16  # points, for a variance to mean anything
+_AMPLE_BUDGET, _AMPLE_TO_DIM = 2**17, 16  # from here on a quarter finds the mass, and else a half
+_LEAST_FOR_ASCENT = 2**13  # below this, the fewest starts would take too much of the budget
+_LEAST_FOR_LINES = 2**15  # likewise
+_STARTS = (32, 256)  # the fewest and the most gradient ascents, or bisected lines
+_POINTS_FOR_A_START = 32  # in one pilot, so that all ascents cost about one pilot
+_GRADIENTS, _GRADIENTS_FOR_AN_AXIS = 256, 8  # at least, to estimate a matrix from
+# One part in so many evaluates hints, and measures them.
+_SHARE_FOR_HINTS, _SHARE_FOR_SCALES = 16, 4
+_BINS = (4, 64)  # the fewest and the most pieces of a spline
+
+_LEVELS_OVER_POPULATION = 4  # in evaluations, at most. A round lowers the level by about three bits
+_DESIGN_SHARE = (3, 4)  # of the rest of the budget, at most, is added for finding design points
+
+_OVERDRAFT = (2, 3)  # of the final run's evaluations may go to the second search
 
 
 def _per_seed(dim: int) -> int:
@@ -45,8 +48,8 @@ def _per_seed(dim: int) -> int:
 
 def least_budget(dim: int, hints: Array | None) -> int:
     if hints is None:
-        return LEAST_BUDGET
-    return max(floor_power_of_two(2 * SHARE_FOR_SCALES * _per_seed(dim) - 1), 4 * LEAST_BUDGET)
+        return _LEAST_BUDGET
+    return max(floor_power_of_two(2 * _SHARE_FOR_SCALES * _per_seed(dim) - 1), 4 * _LEAST_BUDGET)
 
 
 class Budget(NamedTuple):
@@ -70,23 +73,23 @@ class Budget(NamedTuple):
     @staticmethod
     def of(problem: Problem, total: int, final: int, hints: Array | None) -> "Budget":
         dim, output = problem.dim, problem.f.output
-        size = max(total // PILOTS_IN_BUDGET, LEAST_PILOT)
-        is_ample = total >= AMPLE_BUDGET and dim <= AMPLE_TO_DIM
+        size = max(total // PILOTS_IN_BUDGET, _LEAST_PILOT)
+        is_ample = total >= _AMPLE_BUDGET and dim <= _AMPLE_TO_DIM
         population = total // (4 if is_ample else 2)
-        starts = int(np.clip(size // POINTS_FOR_A_START, *STARTS)) * (total >= LEAST_FOR_ASCENT)
-        wanted = floor_power_of_two(max(GRADIENTS, GRADIENTS_FOR_AN_AXIS * dim))
+        starts = int(np.clip(size // _POINTS_FOR_A_START, *_STARTS)) * (total >= _LEAST_FOR_ASCENT)
+        wanted = floor_power_of_two(max(_GRADIENTS, _GRADIENTS_FOR_AN_AXIS * dim))
         has_gradient = not (all(output.booleans) or problem.opaque or problem.f.keyed)
         # A surface needs a few lines for each axis.
         has_surface = output.steps and not problem.f.keyed and 1 < dim <= starts / 2
-        tried = 0 if hints is None else min(hints.shape[1], total // SHARE_FOR_HINTS)
-        measured = total // SHARE_FOR_SCALES // _per_seed(dim)
+        tried = 0 if hints is None else min(hints.shape[1], total // _SHARE_FOR_HINTS)
+        measured = total // _SHARE_FOR_SCALES // _per_seed(dim)
         return Budget(
             total,
             final,
             population,
             ascents=starts * has_gradient,
             gradients=min(wanted, size // GRADIENT_COST) * has_gradient,
-            lines=starts * (has_surface and total >= LEAST_FOR_LINES),
+            lines=starts * (has_surface and total >= _LEAST_FOR_LINES),
             hints=tried,
             seeds=min(tried, max(room_for_seeds(population, dim), 0), measured),
             per_seed=_per_seed(dim),
@@ -97,15 +100,15 @@ class Budget(NamedTuple):
         """With up to so many more evaluations, of which a cut that is easy to find takes few."""
         if problem.limit is None:
             return self
-        part, whole = DESIGN_SHARE
-        design = design_points.sizes(problem, min(self.total * part // whole, most // 2))[2]
+        part, whole = _DESIGN_SHARE
+        design = design_point_sizes(problem, min(self.total * part // whole, most // 2))[2]
         # Under a transformation the final run cannot take what is left over.
-        levels = min(self.population * (LEVELS_OVER_POPULATION if eager() else 1), most - design)
+        levels = min(self.population * (_LEVELS_OVER_POPULATION if eager() else 1), most - design)
         return self._replace(total=self.total + levels + design, levels=levels, design=design)
 
     def with_overdraft(self) -> "Budget":
         """For a final run whose size need not be known before the search is over."""
-        spare = self.final * OVERDRAFT[0] // OVERDRAFT[1] - self.levels - self.design
+        spare = self.final * _OVERDRAFT[0] // _OVERDRAFT[1] - self.levels - self.design
         return self._replace(overdraft=max(spare, 0) * eager())
 
     @property
@@ -116,7 +119,7 @@ class Budget(NamedTuple):
     def spent(self, pilots: Any) -> Any:
         """The evaluations up to the end of so many pilots."""
         gradients = GRADIENT_COST * (self.ascents * ASCENT_STEPS + self.gradients)
-        bisections = self.lines * LINE_PASSES * BISECTIONS
+        bisections = self.lines * EVALUATIONS_FOR_A_LINE
         hints = self.hints + self.seeds * self.per_seed
         before = self.population + gradients + bisections + hints + self.rank_test
         return before + self.levels + self.design + self.pilot_size * pilots
@@ -129,4 +132,19 @@ class Budget(NamedTuple):
     @property
     def bins(self) -> int:
         """About how many pieces on an axis a pilot has the points to resolve."""
-        return int(np.clip(floor_power_of_two(math.isqrt(2 * self.pilot_size) // 2), *BINS))
+        return int(np.clip(floor_power_of_two(math.isqrt(2 * self.pilot_size) // 2), *_BINS))
+
+
+def budget_for(problem: Problem, options: Options, hints: Array | None) -> Budget | None:
+    """The search's share of a run. None if there is nothing to adapt, or too few points for it."""
+    least, (part, whole) = least_budget(problem.dim, hints), _ADAPTING_SHARE
+    largest = LARGEST_BUDGET if options.tolerance is None else max(_BUDGET_WITH_TOLERANCE, least)
+    total = min(floor_power_of_two(options.n * part // whole), largest)
+    if total >= least and problem.source.traits.mapped and problem.dim <= MAX_DIM:
+        budget = Budget.of(problem, total, options.n - total, hints)
+        return budget.for_cut(problem, options.n - 2 * total)
+    if hints is not None:
+        raise ValueError(
+            f"With `hints`, `n` must be at least {whole * least // part}, but got {options.n}."
+        )
+    return None

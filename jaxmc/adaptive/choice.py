@@ -1,26 +1,33 @@
-"""What the search chose, and the survey that it leaves with its proposal."""
+"""What the search chose, and the survey that it leaves with its proposal.
+
+A survey lists places that a run ought to reach: known points and modes, and the tails and faces
+that floats cannot resolve. A run's error bar and status allow for those that it did not.
+"""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import put, take, xp
-from .._core.numerics import real, real_dtype
+from .._core.arrays import put, take, to_host, xp
+from .._core.numerics import divide, epsilon, faint_exp, frozen, log_abs, matmul, real, real_dtype
+from .._core.ranking import top_k
+from ..distributions import AbstractDistribution
+from ..distributions.base import as_columns
+from ..domains import Box
 from ..problem.problem import Problem
 from ..results.status import Fault
 from ..results.summary import Summary
 from ..results.survey import Kind, Places, Signature, Survey
 from .adapted import Adapted
 from .budget import Budget
-from .choosing.pilots import Pilots
-from .choosing.selection import Coverage
-from .constants import LEAST_MODE, LOG_FAR_OUTWEIGHS, LOG_OUTWEIGHS, PROBES
-from .finding.population import Population
-from .finding.resolution import last_floats, unresolved
 from .methods.tempered import TemperedFit
-from .tempering.search import Findings
+from .pilots import LOG_FAR_OUTWEIGHS, LOG_OUTWEIGHS, Coverage, Pilots
+from .population import Population, WeightedPoints
+from .second_search import LEAST_MODE, Findings
+from .surrogate_fit import PROBES
 
 _LEVELS, _LEVEL_STEP = 64, 0.25  # of log weight. Hardly any run has a weight above the last
 
@@ -60,13 +67,13 @@ class Choice(NamedTuple):
             getattr(problem.over, "bounded", False),
         )
         if problem.f.output.footprint or problem.limit or not is_bounded:  # else it is constant
-            lacking, diverges = unresolved(base, points, proposal.in_probit, real_dtype())
+            lacking, diverges = _unresolved(base, points, proposal.in_probit, real_dtype())
             places.append(lacking)
         if is_kept:
-            places += last_floats(base, points, real_dtype())
+            places += _last_floats(base, points, real_dtype())
         if is_kept and real_dtype() == np.float64:
-            places.append(unresolved(base, points, proposal.in_probit, np.dtype(np.float32))[0])
-            places += last_floats(base, points, np.dtype(np.float32))
+            places.append(_unresolved(base, points, proposal.in_probit, np.dtype(np.float32))[0])
+            places += _last_floats(base, points, np.dtype(np.float32))
         is_tempered = proposal.look_up(lambda method: isinstance(method, TemperedFit))
         log_scale = problem.scale().log()
         return Survey(
@@ -158,3 +165,133 @@ def _by_level(places: Places) -> Places:
     largest = xp.argmax(shares, axis=1)
     pooled = Places(*(xp.take(rows, largest, -1) for rows in places))
     return pooled._replace(shares=shares.sum(axis=1))
+
+
+# How much of an integral floats cannot reach, as the population's points show it
+
+_LOG_ORDINARY = math.log(8)  # values up to this far above the mean lose nothing to coarse floats
+_SLOWEST_DECAY = 0.8  # from one band of depth to the next, in an integral that is seen to converge
+_CAPPED_DECAY = 0.9  # keeps the extrapolated sum finite
+_QUICK_DECAY = 0.3  # below this, the last band has too few points to measure the decay
+_SHORTFALL = 20  # a last band this far below the trend shows that the tail has ended
+_LAST_SLIVER = 15 / 16  # of the depth at which floats end. Mass past it shows that a tail goes on
+_MOST_SLIVERS = 40  # what lies beyond is at most so many times that mass
+_DIVERGENT_SLIVER = 0.005  # of the integral, lying past it
+_SENTINEL_DEPTH = 0.8  # of that at which floats end. Deeper, a slow tail's values would underflow
+_WITNESSES = 8  # points that stand for what floats cannot reach
+_SHALLOWEST_END = 4.0  # in depth. A NaN nearer than this is no end of floats
+
+
+def _unresolved(
+    base: AbstractDistribution, points: WeightedPoints, in_probit: Array, dtype: np.dtype
+) -> tuple[Places, Bool[Array, ""]]:
+    """The shares that floats of this type cannot resolve, and whether the integral diverges.
+
+    `in_probit` says whether the final run's map works there, or in the coarser unit cube.
+    """
+    z, x, log_weights, log_ratio, finite = points
+    step, tiny = float(np.finfo(dtype).eps), float(np.finfo(dtype).tiny)
+    masses, heights = _masses_and_heights(log_weights, log_ratio)
+    log_values = log_weights + log_ratio
+    masses *= 1 - faint_exp(xp.minimum(_LOG_ORDINARY - log_values, 0))
+    x, on_face = real(x.astype(dtype)).reshape(-1, len(masses)), np.zeros((1, len(masses)), bool)
+    if isinstance(base.support, Box) and x.shape == z.shape:
+        box = as_columns(frozen(to_host(base.support)))
+        on_face = xp.minimum(x - box.low, box.high - x) < 4 * (step * xp.abs(x) + tiny)
+    beyond, nearness, diverges = _beyond(z, masses, on_face, finite, _deepest(base, dtype))
+
+    coarse = masses * real(on_face).max(axis=0)
+    if base.traits.fills_support:
+        peak = xp.argmax(log_values - (z * z).sum(axis=0) / 2)
+        # A map of the unit cube has no finer steps than this, even near zero.
+        near = xp.abs(z - z[:, peak, None]) < step * real(~in_probit)
+        ties = real(xp.concatenate([x == x[:, peak, None], near]))
+        tied = xp.where(ties.sum(axis=1) > 2, matmul(ties, masses), 0.0) / 2
+        coarse = xp.where(tied.max() > coarse.sum(), ties[xp.argmax(tied)] * masses / 2, coarse)
+
+    def places(kind: Kind, share: Array, merits: Array) -> Places:
+        """The points of most merit stand for all of a share."""
+        merits, best = top_k(xp.maximum(merits, -1e30), _WITNESSES)
+        parts = xp.exp(merits - merits.max())
+        shares, is_lower = share * parts / parts.sum(), dtype != real_dtype()
+        return Places.of(kind, z[:, best], heights[best], shares, in_float32=is_lower)
+
+    both = [
+        places(Kind.beyond, beyond, nearness),
+        places(Kind.coarse, coarse.sum(), log_abs(coarse)),
+    ]
+    return Places.joined(both), diverges
+
+
+def _last_floats(
+    base: AbstractDistribution, points: WeightedPoints, dtype: np.dtype
+) -> list[Places]:
+    """Places just short of where floats end, on the axes along which the mass goes furthest.
+
+    A proposal may take another integrand's tail that far, and its height there shows what is left.
+    """
+    if base.traits.gaussian_base:
+        return []
+    z, _, log_weights, log_ratio, _ = points
+    masses, heights = _masses_and_heights(log_weights, log_ratio)
+    mean = matmul(z, masses)
+    spread = xp.sqrt(matmul((z - mean[:, None]) ** 2, masses))
+    ends = top_k(xp.concatenate([spread - mean, spread + mean]), min(2 * len(z), _WITNESSES))[1]
+    axes, far = ends % len(z), math.sqrt(2 * _SENTINEL_DEPTH * _deepest(base, dtype))
+    peak = xp.argmax(heights - (z * z).sum(axis=0) / 2)
+    is_moved = np.arange(len(z), dtype=axes.dtype)[:, None] == axes[None]
+    moved = xp.where(is_moved, xp.where(ends < len(z), -far, far)[None], z[:, peak, None])
+    # The height at the peak, over that of the marginal on the axis, which is taken to be normal.
+    across = heights[peak] - z[axes, peak] ** 2 / 2 + log_abs(spread[axes])
+    # A tail that is slow enough to matter holds its density times about a quarter of its depth.
+    depth, nothing = _depth(real(far)), xp.zeros_like(across) + epsilon() ** 2
+    holds_nothing = across + depth - xp.log(depth / 4) + xp.log(nothing)
+    return [Places.of(Kind.end, moved, holds_nothing, nothing, in_float32=dtype != real_dtype())]
+
+
+def _masses_and_heights(log_weights: Array, log_ratio: Array) -> tuple[Array, Array]:
+    """Each point's share of the integral, and the log of the integrand over its mean."""
+    relative = log_weights - xp.maximum(log_weights.max(), -1e30)
+    masses = faint_exp(relative)
+    log_mean = xp.log(xp.maximum(masses.sum(), 1) / len(masses))
+    return divide(masses, masses.sum()), relative + log_ratio - log_mean
+
+
+def _depth(z: Array) -> Array:
+    return z * z / 2 + xp.log1p(xp.abs(z)) + 0.7  # by Mills's ratio
+
+
+def _deepest(base: AbstractDistribution, dtype: np.dtype) -> float:
+    """Only a Gaussian's map goes on where tail probabilities underflow."""
+    return 1e30 if base.traits.gaussian_base else -math.log(np.finfo(dtype).tiny) - 2
+
+
+def _beyond(z: Array, masses: Array, on_face: Array, finite: Array, deepest: float) -> tuple:
+    """A power law has masses in geometric progression in equal bands of depth, which is -log of the
+    base's tail probability. So at each end of each axis, the last two bands predict the rest.
+
+    Returns that share, how near each point is to the ends that hold it, and whether it diverges.
+    """
+    depth = _depth(z)
+    lost = on_face | (~finite[None] & (depth == depth.max(axis=0, keepdims=True)))
+    depth = xp.stack([xp.where(z < 0, depth, 0.0), xp.where(z > 0, depth, 0.0)])
+    end = xp.where(lost[None] & (depth > 0), depth, deepest).min(axis=2).clip(max=deepest)
+    past = lambda share: matmul(real(depth > share * end[..., None]), masses)
+    tails = xp.stack([past(share) for share in (0.25, 0.5, 0.75, 1.0)])
+    (early, middle, late), edge = tails[:-1] - tails[1:], past(_LAST_SLIVER)
+    rest = lambda band, decay: band * decay / (1 - decay)
+    beyond = rest(late, xp.minimum(divide(late, middle, 1.0), _CAPPED_DECAY))
+    # Where the decay is quick, the last band has too few points to measure it.
+    decay = divide(middle, early, 1.0)
+    goes_on = (decay < _QUICK_DECAY) & (late > decay * middle / _SHORTFALL)
+    beyond = xp.maximum(
+        beyond, xp.where(goes_on, rest(middle * decay, xp.minimum(decay, _QUICK_DECAY)), 0.0)
+    )
+    # If points went past the end, they also show whether the integrand had faded before it.
+    beyond = xp.where(end < deepest, xp.minimum(beyond, _MOST_SLIVERS * edge), beyond)
+    diverges = (
+        (late >= _SLOWEST_DECAY * middle) & (edge > _DIVERGENT_SLIVER) & (end > _SHALLOWEST_END)
+    )
+    is_short = (depth < end[..., None]) & (masses > 0)[None, None]
+    nearness = xp.where(is_short, (log_abs(beyond) - end)[..., None] + depth, -np.inf)
+    return beyond.sum(), nearness.max(axis=(0, 1)), diverges.any()

@@ -5,31 +5,32 @@ If the winner is in doubt, a second search follows, by tempering.
 
 import dataclasses
 
+import jax
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core.arrays import eager
-from .._core.numerics import floor_power_of_two
-from .._core.threefry import seed
-from ..estimators.options import Options
+from .._core.numerics import real
+from .._core.threefry import Words, seed
+from ..distributions.weights import priority_sample
 from ..problem.problem import Problem
-from ..samplers.joe_kuo import MAX_DIM
 from .adapted import Adapted
-from .budget import Budget, least_budget
+from .budget import Budget
 from .choice import Choice
-from .choosing.pilots import Pilots, run_pilots
-from .choosing.selection import select
-from .constants import ADAPTING_SHARE, BUDGET_WITH_TOLERANCE, LARGEST_BUDGET
-from .finding.design_points import find_design_points
-from .finding.far_ends import at_far_ends
-from .finding.hints import follow_hints
-from .finding.population import population_monte_carlo
+from .coordinates import Chart
+from .design_points import find_design_points
+from .evaluation import Gradients, gradients_at, run_stage
+from .hints import follow_hints
 from .methods import SURROGATE, named
-from .methods.base import Candidate
-from .methods.target import Target
+from .methods.base import Candidate, Target
 from .methods.tempered import TemperedFit
-from .stages import run_stage
-from .surrogate.plan import SurrogatePlan
-from .tempering.candidate import is_in_doubt, with_second_search
+from .pilots import POOR_RISK, Pilots, run_pilot, run_pilots, select
+from .population import NEGLIGIBLE_SHARE, Population, at_far_ends, population_monte_carlo
+from .second_search import is_a_density, second_search
+from .surrogate_fit import SurrogatePlan
+
+_TARGET_POINTS = 4096  # that the methods are fitted to. More would slow them for little
+
 
 # Independent streams of the user's key.
 _POPULATION, _PILOTS, _SECOND_SEARCH, _DESIGN = 2, 3, 16, 18
@@ -55,7 +56,7 @@ def search(
         population = population._replace(far_ends=far_ends)
         budget = budget._replace(population=budget.population + len(far_ends.log_ratio))
 
-    target = Target.of(problem, population, budget)
+    target = _target(problem, population, budget)
     candidates = _fit(names, target)
     plan = SurrogatePlan.of(problem, population, budget, SURROGATE in names)
     budget, pilot_seed = plan.budget, seed(key, _PILOTS)
@@ -75,10 +76,31 @@ def search(
     choice = Choice(proposal, population, pilots, selection.coverage, spent)
     if eager() and TemperedFit.name in names:
         is_alone = set(names) - {SURROGATE} == {TemperedFit.name}
-        if is_alone or is_in_doubt(choice, selection.risk, budget):
+        if is_alone or _is_in_doubt(choice, selection.risk, budget):
             words = seed(key, _SECOND_SEARCH)
-            return with_second_search(problem, choice, words, pilot_seed, budget, is_alone)
+            return _with_second_search(problem, choice, words, pilot_seed, budget, is_alone)
     return choice
+
+
+def _target(problem: Problem, population: Population, budget: Budget) -> Target:
+    size = min(len(population.weights), budget.pilot_size, _TARGET_POINTS)
+    places, weights = priority_sample(population.weights, size)
+    z = population.points.z[:, places]
+    few = z[:, : budget.gradients]
+    found = gradients_at(problem, few) or Gradients(0 * few[0], 0 * few, 0 * few, few[0] > np.inf)
+    return Target(
+        problem,
+        population,
+        population.outline(),
+        budget.bins,
+        Chart.of(problem.source),
+        z,
+        weights,
+        real(found.usable & (weights[: budget.gradients] > 0)),
+        found.in_probit,
+        found.in_chart,
+        budget.lines,
+    )
 
 
 def _fit(names: tuple[str, ...], target: Target) -> list[Candidate]:
@@ -96,16 +118,58 @@ def least_variance(problem: Problem, choice: Choice, budget: Budget) -> Choice:
     return choice._replace(proposal=proposal, coverage=coverage)
 
 
-def budget_for(problem: Problem, options: Options, hints: Array | None) -> Budget | None:
-    """The search's share of a run. None if there is nothing to adapt, or too few points for it."""
-    least, (part, whole) = least_budget(problem.dim, hints), ADAPTING_SHARE
-    largest = LARGEST_BUDGET if options.tolerance is None else max(BUDGET_WITH_TOLERANCE, least)
-    total = min(floor_power_of_two(options.n * part // whole), largest)
-    if total >= least and problem.source.traits.mapped and problem.dim <= MAX_DIM:
-        budget = Budget.of(problem, total, options.n - total, hints)
-        return budget.for_cut(problem, options.n - 2 * total)
-    if hints is not None:
-        raise ValueError(
-            f"With `hints`, `n` must be at least {whole * least // part}, but got {options.n}."
-        )
-    return None
+# When the second search is run, and how its proposal joins the candidates
+
+# In place of `POOR_RISK`, if one point has this share of the squared weights.
+_UNEVEN_RISK, _UNEVEN_SHARE = 0.5, 0.1
+_MOST_FOR_SECOND_SEARCH = 2**21  # more would improve its fit little
+_LEAST_FOR_SECOND_SEARCH = 2**14  # with fewer, one batch of particles could hardly move
+
+
+def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> bool:
+    """Whether the winner misses a mode, or its weights are so uneven that it may."""
+    row = choice.pilots.results.row(choice.proposal.on_lattice)
+    is_uneven = np.exp(2 * row.log_largest) * row.ess / budget.pilot_size**2 > _UNEVEN_SHARE
+    is_poor = risk > (_UNEVEN_RISK if is_uneven else POOR_RISK)
+    # An ascent that ran out of steps far outside a mixture may be on its way to one more mode.
+    is_outside = choice.coverage.far_peaks(row.log_largest).any()
+    is_poor |= choice.proposal.is_mixture and (is_outside or choice.population.is_full())
+    is_poor &= not choice.proposal.control.helps
+    return bool(is_poor or choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
+
+
+def _with_second_search(
+    problem: Problem,
+    choice: Choice,
+    words: Words,
+    pilot_seed: Words,
+    budget: Budget,
+    is_alone: bool,
+) -> Choice:
+    """Its proposal must win a pilot run like any other, unless it `is_alone` in `methods`."""
+    left = budget.total + budget.overdraft - int(choice.spent) - budget.pilot_size
+    if left < _LEAST_FOR_SECOND_SEARCH or not is_a_density(problem, choice.population):
+        return choice
+    population, evaluations = choice.population, min(left, _MOST_FOR_SECOND_SEARCH)
+    found, spent = second_search(problem, population, words, evaluations)
+    if found is None:
+        return choice._replace(spent=choice.spent + spent)
+    if (peaks := found.peaks) is not None:
+        # Unless there are several modes, where an ascent stopped is likely to be a funnel's neck.
+        if found.modes > 1:
+            peaks = jax.tree.map(lambda *rows: np.hstack(rows), peaks, population.peaks)
+        population = population._replace(peaks=peaks)
+    pilots = choice.pilots.with_candidate(found.method, found.held_out)
+    if is_alone:
+        pilots = pilots._replace(results=pilots.results._replace(runs=0 * pilots.results.runs))
+    pilots = run_pilot(problem, np.int32(len(pilots.methods) - 1), pilots, pilot_seed, budget)
+    best, _, coverage = select(problem, pilots, population, budget, on_lattice=True)
+    proposal = Adapted(problem.source, pilots.methods, best, best, choice.proposal.surrogate)
+    return Choice(
+        proposal,
+        population,
+        pilots,
+        coverage,
+        choice.spent + spent + budget.pilot_size,
+        found,
+    )

@@ -36,7 +36,7 @@ from ..results.status import Fault, status_of
 from ..results.summary import LEAST_HITS
 from ..results.tuned import Tuned
 from ..samplers.sobol import scrambled_nets
-from .finding.population import population_monte_carlo
+from .population import population_monte_carlo
 
 _LONGEST_PATH = 1024
 _MOST_STEPS = 2**24

@@ -25,9 +25,10 @@ from ..results.estimate import build, warn_if_unsound
 from ..results.sample import WeightedSample
 from ..results.summary import Summary
 from ..samplers import IID, AbstractSampler, Lattice
-from .finding.hints import as_hints
+from .budget import budget_for
+from .hints import as_hints
 from .methods import SURROGATE, as_names
-from .search import budget_for, least_variance, search
+from .search import least_variance, search
 
 
 def weighted_sample(

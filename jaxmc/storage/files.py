@@ -28,13 +28,12 @@ from .._core.arrays import to_device
 from .._core.numerics import epsilon, real_dtype
 from .._core.packing import Packing
 from ..adaptive.adapted import Adapted
-from ..adaptive.finding.chart import Chart
-from ..adaptive.finding.limit_state import Surface
-from ..adaptive.finding.unconstrained import Unconstrained
+from ..adaptive.coordinates import Chart, Unconstrained
 from ..adaptive.methods import METHODS
 from ..adaptive.methods.autoregressive import Autoregressive
+from ..adaptive.methods.line_sampling import Surface
 from ..adaptive.methods.tempered import GaussianScales
-from ..adaptive.methods.triangular_map import TriangularMap
+from ..adaptive.methods.triangular import TriangularMap
 from ..distributions.gaussians import Gaussians
 from ..distributions.parameters import Location, Positive, Rate
 from ..distributions.spline import Spline

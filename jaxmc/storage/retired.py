@@ -2,9 +2,8 @@
 
 from typing import ClassVar
 
-from ..adaptive.methods.base import AbstractMethod, Candidate
+from ..adaptive.methods.base import AbstractMethod, Candidate, Target
 from ..adaptive.methods.gaussian import AbstractGaussianMap
-from ..adaptive.methods.target import Target
 
 
 class _Retired(AbstractMethod):

@@ -12,7 +12,7 @@ import jaxmc
 from experiments.integrals import PROBLEMS
 from experiments.integrals.peaks import log_equicorrelated
 from jaxmc._core.numerics import epsilon
-from jaxmc.adaptive.finding.gradients import gradients_at
+from jaxmc.adaptive.evaluation import gradients_at
 from jaxmc.adaptive.methods import METHODS, TemperedFit
 from jaxmc.problem.observe import observe_in_probit
 from jaxmc.problem.pose import pose

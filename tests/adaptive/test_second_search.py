@@ -12,11 +12,10 @@ from scipy import special
 import jaxmc
 from experiments.integrals.held_out_posteriors import phase_at_the_ends
 from experiments.integrals.posteriors import BY_NAME
+from jaxmc.adaptive.evaluation import LogDensity
 from jaxmc.adaptive.methods.autoregressive import Autoregressive
-from jaxmc.adaptive.tempering.density import LogDensity
-from jaxmc.adaptive.tempering.moves import Mover
-from jaxmc.adaptive.tempering.newton import find_modes
-from jaxmc.adaptive.tempering.smc import temper
+from jaxmc.adaptive.modes import find_modes
+from jaxmc.adaptive.smc import Mover, temper
 from jaxmc.problem.pose import pose
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
 

@@ -12,10 +12,9 @@ from scipy import special
 import jaxmc
 from experiments.integrals.base import side
 from jaxmc._core.numerics import epsilon
-from jaxmc.adaptive import search
+from jaxmc.adaptive import search, surrogate_fit
 from jaxmc.adaptive.methods import METHODS
-from jaxmc.adaptive.surrogate import plan
-from jaxmc.adaptive.surrogate.skeleton import skeleton
+from jaxmc.adaptive.surrogate_fit import skeleton
 from tests.helpers import KEY, approx, assert_sound, keys
 
 cube = lambda: jaxmc.Box(0, 1, dim=6)
@@ -193,8 +192,8 @@ def test_a_fit_that_fails_gives_the_methods_their_pilots_back(float64, monkeypat
         return pilots
 
     f, fits, runs = lambda x: 1 / (0.1 + x.sum()), [], []
-    fit, run_pilots = plan.fit_surrogate, search.run_pilots
-    monkeypatch.setattr(plan, "fit_surrogate", failing)
+    fit, run_pilots = surrogate_fit.fit_surrogate, search.run_pilots
+    monkeypatch.setattr(surrogate_fit, "fit_surrogate", failing)
     monkeypatch.setattr(search, "run_pilots", noting)
     estimate = run()
     without = run(methods=[method.name for method in METHODS])

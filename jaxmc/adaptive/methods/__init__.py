@@ -1,23 +1,19 @@
 """The methods that the search chooses between: each is a family of proposals, and its fit.
 
-To add one, subclass `AbstractMethod` in a file of its own, and list it in `METHODS`.
+To add one, subclass `AbstractMethod`, and list it in `METHODS`.
 """
 
 from collections.abc import Iterable
 from typing import Any
 
 from ..._core.arrays import eager
-from .active_subspace import ActiveSubspace
 from .base import AbstractMethod
-from .design_points import DesignPointMixture
-from .laplace import Laplace
+from .gaussian import ActiveSubspace, Overdispersed
 from .line_sampling import LineSampling
-from .mixture import GaussianMixture
-from .overdispersed import Overdispersed
-from .plain import Plain
+from .mixtures import DesignPointMixture, GaussianMixture
 from .tempered import TemperedFit
-from .transport_map import TransportMap
-from .vegas import Separable
+from .triangular import Laplace, TransportMap
+from .vegas import Plain, Separable
 
 # They get their pilots in this order, while those last. The first is used when nothing was seen.
 METHODS: tuple[type[AbstractMethod], ...] = (
@@ -26,7 +22,7 @@ METHODS: tuple[type[AbstractMethod], ...] = (
     GaussianMixture,
     DesignPointMixture,  # named "DesignPoints"
     LineSampling,  # named "Lines"
-    Separable,  # in vegas.py
+    Separable,
     Overdispersed,  # named "Widened"
     ActiveSubspace,  # named "Rotated"
     TransportMap,  # named "Curved"

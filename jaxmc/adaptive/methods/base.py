@@ -1,3 +1,5 @@
+"""What a method is, and what it is fitted to: a weighted sample of the integrand."""
+
 import abc
 from typing import ClassVar, NamedTuple, Self
 
@@ -8,7 +10,31 @@ from jaxtyping import Array, Bool, Float
 from ..._core.arrays import xp
 from ..._core.numerics import real
 from ...distributions.spline import Spline
-from .target import Target
+from ...problem.problem import Problem
+from ..coordinates import Chart
+from ..population import Population
+
+PROGRESS = 0.9  # a map is improving while each pilot leaves at most this share of its variance
+
+
+class Target(NamedTuple):
+    """The density proportional to the integrand's magnitude, as far as the search has seen it."""
+
+    problem: Problem
+    population: Population
+    outline: tuple[Array, Array | None, Array]  # the mean, principal axes and spreads of it all
+    bins: int  # about how many pieces on an axis a pilot has the points to resolve
+    chart: Chart
+    z: Float[Array, "dim n"]  # a sample in probit space
+    weights: Float[Array, " n"]  # summing to 1
+    has_gradient: Float[Array, " few"]  # 1 or 0, for the first few of those points
+    gradients: Float[Array, "dim few"]  # in probit space, of the log of f over the base's density
+    scores: Float[Array, "dim few"]  # in the chart, of the log of all that is integrated
+    lines: int  # that a fit may bisect, in search of where f drops to zero
+
+    @property
+    def dim(self) -> int:
+        return len(self.z)
 
 
 class Candidate(NamedTuple):
@@ -32,7 +58,7 @@ class AbstractMethod(eqx.Module):
         periodize: How its lattice is made periodic: "tent", or None if weights fade at the faces.
         is_mixture: Whether its points come from several components.
         reads_gradients: Whether its fit needs the target's gradients, which cost evaluations.
-        reads_surface: The same for the target's limit-state surface.
+        reads_surface: The same for lines through the limit-state surface.
         reads_design_points: The same for a cut's design points. Such a method may know of mass
             that the population missed, so its pilot's points test the other methods.
     """

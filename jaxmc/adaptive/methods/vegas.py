@@ -1,10 +1,22 @@
+"""The methods that stay in the unit cube: the base itself, and VEGAS (Lepage, 1978)."""
+
 from typing import ClassVar
 
 from ..._core.arrays import xp
 from ..._core.numerics import matmul
 from ...distributions.spline import Spline
-from .base import AbstractMethod, Candidate
-from .target import Target
+from .base import AbstractMethod, Candidate, Target
+
+
+class Plain(AbstractMethod):
+    """The base itself, on a lattice with the tent map (Hickernell, 2002)."""
+
+    name: ClassVar[str] = "Plain"
+    periodize: ClassVar[str | None] = "tent"
+
+    @classmethod
+    def fit(cls, target: Target) -> list[Candidate]:
+        return [Candidate(cls(None))]
 
 
 class Separable(AbstractMethod):

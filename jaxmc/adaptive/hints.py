@@ -7,21 +7,26 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import cond, in_jax, put, repeat, take, to_host, xp
-from ..._core.checks import as_real, known
-from ..._core.compile import kernel
-from ..._core.normal import normal_quantile
-from ..._core.numerics import clip, epsilon, frozen, real
-from ..._core.packing import Packing
-from ...distributions import AbstractDistribution
-from ...distributions.base import flat, over_points
-from ...distributions.gaussians import Gaussians
-from ...distributions.reweighted import base_of
-from ...distributions.uniform import Reference
-from ...domains import AbstractDomain, Box
-from ...problem.observe import Sample, observe_in_probit
-from ...problem.problem import Problem
-from ..constants import FINEST_STEP, LONGEST_STEP, OFF_FACE, STEP_RATIO, VISIBLE_CHANGE
+from .._core.arrays import cond, in_jax, put, repeat, take, to_host, xp
+from .._core.checks import as_real, known
+from .._core.compile import kernel
+from .._core.normal import normal_quantile
+from .._core.numerics import clip, epsilon, frozen, real
+from .._core.packing import Packing
+from ..distributions import AbstractDistribution
+from ..distributions.base import flat, over_points
+from ..distributions.gaussians import Gaussians
+from ..distributions.reweighted import base_of
+from ..distributions.uniform import Reference
+from ..domains import AbstractDomain, Box
+from ..problem.observe import Sample, observe_in_probit
+from ..problem.problem import Problem
+
+_STEP_RATIO = 3  # between the lengths of the steps that measure a scale
+_LONGEST_STEP = 2.0  # as wide as the base
+_FINEST_STEP = 16  # epsilons
+_VISIBLE_CHANGE = 0.25  # in the log of the integrand, that shows its scale
+_OFF_FACE = 5.0  # a hint on a face is moved in to here
 
 
 def as_hints(
@@ -64,7 +69,7 @@ def as_hints(
         )
     z = z.reshape(-1, len(points))
     on_face = (xp.abs(z) >= -0.999 * normal_quantile(real(0))) & (base.support is not None)
-    return xp.where(inside[None], xp.where(on_face, xp.sign(z) * OFF_FACE, z), np.nan)
+    return xp.where(inside[None], xp.where(on_face, xp.sign(z) * _OFF_FACE, z), np.nan)
 
 
 def _is_one_tree(packing: Packing, hints: list) -> bool:
@@ -88,7 +93,7 @@ def _placed(base: AbstractDistribution, x: Array) -> tuple[Array, Array]:
 
 def step_lengths() -> int:
     """How many lengths of step there are, down to what floats resolve."""
-    return int(-math.log(FINEST_STEP * epsilon()) / math.log(STEP_RATIO)) + 2
+    return int(-math.log(_FINEST_STEP * epsilon()) / math.log(_STEP_RATIO)) + 2
 
 
 class Hinted(NamedTuple):
@@ -149,16 +154,16 @@ def _log_values(problem: Problem, z: Float[Array, "dim n"]) -> tuple[Array, Arra
 def _scale_about(problem: Problem, centre: Float[Array, " dim"]) -> tuple[Array, Array, Array]:
     """A mean and spreads, from the shortest step on each axis that changes the integrand, and
     whether any was seen. If it is zero at the centre, the mean is the nearest point where not."""
-    dim, lengths = len(centre), real(LONGEST_STEP / STEP_RATIO ** np.arange(step_lengths())[::-1])
+    dim, lengths = len(centre), real(_LONGEST_STEP / _STEP_RATIO ** np.arange(step_lengths())[::-1])
     steps = real(np.eye(dim))[:, :, None, None] * xp.stack([-lengths, lengths])[None, None]
     z = centre[:, None] + xp.pad(steps.reshape(dim, -1), ((0, 0), (0, 1)))
     logs = xp.maximum(_log_values(problem, z)[0] - (z * z).sum(axis=0) / 2, -1e30)
     change = xp.abs(logs[:-1] - logs[-1]).reshape(dim, 2, -1)
     # On a Gaussian's flank or at its top, a step of length r changes the log by (r/σ)²/2 or more.
-    widths = lengths[None, None] / xp.sqrt(2 * clip(change, VISIBLE_CHANGE, STEP_RATIO**2))
-    sides = xp.where(change >= VISIBLE_CHANGE, widths, 1.0).min(axis=2)
+    widths = lengths[None, None] / xp.sqrt(2 * clip(change, _VISIBLE_CHANGE, _STEP_RATIO**2))
+    sides = xp.where(change >= _VISIBLE_CHANGE, widths, 1.0).min(axis=2)
     # A hint beside a cut has its scale on the other side.
-    spread = xp.maximum(sides.max(axis=1), FINEST_STEP * epsilon() * (1 + xp.abs(centre)))
+    spread = xp.maximum(sides.max(axis=1), _FINEST_STEP * epsilon() * (1 + xp.abs(centre)))
 
     is_seen = logs > -1e29
     nearness = xp.where(is_seen, -xp.abs(z - centre[:, None]).sum(axis=0), -np.inf)

@@ -1,22 +1,30 @@
-"""The gradient of the integrand's logarithm, where JAX has one."""
+"""How the search evaluates an integrand: the gradient of its logarithm, where JAX has one, and
+its magnitude as a log density, for Newton's method and for Markov moves.
+"""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import to_host, xp
-from ..._core.groups import ANY_BATCH, in_groups
-from ..._core.numerics import log_abs, real
-from ...distributions.base import over_points
-from ...domains import AbstractDomain, Box
-from ...engine.batches import in_batches
-from ...engine.schedule import affordable
-from ...problem.observe import columns
-from ...problem.problem import Problem
-from ..constants import GRADIENTS_AT_ONCE
-from .chart import Chart
+from .._core.arrays import to_host, xp
+from .._core.compile import kernel
+from .._core.groups import ANY_BATCH, in_groups
+from .._core.numerics import log_abs, real
+from .._core.traced import Result
+from ..distributions.base import over_points
+from ..domains import AbstractDomain, Box
+from ..engine.batches import in_batches
+from ..engine.schedule import affordable, chunk_width
+from ..problem.observe import BATCH, columns, observe_in_probit
+from ..problem.problem import Problem
+from .coordinates import Chart, Points, Row, Unconstrained
+
+GRADIENT_COST = 2  # evaluations that a gradient counts as
+
+GRADIENTS_AT_ONCE = 256  # each keeps every step of f's loops, which its footprint does not count
 
 
 class Gradients(NamedTuple):
@@ -86,3 +94,42 @@ def _evaluate(how: tuple[Problem, bool, Array], points: Array) -> tuple[Array, A
 
     gradients, logs = in_groups(lambda: jax.grad(log_size, has_aux=True)(points), ANY_BATCH)
     return logs, gradients
+
+
+class LogDensity:
+    """It integrates to the integral of `abs(f)`, less the domain's constant factor."""
+
+    def __init__(self, problem: Problem, has_gradient: bool):
+        self.problem, self.has_gradient = problem, has_gradient
+        self.coordinates = Unconstrained(Chart.of(problem.source))
+        self.spent = 0
+
+    def __call__(self, w: Points) -> Row:
+        z = self._in_probit(w)
+        observed = observe_in_probit(self.problem, z, np.zeros(z.shape[1]))
+        self.spent += z.shape[1] + -z.shape[1] % chunk_width(z.shape[1], BATCH)
+        return self._total(w, np.asarray(observed.log_size, float) + observed.log_unit[0])
+
+    def with_gradient(self, w: Points) -> tuple[Row, Points]:
+        """The gradient is zero where it is not finite."""
+        found = gradients_at(self.problem, z := self._in_probit(w))
+        assert found is not None
+        self.spent += GRADIENT_COST * z.shape[1]
+        gradient = self.coordinates.gradient(w, found.in_chart[:, : w.shape[1]])
+        return self._total(w, found.log_size), np.where(np.isfinite(gradient), gradient, 0.0)
+
+    def _in_probit(self, w: Points) -> np.ndarray:
+        """Filled up to whole batches, so that no other width is compiled."""
+        filled = np.pad(w, ((0, 0), (0, -w.shape[1] % GRADIENTS_AT_ONCE)), "edge")
+        return real(self.coordinates.to_probit(np.nan_to_num(filled)))
+
+    def _total(self, w: Points, log_ratio: Row) -> Row:
+        total = log_ratio[: w.shape[1]] + self.coordinates.log_base(w)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+
+def run_stage(stage: Callable[..., Result], problem: Problem, *inputs: Any) -> Result:
+    """Run a stage of many short rounds. An accelerator compiles it whole, to be waited for once."""
+    if problem.devices.on_cpu or problem.opaque:
+        return stage(problem, *inputs)
+    return to_host(kernel(stage, problem, *inputs, mesh=problem.devices.mesh))

@@ -10,30 +10,25 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.arrays import put, repeat, take, while_loop, xp
-from ..._core.normal import normal_quantile
-from ..._core.numerics import clip, divide, floor_power_of_two, matmul, real
-from ..._core.threefry import Words, uniforms
-from ...engine.batches import in_batches
-from ...engine.schedule import affordable
-from ...problem.problem import Problem
-from ..constants import (
-    AT_DESIGN_POINT,
-    COMMON_EVENT,
-    DESIGN_SCALES,
-    DESIGN_STARTS,
-    DESIGN_STEPS,
-    DESIGNS_APART,
-    DIFFERENCE_STEP,
-    GRADIENT_COST,
-    LONGEST_DESIGN_STEP,
-    MOST_MODES,
-    NEAR_EDGE,
-    SLOTS_FOR_AN_AXIS,
-    STARTS_FOR_A_SLOT,
-)
+from .._core.arrays import put, repeat, take, while_loop, xp
+from .._core.normal import normal_quantile
+from .._core.numerics import clip, divide, floor_power_of_two, matmul, real
+from .._core.threefry import Words, uniforms
+from ..engine.batches import in_batches
+from ..engine.schedule import affordable
+from ..problem.problem import Problem
+from .coordinates import Rows
+from .evaluation import GRADIENT_COST
+from .modes import MOST_MODES
 
-Rows = Float[Array, "dim n"]
+_DESIGN_STARTS = (64, 1024)  # the fewest and the most: enough to meet each of `MOST_MODES`
+_DESIGN_STEPS = (2, 8)  # one reaches a flat edge, and the second shows that it did
+_DESIGN_SCALES = (1.0, 2.0, 3.0)  # of the starts, in turn
+_COMMON_EVENT = 0.2  # a likelier cut does not lie about its design points, and needs none
+_STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS = 2, 16  # each slot takes time at every point
+_LONGEST_DESIGN_STEP = 6.0  # a tangent says little about what lies further off
+_DIFFERENCE_STEP = 0.01  # long enough for float32, and for a solver's noise
+_NEAR_EDGE, _AT_DESIGN_POINT, _DESIGNS_APART = 1.0, 0.1, 1.0  # a component is 1 wide
 
 
 class DesignPoints(NamedTuple):
@@ -57,7 +52,7 @@ class DesignPoints(NamedTuple):
         is_hit = is_hit | ~self.is_indicator  # an `f` may be zero inside too
         radii = xp.sqrt((self.z**2).sum(axis=1))
         reach = xp.where(is_hit[None], matmul(self.z, z), -np.inf).max(axis=1)
-        return xp.where(reach < radii * (radii - NEAR_EDGE), self.masses, 0.0).sum()
+        return xp.where(reach < radii * (radii - _NEAR_EDGE), self.masses, 0.0).sum()
 
 
 class _Starts(NamedTuple):
@@ -74,22 +69,22 @@ def _cost(problem: Problem) -> int:
     return problem.dim + 1 if problem.limit.output.opaque else GRADIENT_COST  # type: ignore[union-attr]
 
 
-def sizes(problem: Problem, evaluations: int) -> tuple[int, int, int]:
+def design_point_sizes(problem: Problem, evaluations: int) -> tuple[int, int, int]:
     """The starts and the steps that these evaluations afford, if any, and what those cost."""
-    cost, (fewest, most) = _cost(problem), DESIGN_STEPS
+    cost, (fewest, most) = _cost(problem), _DESIGN_STEPS
     planned = fewest if problem.opaque else most
-    count = min(floor_power_of_two(evaluations // (cost * planned)), DESIGN_STARTS[1])
-    if count < DESIGN_STARTS[0] or problem.f.keyed or problem.dim == 1:
+    count = min(floor_power_of_two(evaluations // (cost * planned)), _DESIGN_STARTS[1])
+    if count < _DESIGN_STARTS[0] or problem.f.keyed or problem.dim == 1:
         return 0, 0, 0
     steps = min(evaluations // (cost * count), most)
     return count, steps, count * steps * cost
 
 
 def find_design_points(problem: Problem, words: Words, evaluations: int) -> DesignPoints:
-    count, steps, _ = sizes(problem, evaluations)
+    count, steps, _ = design_point_sizes(problem, evaluations)
     noise = normal_quantile(uniforms(words, problem.dim, np.arange(count // 2, dtype=np.uint32)))
     # Far out, another condition may be the one that decides.
-    z = xp.concatenate([noise, -noise], axis=1) * real(np.resize(DESIGN_SCALES, count))[None]
+    z = xp.concatenate([noise, -noise], axis=1) * real(np.resize(_DESIGN_SCALES, count))[None]
     ones, none = xp.ones_like(z[0]), z[0] > np.inf
     goes_on = lambda state: (state[0] < steps) & ~state[1].arrived.all()
     taken, starts = while_loop(
@@ -97,7 +92,7 @@ def find_design_points(problem: Problem, words: Words, evaluations: int) -> Desi
         lambda state: (state[0] + 1, _step(problem, state[1])),
         (np.int32(0), _Starts(z, ones, ones * np.inf, none, none, real(np.nan))),
     )
-    slots = min(count // STARTS_FOR_A_SLOT, SLOTS_FOR_AN_AXIS * problem.dim, MOST_MODES)
+    slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * problem.dim, MOST_MODES)
     z, masses, certain, unseen = _distinct(starts, slots)
     spent, is_indicator = taken * count * _cost(problem), np.bool_(all(problem.f.output.booleans))
     return DesignPoints(z, masses, certain, unseen, spent, is_indicator)
@@ -113,12 +108,12 @@ def _step(problem: Problem, starts: _Starts) -> _Starts:
     across = z + normal * outward[None]
     offset = xp.sqrt((across**2).sum(axis=0))
     damping = xp.where(offset < starts.offset, starts.damping, starts.damping / 2)
-    moved = z - normal * clip(distance, -LONGEST_DESIGN_STEP, LONGEST_DESIGN_STEP)[None]
-    began_inside = real(limit[:: len(DESIGN_SCALES)] < 0).mean()
+    moved = z - normal * clip(distance, -_LONGEST_DESIGN_STEP, _LONGEST_DESIGN_STEP)[None]
+    began_inside = real(limit[:: len(_DESIGN_SCALES)] < 0).mean()
     chance = xp.where(xp.isnan(starts.chance), began_inside, starts.chance)
-    is_usable &= chance < COMMON_EVENT
-    at_edge = is_usable & (xp.abs(distance) < NEAR_EDGE) & (outward > 0)
-    arrived = ~is_usable | (xp.abs(distance) + offset < AT_DESIGN_POINT)
+    is_usable &= chance < _COMMON_EVENT
+    at_edge = is_usable & (xp.abs(distance) < _NEAR_EDGE) & (outward > 0)
+    arrived = ~is_usable | (xp.abs(distance) + offset < _AT_DESIGN_POINT)
     return _Starts(moved - across * damping[None], damping, offset, at_edge, arrived, chance)
 
 
@@ -128,8 +123,8 @@ def _with_gradient(problem: Problem, z: Rows) -> tuple[Float[Array, " n"], Rows]
     at = lambda function, z: in_batches(function, problem, z, widest, problem.devices)
     if problem.limit.output.opaque:  # type: ignore[union-attr]
         limit, axes = at(_largest, z), np.arange(len(z), dtype=np.int32)[:, None]
-        shifted = lambda axis: at(_largest, z + DIFFERENCE_STEP * real(axes == axis))
-        add_row = lambda axis, rows: put(rows, axis, (shifted(axis) - limit) / DIFFERENCE_STEP)
+        shifted = lambda axis: at(_largest, z + _DIFFERENCE_STEP * real(axes == axis))
+        add_row = lambda axis, rows: put(rows, axis, (shifted(axis) - limit) / _DIFFERENCE_STEP)
         return limit, repeat(len(z), add_row, xp.zeros_like(z))
     try:
         return at(_largest_with_gradient, z)
@@ -158,7 +153,7 @@ def _distinct(starts: _Starts, slots: int) -> tuple[Array, ...]:
     def next_point(slot: Array, state: tuple) -> tuple:
         left, picks, hits = state
         pick = xp.argmax(masses * left).astype(np.int32)
-        joins = left * real(((z - take(z.T, pick)[:, None]) ** 2).sum(axis=0) < DESIGNS_APART**2)
+        joins = left * real(((z - take(z.T, pick)[:, None]) ** 2).sum(axis=0) < _DESIGNS_APART**2)
         return left - joins, put(picks, slot, pick), put(hits, slot, joins.sum())
 
     blank = real(starts.at_edge), np.zeros(slots, np.int32), real(np.zeros(slots))

@@ -1,1 +1,0 @@
-"""Choosing between the fitted methods, by pilot runs. `pilots.py` is the place to start."""

@@ -1,1 +1,0 @@
-"""Finding where an integrand's mass is. `population.py` is the place to start."""

@@ -1,0 +1,434 @@
+"""Pilot runs: short runs of the candidates, which refine them and show which to select.
+
+A run of 2^k points of a shifted lattice (Cranley and Patterson, 1976) is 2 shifted lattices of half
+the size, 4 of a quarter, and so on. So the means of its blocks show the error at several sizes,
+which predicts that of the final run. A pilot's points are left out of the estimate, so no choice
+that is made here can bias it.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.arrays import cond, put, take, while_loop, xp
+from .._core.numerics import clip, divide, epsilon, log_abs, matmul, real
+from .._core.threefry import Words
+from ..distributions.spline import Spline
+from ..distributions.weights import truncated_weights
+from ..problem.observe import Observed, Sample, columns, observe_in_probit, relative_variance
+from ..problem.problem import Problem
+from ..results.summary import LEAST_HITS
+from ..samplers.lattice import shifted_lattices
+from .adapted import Adapted
+from .budget import PILOTS_IN_BUDGET, Budget
+from .methods.base import PROGRESS, AbstractMethod, Candidate, Target
+from .population import Population
+
+_BLOCKS = 32  # of each pilot, whose means show its error at several sizes
+_LONGEST_LATTICE = 4  # the most pilots that continue one lattice
+
+# Predicting a long lattice's error from how a short one converges
+
+_RATE_NOISE = 1.2  # about the noise in a rate of convergence that four sizes show
+_PERSISTENCE = 0.75  # the share of its gain on independent points that a lattice is sure to keep
+_SURE_GAIN = 3.0  # in log variance. A smaller one is mostly noise
+_FASTEST_RATE = 12  # of the variance, as a power of n. Rounding comes first
+
+
+_COUNTS = np.array([2, 4, 8, 16, 32])
+_JOINED = np.array([1, 1, 2, 2, 4])  # how many of so many pilots make a whole lattice
+
+
+class Prediction(NamedTuple):
+    """Variances of one lattice's mean, as seen and as predicted."""
+
+    observed: Float[Array, " columns"]  # at a quarter of the points so far
+    likely: Float[Array, " columns"]  # at the final length
+    hoped: Float[Array, " columns"]  # the same, if the latest rate is no fluke
+
+
+def _contrasts(joined: int) -> np.ndarray:
+    """For each count of blocks, the deviations of their means from the mean of all."""
+    used = joined * _BLOCKS
+    parts = [np.repeat(np.eye(k) - 1 / k, used // k, axis=0) * k / used for k in _COUNTS]
+    return np.pad(np.hstack(parts), ((0, _LONGEST_LATTICE * _BLOCKS - used), (0, 0)))
+
+
+_CONTRASTS = np.stack([_contrasts(joined) for joined in _JOINED])
+# The logarithm of a variance from two values is too low on average, so that one is doubled.
+_POOLING = np.repeat(np.diag((1 + (_COUNTS == 2)) / (_COUNTS - 1)), _COUNTS, axis=0)
+
+
+def _predict(
+    means: Float[Array, "columns blocks"],
+    variance: Float[Array, " columns"],
+    pilots: Int[Array, ""],
+    size: int,
+    length: int,
+) -> Prediction:
+    """Predict the variance of a lattice of this `length`.
+
+    It goes by the block `means` of so many `pilots` of this `size`, and one point's `variance`.
+    """
+    deviations = matmul(means - means[:, :1], take(real(_CONTRASTS), pilots))
+    variances = matmul(deviations**2, real(_POOLING)) + epsilon() ** 2
+    logs, log_variance = xp.log(variances), xp.log(variance + epsilon() ** 2)
+
+    def extrapolate(levels: slice, doubt: float) -> Array:
+        counts = np.log(_COUNTS[levels])
+        offsets, level = counts - counts.mean(), logs[:, levels].mean(axis=1)
+        log_size = take(real(np.log(size * _JOINED) - counts.mean()), pilots)
+        latest = matmul(logs[:, levels], real(offsets / (offsets @ offsets)))
+        overall = 1 + _PERSISTENCE * ((log_variance - level) / log_size - 1)
+        rate = clip(xp.maximum(overall, latest - doubt), 1, _FASTEST_RATE)
+        # A small gain on independent points is mostly noise, so it counts for less.
+        gain = log_variance - level - log_size + (rate - 1) * (math.log(length) - log_size)
+        return xp.exp(log_variance - gain**3 / (gain**2 + _SURE_GAIN**2)) / float(length)
+
+    likely = extrapolate(np.s_[1:], _RATE_NOISE)
+    return Prediction(variances[:, 1], likely, xp.minimum(likely, extrapolate(np.s_[:-1], 0)))
+
+
+# Running the pilots
+
+_AT_ROUNDING = 4  # epsilons
+_STALLS = 2  # pilots without progress, before a spline is left as it is
+_WITHIN_REACH = 200  # one more pilot seldom cuts a risk by more
+_STILL_TO_GAIN = 30  # in risk, for a spline that is improving
+_CROSS_CHECKS = 3  # the first methods run even if one is exact, in case it has missed a mode
+_SURELY_BELOW = 4  # standard errors, for one method's estimate to show that another missed mass
+_ESTIMATE_ROUNDING = 64  # epsilons, by which two exact methods may still differ
+
+
+class PilotResults(NamedTuple):
+    """A row for each method's last lattice. Variances are in squares of each column's unit."""
+
+    log_unit: Float[Array, "*methods columns"]
+    variance: Float[Array, "*methods columns"]  # of one point
+    means: Float[Array, "*methods columns blocks"]
+    prediction: Prediction
+    log_largest: Float[Array, "*methods"]
+    ess: Float[Array, "*methods"]
+    broken: Bool[Array, "*methods"]
+    runs: Int[Array, "*methods"]
+    stalls: Int[Array, "*methods"]  # runs that were little better than the one before
+    parts: Int[Array, "*methods"]  # runs that the last lattice is made of
+
+    @staticmethod
+    def blank(methods: int, columns: int) -> "PilotResults":
+        row, number = real(np.zeros((methods, columns))), real(np.zeros(methods))
+        means, counts = (
+            real(np.zeros((*row.shape, _LONGEST_LATTICE * _BLOCKS))),
+            [number.astype(np.int32)] * 3,
+        )
+        unknown = Prediction(row, row, row)
+        return PilotResults(row - np.inf, row, means, unknown, number, number, number > 0, *counts)
+
+    def row(self, method: Int[Array, ""]) -> "PilotResults":
+        return jax.tree.map(lambda field: take(field, method), self)
+
+    def after(self, observed: Observed, part: Array, budget: Budget) -> "PilotResults":
+        """One method's row, after a pilot that was this `part` of its lattice."""
+        values, size, goes_on = observed.values, budget.pilot_size, part > 0
+        variance = values.var(axis=1)
+        earlier = self.means * xp.exp(xp.fmin(self.log_unit - observed.log_unit, 20))[:, None]
+        is_new = np.arange(_LONGEST_LATTICE * _BLOCKS, dtype=np.int32)[None] // _BLOCKS >= part
+        means = values.reshape(len(values), min(_BLOCKS, size), -1).mean(axis=2)
+        means = xp.tile(xp.repeat(means, max(_BLOCKS // size, 1), 1), (1, _LONGEST_LATTICE))
+        means = xp.where(is_new, means, earlier)
+        stalled = (self.runs > 0) & (variance.sum() >= PROGRESS * self.variance.sum())
+        return PilotResults(
+            log_unit=observed.log_unit,
+            variance=variance,
+            means=means,
+            prediction=_predict(means, variance, part + 1, size, budget.length),
+            log_largest=xp.maximum(observed.log_size.max(), xp.where(goes_on, self.log_largest, 0)),
+            ess=divide(size * observed.seen, observed.squares.mean()),
+            broken=observed.broken.any() | (self.broken & goes_on),
+            runs=self.runs + 1,
+            stalls=self.stalls + stalled.astype(np.int32),
+            parts=part + 1,
+        )
+
+    def saw_little(self, size: int) -> Bool[Array, " methods"]:
+        return self.ess < min(LEAST_HITS, size / 4)
+
+    def at_rounding(self) -> Bool[Array, " methods"]:
+        return (self.prediction.observed < (_AT_ROUNDING * epsilon()) ** 2).all(axis=1) & (
+            self.ess > 0
+        )
+
+    def risks(self, variances: Float[Array, "methods columns"], size: int) -> Array:
+        """Squared relative errors times the number of points, if those were the `variances`."""
+        top = self.log_unit.max(axis=0, keepdims=True)
+        top = xp.where(top > -np.inf, top, 0.0)
+        unit = xp.exp(self.log_unit - top)
+        # A method whose estimate is surely below another's has missed something.
+        margin = _SURELY_BELOW * xp.sqrt(self.variance / size) + _ESTIMATE_ROUNDING * epsilon() * (
+            1 + xp.abs(top)
+        )
+        least = xp.where(self.ess[:, None] > 2, unit * xp.exp(-margin - margin**2 / 4), 0.0)
+        shortfall = least.max(axis=0, keepdims=True) - unit * (1 + margin)
+        risks = (variances + size * xp.maximum(shortfall, 0) ** 2).sum(axis=1)
+        risks = xp.where(self.saw_little(size), xp.maximum(risks, size / LEAST_HITS), risks)
+        return xp.where(self.runs > 0, xp.fmin(risks, 1e30), 1e30)
+
+
+Reserve = Callable[[PilotResults], Array | int]  # from the leader's row, the pilots to leave unused
+
+
+class Pilots(NamedTuple):
+    """The candidates as refined so far, and what their pilots have shown."""
+
+    methods: tuple[AbstractMethod, ...]
+    owed: Int[Array, " methods"]  # pilots that each gets whatever they show
+    samples: tuple[Sample | None, ...]  # the latest of each method that learns, or tests the others
+    results: PilotResults
+    history: Float[Array, " pilots"]  # relative variances. The last fills the turns left over
+
+    @staticmethod
+    def of(
+        problem: Problem, candidates: list[Candidate], target: Target, budget: Budget
+    ) -> "Pilots":
+        """Before any has run. The first candidate runs even if none is promising."""
+        methods, promising = zip(*candidates, strict=True)
+        is_first = np.arange(len(methods)) == 0
+        owed = xp.where(xp.stack(promising) | is_first, np.int32(1) + _have_splines(methods), 0)
+        results = PilotResults.blank(len(methods), columns(problem))
+        first = Sample(target.z, log_abs(target.weights), 0 * target.weights, results.log_unit[0])
+        samples = tuple(first if m.learns or m.reads_design_points else None for m in methods)
+        return Pilots(methods, owed, samples, results, real(np.zeros(budget.pilots)))
+
+    def with_candidate(self, method: AbstractMethod, sample: Sample) -> "Pilots":
+        """With a late candidate, and points that every candidate ought to cover."""
+        blank = PilotResults.blank(1, self.results.log_unit.shape[1])
+        results = jax.tree.map(lambda *rows: np.concatenate(rows), self.results, blank)
+        owed = np.append(self.owed, np.int32(0))
+        return Pilots((*self.methods, method), owed, (*self.samples, sample), results, self.history)
+
+    @property
+    def runs(self) -> Int[Array, ""]:
+        return self.results.runs.sum(dtype=np.int32)
+
+
+def run_pilots(
+    problem: Problem, pilots: Pilots, words: Words, budget: Budget, reserve: Reserve
+) -> Pilots:
+    """Run pilots until the budget is spent, or no method can still improve.
+
+    Each promising candidate has its turn. The rest go to those that may yet win: they refine a map
+    for as long as it improves, or else lengthen a lattice to see its rate of convergence better.
+    """
+
+    def run_one(state: tuple[Array, Pilots]) -> tuple[Array, Pilots]:
+        pilots = run_pilot(problem, *state, words, budget)
+        return _next(pilots, budget, reserve), pilots
+
+    first = cond(pilots.runs == 0, lambda: np.int32(0), lambda: _next(pilots, budget, reserve))
+    return while_loop(lambda state: state[0] >= 0, run_one, (first, pilots))[1]
+
+
+def run_pilot(
+    problem: Problem, index: Array, pilots: Pilots, words: Words, budget: Budget
+) -> Pilots:
+    """Run one pilot of this candidate."""
+    size, count = budget.pilot_size, len(pilots.methods)
+    lattices = shifted_lattices(words, problem.dim, count + budget.pilots, 0)
+    has_spline = _have_splines(pilots.methods)
+    learns = np.array([method.learns for method in pilots.methods])
+    turn, row = pilots.runs, pilots.results.row(index)
+    relearns = take(learns, index) & (row.stalls == 0)
+    is_learner = [relearns & (index == i) for i in range(count)]
+    methods = tuple(map(_refitted, is_learner, pilots.methods, pilots.samples))
+
+    # A map that changes starts a new lattice, and any other goes on with its own.
+    part = xp.where(relearns | take(has_spline, index), 0, row.parts)
+    shift = xp.where(take(has_spline, index), count + turn, index)
+    proposal = Adapted(problem.source, methods, index, index)
+    u = dataclasses.replace(lattices, map=proposal.periodization).block(shift, part, size)
+    z, log_ratio = proposal.draw_in_probit(u)
+    observed = observe_in_probit(problem, z, log_ratio)
+
+    def refine(spline: Spline) -> tuple[AbstractMethod, ...]:
+        better = spline.refined(u, observed.sizes)
+        return tuple(_with_spline(m, better, index == i) for i, m in enumerate(methods))
+
+    def renewed(now: Array, old: Sample | None) -> Sample | None:
+        if old is None:
+            return None
+        few = (rows[..., : len(old.log_ratio)] for rows in (z, observed.log_size, log_ratio))
+        return _either(now, Sample(*few, observed.log_unit), old)  # type: ignore[call-arg]
+
+    is_renewed = [
+        index == i if m.reads_design_points else is_learner[i] for i, m in enumerate(methods)
+    ]
+    row = row.after(observed, part, budget)
+    is_later = np.arange(len(pilots.history), dtype=np.int32) >= turn
+    return pilots._replace(
+        methods=proposal.with_spline(refine, methods),
+        samples=tuple(map(renewed, is_renewed, pilots.samples)),
+        results=jax.tree.map(lambda all, one: put(all, index, one), pilots.results, row),
+        history=xp.where(is_later, relative_variance(observed, size), pilots.history),
+    )
+
+
+def _have_splines(methods: tuple[AbstractMethod, ...]) -> np.ndarray:
+    return np.array([method.spline is not None for method in methods])
+
+
+def _next(pilots: Pilots, budget: Budget, reserve: Reserve) -> Int[Array, ""]:
+    """The candidate to run next, or -1."""
+    table, has_spline = pilots.results, _have_splines(pilots.methods)
+    _, likely, hoped = table.prediction
+    likely, hoped = (table.risks(budget.length * v, budget.pilot_size) for v in (likely, hoped))
+    hoped = xp.where(has_spline & (table.stalls == 0), hoped / _STILL_TO_GAIN, hoped)
+    unfinished = xp.where(has_spline, table.stalls < _STALLS, table.parts < _LONGEST_LATTICE)
+    unfinished &= (table.runs > 0) & (hoped <= _WITHIN_REACH * likely.min()) & ~table.at_rounding()
+    hopeful = xp.where(unfinished.any(), xp.argmin(xp.where(unfinished, hoped, np.inf)), -1)
+    # Three parts are no lattice, so a fourth follows.
+    waiting = (table.runs < pilots.owed) | (table.parts == _LONGEST_LATTICE - 1)
+    longest_waiting = xp.argmin(xp.where(waiting, table.runs, PILOTS_IN_BUDGET))
+    index, leader = xp.where(waiting.any(), longest_waiting, hopeful), xp.argmin(likely)
+    is_exact = take(table.at_rounding(), leader) & (pilots.runs >= _CROSS_CHECKS)
+    has_room = pilots.runs < budget.pilots - reserve(table.row(leader))
+    return xp.where(has_room & ~is_exact, index, -1).astype(np.int32)
+
+
+def _refitted(now: Array, method: AbstractMethod, sample: Sample | None) -> AbstractMethod:
+    if sample is None or not method.learns:
+        return method
+    refit = lambda: method.refit(sample.z, truncated_weights(sample.log_weights))
+    return cond(now, refit, lambda: method)
+
+
+def _either(condition: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(functools.partial(xp.where, condition), new, old)
+
+
+def _with_spline(method: AbstractMethod, spline: Spline, condition: Array) -> AbstractMethod:
+    if method.spline is None:
+        return method
+    return dataclasses.replace(method, spline=_either(condition, spline, method.spline))
+
+
+# Selecting a method, by its pilots and by how it would weigh the points that others found
+
+_MOST_REWEIGHTED = 8192  # points of the population, at which a leader's density is evaluated
+LOG_OUTWEIGHS = 1.0  # a point this far above a run's largest log weight lies where it did not go
+LOG_FAR_OUTWEIGHS = 4.0  # and a peak this far above it lies in a mode that the run did not see
+
+POOR_RISK = 10.0  # a relative variance, above which the second search is likely to pay for itself
+
+
+class Coverage(NamedTuple):
+    """How a proposal covers known points: their shares of the integral, and its log weights."""
+
+    z: Float[Array, "dim n"]
+    heights: Float[Array, " n"]  # the log weights that the base would give
+    masses: Float[Array, " n"]
+    log_weights: Float[Array, " n"]
+    peak_heights: Float[Array, " peaks"]  # the same, roughly, for where gradient ascents ended
+    peak_masses: Float[Array, " peaks"]
+    peak_log_weights: Float[Array, " peaks"]
+
+    def far_peaks(self, log_largest: Float[Array, ""]) -> Bool[Array, " peaks"]:
+        """Which ascents ended far from any point of a run with this largest log weight."""
+        return self.peak_log_weights > log_largest + LOG_FAR_OUTWEIGHS
+
+    def missed(self, log_largest: Float[Array, ""]) -> Bool[Array, " n"]:
+        """The points that lie where a run did not go, if this was its largest log weight."""
+        return self.log_weights > log_largest + LOG_OUTWEIGHS
+
+    def charge(self, log_largest: Float[Array, ""], final: int) -> Float[Array, ""]:
+        """The variance from points that would outweigh everything in a pilot.
+
+        Where the final run will never go, the loss is the mass itself and no more.
+        """
+        overlooked = xp.where(self.missed(log_largest), self.masses, 0.0)
+        most = math.log(final) + xp.log(overlooked.sum())
+        return (overlooked * xp.exp(xp.minimum(self.log_weights, most))).sum()
+
+
+class Selection(NamedTuple):
+    best: Int[Array, ""]
+    risk: Float[Array, ""]  # its squared relative error, times the final run's points
+    coverage: Coverage
+
+
+def select(
+    problem: Problem, pilots: Pilots, population: Population, budget: Budget, on_lattice: bool
+) -> Selection:
+    """The candidate with the least risk in the final run.
+
+    A risk is a predicted squared error. The leader's is raised for any known mass that it would
+    overlook, until the leader is one that has been charged already.
+    """
+    methods, table = pilots.methods, pilots.results
+    every = max(len(population.weights) // _MOST_REWEIGHTED, 1)
+    z, _, log_weights, log_ratio, _ = (a[..., ::every] for a in population.points)
+    samples = [
+        Sample(z, log_weights, log_ratio, population.record.log_unit),
+        *filter(None, pilots.samples),
+    ]
+    hints = population.hinted and population.hinted.sample
+    samples += filter(None, [population.far_ends, hints])
+    peaks = population.peaks
+    z = xp.concatenate([*(sample.z for sample in samples), peaks.z], axis=1)
+    count = z.shape[1] - len(peaks.height)
+
+    def masses_and_weights(index: Array) -> Array:
+        masses, values = [], []
+        for sample in samples:
+            _, log_weights, log_ratio, log_unit = sample
+            # A sample, or a round of it, may have seen little of what this method's pilot did.
+            shifts = (xp.atleast_2d(log_unit) - take(table.log_unit, index)[None]).max(axis=1)
+            shift = xp.repeat(shifts, len(log_weights) // len(shifts))
+            is_hinted = sample is hints  # its unit is no estimate of the integral
+            logs = log_weights + (xp.fmin(shift, 1e30) if is_hinted else xp.fmin(shift, 0))
+            logs = xp.minimum(logs, math.log(len(logs))) if is_hinted else logs
+            masses.append(xp.where(log_unit.max() > -np.inf, xp.exp(logs) / len(logs), 0.0))
+            values.append(logs + log_ratio)
+        log_unit = take(table.log_unit, index).max()
+        masses.append(xp.exp(xp.fmin(peaks.log_masses - log_unit, 0)) * real(peaks.arrived))
+        values.append(peaks.height + (peaks.z**2).sum(axis=0) / 2 - log_unit)
+        log_theirs = Adapted(problem.source, methods, index, index).log_ratio_in_probit(z)
+        heights = xp.concatenate(values)
+        return xp.stack([heights, xp.concatenate(masses), heights - log_theirs])
+
+    as_coverage = lambda rows: Coverage(z[:, :count], *rows[:, :count], *rows[:, count:])
+
+    def charge_leader(state: tuple) -> tuple:
+        risks, charged, rows = state
+        row = masses_and_weights(index := xp.argmin(risks).astype(np.int32))
+        risk = take(risks, index) + as_coverage(row).charge(
+            take(table.log_largest, index), budget.final
+        )
+        risks = put(risks, index, xp.fmin(risk, 1e30))
+        return risks, put(charged, index, True), put(rows, index, row)
+
+    risks = _risks(pilots, budget, on_lattice)
+    # One that met a NaN wins only if the others are poor: they may just not have gone as far.
+    for_nan = POOR_RISK * real(table.broken & (~table.broken & (risks < np.inf)).any())
+    risks += for_nan
+    risks = xp.where(population.found | (table.ess > 0).any(), risks, real(np.arange(len(risks))))
+    state = (risks, np.zeros(len(methods), bool), real(np.zeros((len(methods), 3, z.shape[1]))))
+    risks, _, rows = while_loop(lambda s: ~take(s[1], xp.argmin(s[0])), charge_leader, state)
+    best = xp.argmin(risks).astype(np.int32)
+    return Selection(best, take(risks - for_nan, best), as_coverage(take(rows, best)))
+
+
+def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " methods"]:
+    table, size = pilots.results, budget.pilot_size
+    variances = budget.length * table.prediction.likely if on_lattice else table.variance
+    rounding = epsilon() * (1 + xp.stack([real(m.log_narrowing()) for m in pilots.methods]))
+    risks = xp.fmin(table.risks(variances, size) + float(budget.final) * rounding**2, 1e30)
+    # A pilot that saw next to nothing wins only if all did.
+    unfit = real(table.saw_little(size)) + real(table.ess == 0)
+    unfit = xp.where(table.runs > 0, unfit, 4.0)
+    return xp.where(unfit == unfit.min(), risks, np.inf)

@@ -1,0 +1,481 @@
+"""Population Monte Carlo (Cappé, Guillin, Marin and Robert, 2004), with Gaussians in probit space.
+
+Points come from a multiscale mixture until something is seen. Then each round samples every
+component equally, weighs the points by the whole mixture (Elvira et al., 2017), and moves each
+component toward its own best points, so that a low peak is reached as surely as a high one.
+
+Component 0 is the base itself, and component 1 spans all the mass. Any other that duplicates a
+neighbour restarts from the best point that those two have found, or from the best point of all.
+
+While few points are inside a cut, the population is fitted to the base below a level of its
+limit-state function, which each round lowers. That is the cross-entropy method (Rubinstein, 1999;
+Kurtz and Song, 2013). Only ranks are used, so the function's scale and shape do not matter.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.arrays import cond, eager, put, repeat, while_loop, xp
+from .._core.normal import normal_quantile
+from .._core.numerics import (
+    divide,
+    epsilon,
+    faint_exp,
+    floor_power_of_two,
+    log_sum_exp,
+    real,
+    sum_axes,
+)
+from .._core.ranking import top_k
+from .._core.tables import look_up
+from .._core.threefry import Words
+from ..distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
+from ..distributions.weights import truncated_weights, truncation_level
+from ..integrands.cut import is_inside
+from ..problem.observe import Sample, columns, observe_in_probit, relative_variance
+from ..problem.problem import Problem
+from ..samplers.sobol import scrambled_nets
+from .coordinates import Chart
+from .design_points import DesignPoints
+from .hints import Hinted
+from .modes import Peaks, ascend, distinct_peaks, unscaled
+
+_ROUNDS = (4, 32)  # the fewest and the most: each narrows a component by a modest factor
+_COMPONENTS_BY_DIM = ((3, 16), (16, 8))  # up to each dimension: more axes need more points each
+_LEAST_COMPONENTS, _MOST_COMPONENTS = 4, 64  # the most is for hints
+_POINTS_FOR_A_COMPONENT, _FEWEST_FOR_A_COMPONENT = 128, 16  # in one round, and with many hints
+_KEPT_ROUNDS = 4  # one in so many, the last, make up the sample that methods are fitted to
+_AT_AN_END = 1.5  # of an axis, for the mean of the mass. Short of this, the base sees both ends
+
+_POINTS_FOR_AN_AXIS = 6  # in one round, for a component of the population at each design point
+
+NEGLIGIBLE_SHARE = 1e-3  # of the mass, in a mode that was missed
+_ISOLATED = 10.0  # widths between components, across which no point is likely to stray
+
+
+class WeightedPoints(NamedTuple):
+    """Weighted points, in columns."""
+
+    z: Float[Array, "dim n"]  # in probit space
+    x: Float[Array, "*point n"]
+    log_weights: Float[Array, " n"]  # relative to the mean of their round
+    log_ratio: Float[Array, " n"]  # of the density they were drawn from, to the base's
+    finite: Bool[Array, " n"]
+
+
+class Record(NamedTuple):
+    """What is noted in every round."""
+
+    history: Float[Array, " rounds"]  # relative variances
+    broken: Float[Array, ""]  # how many of the base's own points were NaN or infinite
+    offender: Float[Array, "*point"]  # the first of them
+    log_unit: Float[Array, "kept columns"]  # the mean magnitudes that each kept round saw
+
+
+class Population(NamedTuple):
+    """Where the mass was found: the components, and the points of the last rounds."""
+
+    components: Gaussians
+    masses: Float[Array, " components"]
+    points: WeightedPoints
+    weights: Float[Array, " n"]  # truncated, and summing to 1
+    peaks: Peaks
+    hinted: Hinted | None
+    design_points: DesignPoints | None
+    found: Bool[Array, ""]
+    record: Record
+    for_levels: Int[Array, ""]  # further evaluations, that went before a cut was reached
+    far_ends: Sample | None = None  # more points that a proposal ought to cover
+
+    def is_full(self) -> Bool[Array, ""]:
+        """Whether each narrow component has a mode to itself, so that there may be more modes."""
+        narrow = Gaussians(*(field[2:] for field in self.components))
+        # The GPU compiler of JAX 0.10 fails on the products that `whiten` would give it here.
+        gaps = narrow.mean.T[None] - narrow.mean[:, :, None]
+        distances = squared_lengths(times(narrow.inverse, gaps))
+        are_apart = (distances > _ISOLATED**2) | np.eye(len(distances), dtype=bool)
+        return are_apart.all() & (self.masses[2:] > NEGLIGIBLE_SHARE).all()
+
+    def outline(self) -> tuple[Array, Array | None, Array]:
+        """The mean, principal axes and spreads of all that was found."""
+        span = Gaussians(*(field[1:2] for field in self.components))
+        return span.mean[0], *principal_axes(span, (self.weights**2).sum())
+
+
+class _State(NamedTuple):
+    components: Gaussians
+    found: Bool[Array, ""]
+    has_moved: Bool[Array, ""]  # toward what was found, or along the levels of a cut
+    peaks: Peaks
+    kept: WeightedPoints  # with an axis of rounds before that of points
+    record: Record
+    waited: Int[Array, ""]  # rounds that do not count, since they only followed levels
+
+
+def population_monte_carlo(
+    problem: Problem,
+    words: Words,
+    budget: int,
+    ascents: int = 0,
+    hinted: Hinted | None = None,
+    for_levels: int = 0,
+    design_points: DesignPoints | None = None,
+) -> Population:
+    """Spend `budget` evaluations, a power of two, in the probit space of the problem's source.
+
+    So many gradient `ascents` also start from the first points at which anything is seen. Up to
+    `for_levels` more evaluations go to reaching a cut, from its `design_points` too.
+    """
+    rounds, count = _sizes(budget, problem.dim)
+    size, seeds = budget // rounds, 0 if hinted is None else len(hinted.exist)
+    count = floor_power_of_two(2 * max(_not_for_seeds(count) + seeds, count) - 1)
+    if eager() and design_points is not None:  # a component for each, if all have points enough
+        wanted = floor_power_of_two(2 * (int(design_points.certain) + 2) - 1)
+        count = max(count, wanted * (wanted * _POINTS_FOR_AN_AXIS * problem.dim <= size))
+    each, kept_rounds = size // count, max(rounds // _KEPT_ROUNDS, 1)
+    first_kept = rounds - kept_rounds
+    spare_rounds, is_cut = for_levels // size, problem.limit is not None
+    nets = scrambled_nets(words, problem.dim, (rounds + spare_rounds) * each, count, each)
+
+    def one_round(step: Array, state: _State) -> _State:
+        components, was_found, has_moved, peaks, kept, record, waited = state
+        turn = step - waited if is_cut else step
+        z, log_ratio, ratios = _draw_round(components, has_moved, nets.block(step, each), step)
+        observed = observe_in_probit(problem, z, log_ratio)
+        points = WeightedPoints(z, observed.x, observed.log_size, log_ratio, observed.finite)
+        guide, follows = points, np.False_
+        if (limits := observed.limits) is not None:
+            logs = _guiding_weights(points.log_weights, log_ratio, limits, _elite_of(size))
+            guide, hits = points._replace(log_weights=logs), real(is_inside(limits)).sum()
+            waits = (hits < _LEAST_ELITE) & (turn == 0) & (waited < spare_rounds)
+            waited, follows = waited + waits.astype(np.int32), has_moved | (hits < _elite_of(size))
+        restarts = waited + first_kept - _ROUNDS_TO_PROVE
+        moved = _moved_components(components, has_moved, guide, ratios, step, restarts)
+        if design_points is not None:
+            exist = (design_points.masses > 0) & (step == 0) & follows
+            shifted = Gaussians.spherical(design_points.z, real(np.ones(len(exist))))
+            moved = _in_last_slots(moved, shifted, exist)
+        if ascents:
+            ascended = lambda: _on_modes(problem, moved, points, ascents, observed.log_unit)
+            moved, peaks = cond(~was_found & (observed.seen > 0), ascended, lambda: (moved, peaks))
+        found, broken = was_found | (observed.seen > 0), observed.broken[:each]
+        if hinted is not None:  # they wait a little, in case something else is found
+            found |= hinted.exist.any() & (turn >= rounds // _KEPT_ROUNDS - 1)
+            moved = _with_seeds(moved, hinted, ~has_moved)
+        keep = lambda all, new: put(all, np.s_[..., turn % kept_rounds, :], new)
+        return _State(
+            moved.where((found | follows) & _is_sound(moved) & (np.arange(count) > 0), components),
+            found,
+            found | follows,
+            peaks,
+            cond(turn < first_kept, lambda: kept, lambda: jax.tree.map(keep, kept, points)),
+            Record(
+                put(record.history, turn, relative_variance(observed, size)),
+                record.broken + real(broken.sum()),
+                xp.where(record.broken > 0, record.offender, observed.x[..., xp.argmax(broken)]),
+                put(record.log_unit, turn % kept_rounds, observed.log_unit),
+            ),
+            waited,
+        )
+
+    start = _start(problem, count, rounds, (kept_rounds, size), ascents)
+    if is_cut:
+        goes_on = lambda pair: pair[0] - pair[1].waited < rounds
+        next_round = lambda pair: (pair[0] + 1, one_round(*pair))
+        _, end = while_loop(goes_on, next_round, (np.int32(0), start))
+    else:
+        end = repeat(rounds, one_round, start)
+    points = WeightedPoints(*(field.reshape(*field.shape[:-2], -1) for field in end.kept))
+    components, masses, weights = _expectation_maximisation(end.components, points)
+    leads = end.peaks, hinted, design_points
+    return Population(
+        components, masses, points, weights, *leads, end.found, end.record, end.waited * size
+    )
+
+
+def _sizes(budget: int, dim: int) -> tuple[int, int]:
+    """The number of rounds, and of components."""
+    rounds = int(np.clip(floor_power_of_two(math.isqrt(budget) // 4), *_ROUNDS))
+    wanted = next((count for most, count in _COMPONENTS_BY_DIM if dim <= most), _LEAST_COMPONENTS)
+    return rounds, max(min(wanted, budget // rounds // _POINTS_FOR_A_COMPONENT), _LEAST_COMPONENTS)
+
+
+def _not_for_seeds(count: int) -> int:
+    return 3 * count // 4
+
+
+def room_for_seeds(budget: int, dim: int) -> int:
+    """How many components may start on hints."""
+    rounds, count = _sizes(budget, dim)
+    return min(budget // rounds // _FEWEST_FOR_A_COMPONENT, _MOST_COMPONENTS) - _not_for_seeds(
+        count
+    )
+
+
+def _start(
+    problem: Problem, count: int, rounds: int, kept: tuple[int, int], ascents: int
+) -> _State:
+    dim, shape, zeros = problem.dim, problem.source.shape, lambda *shape: real(np.zeros(shape))
+    row = zeros(*kept)
+    return _State(
+        Gaussians.spherical(zeros(count, dim), zeros(count) + 1),
+        np.False_,
+        np.False_,
+        Peaks(zeros(dim, ascents), zeros(ascents) - np.inf, zeros(ascents) + 1, zeros(ascents) > 0),
+        WeightedPoints(zeros(dim, *kept), zeros(*shape, *kept), row, row, row > 0),
+        Record(zeros(rounds), zeros(), zeros(*shape), zeros(kept[0], columns(problem))),
+        np.int32(0),
+    )
+
+
+def at_far_ends(problem: Problem, population: Population) -> Sample | None:
+    """A look at the far end of any axis of a box whose near end holds the mass: it may be an angle.
+
+    The last round's points are each mirrored on one such axis. The base is symmetric, so they keep
+    their density. Only the host runs this.
+    """
+    z, _, _, log_ratio, _ = population.points
+    chart, is_at_end = Chart.of(problem.source), np.abs(z @ population.weights) > _AT_AN_END
+    is_finite = chart.is_box and np.isfinite(chart.bounds(len(z))).all(axis=0)
+    if not len(axes := np.flatnonzero(is_at_end & is_finite)) or any(problem.f.output.booleans):
+        return None
+    size = len(log_ratio) // len(population.record.log_unit)
+    z, log_ratio = z[:, -size:].copy(), log_ratio[-size:]
+    z[np.resize(axes, size), np.arange(size)] *= -1
+    observed = observe_in_probit(problem, z, log_ratio)
+    return Sample(z, observed.log_size, log_ratio, observed.log_unit)
+
+
+# One round: drawing from the components, and moving them
+
+# Prior odds of the base and the spanning component, against 1 for others.
+_BROAD_CLAIMS = (0.1, 0.3)
+_ELITE, _OWN_ELITE = 12, 6  # weights are truncated at the top 1/12 of all, or 1/6 of a component's
+_LEAST_ELITE = 4  # points above that level
+_CONTRACTION = 0.25  # of its variance, that a component with one effective point keeps
+_DUPLICATE_CLAIM = 0.55  # two equal components each claim half of their own points
+_RANK_OFFSET = 8  # a seed's merit is 1 / (this + its rank), so that distance counts as much
+_RESTART_ANYWHERE = 4  # one round in so many restarts at the best point of all, to split a mode
+_ROUNDS_TO_PROVE = 2  # for a new component, before it may be restarted or its points kept
+_SHARPEST = 0.1  # over epsilon: a narrower component cannot be told from a point
+_SCALE_STRIDE = 13  # coprime to the number of scales, so that each point meets them all in turn
+
+
+def _elite_of(size: int) -> int:
+    return max(size // _ELITE, _LEAST_ELITE)
+
+
+def _draw_round(components: Gaussians, found: Array, u: Array, turn: Array) -> tuple[Array, ...]:
+    """Points, their density's log ratio to the base's, and that of each component's."""
+    (count, dim), size = components.mean.shape, u.shape[1]
+    z = components.colour(normal_quantile(u).reshape(dim, count, -1).swapaxes(0, 1))
+    z, number = z.swapaxes(0, 1).reshape(dim, size), np.arange(size, dtype=np.int32)
+
+    def half_multiscale() -> tuple[Array, Array]:
+        others = _draw_multiscale(z, number + _SCALE_STRIDE * turn)
+        moved = xp.where(number[None] < size // 2, z, others)
+        return moved, xp.logaddexp(_multiscale_log_ratio(moved), 0.0) - math.log(2)
+
+    z, first_ratio = cond(found, lambda: (z, xp.zeros_like(z[0])), half_multiscale)
+    ratios = components.log_ratios(z, components.whiten(z))
+    return z, xp.where(found, log_sum_exp(ratios) - math.log(count), first_ratio), ratios
+
+
+def _moved_components(
+    components: Gaussians,
+    found: Array,
+    points: WeightedPoints,
+    ratios: Array,
+    turn: Array,
+    restarts: Array,
+) -> Gaussians:
+    """Each component, moved toward its best points. One may restart before turn `restarts`."""
+    (z, _, log_weights, log_ratio, _), (count, size) = points, ratios.shape
+    role, elite = np.arange(count, dtype=np.int32), _elite_of(size)
+    spacing, overall = _spacing(z, log_ratio), truncation_level(log_weights[None], elite)
+
+    def by_responsibility() -> tuple[Array, Array, Array]:
+        own_elite = max(size // count // _OWN_ELITE, _LEAST_ELITE)
+        own = truncation_level(log_weights.reshape(count, -1), own_elite)
+        shares = xp.where(role[:, None] == 1, 1.0, _responsibilities(ratios))
+        return shares, own, real([_CONTRACTION] * count)
+
+    def by_clusters() -> tuple[Array, Array, Array]:
+        seeds, nearest = _clusters(z, log_weights, count - 2, elite)
+        shares = xp.pad(nearest, ((2, 0), (0, 0)), constant_values=1)
+        return shares, xp.tile(overall, (count, 1)), spacing[xp.pad(seeds, (2, 0), "edge")] ** 2
+
+    shares, level, guess = cond(found, by_responsibility, by_clusters)
+    level = xp.where(role[:, None] == 1, overall, level)
+    weights = shares * faint_exp(xp.minimum(log_weights[None] - level, 0))
+    moved = components.refit(z, weights, guess, momentum=real(found))
+
+    anywhere = (turn + 1) % _RESTART_ANYWHERE == 0
+    spare, lead, is_duplicate = _restart(shares, log_weights, anywhere)
+    restart = found & is_duplicate & ((turn + 1) % _ROUNDS_TO_PROVE == 0) & (turn < restarts)
+    fresh = Gaussians.spherical(z[:, lead][None], spacing[lead][None])
+    return fresh.where(restart & (role == spare), moved)
+
+
+def _responsibilities(log_ratios: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Each component's share of each point."""
+    logs = log_ratios + real(np.log([*_BROAD_CLAIMS] + [1.0] * (len(log_ratios) - 2)))[:, None]
+    odds = faint_exp(logs - logs.max(axis=0, keepdims=True))
+    return odds / sum_axes(odds)[None]
+
+
+def _spacing(z: Float[Array, "dim n"], log_ratio: Array) -> Float[Array, " n"]:
+    """About the distance on one axis from each point to its neighbours."""
+    log_density = log_ratio - (z * z).sum(axis=0) / 2
+    return xp.minimum(xp.exp(-(log_density + math.log(len(log_ratio))) / len(z)), 1.0)
+
+
+def _clusters(z: Array, log_weights: Array, count: int, best: int) -> tuple[Array, Array]:
+    """Seeds among the best points, by farthest-point clustering (Gonzalez, 1985), and which seed
+    each point is nearest."""
+    top, where = top_k(log_weights, best)
+    merit = xp.where(top > -np.inf, real(1 / (_RANK_OFFSET + np.arange(best))), 0.0)
+    elite = z[:, where]
+
+    def next_seed(turn: Array, state: tuple) -> tuple:
+        nearest, seeds = state
+        seed = xp.argmax(merit * nearest)
+        distances = ((elite - elite[:, seed, None]) ** 2).sum(axis=0)
+        return xp.minimum(nearest, distances), put(seeds, turn, where[seed])
+
+    _, seeds = repeat(count, next_seed, (real(np.full(best, 1e30)), np.zeros(count, where.dtype)))
+    distances = ((z[None] - z[:, seeds].T[:, :, None]) ** 2).sum(axis=1)
+    return seeds, real(distances == distances.min(axis=0, keepdims=True))
+
+
+def _restart(shares: Array, log_weights: Array, anywhere: Array) -> tuple[Array, Array, Array]:
+    """The component with the least claim to its own points, where to restart it, and whether."""
+    count, size = shares.shape
+    claim = xp.diagonal(shares.reshape(count, count, -1).mean(axis=2))[2:]
+    outlying = (shares[2:].sum(axis=0) < 0.5) & (np.arange(size) < 2 * size // count)
+    leads = xp.where(outlying | anywhere, log_weights, -np.inf)
+    is_duplicate = (claim.min() < _DUPLICATE_CLAIM) & (leads.max() > -np.inf)
+    return 2 + xp.argmin(claim).astype(np.int32), xp.argmax(leads), is_duplicate
+
+
+def _is_sound(components: Gaussians) -> Bool[Array, " k"]:
+    """Whether each is finite, and wide enough to be told from a point."""
+    sharpness = xp.abs(components.inverse).reshape(len(components.mean), -1).max(axis=1)
+    finite = xp.isfinite(components.log_det) & xp.isfinite(components.mean).all(axis=1)
+    return finite & (sharpness < _SHARPEST / epsilon())
+
+
+def _on_modes(
+    problem: Problem, components: Gaussians, points: WeightedPoints, ascents: int, log_unit: Array
+) -> tuple[Gaussians, Peaks]:
+    """The last components, moved to the modes that are reached from the first points seen."""
+    count, size = len(components.mean), len(points.log_weights)
+    merit = real(points.log_weights > -np.inf) - real(np.arange(size) / size)
+    peaks = ascend(problem, points.z[:, top_k(merit, ascents)[1]], log_unit)
+    found, exist = distinct_peaks(peaks, count - 2)
+    peaks = unscaled(problem, peaks) if len(log_unit) > 1 else peaks
+    return _in_last_slots(components, found, exist), peaks
+
+
+def _in_last_slots(components: Gaussians, new: Gaussians, exist: Array) -> Gaussians:
+    """As many of the `new` ones as exist and have room, beside the two broad components."""
+    places = np.arange(len(components.mean))[::-1]
+    slots = np.minimum(places, min(len(exist), len(places) - 2) - 1)
+    taken = exist[slots] & (places == slots)
+    return Gaussians(*(field[slots] for field in new)).where(taken, components)
+
+
+def _with_seeds(components: Gaussians, hinted: Hinted, now: Array) -> Gaussians:
+    """The hints' seeds in place of the components after the two broad ones."""
+    places = np.arange(len(components.mean)) - 2
+    slots = np.clip(places, 0, len(hinted.exist) - 1)
+    taken = now & hinted.exist[slots] & (places == slots)
+    return Gaussians(*(field[slots] for field in hinted.seeds)).where(taken, components)
+
+
+def _expectation_maximisation(
+    components: Gaussians, points: WeightedPoints
+) -> tuple[Gaussians, Array, Array]:
+    """One step: the components, their masses, and the weights used."""
+    z, weights = points.z, truncated_weights(points.log_weights)
+    role = np.arange(len(components.mean))
+    shares = _responsibilities(components.log_ratios(z, components.whiten(z))) * weights[None]
+    own = xp.where(role[:, None] == 1, weights[None], shares)
+    moved = components.refit(z, own, guess=1.0, momentum=0.0)
+    moved = moved.where((role > 0) & xp.isfinite(moved.log_det), components)
+    return moved, shares.sum(axis=1), weights
+
+
+# The levels of a cut
+
+# The share of a round's points below a level. Over the elite's, so the base's density counts.
+_BELOW_LEVEL = 0.15
+# For the points above it: each outweighs the next.
+_LOG_UNDER_ANY, _LOG_STEP_FOR_A_RANK = -1e5, 50.0
+
+
+def _guiding_weights(
+    log_weights: Float[Array, " n"],
+    log_ratio: Array,
+    limits: Float[Array, "conditions n"],
+    elite: int,
+) -> Float[Array, " n"]:
+    """The log weights to fit to: those of a level, until an `elite` of points is inside.
+
+    The other points come after these in order, for a component that has none of them.
+    """
+    rank, inside = real(xp.argsort(xp.argsort(_worst(limits)))), is_inside(limits)
+    hits, seen = real(inside).sum(), real(log_weights > -np.inf).sum()
+    in_order = _LOG_UNDER_ANY - _LOG_STEP_FOR_A_RANK * rank
+    is_below = inside | (rank < _BELOW_LEVEL * len(rank)) & (hits < elite)
+    at_level = xp.where(is_below, -log_ratio, in_order)
+    # A few points at which `f` is not zero must not be lost among those outside.
+    own = xp.where(inside | (seen < elite), log_weights, in_order)
+    return xp.where((hits < elite) | (seen == 0), at_level, own)
+
+
+def _worst(limits: Float[Array, "conditions n"]) -> Float[Array, " n"]:
+    """The largest condition, with each in units of its median size."""
+    limits = xp.where(xp.isnan(limits), np.inf, limits)
+    if len(limits) == 1:
+        return limits[0]
+    median = xp.sort(xp.abs(limits), axis=1)[:, limits.shape[1] // 2, None]
+    return divide(limits, xp.minimum(median, 1e30), limits).max(axis=0)
+
+
+# A fixed mixture of normals at many places and scales, for when plain sampling sees nothing
+
+
+# Each row is a mean and a standard deviation, shared by all axes of probit space.
+_MULTISCALE = np.array(
+    [(0, scale) for scale in (0.7, 0.5, 0.33, 0.2, 0.1, 0.03, 0.003)]  # about the centre
+    + [(0, scale) for scale in (1.4, 1.4, 2, 2, 2.8, 2.8, 4, 4, 6)]  # toward faces and far tails
+    + [
+        (side * mean, scale)  # toward the lowest and the highest corner
+        for side in (-1, 1)
+        for mean, scale in (
+            (0.4, 0.3), (0.5, 1), (0.9, 0.4), (1.2, 1), (1.5, 0.5), (2.2, 0.5), (3, 0.7), (4.2, 0.7)
+        )
+    ]
+)  # fmt: skip
+
+
+def _draw_multiscale(
+    noise: Float[Array, "dim n"], number: Int[Array, " n"]
+) -> Float[Array, "dim n"]:
+    """Points from standard normal noise. Their `number` picks each one's normal, in turn."""
+    mean, scale = look_up(real(_MULTISCALE.T), number % len(_MULTISCALE))
+    return mean[None] + scale[None] * noise
+
+
+def _multiscale_log_ratio(z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+    """The log density of the mixture over the standard normal's."""
+    mean, scale = _MULTISCALE.T[:, :, None]
+    dim, total, square = len(z), sum_axes(z)[None], sum_axes(z * z)[None]
+    distance = square - real(2 * mean) * total + real(dim * mean**2)
+    logs = (square - distance / real(scale**2)) / 2 - real(dim * np.log(scale) + np.log(len(mean)))
+    return log_sum_exp(logs)

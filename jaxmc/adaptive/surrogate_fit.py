@@ -1,0 +1,428 @@
+"""Fitting a tensor train (Oseledets, 2011) to the integrand, to serve as a control variate.
+
+A cheap test of the rank says whether a fit is worth its evaluations. Each axis is then cut into
+panels, on which polynomials resolve the integrand along a few lines. Cross approximation (Oseledets
+and Tyrtyshnikov, 2010) joins the axes, from a few nodes of each. In it, a point's head is its
+coordinates up to some axis, and its tail is those after it.
+
+The search sees only `SurrogatePlan`, which comes last.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.polynomial import legendre
+
+from .._core.arrays import cond, eager, put_row, repeat, take_row, while_loop, xp
+from .._core.numerics import (
+    LOG_2,
+    LOG_2PI,
+    divide,
+    epsilon,
+    exponent_of,
+    matmul,
+    power_of_two,
+    real,
+)
+from .._core.ranking import top_k
+from ..distributions.weights import priority_sample
+from ..problem.observe import values_in_probit
+from ..problem.problem import Problem
+from ..problem.surrogate import Misfit, Surrogate, TensorTrain, rounding
+from .budget import Budget
+from .evaluation import run_stage
+from .methods.gaussian import OVERDISPERSED_TO_DIM
+from .pilots import PilotResults
+from .population import Population
+
+_LEAST_FOR_SURROGATE = 2**15  # a smaller budget affords only the lowest ranks
+_MOST_FOR_SURROGATE = 10  # pilots' worth of evaluations
+_PILOTS_KEPT = (9, 5)  # for the methods, up to `OVERDISPERSED_TO_DIM` and above it
+_MOST_CHECKS = 2048  # points at which it is compared with the integrand
+_MOST_RANK = 16  # evaluating a tensor train takes time as its cube
+_PANELS, _FIRST_PANELS = 16, 6  # on each axis, at the end and before any is halved
+_TERMS = 10  # of the polynomial on a panel
+_PANEL_REACH = 5.0  # beyond the furthest point that has weight
+_INNER_EDGES = ((4, 12), (2.5, 5))  # of the first panels: in the mass's spreads, and at most
+_MOST_UNEXPLAINED = 1e-3  # by a low rank, in a cheap test, for a fit to be worth trying
+_SURROGATE_MARGIN = 5  # a pilot's prediction is cautious, and a surrogate takes time at every point
+PROBES = 16  # points by whose values a surrogate or a survey recognises its integrand
+_PIVOT_NOISE = 32  # epsilons, below which a pivot is rounding
+
+# The skeleton decomposition of a matrix (Goreinov, Tyrtyshnikov and Zamarashkin, 1997)
+
+
+class Skeleton(NamedTuple):
+    """The matrix is `basis.T @ matrix[rows] + rest`. Past its rank, the basis is zero."""
+
+    rows: Int[Array, " rank"]
+    basis: Float[Array, "rank rows"]
+    rest: Float[Array, "rows columns"]
+
+
+def skeleton(matrix: Float[Array, "rows columns"], rank: int) -> Skeleton:
+    """Gauss-Jordan elimination with complete pivoting, until only rounding is left."""
+    noise = _PIVOT_NOISE * epsilon() * xp.abs(matrix).max()
+
+    def eliminate(state: tuple) -> tuple:
+        turn, (rows, basis, rest) = state
+        row, column = divmod(xp.argmax(xp.abs(rest)).astype(np.int32), matrix.shape[1])
+        pivots = take_row(rest, row)
+        new = take_row(rest.T, column) / take_row(pivots, column)
+        basis = put_row(basis - xp.outer(take_row(basis.T, row), new), turn, new)
+        return turn + 1, Skeleton(put_row(rows, turn, row), basis, rest - xp.outer(new, pivots))
+
+    goes_on = lambda state: (state[0] < rank) & (xp.abs(state[1].rest).max() > noise)
+    start = Skeleton(np.arange(rank, dtype=np.int32), real(np.zeros((rank, len(matrix)))), matrix)
+    return while_loop(goes_on, eliminate, (np.int32(0), start))[1]
+
+
+def _weighted_skeleton(matrix: Array, masses: Float[Array, " rows"], rank: int) -> Skeleton:
+    """One that is good for the integral of each column, where the rows have these `masses`."""
+    weighted = matrix * masses[:, None]
+    found = skeleton(divide(weighted, xp.abs(weighted).sum(axis=0, keepdims=True)), rank)
+    return found._replace(basis=divide(found.basis * masses[found.rows][:, None], masses[None]))
+
+
+# Piecewise polynomials along each axis
+
+
+_NODES, _WEIGHTS = legendre.leggauss(_TERMS)
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, _TERMS - 1))
+_TO_POWERS = np.array(
+    [np.pad(p, (0, _TERMS - len(p))) for p in map(legendre.leg2poly, np.eye(_TERMS))]
+)
+_FINE_NODES, _FINE_WEIGHTS = legendre.leggauss(40)
+_FINE_POWERS = np.vander(_FINE_NODES, _TERMS, increasing=True)
+
+
+class Panels(NamedTuple):
+    ends: Float[Array, "dim panels 2"]
+    values: Float[Array, "dim panels terms lines"]  # at each one's Gauss nodes
+
+    def nodes(self) -> Float[Array, "dim panels terms"]:
+        return _place(self.ends, _NODES)
+
+    def masses(self) -> Float[Array, "dim panels terms"]:
+        """About the base's mass near each node."""
+        return _masses(self.ends, _NODES, _WEIGHTS)
+
+    def assess(self) -> Float[Array, "2 dim panels"]:
+        """The size of each one's last terms, and of all of it, as shares of a line's integral."""
+        masses = self.masses()
+        sizes = (masses[..., None] * xp.abs(self.values)).sum(axis=2)
+        last = xp.abs(matmul(real(_TO_LEGENDRE[-2:]), self.values)).sum(axis=2)
+        both = xp.stack([last * masses.sum(axis=2, keepdims=True), sizes])
+        return divide(both, sizes.sum(axis=1, keepdims=True)[None]).mean(axis=3)
+
+    def edges(self) -> Float[Array, "dim panels+1"]:
+        return xp.concatenate([self.ends[..., 0], self.ends[:, -1:, 1]], axis=1)
+
+
+def _evaluations_on_line(count: int) -> int:
+    """The evaluations that it takes to find so many panels."""
+    return (2 * count - _FIRST_PANELS) * _TERMS
+
+
+def _place(ends: Float[Array, "*panels 2"], nodes: np.ndarray) -> Array:
+    return matmul(ends, real([1 - nodes, 1 + nodes]) / 2)
+
+
+def _masses(ends: Array, nodes: np.ndarray, weights: np.ndarray) -> Array:
+    widths = matmul(ends[..., 1:] - ends[..., :1], real(weights[None] / 2))
+    return widths * xp.exp(-(_place(ends, nodes) ** 2 + LOG_2PI) / 2)
+
+
+def _to_powers(values: Float[Array, "*panels terms k"]) -> Float[Array, "*panels terms k"]:
+    """The polynomials through values at the nodes. In two steps, rounding is not magnified."""
+    return matmul(real(_TO_POWERS.T), matmul(real(_TO_LEGENDRE), values))
+
+
+def _polynomial_means(ends: Array, powers: Float[Array, "panels terms k"]) -> Float[Array, " k"]:
+    """The polynomials' means under the standard normal."""
+    values = matmul(real(_FINE_POWERS), powers)
+    return matmul(_masses(ends, _FINE_NODES, _FINE_WEIGHTS)[:, None], values)[:, 0].sum(axis=0)
+
+
+def _first_edges(z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Float[Array, "dim few"]:
+    """Edges about a sample's bulk. Round numbers put one on a cube's centre, a common kink."""
+    mean = matmul(z, weights)[:, None]
+    spread = xp.sqrt(matmul((z - mean) ** 2, weights))[:, None]
+    unit = xp.exp2(xp.ceil(xp.log2(spread + 1e-30)))
+    centre = 2 * unit * xp.round(mean / (2 * unit))
+    furthest = (xp.abs(z - centre) * real(weights > 0)[None]).max(axis=1, keepdims=True)
+    inner = xp.minimum(unit * real(_INNER_EDGES[:1]), real(_INNER_EDGES[1:]))
+    offsets = xp.concatenate([inner, xp.maximum(furthest, 4) + _PANEL_REACH], axis=1)
+    return centre + xp.concatenate([-offsets[:, ::-1], 0 * unit, offsets], axis=1)
+
+
+def _find_panels(
+    evaluate: Callable, through: Float[Array, "dim lines"], edges: Array, count: int
+) -> Panels:
+    """Start from the `_first_edges`, and halve the worst panel on each axis in turn."""
+    (dim, lines), slots = through.shape, np.arange(count, dtype=np.int32)
+    first = xp.pad(edges, ((0, 0), (0, count - _FIRST_PANELS)), "edge")
+
+    def halve(turn: Array, panels: Panels) -> Panels:
+        """The first turns only fill in the values of the panels that are there."""
+        is_split = turn >= _FIRST_PANELS // 2
+        index = xp.where(is_split, xp.argmax(panels.assess()[0], axis=1).astype(np.int32), 2 * turn)
+        source = slots[None] - (is_split & (slots[None] > index[:, None])).astype(np.int32)
+        ends, values = (field[np.arange(dim, dtype=np.int32)[:, None], source] for field in panels)
+        is_half = real(slots[None, None] - index[:, None, None] == slots[None, :2, None])
+        pair = matmul(is_half, ends)
+        is_cut = is_split & ~np.eye(2, dtype=bool)[None]
+        pair = xp.where(is_cut, pair.mean(axis=2, keepdims=True), pair)
+
+        moved = _place(pair, _NODES).reshape(1, dim, -1, 1)
+        z = xp.where(np.eye(dim, dtype=bool)[..., None, None], moved, through[:, None, None])
+        found = evaluate(z.reshape(dim, -1))
+
+        def renewed(old: Array, new: Array) -> Array:
+            placed = matmul(is_half.swapaxes(1, 2), new.reshape(dim, 2, -1))
+            kept = old.reshape(placed.shape) * (1 - is_half.sum(axis=1))[..., None]
+            return (kept + placed).reshape(old.shape)
+
+        return Panels(renewed(ends, pair), renewed(values, found))
+
+    blank = real(np.zeros((dim, count, _TERMS, lines)))
+    start = Panels(xp.stack([first[:, :-1], first[:, 1:]], axis=2), blank)
+    return repeat(count - _FIRST_PANELS // 2, halve, start)
+
+
+# Cross approximation
+
+
+def _crossed(points: Float[Array, "dim k"]) -> Float[Array, "dim cuts*k*k"]:
+    """For each cut between axes, each point's coordinates before it joined to each's after it."""
+    dim = len(points)
+    is_head = np.arange(dim)[:, None] <= np.arange(dim - 1)[None]
+    z = xp.where(is_head[..., None, None], points[:, None, None], points[:, None, :, None])
+    return z.reshape(dim, -1)
+
+
+def _choose_tails(
+    points: Float[Array, "dim k"], values: Float[Array, " cuts*k*k"], rank: int
+) -> tuple[Float[Array, "axes dim rank"], Float[Array, ""]]:
+    """From values at the `crossed` points: the tails that best span what follows each axis, and
+    the share of the values that they leave unexplained."""
+    dim, count = points.shape
+    tables = values.reshape(dim - 1, count, count)
+    for axis in (1, 2):
+        tables = divide(tables, xp.abs(tables).mean(axis=axis, keepdims=True))
+
+    def at_cut(cut: Array, state: tuple) -> tuple:
+        found = skeleton(take_row(tables, cut), rank)
+        return put_row(state[0], cut, points[:, found.rows]), state[1] + xp.abs(found.rest).mean()
+
+    return repeat(dim - 1, at_cut, (xp.tile(points[None, :, :rank], (dim, 1, 1)), real(0)))
+
+
+def sweep(evaluate: Callable, panels: Panels, tails: Array) -> tuple[TensorTrain, Array, Array]:
+    """The train, its mean, and the power of two that both are in units of.
+
+    Each axis interpolates from a few heads, which are chosen among the last axis's heads joined to
+    this one's nodes.
+    """
+    (dim, _, rank), axes = tails.shape, np.arange(len(tails), dtype=np.int32)[:, None, None, None]
+    per_axis = (panels.ends, panels.values, panels.nodes(), panels.masses(), tails)
+    is_first = real(np.arange(rank) == 0)
+
+    def next_axis(axis: Array, state: tuple) -> tuple:
+        powers, cores, heads, masses, integrals, exponent = state
+        ends, lines, nodes, weights, tail = (take_row(field, axis) for field in per_axis)
+        along = _weighted_skeleton(lines.reshape(-1, rank), weights.ravel(), rank)
+        own_powers = _to_powers(along.basis.T.reshape(lines.shape))
+        masses = xp.outer(matmul(xp.abs(along.basis), weights.ravel()), masses).ravel()
+
+        chosen = nodes.ravel()[along.rows][None, :, None, None]
+        longer = xp.where(axes < axis, heads[:, None, :, None], chosen)
+        values = evaluate(xp.where(axes <= axis, longer, tail[:, None, None]).reshape(dim, -1))
+        values = values.reshape(-1, rank) * real(masses > 0)[:, None]
+        across = _weighted_skeleton(values, masses, rank)
+        core = xp.where(axis == dim - 1, values * is_first[None], across.basis.T)
+
+        # Each step is scaled exactly, so that a product of many stays within the range of floats.
+        masses = matmul(masses, xp.abs(core))
+        shift = exponent_of(masses.max())
+        masses, core = masses * power_of_two(-shift), core * power_of_two(-shift)
+        return (
+            put_row(powers, axis, own_powers),
+            put_row(cores, axis, core.reshape(rank, rank, rank)),
+            longer.reshape(dim, -1)[:, across.rows],
+            masses,
+            matmul(xp.outer(_polynomial_means(ends, own_powers), integrals).ravel(), core),
+            exponent + shift,
+        )
+
+    blanks = real(np.zeros(panels.values.shape)), real(np.zeros((dim, rank, rank, rank)))
+    start = (*blanks, tails[0], is_first, is_first, real(0))
+    powers, cores, _, _, integrals, exponent = repeat(dim, next_axis, start)
+    return TensorTrain(panels.edges(), powers, cores), integrals[0], exponent
+
+
+# Testing the rank, and fitting within a budget
+
+
+class Sizes(NamedTuple):
+    """How large a surrogate is."""
+
+    dim: int
+    rank: int
+    panels: int  # on each axis
+    checks: int  # points at which the train is compared with the integrand
+
+    @staticmethod
+    def within(evaluations: int, dim: int, checks: int) -> "Sizes | None":
+        """The largest whose `fitting` takes no more."""
+        choices = [Sizes(dim, _MOST_RANK, 2 * _PANELS, checks)]
+        choices += [Sizes(dim, rank, _PANELS, checks) for rank in range(_MOST_RANK, 0, -1)]
+        return next((sizes for sizes in choices if sizes.fitting <= evaluations), None)
+
+    @property
+    def candidates(self) -> int:
+        """The points whose heads and tails are crossed, to test the rank."""
+        return self.rank * 3 // 2 + 2
+
+    @property
+    def testing(self) -> int:
+        return _with_padding(self.checks + (self.dim - 1) * self.candidates**2)
+
+    @property
+    def fitting(self) -> int:
+        on_lines = _with_padding(_evaluations_on_line(self.panels) + self.rank**2)
+        return self.dim * self.rank * on_lines
+
+
+def _with_padding(evaluations: int) -> int:
+    """Batches of odd sizes are filled up, by at most a quarter."""
+    return evaluations + evaluations // 4
+
+
+class RankTest(NamedTuple):
+    """What a cheap test of the integrand's rank found. Values are in units of 2**exponent."""
+
+    sizes: Sizes
+    through: Float[Array, "dim rank"]  # points to draw lines through
+    tails: Float[Array, "axes dim rank"]
+    unexplained: Float[Array, ""]
+    checks: Float[Array, "dim n"]  # points of the population, at which to judge the fit
+    weights: Float[Array, " n"]
+    values: Float[Array, " n"]
+    exponent: Float[Array, ""]
+    is_low: Bool[Array, ""]
+
+    @staticmethod
+    def of(problem: Problem, population: Population, sizes: Sizes) -> "RankTest":
+        z, _, log_weights, log_ratio, _ = population.points
+        # The square root reaches further into the tails, which must be fitted too.
+        points = z[:, priority_sample(xp.sqrt(population.weights), sizes.candidates)[0]]
+
+        heaviest, every = xp.argmax(population.weights), len(log_ratio) // sizes.checks
+        height = population.record.log_unit.max() + log_weights[heaviest] + log_ratio[heaviest]
+        exponent, checks = xp.round(xp.where(population.found, height, 0.0) / LOG_2), z[:, ::every]
+        found = values_in_probit(
+            problem, xp.concatenate([checks, _crossed(points)], axis=1), exponent
+        )
+        values, table = xp.split(found, [sizes.checks])
+        tails, unexplained = _choose_tails(points, table, sizes.rank)
+        # A cut across the axes has a low rank on few points, and on no more.
+        is_cut = (table == 0).any() & problem.f.output.steps
+        is_low = (unexplained < _MOST_UNEXPLAINED) & (values != 0).any() & ~is_cut
+        through, weights = points[:, : sizes.rank], xp.exp(-log_ratio[::every])
+        return RankTest(
+            sizes, through, tails, unexplained, checks, weights, values, exponent, is_low
+        )
+
+
+def fit_surrogate(
+    problem: Problem, population: Population, test: RankTest, n: int, error: Array, noise: Array
+) -> Surrogate:
+    """It `helps` if it would beat a relative `error` in a run of `n` points, whose error would be
+    `noise` if they were independent."""
+    evaluate = lambda z: values_in_probit(problem, z, test.exponent)
+    edges = _first_edges(population.points.z, population.weights)
+    panels = _find_panels(evaluate, test.through, edges, test.sizes.panels)
+    train, integral, shift = sweep(evaluate, panels, test.tails)
+
+    values = test.values * power_of_two(-shift)
+    masses, gaps = (xp.abs(v) * test.weights for v in (values, values - train.at(test.checks)))
+    misfit = Misfit(divide(gaps.sum(), masses.sum()), *panels.assess())
+    left = xp.sqrt(divide((gaps**2).sum(), (masses**2).sum(), np.inf))
+    helps = _SURROGATE_MARGIN * left * noise + misfit.out_of_reach(float(n)) < error
+    kept = top_k(masses, PROBES)[1]
+    probes = (test.checks[:, kept], values[kept])
+    return Surrogate(
+        train, integral, test.exponent + shift, misfit, *probes, helps & xp.isfinite(integral)
+    )
+
+
+def _blank_surrogate(sizes: Sizes) -> Surrogate:
+    """What takes the place of one that was not fitted, where shapes cannot depend on values."""
+    (dim, rank, panels, _), zeros = sizes, lambda *shape: real(np.zeros(shape))
+    shapes = (panels + 1,), (panels, _TERMS, rank), (rank, rank, rank)
+    train = TensorTrain(*(zeros(dim, *shape) for shape in shapes))
+    misfit = Misfit(zeros(), zeros(dim, panels), zeros(dim, panels))
+    probes = (zeros(dim, PROBES), zeros(PROBES))
+    return Surrogate(train, zeros(), zeros(), misfit, *probes, np.False_)
+
+
+class SurrogatePlan(NamedTuple):
+    """What a surrogate asks of the search's budget, and whether it is fitted.
+
+    With no `test` there is to be no surrogate, and the plan asks for nothing.
+    """
+
+    problem: Problem
+    population: Population
+    budget: Budget  # less what the test took
+    test: RankTest | None
+
+    @staticmethod
+    def of(
+        problem: Problem, population: Population, budget: Budget, is_wanted: bool
+    ) -> "SurrogatePlan":
+        if not is_wanted or (sizes := _affordable(problem, budget)) is None:
+            return SurrogatePlan(problem, population, budget, None)
+        budget = budget._replace(rank_test=sizes.testing)
+        return SurrogatePlan(problem, population, budget, RankTest.of(problem, population, sizes))
+
+    def reserve(self, leader: PilotResults) -> Int[Array, ""] | int:
+        """The pilots to give up for a fit: none, unless it is likely to beat the leader."""
+        if self.test is None:
+            return 0
+        error, noise = self._errors(leader)
+        least = _SURROGATE_MARGIN * (self.test.unexplained * noise + rounding(self.problem.dim))
+        one_point = noise**2 if self.problem.may_jump else 0  # its error bar will be no less
+        pilots = np.int32(-(-self.test.sizes.fitting // self.budget.pilot_size))
+        return xp.where(self.test.is_low & (least + one_point < error), pilots, np.int32(0))
+
+    def fit(self, winner: PilotResults, runs: Array) -> tuple[Surrogate | None, Int[Array, ""]]:
+        """After so many pilot `runs`: the surrogate if any, and the pilots' worth that it took."""
+        if (test := self.test) is None:
+            return None, np.int32(0)
+        cost = self.reserve(winner)
+        goes_ahead = (cost > 0) & (runs + cost <= self.budget.pilots)
+        inputs = (self.population, test, self.budget.final, *self._errors(winner))
+        fitted = lambda: run_stage(fit_surrogate, self.problem, *inputs)
+        surrogate = cond(
+            goes_ahead, fitted, lambda: None if eager() else _blank_surrogate(test.sizes)
+        )
+        return surrogate, xp.where(goes_ahead, cost, np.int32(0))
+
+    def _errors(self, row: PilotResults) -> tuple[Array, Array]:
+        """A method's relative error in the final run, and what independent points would give."""
+        n, variance = float(self.budget.final), row.prediction.likely[0] * self.budget.length
+        return xp.sqrt(variance / n), xp.sqrt((1 + row.variance[0]) / n)
+
+
+def _affordable(problem: Problem, budget: Budget) -> Sizes | None:
+    """The largest that leaves each method its turn. In two dimensions a lattice needs no help."""
+    takes_one = problem.takes_surrogate and not any(problem.f.output.booleans)
+    if not takes_one or problem.dim <= 2 or budget.hints or budget.total < _LEAST_FOR_SURROGATE:
+        return None
+    kept = 1 + _PILOTS_KEPT[problem.dim > OVERDISPERSED_TO_DIM]  # the test takes about one
+    evaluations = min(budget.pilots - kept, _MOST_FOR_SURROGATE) * budget.pilot_size
+    return Sizes.within(evaluations, problem.dim, min(budget.pilot_size // 2, _MOST_CHECKS))

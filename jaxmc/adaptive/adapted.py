@@ -17,8 +17,7 @@ from ..distributions.discrete import cell_of
 from ..distributions.spline import Spline
 from ..problem.surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
 from ..results.survey import Survey
-from ..samplers.lattice import Lattice, lattice_with
-from ..samplers.periodize import NAMES
+from ..samplers.lattice import NAMES, Lattice, lattice_with
 from .budget import REPLICATES
 from .methods.base import AbstractMethod
 

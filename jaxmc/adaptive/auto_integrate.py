@@ -20,8 +20,8 @@ from ..problem.problem import Problem
 from ..results.estimate import Estimate, build, warn_if_unsound
 from ..results.summary import Summary
 from ..samplers import IID, Sobol
-from ..samplers.joe_kuo import MAX_DIM
 from ..samplers.lattice import lattice_with
+from ..samplers.sobol import MAX_DIM
 from .budget import REPLICATES, Budget, budget_for
 from .choice import Choice
 from .hints import as_hints

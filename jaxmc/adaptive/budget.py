@@ -10,7 +10,7 @@ from .._core.arrays import eager
 from .._core.numerics import floor_power_of_two
 from ..estimators.options import Options
 from ..problem.problem import Problem
-from ..samplers.joe_kuo import MAX_DIM
+from ..samplers.sobol import MAX_DIM
 from .design_points import design_point_sizes
 from .evaluation import GRADIENT_COST
 from .hints import step_lengths

@@ -16,7 +16,6 @@ from .._core.arrays import special, to_host, xp
 from .._core.normal import normal_score, normal_tails
 from .._core.numerics import LOG_2PI, fast_log, real, sum_axes, tiny
 from ..distributions import AbstractDistribution
-from ..distributions.constrained import Constrained
 from ..distributions.uniform import AbstractOnDomain
 from ..domains import Box
 
@@ -41,7 +40,7 @@ class Chart(eqx.Module):
 
     @staticmethod
     def of(base: AbstractDistribution) -> "Chart":
-        if isinstance(base, Constrained):
+        if base._has_unconstrained_coordinates:
             return Chart(True, *np.zeros((2, *base.uniform_shape, 1), bool))
         if not (isinstance(base, AbstractOnDomain) and isinstance(box := base.domain, Box)):
             return Chart(False)

@@ -5,14 +5,12 @@ from .cauchy import Cauchy
 from .combine import Mixture, Product
 from .cosine import CosinePower
 from .discrete import Discrete
-from .exponential import Exponential, PowerLaw, TruncatedExponential
+from .exponential import Exponential, PowerLaw, Rayleigh, TruncatedExponential
 from .external import External
 from .from_cdf import FromCDF
 from .gamma import Gamma
-from .normal import MultivariateNormal, Normal, box_muller
-from .rayleigh import Rayleigh
+from .normal import MultivariateNormal, Normal, TruncatedNormal, box_muller
 from .reweighted import AbstractReweighted
-from .truncated_normal import TruncatedNormal
 from .uniform import Reference, Uniform
 from .vegas import Vegas
 

@@ -18,7 +18,8 @@ from .._core.numerics import frozen, open_unit, real, zeros_with_derivative_of
 from .._core.packing import Packing
 from ..domains import AbstractDomain
 from ..samplers import IID, AbstractSampler
-from ..samplers.points import points_of, require_sampler
+from ..samplers.base import points_of, require_sampler
+from .trainable import maximise_likelihood
 
 
 def over_points(function: Callable) -> Callable:
@@ -135,8 +136,6 @@ class AbstractDistribution(eqx.Module):
             points: In rows, all within the support.
             weights: One for each. They are not negative, and sum to 1.
         """
-        from .likelihood import maximise_likelihood  # which knows this class's subclasses
-
         return maximise_likelihood(self, points, weights)
 
     # The estimators use only what is above and what follows, whose defaults suit any distribution.
@@ -191,6 +190,11 @@ class AbstractDistribution(eqx.Module):
     def _lower_end(self) -> float:
         """Of every axis, if there is no `support`."""
         return -math.inf
+
+    @property
+    def _has_unconstrained_coordinates(self) -> bool:
+        """Whether `map` is that of the whole space's default distribution, and then a bijection."""
+        return False
 
     def unmap_point(self, x: Float[Array, "*point"], normal: bool = False) -> Array:
         """The uniform or `normal` numbers that give one point, if `traits.invertible`."""

@@ -1,3 +1,5 @@
+"""The Cauchy distribution, a proposal for heavy tails."""
+
 import math
 from typing import Self
 

@@ -1,3 +1,5 @@
+"""Directions weighted by a power of the cosine, as in rendering."""
+
 import math
 from typing import Self
 

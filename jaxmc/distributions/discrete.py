@@ -1,5 +1,8 @@
+"""Finite distributions, and the table method that picks an entry, which mixtures use too."""
+
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +24,7 @@ from .._core.numerics import (
 from .._core.tables import count_up_to, look_up
 from .base import AbstractDistribution, as_uniform
 from .fitting import Points, Weights, weighted_mean, with_floor
-from .parameters import Positive
+from .parameters import AbstractPartlyTrainable, Positive, untrainable
 
 
 def as_shares(name: str, shares: ArrayLike | list | None, count: int) -> Positive:
@@ -63,7 +66,7 @@ def choose_entry(probs: Float[Array, " k"], u: Float[Array, " n"]) -> tuple[Arra
     return entry, rest, zeros_with_derivative_of(jnp.log(look_up(probs, entry)))
 
 
-class Discrete(AbstractDistribution):
+class Discrete(AbstractDistribution, AbstractPartlyTrainable):
     """A finite set of values. `log_prob` is the logarithm of a probability, not of a density.
 
     It is a target for `expectation`, or a proposal for another `Discrete`. Points are floats.
@@ -113,6 +116,9 @@ class Discrete(AbstractDistribution):
         masses = jax.vmap(self._masses_at)(points)
         shares = weighted_mean(divide(masses, masses.sum(axis=1, keepdims=True)), weights)
         return type(self)(self.values, with_floor(shares, self.probs))
+
+    def _trainable(self) -> Self:
+        return eqx.tree_at(lambda table: table._probs.free, untrainable(self), True)
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         masses = lax.stop_gradient(self._masses_at(x))

@@ -1,3 +1,5 @@
+"""Inverse transform sampling, for any distribution function."""
+
 from collections.abc import Callable
 
 import jax

@@ -1,3 +1,5 @@
+"""The gamma distribution, whose quantile and its derivative are found numerically."""
+
 import math
 from typing import Self
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from .._core.numerics import frozen, real
 from ..domains import Box
 from .libraries import family, is_a
-from .truncated_normal import TruncatedNormal
+from .normal import TruncatedNormal
 
 RESHAPED = ("Independent", "ExpandedDistribution")
 TRUNCATED = tuple(f"{side}TruncatedDistribution" for side in ("Left", "Right", "TwoSided"))

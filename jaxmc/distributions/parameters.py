@@ -6,10 +6,12 @@ one learning rate suits a scale of 1e-13 and a rate of 1e4.
 """
 
 import abc
+from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.arrays import in_jax, on_host, to_device, xp
 from .._core.checks import as_positive, as_real, broadcast_shape, of_rank
@@ -18,8 +20,25 @@ from .._core.numerics import frozen, real, zeros_with_derivative_of
 REACH = 30.0  # exp(±30) leaves room in float32 for the anchor's own magnitude
 
 
-class AbstractParameter(eqx.Module):
+class AbstractPartlyTrainable(eqx.Module):
+    """An object of which gradient descent may change only some arrays, in their natural units."""
+
+    _pace: ClassVar[float] = 1.0  # of the default optimiser's steps
+
+    @abc.abstractmethod
+    def _trainable(self) -> Self:
+        """With True in place of each array that may change, and False for the rest."""
+
+
+def untrainable(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda _: False, tree)
+
+
+class AbstractParameter(AbstractPartlyTrainable):
     free: eqx.AbstractVar[Array]
+
+    def _trainable(self) -> Self:
+        return eqx.tree_at(lambda parameter: parameter.free, untrainable(self), True)
 
     @abc.abstractmethod
     def _value(self) -> Float[Array, "*axes"]: ...

@@ -1,7 +1,9 @@
 """Proposals that feed a base distribution with numbers that are not uniform."""
 
 import abc
+from typing import ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,9 @@ from .._core.numerics import frozen
 from .._core.packing import Packing
 from ..domains import AbstractDomain
 from .base import AbstractDistribution, Traits, as_uniform, over_points
+from .parameters import AbstractPartlyTrainable, untrainable
 from .spline import Spline
+from .trainable import trainable
 from .uniform import Reference
 
 
@@ -29,7 +33,7 @@ def base_of(over: AbstractDomain | AbstractDistribution) -> AbstractDistribution
     )
 
 
-class AbstractReweighted(AbstractDistribution):
+class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
     """A base distribution, fed with numbers that are not uniform. It has the base's support."""
 
     base: AbstractDistribution
@@ -120,3 +124,12 @@ class AbstractReweighted(AbstractDistribution):
         """A copy that only draws, with what every chunk would work out anew done once."""
         tabulate = lambda node: node.pieces() if isinstance(node, Spline) else node
         return jax.tree.map(tabulate, to_host(self), is_leaf=lambda node: isinstance(node, Spline))
+
+    _pace: ClassVar[float] = 0.05  # the many small changes of a spline add up
+
+    def _trainable(self) -> Self:
+        """Its splines, and nothing of its base."""
+        is_spline = lambda part: isinstance(part, Spline)
+        mask = lambda part: trainable(part) if is_spline(part) else False
+        marked = jax.tree.map(mask, self, is_leaf=is_spline)
+        return eqx.tree_at(lambda q: q.base, marked, untrainable(self.base))

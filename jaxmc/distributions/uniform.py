@@ -1,3 +1,5 @@
+"""Distributions that a domain gives by its own map, and what those on a box share."""
+
 from typing import Self
 
 import equinox as eqx

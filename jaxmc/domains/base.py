@@ -1,3 +1,5 @@
+"""What a domain is: a region with its measure, and a map onto it from the unit cube."""
+
 import abc
 
 import equinox as eqx

@@ -1,3 +1,5 @@
+"""Domains whose limits are functions of earlier coordinates, as in an iterated integral."""
+
 import inspect
 import math
 from collections.abc import Callable, Sequence

@@ -1,3 +1,5 @@
+"""The simplex, and the stick-breaking map onto it, which directions use too."""
+
 import math
 
 import equinox as eqx

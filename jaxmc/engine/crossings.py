@@ -19,8 +19,7 @@ from .._core.normal import normal_cdf, normal_quantile
 from .._core.numerics import LOG_2PI, clip, divide, epsilon, open_unit, real
 from .._core.threefry import Words, substream, threefry, uniforms
 from .._core.traced import Traced
-from ..samplers.lattice import shifted_lattices
-from ..samplers.periodize import NAMES
+from ..samplers.lattice import NAMES, shifted_lattices
 
 _BISECTIONS = 16  # of a grid's step, which is about all that float32 resolves
 _LARGEST_JUMP = 0.01  # of g, over its slope in probit space. Rounding makes smaller ones

@@ -19,7 +19,7 @@ from ..results.estimate import Estimate, build
 from ..results.summary import Summary
 from ..results.survey import surveyed
 from ..samplers import IID, AbstractSampler, Antithetic, Lattice, Sobol, Stratified
-from ..samplers.points import require_sampler
+from ..samplers.base import require_sampler
 from .differentiate import differentiable, in_one_pass
 from .options import Options
 from .steps import Run, few_points

@@ -1,3 +1,5 @@
+"""What a sampler is: a `Layout` of points, and a stream that gives each from its index."""
+
 import abc
 import dataclasses
 from collections.abc import Callable
@@ -5,9 +7,12 @@ from typing import Literal
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt, UInt32
 
 from .._core.numerics import floor_power_of_two
+from .._core.threefry import Words, threefry, word_dtype
 
 LONGEST_LAP = 2**30  # keeps every index within 32 bits
 
@@ -66,6 +71,9 @@ class AbstractSampler(eqx.Module):
         Indices may run past the end of the layout; those points are ignored.
         """
 
+    def _require_equal_weights(self, dim: int, layout: Layout, n: int) -> None:
+        """Raise unless the first `n` points of this layout may be weighed alike."""
+
     def _require_at_least(self, least: int, n: int, cure: str = "") -> None:
         if n < least:
             name = type(self).__name__
@@ -104,7 +112,50 @@ def nets(n: int, replicates: int, spectral: bool = False) -> Layout:
     return Layout(length, n // length, nested=True, spectral=spectral)
 
 
+def random_bits(words: Words, counters: tuple[np.ndarray, np.ndarray]) -> UInt[Array, "..."]:
+    """Integers as wide as a float, for a random shift or a scrambling."""
+    (high, low), word = threefry(words, counters), word_dtype()
+    return high if word == np.uint32 else (high.astype(word) << 32) | low.astype(word)
+
+
 def whole_laps(positions: int, longest: int) -> tuple[int, int]:
     """The length and lap of the fewest equal laps that fit."""
     laps = -(-positions // longest)
     return positions // laps * laps, positions // laps
+
+
+def require_sampler(sampler: object) -> None:
+    if not isinstance(sampler, AbstractSampler):
+        raise TypeError(f"`sampler` must be an instance such as `jaxmc.Sobol()`, not {sampler!r}.")
+
+
+def points_of(
+    sampler: AbstractSampler, key: PRNGKeyArray, dim: int, n: int
+) -> Float[Array, "dim n"]:
+    """Exactly `n` points in one array, for code that weighs them all alike.
+
+    One replicate follows another, and the last may be cut short.
+    """
+    layout = _holding(sampler, dim, n)
+    sampler._require_equal_weights(dim, layout, n)
+    width = min(layout.lap, layout.length)
+    stream, index = sampler.stream(key, layout, dim, width), jnp.arange(width, dtype=jnp.uint32)
+    laps = [stream(np.uint32(lap), index) for lap in range(-(-layout.length // width))]
+    u = jnp.concatenate(laps, axis=2)[..., : layout.length].reshape(dim, -1)[:, :n]
+    u, log_density = stream.warp(u) if isinstance(stream, AbstractStream) else (u, None)
+    if log_density is not None:
+        raise ValueError(
+            "This `sampler` gives its points unequal weights, so they are no sample. For a "
+            '`Lattice`, use `periodize="tent"`.'
+        )
+    return u
+
+
+def _holding(sampler: AbstractSampler, dim: int, n: int) -> Layout:
+    """A layout of at least `n` points. A sampler may round its budget down."""
+    budget = n
+    while (layout := sampler.layout(budget, dim, budget)).n < n:
+        # The next layout may be far off, where each replicate has a power of two of points.
+        if (budget := budget + max(n - layout.n, (budget - n) // 64)) > 4 * n:
+            raise ValueError(f"This `sampler` cannot lay out {n} points.")
+    return layout

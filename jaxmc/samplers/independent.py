@@ -1,3 +1,5 @@
+"""Independent points, and antithetic pairs of them (Hammersley and Morton, 1956)."""
+
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core.arrays import xp

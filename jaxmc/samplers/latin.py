@@ -1,3 +1,5 @@
+"""Latin hypercube sampling (McKay, Beckman and Conover, 1979), with no stored permutations."""
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np

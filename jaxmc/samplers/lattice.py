@@ -1,17 +1,26 @@
+"""Randomly shifted rank-1 lattices (Cranley and Patterson, 1976).
+
+They converge fastest on a periodic integrand, so the points may pass through the tent map
+(Hickernell, 2002) or Sidi's (1993).
+"""
+
 import functools
+import math
 import pathlib
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._core.arrays import take, xp
+from .._core.arrays import in_jax, switch, take, xp
 from .._core.checks import MOST_REPLICATES, as_count, known
+from .._core.numerics import fast_log, open_unit, polynomial, sum_axes, tiny
 from .._core.threefry import Words, seed, threefry, to_unit, word_dtype
-from .base import AbstractSampler, AbstractStream, Layout, Stream, nets
-from .periodize import NAMES, fold, periodize
+from .base import AbstractSampler, AbstractStream, Layout, Stream, nets, random_bits
 
-_STORED_BITS = 22
+NAMES = (None, "tent", "sine")  # of the periodising maps. Saved files hold these places
+_TENT, _SINE = 1, 2
+_STORED_BITS = 22  # of each entry of the generating vector
 
 
 class Lattice(AbstractSampler):
@@ -67,29 +76,27 @@ class Lattices(AbstractStream):
 
     def __call__(self, lap: Array, index: Array) -> Array:
         word = word_dtype()
-        leading = (self.vector[:, None] * reversed_bits(index)[None]).astype(word)
+        leading = (self.vector[:, None] * _reversed_bits(index)[None]).astype(word)
         leading <<= word.type(8 * word.itemsize - 32)
         return to_unit(leading[:, None] + self.seeds.T[..., None])
 
     def warp(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"] | None]:
-        return periodize(self.map, u)
+        return _periodize(self.map, u)
 
     def block(self, replicate: Array, number: Array, size: int) -> Float[Array, "dim size"]:
         """One of a replicate's consecutive blocks, for a map that keeps the points uniform."""
         index = xp.asarray(number, np.uint32) * size + np.arange(size, dtype=np.uint32)
         one = Lattices(take(self.seeds, replicate)[None], self.vector, self.map)
-        return fold(self.map, one(index[0], index)[:, 0])
+        return _fold(self.map, one(index[0], index)[:, 0])
 
 
 def shifted_lattices(words: Words, dim: int, replicates: int, map: Array | int) -> Lattices:
     rows, axes = (np.arange(count, dtype=np.uint32) for count in (replicates, dim))
-    a, b = threefry(words, (rows[:, None], axes[None]))
-    word = word_dtype()
-    shifts = a if word == np.uint32 else (a.astype(word) << 32) | b.astype(word)
+    shifts = random_bits(words, (rows[:, None], axes[None]))
     return Lattices(shifts, generating_vector(dim), map)
 
 
-def reversed_bits(index: UInt32[Array, " width"]) -> UInt32[Array, " width"]:
+def _reversed_bits(index: UInt32[Array, " width"]) -> UInt32[Array, " width"]:
     for step in (1, 2, 4, 8, 16):
         mask, step = np.uint32(0xFFFFFFFF // (2**step + 1)), np.uint32(step)
         index = ((index >> step) & mask) | ((index & mask) << step)
@@ -107,3 +114,33 @@ def generating_vector(dim: int) -> np.ndarray:
     # An odd factor only reorders the points. Without it an index's last bits would fix the first
     # coordinate, and the tail diagnostic, which bins by those bits, would see one bin of extremes.
     return vector * np.uint32(0x9E3779B1)
+
+
+# Maps of the unit cube onto itself that make a smooth integrand periodic
+
+
+# Taylor's series in θ² of (θ - sin θ) / θ³ and (1 - cos θ) / θ², which do not cancel near zero.
+_RISE = tuple((-1) ** k / math.factorial(2 * k + 3) for k in reversed(range(13)))
+_SLOPE = tuple((-1) ** k / math.factorial(2 * k + 2) for k in reversed(range(14)))
+
+
+def _periodize(
+    map: Int[Array, ""] | int, u: Float[Array, "dim n"]
+) -> tuple[Float[Array, "dim n"], Float[Array, " n"] | None]:
+    """The moved points, and their log density. That is None if they are known to stay uniform."""
+    uniform = xp.zeros_like(u[0]) if in_jax(map) else None
+    return switch(map // _SINE, [lambda: (_fold(map, u), uniform), lambda: _sine(u)])
+
+
+def _fold(map: Int[Array, ""] | int, u: Float[Array, "dim n"]) -> Float[Array, "dim n"]:
+    """The tent map, if that is `map`."""
+    return xp.where(map == _TENT, 2 * xp.minimum(u, 1 - u), u)
+
+
+def _sine(u: Float[Array, "dim n"]) -> tuple[Array, Array]:
+    """Sidi's map u - sin(2πu) / 2π (1993)."""
+    angle = 2 * math.pi * xp.minimum(u, 1 - u)
+    square = angle * angle
+    rise = angle * square * polynomial(_RISE, square) / (2 * math.pi)
+    slope = xp.maximum(square * polynomial(_SLOPE, square), tiny())
+    return open_unit(xp.where(u < 0.5, rise, 1 - rise)), -sum_axes(fast_log(slope))

@@ -1,17 +1,25 @@
+"""Sobol's nets (1967), with Matoušek's linear scrambling (1998).
+
+The direction numbers are those of Joe and Kuo (2008), from the installed SciPy.
+"""
+
 import functools
+import pathlib
 
 import equinox as eqx
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
 from .._core.arrays import in_jax, xp
-from .._core.checks import MOST_REPLICATES, as_count
+from .._core.checks import MOST_REPLICATES, as_count, require_size
 from .._core.platform import may_run_on_cpu
-from .._core.threefry import Words, seed, threefry, to_unit, unfused, word_dtype
-from . import joe_kuo
-from .base import AbstractSampler, AbstractStream, Layout, Stream, nets
+from .._core.threefry import Words, seed, to_unit, unfused, word_dtype
+from .base import AbstractSampler, AbstractStream, Layout, Stream, nets, random_bits
 
+BITS = 30
+MAX_DIM = 21201
 _RUN = 128
 _MOST_SELECTED = 16  # replicates
 
@@ -35,10 +43,8 @@ class Sobol(AbstractSampler):
 
     def layout(self, n: int, dim: int, block: int) -> Layout:
         self._require_at_least(self.replicates, n, "Raise `n` or use fewer `replicates`.")
-        if dim > joe_kuo.MAX_DIM:
-            raise ValueError(
-                f"`Sobol` has {joe_kuo.MAX_DIM} dimensions, not {dim}. Use `LatinHypercube`."
-            )
+        if dim > MAX_DIM:
+            raise ValueError(f"`Sobol` has {MAX_DIM} dimensions, not {dim}. Use `LatinHypercube`.")
         return nets(n, self.replicates)
 
     def stream(self, key: PRNGKeyArray, layout: Layout, dim: int, width: int) -> Stream:
@@ -77,7 +83,7 @@ def _one_run(first: UInt[Array, "dim lanes run"], offsets: UInt[Array, "dim lane
 
 def scrambled_nets(words: Words, dim: int, length: int, replicates: int, width: int) -> Nets:
     columns, shift = _scramble(words, _reordered(dim, (length - 1).bit_length()), replicates)
-    columns = xp.pad(columns, ((0, 0), (0, 0), (0, joe_kuo.BITS - columns.shape[2])))
+    columns = xp.pad(columns, ((0, 0), (0, 0), (0, BITS - columns.shape[2])))
     run = np.arange(_RUN if dim <= _RUN else min(width, _RUN), dtype=np.uint32)
     return Nets((columns, digits(columns[..., : (len(run) - 1).bit_length()], run) ^ shift))
 
@@ -101,7 +107,7 @@ def _reordered(dim: int, bits: int) -> np.ndarray:
     Otherwise an index's last bits would fix the first coordinate's leading digits, and the tail
     diagnostic, which sorts points into bins by those bits, would find every extreme in one bin.
     """
-    columns = joe_kuo.direction_numbers(dim, bits)
+    columns = direction_numbers(dim, bits)
     mixed = columns.copy()
     for later, earlier in np.argwhere(np.tri(bits, k=-1)):
         if (0x9E3779B97F4A7C15 * int(32 * later + earlier) ** 2) >> 40 & 1:
@@ -113,14 +119,58 @@ def _scramble(words: Words, columns: np.ndarray, replicates: int) -> tuple[Array
     """Matoušek's linear scrambling and a digital shift, which together have Owen's variance."""
     word, (dim, count) = word_dtype(), columns.shape
     streams = np.arange(dim * replicates, dtype=np.uint32).reshape(dim, replicates, 1)
-    a, b = threefry(
+    noise = random_bits(
         words, (streams.swapaxes(0, 1), np.arange(count + 1, dtype=np.uint32)[None, None])
     )
-    noise = a if word == np.uint32 else (a.astype(word) << 32) | b.astype(word)
     # Digit k of a column flips digit k of the result and a random set of the digits after it.
     # Column j has no digit past the j-th.
     places = np.arange(count)
     own = (word.type(1) << (8 * word.itemsize - 1 - places).astype(word))[None, None]
     flips = own | (noise[..., 1:] & (own - word.type(1)))
-    has_digit = (columns[:, None] >> np.maximum(joe_kuo.BITS - 1 - places, 0)[:, None]) & 1
+    has_digit = (columns[:, None] >> np.maximum(BITS - 1 - places, 0)[:, None]) & 1
     return _xor(has_digit[None].astype(word) * flips[..., None]), noise[..., :1]
+
+
+# The direction numbers
+
+
+_TABLE = "stats/_sobol_direction_numbers.npz"
+
+
+@functools.lru_cache(maxsize=8)
+def direction_numbers(dim: int, bits: int = BITS) -> np.ndarray:
+    """The first `bits` columns of each axis's generating matrix, as BITS-bit integers."""
+    require_size("over", dim, "axes of Sobol points for a search", MAX_DIM)
+    try:
+        return _from_table(dim)[:, :bits]
+    except (OSError, KeyError):
+        return from_points(dim, bits)
+
+
+def from_points(dim: int, bits: int) -> np.ndarray:
+    """Through SciPy's public interface, which steps through 2^bits points to find them."""
+    from scipy.stats import qmc
+
+    engine, columns = qmc.Sobol(dim, scramble=False, bits=BITS), np.zeros((dim, bits), np.uint32)
+    for j in range(bits):  # in Gray-code order, point 2^(j + 1) - 1 is column j alone
+        engine.fast_forward(2 ** (j + 1) - 1 - engine.num_generated)
+        columns[:, j] = engine.random(1)[0] * 2**BITS
+    return columns
+
+
+@functools.lru_cache(maxsize=8)
+def _from_table(dim: int) -> np.ndarray:
+    """From a data file that is private to SciPy, and so may move."""
+    with np.load(pathlib.Path(scipy.__file__).parent / _TABLE) as file:
+        polynomial, initial = file["poly"][:dim].astype(np.int64), file["vinit"][:dim]
+    degree, axes = np.frexp(polynomial)[1] - 1, np.arange(dim)
+    m = np.zeros((dim, BITS), np.int64)
+    m[:, : initial.shape[1]] = initial
+    for j in range(BITS):
+        following = m[axes, np.maximum(j - degree, 0)]
+        for k in range(1, min(j, degree.max()) + 1):
+            in_polynomial = (k <= degree) & (polynomial >> np.maximum(degree - k, 0) & 1 == 1)
+            following ^= np.where(in_polynomial, m[:, j - k] << k, 0)
+        m[:, j] = np.where(j < degree, m[:, j], following)
+    m[0] = 1  # van der Corput's sequence
+    return (m << (BITS - 1 - np.arange(BITS))).astype(np.uint32)

@@ -1,3 +1,5 @@
+"""Stratified sampling (Haber, 1966), with proportional or optimal allocation (Neyman, 1934)."""
+
 import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -68,7 +70,7 @@ class Stratified(AbstractSampler):
         counts = np.array([layout.lap, self.count(dim, layout.lap)], np.int32)
         return _Pairs(replicated(seed(key), layout.replicates), cells, counts, ends)
 
-    def require_equal_weights(self, dim: int, layout: Layout, n: int) -> None:
+    def _require_equal_weights(self, dim: int, layout: Layout, n: int) -> None:
         if self.boxes is not None or self.allocation != "proportional":
             raise ValueError("A sample needs equal `strata`, with proportional `allocation`.")
         if layout.n != n or layout.lap % self.count(dim, layout.lap):

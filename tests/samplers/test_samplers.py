@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import qmc
 
 import jaxmc
-from jaxmc.samplers import joe_kuo
+from jaxmc.samplers import sobol
 from jaxmc.samplers.sobol import digits
 from tests.helpers import KEY, UNIT, approx, keys
 
@@ -89,20 +89,18 @@ def test_fitted_controls_have_no_bias_at_small_n():
     assert abs(errors.mean()) < 5 * errors.std() / math.sqrt(len(errors))
 
 
-@pytest.mark.parametrize("dim, count", [(40, 1024), (joe_kuo.MAX_DIM, 16)])
+@pytest.mark.parametrize("dim, count", [(40, 1024), (sobol.MAX_DIM, 16)])
 def test_unscrambled_sobol_points_are_scipys(dim, count):
     index = np.arange(count, dtype=np.uint32)
-    columns = joe_kuo.direction_numbers(dim)[:, None]
-    ours = np.asarray(digits(columns, index ^ (index >> 1)))[:, 0].T / 2**joe_kuo.BITS
+    columns = sobol.direction_numbers(dim)[:, None]
+    ours = np.asarray(digits(columns, index ^ (index >> 1)))[:, 0].T / 2**sobol.BITS
     np.testing.assert_array_equal(ours, qmc.Sobol(dim, scramble=False).random(count))
 
 
 def test_late_direction_numbers_are_scipys():
     engine = qmc.Sobol(100, scramble=False).fast_forward(2**20 - 1)
     # In Gray-code order, point 2^k - 1 is column k - 1 alone.
-    np.testing.assert_array_equal(
-        joe_kuo.direction_numbers(100)[:, 19] / 2**30, engine.random(1)[0]
-    )
+    np.testing.assert_array_equal(sobol.direction_numbers(100)[:, 19] / 2**30, engine.random(1)[0])
 
 
 @pytest.mark.parametrize(
@@ -140,8 +138,8 @@ def test_sobol_converges_at_order_three_halves(float64):
 def test_sobol_uses_its_budget_in_balanced_replicates_that_never_wrap(n):
     layout = jaxmc.Sobol().layout(n, 3, n)
     assert 8 / 9 * n <= layout.n <= n
-    assert layout.length & (layout.length - 1) == 0 and layout.length <= 2**joe_kuo.BITS
+    assert layout.length & (layout.length - 1) == 0 and layout.length <= 2**sobol.BITS
 
 
 def test_direction_numbers_through_scipys_public_interface():
-    np.testing.assert_array_equal(joe_kuo.from_points(50, 14), joe_kuo.direction_numbers(50, 14))
+    np.testing.assert_array_equal(sobol.from_points(50, 14), sobol.direction_numbers(50, 14))

@@ -7,7 +7,6 @@ one, the same code is traced whole, and its kernels are part of it.
 import contextlib
 import contextvars
 import dataclasses
-import enum
 import functools
 import weakref
 from collections.abc import Callable, Iterator
@@ -18,7 +17,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from .arrays import eager, to_host
+from .arrays import eager
 from .leaves import Same, held, is_array
 from .numerics import full_precision
 from .traced import Result, captured, copied, trace
@@ -30,12 +29,6 @@ _MOST_STRUCTURES = 32
 _wrappers: dict[tuple, tuple[Callable, list[weakref.ref]]] = {}
 _snapshots: contextvars.ContextVar[dict] = contextvars.ContextVar("snapshots")
 _failures: dict[object, list[BaseException]] = {}  # for each call that is under way
-
-
-class Uncompiled(enum.Enum):
-    """A kernel runs in NumPy if this is among its inputs."""
-
-    NUMPY = enum.auto()
 
 
 def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None = None) -> Result:
@@ -92,8 +85,6 @@ def kernel(
     """
     if not eager():
         return function(*inputs)
-    if any(leaf is Uncompiled.NUMPY for leaf in jax.tree.leaves(inputs)):
-        return function(*to_host(inputs))
     return compiled(function, *inputs, mesh=mesh, one_core=one_core)
 
 

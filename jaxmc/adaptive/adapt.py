@@ -15,13 +15,12 @@ from ..distributions import AbstractDistribution
 from ..distributions.base import require_map
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
-from ..engine.devices import Devices
-from ..engine.offenders import Offenders
+from ..engine.evaluator import Evaluator
+from ..engine.integral import Integral
+from ..engine.non_finite import NonFinite, is_harmful
+from ..engine.plan import Options
 from ..engine.schedule import affordable
-from ..problem.pose import pose
-from ..problem.problem import Problem
 from ..results.estimate import warn_if_unsound
-from ..results.non_finite import is_harmful
 from ..results.status import Fault, status_of
 from ..results.survey import Reach, Survey
 from ..results.tuned import Tuned
@@ -71,49 +70,50 @@ def adapt(
             compiled, so naming few saves most of that time, and "Tempered" is left out.
     """
     require_map(base_of(over))
-    problem = pose(f, over, args=args, log=log, pass_key=pass_key).in_numpy_if_able()
-    problem = problem._replace(devices=Devices.of(mesh), drops_overflow=True)
-    problem.require_shareable(mesh)
+    integral = Integral.of(f, over, args=args, log=log, pass_key=pass_key)
     z = as_hints(hints, over)
-    n = as_count("n", n, least_budget(problem.dim, z))
-    inputs = (
-        problem,
-        z,
-        as_names(methods),
-        as_key(key),
-        min(floor_power_of_two(n), 2 * LARGEST_BUDGET),
-    )
+    n = as_count("n", n, least_budget(integral.measure.dim, z))
+    devices = Options.of(n, mesh=mesh).for_integral(integral).devices
+    evaluator = Evaluator(integral.on(integral.measure.adapted(None)), devices)
+    n = min(floor_power_of_two(n), 2 * LARGEST_BUDGET)
+    inputs = (evaluator, z, as_names(methods), as_key(key), n)
     tuned, faults = orchestrate(as_constant, _adapt, *inputs, mesh=mesh)
     warn_if_unsound(faults, adapted=True)
     return tuned
 
 
 def _adapt(
-    problem: Problem, hints: Array | None, names: tuple[str, ...], key: PRNGKeyArray, n: int
+    evaluator: Evaluator, hints: Array | None, names: tuple[str, ...], key: PRNGKeyArray, n: int
 ) -> tuple[Tuned, Array]:
-    is_halved = problem.limit is not None and n >= 2 * least_budget(problem.dim, hints)
-    total = min(n // 2 if is_halved else n, LARGEST_BUDGET)
-    budget = Budget.of(problem, total, _FINAL_OVER_BUDGET * total, hints).for_cut(
-        problem, n - total
+    is_halved = evaluator.integrand.limit is not None and n >= 2 * least_budget(
+        evaluator.dim, hints
     )
-    choice = search(problem, key, budget, hints, names)
-    on_lattice, other = choice.survey(problem), least_variance(problem, choice, budget)
+    total = min(n // 2 if is_halved else n, LARGEST_BUDGET)
+    budget = Budget.of(evaluator, total, _FINAL_OVER_BUDGET * total, hints).for_cut(
+        evaluator, n - total
+    )
+    choice = search(evaluator, key, budget, hints, names)
+    on_lattice, other = choice.survey(evaluator), least_variance(evaluator, choice, budget)
     proposal = dataclasses.replace(
-        other.proposal, survey=other.survey(problem), lattice_survey=on_lattice
+        other.proposal, survey=other.survey(evaluator), lattice_survey=on_lattice
     )
     history = xp.concatenate([choice.population.record.history, choice.pilots.history])
-    faults = _faults(problem, choice, on_lattice, budget)
-    faults = xp.where(problem.orientation() == 0, 0, faults)  # an empty domain has nothing to find
+    faults = _faults(evaluator, choice, on_lattice, budget)
+    faults = xp.where(
+        evaluator.measure.orientation() == 0, 0, faults
+    )  # an empty domain has nothing to find
     return to_device(Tuned(proposal, history, status_of(faults))), faults
 
 
-def _faults(problem: Problem, choice: Choice, survey: Survey, budget: Budget) -> Array:
+def _faults(evaluator: Evaluator, choice: Choice, survey: Survey, budget: Budget) -> Array:
     """Those of the winner's pilot, if it had gone as far as a run of its size can."""
-    met = Offenders.met(problem.columns, survey.broken, survey.heaviest, survey.offender)
+    met = NonFinite.met(evaluator.integral.columns, survey.broken, survey.heaviest, survey.offender)
     faults = choice.faults(budget)
-    faults |= Fault.non_finite.when(is_harmful(problem, met, affordable(problem.footprint)))
+    faults |= Fault.non_finite.when(
+        is_harmful(evaluator, met, affordable(evaluator.integral.footprint))
+    )
     winner = choice.pilots.results.row(choice.proposal.on_lattice)
-    log_integral = winner.log_unit.max() + problem.scale().log()
+    log_integral = winner.log_unit.max() + evaluator.measure.scale().log()
     log_largest = xp.log(real(budget.pilot_size))
-    reach = Reach(log_largest, log_integral, choice.proposal.control.helps, np.False_)
+    reach = Reach(log_largest, log_integral, choice.proposal.has_surrogate, np.False_)
     return survey.shortfall(reach).faults_with(faults)

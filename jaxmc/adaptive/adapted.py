@@ -7,15 +7,16 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cond, in_jax, is_traced, switch, take, to_host, xp
-from .._core.normal import normal_cdf, normal_quantile
+from .._core.normal import normal_cdf
 from .._core.numerics import frozen, open_unit, real
 from ..distributions import AbstractReweighted
 from ..distributions.discrete import cell_of
+from ..distributions.reweighted import Numbers, plus
 from ..distributions.spline import Spline
-from ..problem.surrogate import NO_SURROGATE, AbstractSurrogate, Surrogate
+from ..engine.surrogate import Surrogate
 from ..results.survey import Survey
 from ..samplers.lattice import NAMES, Lattice, lattice_with
 from .budget import REPLICATES
@@ -87,8 +88,8 @@ class Adapted(AbstractReweighted):
         return maps[0] if (maps == maps[0]).all() else take(maps, to_host(self.on_lattice))
 
     @property
-    def control(self) -> AbstractSurrogate:
-        return NO_SURROGATE if self.surrogate is None else self.surrogate
+    def has_surrogate(self) -> Bool[Array, ""]:
+        return np.False_ if self.surrogate is None else self.surrogate.helps
 
     def refit(self, points: Array, weights: Array) -> Self:
         """As part of another proposal it stays as it is: only the search can choose anew."""
@@ -109,35 +110,16 @@ class Adapted(AbstractReweighted):
         has_one = self.look_up(lambda method: method.spline is not None)
         return cond(has_one, chosen, lambda: otherwise)
 
-    def _place(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        v, log_ratio = self.with_spline(lambda spline: spline.draw(u), (u, xp.zeros_like(u[0])))
-        points, more = self._map(lambda method: method.place(v))
-        return points, log_ratio + more
-
-    def _to_probit(self, points: Float[Array, "dim n"]) -> Float[Array, "dim n"]:
-        return cond(self.in_probit, lambda: points, lambda: normal_quantile(points))
-
-    def draw_located(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Callable[[], Array]]:
-        """Points, their log density over the base's, and a function for them in probit space."""
-        (points, log_ratio), to_base = self._place(u), frozen(self.base).map_chunk
-        x = cond(self.in_probit, lambda: to_base(points, normal=True), lambda: to_base(points))
-        return x, log_ratio, lambda: self._to_probit(points)
-
-    def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        return self.draw_located(u)[:2]
-
-    def move_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
-        """What was adapted is a constant. The points move with the base."""
-        (points, log_ratio), move = frozen(self)._place(u), self.base.move_chunk
-        x, score = cond(self.in_probit, lambda: move(points, normal=True), lambda: move(points))
-        return x, log_ratio, score
+    def warp(self, numbers: Numbers, pathwise: bool = False) -> Numbers:
+        """For a pathwise derivative what was adapted is a constant, and only the base moves."""
+        adapted, u = frozen(self) if pathwise else self, numbers.in_cube()
+        v, by_spline = adapted.with_spline(lambda spline: spline.draw(u), (u, xp.zeros_like(u[0])))
+        values, by_map = adapted._map(lambda method: method.place(v))
+        log_density = plus(by_spline + by_map, numbers.log_density)
+        return Numbers(values, self.in_probit, log_density, numbers.score)
 
     def continuous_cell(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
         return self._use(lambda method: cell_of(method.first_axis_shares(), u))
-
-    def draw_in_probit(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        points, log_ratio = self._place(u)
-        return self._to_probit(points), log_ratio
 
     def log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
         scores, log_ratio = self._map(lambda method: method.unplace(z))

@@ -11,18 +11,16 @@ from .._core.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
-from ..estimators.options import Options, as_options
+from ..engine.evaluator import Evaluator
+from ..engine.integral import Integral
+from ..engine.plan import Options
 from ..estimators.run import run
-from ..estimators.steps import require_feasible
-from ..integrands.controls import Control, Controls
-from ..problem.pose import pose
-from ..problem.problem import Problem
+from ..integrands.controls import Control
 from ..results.estimate import Estimate, build, warn_if_unsound
-from ..results.summary import Summary
 from ..samplers import IID, Sobol
 from ..samplers.lattice import lattice_with
 from ..samplers.sobol import MAX_DIM
-from .budget import REPLICATES, Budget, budget_for
+from .budget import REPLICATES, budget_for
 from .choice import Choice
 from .hints import as_hints
 from .methods import SURROGATE, as_names
@@ -62,59 +60,52 @@ def auto_integrate(
     whatever `methods` names.
     """
     base_of(over)  # which refuses what cannot be sampled
-    problem = pose(f, over, None, args, controls, log, pass_key).in_numpy_if_able()
-    options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
-    inputs = (problem, as_hints(hints, over), as_names(methods), as_key(key), options)
+    integral = Integral.of(f, over, None, args, controls, log, pass_key)
+    options = Options.of(n, rtol, atol, covariance, chunk_size, mesh, progress)
+    options = options.for_integral(integral)
+    inputs = (integral, as_hints(hints, over), as_names(methods), as_key(key), options)
     estimate = orchestrate(_auto_integrate, *inputs, mesh=mesh)
     warn_if_unsound(estimate._summary.faults, estimate)
     return estimate
 
 
 def _auto_integrate(
-    problem: Problem,
+    integral: Integral,
     hints: Array | None,
     names: tuple[str, ...],
     key: PRNGKeyArray,
     options: Options,
 ) -> Estimate:
-    base, packing = problem.source, problem.f.output.packing
-    require_feasible(problem, options)
-    if (budget := budget_for(problem, options, hints)) is None:
-        takes_nets = base.traits.mapped and problem.dim <= MAX_DIM and options.n >= _LEAST_FOR_NETS
-        summary = run(problem, Sobol() if takes_nets else IID(), key, options)
-        return build(summary.adapted(), packing)
+    integrand, measure, _ = integral
+    searched = Integral(integrand.without_controls(), measure.adapted(None))
+    evaluator = Evaluator(searched, options.devices)
+    if (budget := budget_for(evaluator, options, hints)) is None:
+        takes_nets = measure.base.traits.mapped and measure.dim <= MAX_DIM
+        sampler = Sobol() if takes_nets and options.n >= _LEAST_FOR_NETS else IID()
+        return build(run(integral, sampler, key, options).adapted(), integrand.packing)
 
     budget = budget.with_overdraft()
-    problem = problem._replace(drops_overflow=True)
-    no_controls = Controls.of((), (), base, problem.outputs)
-    searched = problem._replace(controls=no_controls, devices=options.devices)
-    names = tuple(name for name in names if name != SURROGATE or problem.takes_surrogate)
-    choice = as_constant(search, searched, key, budget, hints, names)
+    names = tuple(name for name in names if name != SURROGATE or integral.takes_surrogate)
+    choice = as_constant(search, evaluator, key, budget, hints, names)
+    proposal = as_constant(choice.for_own_run, evaluator)
+    surrogate = proposal.surrogate and proposal.surrogate.settled()
+    integral = Integral(integrand, measure.adapted(proposal), surrogate)
+
     # Under a transformation sizes are fixed, so the final run cannot take what the search left.
     reserved = int(choice.spent) if eager() else budget.total
-    summary = _final_run(problem, choice, budget, key, options, reserved)
-    return build(choice.counted(summary, reserved), packing)
-
-
-def _final_run(
-    problem: Problem,
-    choice: Choice,
-    budget: Budget,
-    key: PRNGKeyArray,
-    options: Options,
-    reserved: int,
-) -> Summary:
-    proposal = as_constant(choice.for_own_run, problem)
-    problem = problem._replace(proposal=proposal, surrogate=proposal.control.settled())
     replicates = REPLICATES - (REPLICATES - 1 == (options.n - reserved) // budget.length)
-    if eager() and _is_exact(problem, choice):
+    if eager() and _is_exact(integral, choice):
         options = options._replace(n=min(options.n, reserved + _RUN_AT_ROUNDING))
-    return run(problem, lattice_with(replicates, proposal.periodization), key, options, reserved)
+    summary = run(
+        integral, lattice_with(replicates, proposal.periodization), key, options, reserved
+    )
+    return build(choice.counted(summary, reserved), integrand.packing)
 
 
-def _is_exact(problem: Problem, choice: Choice) -> bool:
+def _is_exact(integral: Integral, choice: Choice) -> bool:
     """Whether a short run would reach rounding, and nothing could hide from it."""
-    if problem.may_jump or problem.controls.size:
+    if integral.may_jump() or integral.integrand.controls.size:
         return False
-    is_map_exact = choice.pilots.results.at_rounding()[choice.proposal.chosen]
-    return bool(problem.surrogate.is_exact(_RUN_AT_ROUNDING, is_map_exact))
+    if integral.surrogate is not None:
+        return bool(integral.surrogate.misfit.at_rounding(_RUN_AT_ROUNDING))
+    return bool(choice.pilots.results.at_rounding()[choice.proposal.chosen])

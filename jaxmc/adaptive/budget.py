@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from .._core.arrays import eager
 from .._core.numerics import floor_power_of_two
-from ..estimators.options import Options
-from ..problem.problem import Problem
+from ..engine.evaluator import Evaluator
+from ..engine.plan import Options
 from ..samplers.sobol import MAX_DIM
 from .design_points import design_point_sizes
 from .evaluation import GRADIENT_COST
@@ -71,16 +71,18 @@ class Budget(NamedTuple):
     overdraft: int = 0  # evaluations that the final run can give up, if the search needs them
 
     @staticmethod
-    def of(problem: Problem, total: int, final: int, hints: Array | None) -> "Budget":
-        dim, output = problem.dim, problem.f.output
+    def of(evaluator: Evaluator, total: int, final: int, hints: Array | None) -> "Budget":
+        dim, output = evaluator.dim, evaluator.integrand.f.output
         size = max(total // PILOTS_IN_BUDGET, _LEAST_PILOT)
         is_ample = total >= _AMPLE_BUDGET and dim <= _AMPLE_TO_DIM
         population = total // (4 if is_ample else 2)
         starts = int(np.clip(size // _POINTS_FOR_A_START, *_STARTS)) * (total >= _LEAST_FOR_ASCENT)
         wanted = floor_power_of_two(max(_GRADIENTS, _GRADIENTS_FOR_AN_AXIS * dim))
-        has_gradient = not (all(output.booleans) or problem.opaque or problem.f.keyed)
+        has_gradient = not (
+            all(output.booleans) or evaluator.integral.has_black_box or evaluator.integrand.f.keyed
+        )
         # A surface needs a few lines for each axis.
-        has_surface = output.steps and not problem.f.keyed and 1 < dim <= starts / 2
+        has_surface = output.steps and not evaluator.integrand.f.keyed and 1 < dim <= starts / 2
         tried = 0 if hints is None else min(hints.shape[1], total // _SHARE_FOR_HINTS)
         measured = total // _SHARE_FOR_SCALES // _per_seed(dim)
         return Budget(
@@ -96,12 +98,12 @@ class Budget(NamedTuple):
             pilot_size=size,
         )
 
-    def for_cut(self, problem: Problem, most: int) -> "Budget":
+    def for_cut(self, evaluator: Evaluator, most: int) -> "Budget":
         """With up to so many more evaluations, of which a cut that is easy to find takes few."""
-        if problem.limit is None:
+        if evaluator.integrand.limit is None:
             return self
         part, whole = _DESIGN_SHARE
-        design = design_point_sizes(problem, min(self.total * part // whole, most // 2))[2]
+        design = design_point_sizes(evaluator, min(self.total * part // whole, most // 2))[2]
         # Under a transformation the final run cannot take what is left over.
         levels = min(self.population * (_LEVELS_OVER_POPULATION if eager() else 1), most - design)
         return self._replace(total=self.total + levels + design, levels=levels, design=design)
@@ -135,14 +137,14 @@ class Budget(NamedTuple):
         return int(np.clip(floor_power_of_two(math.isqrt(2 * self.pilot_size) // 2), *_BINS))
 
 
-def budget_for(problem: Problem, options: Options, hints: Array | None) -> Budget | None:
+def budget_for(evaluator: Evaluator, options: Options, hints: Array | None) -> Budget | None:
     """The search's share of a run. None if there is nothing to adapt, or too few points for it."""
-    least, (part, whole) = least_budget(problem.dim, hints), _ADAPTING_SHARE
+    least, (part, whole) = least_budget(evaluator.dim, hints), _ADAPTING_SHARE
     largest = LARGEST_BUDGET if options.tolerance is None else max(_BUDGET_WITH_TOLERANCE, least)
     total = min(floor_power_of_two(options.n * part // whole), largest)
-    if total >= least and problem.source.traits.mapped and problem.dim <= MAX_DIM:
-        budget = Budget.of(problem, total, options.n - total, hints)
-        return budget.for_cut(problem, options.n - 2 * total)
+    if total >= least and evaluator.measure.source.traits.mapped and evaluator.dim <= MAX_DIM:
+        budget = Budget.of(evaluator, total, options.n - total, hints)
+        return budget.for_cut(evaluator, options.n - 2 * total)
     if hints is not None:
         raise ValueError(
             f"With `hints`, `n` must be at least {whole * least // part}, but got {options.n}."

@@ -17,7 +17,7 @@ from .._core.ranking import top_k
 from ..distributions import AbstractDistribution
 from ..distributions.base import as_columns
 from ..domains import Box
-from ..problem.problem import Problem
+from ..engine.evaluator import Evaluator
 from ..results.status import Fault
 from ..results.summary import Summary
 from ..results.survey import Kind, Places, Signature, Survey
@@ -53,20 +53,22 @@ class Choice(NamedTuple):
         digits = put(summary.digits, 0, summary.digits[0] - (reserved - self.spent))
         return summary.adapted()._replace(digits=digits)
 
-    def for_own_run(self, problem: Problem) -> Adapted:
-        """The proposal with its survey, for the very problem that was searched."""
-        return dataclasses.replace(self.proposal, survey=self.survey(problem, is_kept=False))
+    def for_own_run(self, evaluator: Evaluator) -> Adapted:
+        """The proposal with its survey, for the very integral that was searched."""
+        return dataclasses.replace(self.proposal, survey=self.survey(evaluator, is_kept=False))
 
-    def survey(self, problem: Problem, is_kept: bool = True) -> Survey:
+    def survey(self, evaluator: Evaluator, is_kept: bool = True) -> Survey:
         """One that `is_kept` may meet another integrand, or be loaded with less precision."""
         population, proposal, findings = self.population, self.proposal, self.findings
         places, diverges = [self._points(), self._modes()], np.False_
         base, points, is_bounded = (
-            problem.source,
+            evaluator.measure.source,
             population.points,
-            getattr(problem.over, "bounded", False),
+            getattr(evaluator.measure.over, "bounded", False),
         )
-        if problem.f.output.footprint or problem.limit or not is_bounded:  # else it is constant
+        if (
+            evaluator.integrand.f.output.footprint or evaluator.integrand.limit or not is_bounded
+        ):  # else it is constant
             lacking, diverges = _unresolved(base, points, proposal.in_probit, real_dtype())
             places.append(lacking)
         if is_kept:
@@ -75,7 +77,7 @@ class Choice(NamedTuple):
             places.append(_unresolved(base, points, proposal.in_probit, np.dtype(np.float32))[0])
             places += _last_floats(base, points, np.dtype(np.float32))
         is_tempered = proposal.look_up(lambda method: isinstance(method, TemperedFit))
-        log_scale = problem.scale().log()
+        log_scale = evaluator.measure.scale().log()
         return Survey(
             Places.joined(places),
             diverges,
@@ -93,7 +95,7 @@ class Choice(NamedTuple):
     def in_missed_mode(self, log_largest: Array) -> Array:
         """The share of the integral that is lost in a mode where a run did not go."""
         modes, unseen = self._modes(), 0.0 if self.findings is None else self.findings.unseen
-        shares = modes.missed(log_largest, self.proposal.control.helps)
+        shares = modes.missed(log_largest, self.proposal.has_surrogate)
         return modes.in_modes(shares, unseen) + self._at_other_design_points()
 
     def _points(self) -> Places:
@@ -110,7 +112,7 @@ class Choice(NamedTuple):
         return Places.joined(parts)
 
     def _modes(self) -> Places:
-        peaks, coverage = self.population.peaks, self.coverage
+        peaks, coverage, surrogate = self.population.peaks, self.coverage, self.proposal.surrogate
         newtons = 0 if self.findings is None else self.findings.modes  # which come first
         log_values = peaks.height + (peaks.z**2).sum(axis=0) / 2
         return Places.of(
@@ -119,7 +121,7 @@ class Choice(NamedTuple):
             coverage.peak_heights,
             xp.where(coverage.peak_masses > LEAST_MODE, coverage.peak_masses, 0.0),
             coverage.peak_log_weights - LOG_FAR_OUTWEIGHS,
-            self.proposal.control.relative_misfit(peaks.z, log_values),
+            1.0 if surrogate is None else surrogate.relative_misfit(peaks.z, log_values),
         )
 
     def _at_other_design_points(self) -> Array | float:

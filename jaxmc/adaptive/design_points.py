@@ -14,9 +14,8 @@ from .._core.arrays import put, repeat, take, while_loop, xp
 from .._core.normal import normal_quantile
 from .._core.numerics import clip, divide, floor_power_of_two, matmul, real
 from .._core.threefry import Words, uniforms
-from ..engine.batches import in_batches
+from ..engine.evaluator import Evaluator
 from ..engine.schedule import affordable
-from ..problem.problem import Problem
 from .coordinates import Rows
 from .evaluation import GRADIENT_COST
 from .modes import MOST_MODES
@@ -64,43 +63,46 @@ class _Starts(NamedTuple):
     chance: Float[Array, ""]  # the share of the base's own starts that began inside, or NaN before
 
 
-def _cost(problem: Problem) -> int:
+def _cost(evaluator: Evaluator) -> int:
     """Of one gradient. A black box's is taken by differences."""
-    return problem.dim + 1 if problem.limit.output.opaque else GRADIENT_COST  # type: ignore[union-attr]
+    return evaluator.dim + 1 if evaluator.integrand.limit.output.opaque else GRADIENT_COST  # type: ignore[union-attr]
 
 
-def design_point_sizes(problem: Problem, evaluations: int) -> tuple[int, int, int]:
+def design_point_sizes(evaluator: Evaluator, evaluations: int) -> tuple[int, int, int]:
     """The starts and the steps that these evaluations afford, if any, and what those cost."""
-    cost, (fewest, most) = _cost(problem), _DESIGN_STEPS
-    planned = fewest if problem.opaque else most
+    cost, (fewest, most) = _cost(evaluator), _DESIGN_STEPS
+    planned = fewest if evaluator.integral.has_black_box else most
     count = min(floor_power_of_two(evaluations // (cost * planned)), _DESIGN_STARTS[1])
-    if count < _DESIGN_STARTS[0] or problem.f.keyed or problem.dim == 1:
+    if count < _DESIGN_STARTS[0] or evaluator.integrand.f.keyed or evaluator.dim == 1:
         return 0, 0, 0
     steps = min(evaluations // (cost * count), most)
     return count, steps, count * steps * cost
 
 
-def find_design_points(problem: Problem, words: Words, evaluations: int) -> DesignPoints:
-    count, steps, _ = design_point_sizes(problem, evaluations)
-    noise = normal_quantile(uniforms(words, problem.dim, np.arange(count // 2, dtype=np.uint32)))
+def find_design_points(evaluator: Evaluator, words: Words, evaluations: int) -> DesignPoints:
+    count, steps, _ = design_point_sizes(evaluator, evaluations)
+    noise = normal_quantile(uniforms(words, evaluator.dim, np.arange(count // 2, dtype=np.uint32)))
     # Far out, another condition may be the one that decides.
     z = xp.concatenate([noise, -noise], axis=1) * real(np.resize(_DESIGN_SCALES, count))[None]
     ones, none = xp.ones_like(z[0]), z[0] > np.inf
     goes_on = lambda state: (state[0] < steps) & ~state[1].arrived.all()
     taken, starts = while_loop(
         goes_on,
-        lambda state: (state[0] + 1, _step(problem, state[1])),
+        lambda state: (state[0] + 1, _step(evaluator, state[1])),
         (np.int32(0), _Starts(z, ones, ones * np.inf, none, none, real(np.nan))),
     )
-    slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * problem.dim, MOST_MODES)
+    slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * evaluator.dim, MOST_MODES)
     z, masses, certain, unseen = _distinct(starts, slots)
-    spent, is_indicator = taken * count * _cost(problem), np.bool_(all(problem.f.output.booleans))
+    spent, is_indicator = (
+        taken * count * _cost(evaluator),
+        np.bool_(all(evaluator.integrand.f.output.booleans)),
+    )
     return DesignPoints(z, masses, certain, unseen, spent, is_indicator)
 
 
-def _step(problem: Problem, starts: _Starts) -> _Starts:
+def _step(evaluator: Evaluator, starts: _Starts) -> _Starts:
     """To the design point of the edge's tangent plane, or part of the way if that overshot."""
-    z, (limit, gradient) = starts.z, _with_gradient(problem, starts.z)
+    z, (limit, gradient) = starts.z, _with_gradient(evaluator, starts.z)
     steepness = xp.sqrt((gradient**2).sum(axis=0))
     is_usable = xp.isfinite(limit + steepness) & (steepness > 0)
     normal = xp.where(is_usable[None], gradient / steepness[None], 0.0)
@@ -117,11 +119,11 @@ def _step(problem: Problem, starts: _Starts) -> _Starts:
     return _Starts(moved - across * damping[None], damping, offset, at_edge, arrived, chance)
 
 
-def _with_gradient(problem: Problem, z: Rows) -> tuple[Float[Array, " n"], Rows]:
+def _with_gradient(evaluator: Evaluator, z: Rows) -> tuple[Float[Array, " n"], Rows]:
     """The largest of the conditions, and its gradient, which is zero if JAX has none."""
-    widest = min(z.shape[1], affordable(4 * problem.footprint))
-    at = lambda function, z: in_batches(function, problem, z, widest, problem.devices)
-    if problem.limit.output.opaque:  # type: ignore[union-attr]
+    widest = min(z.shape[1], affordable(4 * evaluator.integral.footprint))
+    at = lambda function, z: evaluator.devices.in_batches(function, evaluator, z, widest)
+    if evaluator.integrand.limit.output.opaque:  # type: ignore[union-attr]
         limit, axes = at(_largest, z), np.arange(len(z), dtype=np.int32)[:, None]
         shifted = lambda axis: at(_largest, z + _DIFFERENCE_STEP * real(axes == axis))
         add_row = lambda axis, rows: put(rows, axis, (shifted(axis) - limit) / _DIFFERENCE_STEP)
@@ -132,14 +134,15 @@ def _with_gradient(problem: Problem, z: Rows) -> tuple[Float[Array, " n"], Rows]
         return 0 * z[0], 0 * z
 
 
-def _largest(problem: Problem, z: Rows) -> Float[Array, " n"]:
-    x = problem.source.map_chunk(z, normal=True)
-    x = problem.for_black_box(x, None) if problem.limit.output.opaque else x  # type: ignore[union-attr]
-    return problem.limit(x).max(axis=0)  # type: ignore[misc]
+def _largest(evaluator: Evaluator, z: Rows) -> Float[Array, " n"]:
+    x = evaluator.measure.source.map_chunk(z, normal=True)
+    limit = evaluator.integrand.limit
+    assert limit is not None
+    return limit(evaluator.measure.for_black_box(x) if limit.output.opaque else x).max(axis=0)
 
 
-def _largest_with_gradient(problem: Problem, z: Rows) -> tuple[Array, Array]:
-    limit, pull_back = jax.vjp(lambda z: _largest(problem, z), z)
+def _largest_with_gradient(evaluator: Evaluator, z: Rows) -> tuple[Array, Array]:
+    limit, pull_back = jax.vjp(lambda z: _largest(evaluator, z), z)
     return limit, pull_back(xp.ones_like(limit))[0]
 
 

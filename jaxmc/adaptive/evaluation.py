@@ -10,16 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import to_host, xp
-from .._core.compile import kernel
 from .._core.groups import ANY_BATCH, in_groups
 from .._core.numerics import log_abs, real
 from .._core.traced import Result
 from ..distributions.base import over_points
 from ..domains import AbstractDomain, Box
-from ..engine.batches import in_batches
+from ..engine.evaluator import BATCH, Evaluator
 from ..engine.schedule import affordable, chunk_width
-from ..problem.observe import BATCH, columns, observe_in_probit
-from ..problem.problem import Problem
 from .coordinates import Chart, Points, Row, Unconstrained
 
 GRADIENT_COST = 2  # evaluations that a gradient counts as
@@ -37,7 +34,7 @@ class Gradients(NamedTuple):
 
 
 def gradients_at(
-    problem: Problem, z: Float[Array, "dim n"], log_unit: Float[Array, " columns"] | None = None
+    evaluator: Evaluator, z: Float[Array, "dim n"], log_unit: Float[Array, " columns"] | None = None
 ) -> Gradients | None:
     """None if there are no points, or JAX cannot differentiate f.
 
@@ -45,17 +42,17 @@ def gradients_at(
     """
     if not z.size:
         return None
-    chart, base = Chart.of(problem.source), to_host(problem.source)
+    chart, base = Chart.of(evaluator.measure.source), to_host(evaluator.measure.source)
     # A box's own map is differentiated here, which halves the time to compile.
     in_domain = chart.is_box and isinstance(base.support, Box)
     points = base.map_chunk(z, normal=True) if in_domain else z
-    boosts = real(np.zeros(columns(problem)))
+    boosts = real(np.zeros(evaluator.columns))
     if log_unit is not None:
         boosts = xp.where(log_unit > -np.inf, log_unit.max() - log_unit, boosts)
-    widest = min(GRADIENTS_AT_ONCE, affordable(4 * problem.footprint))
+    widest = min(GRADIENTS_AT_ONCE, affordable(4 * evaluator.integral.footprint))
     try:
-        logs, gradients = in_batches(
-            _evaluate, (problem, in_domain, boosts), points, widest, problem.devices
+        logs, gradients = evaluator.devices.in_batches(
+            _evaluate, (evaluator, in_domain, boosts), points, widest
         )
     except (NotImplementedError, TypeError, ValueError):
         return None
@@ -78,17 +75,17 @@ def gradients_at(
     )
 
 
-def _evaluate(how: tuple[Problem, bool, Array], points: Array) -> tuple[Array, Array]:
+def _evaluate(how: tuple[Evaluator, bool, Array], points: Array) -> tuple[Array, Array]:
     """At points of the domain, or else of probit space."""
-    problem, in_domain, boosts = how
+    evaluator, in_domain, boosts = how
 
     def log_size(points: Array) -> tuple[Array, Array]:
-        x = points if in_domain else problem.source.map_chunk(points, normal=True)
-        values, _ = problem.evaluate(x)
-        logs = values if problem.log else log_abs(values)
+        x = points if in_domain else evaluator.measure.source.map_chunk(points, normal=True)
+        values, _ = evaluator.integrand.evaluate(x)
+        logs = values if evaluator.integrand.log else log_abs(values)
         logs = logs[0] if len(logs) == 1 else jax.nn.logsumexp(logs + boosts[:, None], axis=0)
-        if isinstance(problem.over, AbstractDomain) and not in_domain:
-            distortion = over_points(problem.over.log_distortion)(x)
+        if isinstance(evaluator.measure.over, AbstractDomain) and not in_domain:
+            distortion = over_points(evaluator.measure.over.log_distortion)(x)
             logs += 0.0 if distortion is None else distortion
         return logs.sum(), logs
 
@@ -99,20 +96,20 @@ def _evaluate(how: tuple[Problem, bool, Array], points: Array) -> tuple[Array, A
 class LogDensity:
     """It integrates to the integral of `abs(f)`, less the domain's constant factor."""
 
-    def __init__(self, problem: Problem, has_gradient: bool):
-        self.problem, self.has_gradient = problem, has_gradient
-        self.coordinates = Unconstrained(Chart.of(problem.source))
+    def __init__(self, evaluator: Evaluator, has_gradient: bool):
+        self.evaluator, self.has_gradient = evaluator, has_gradient
+        self.coordinates = Unconstrained(Chart.of(evaluator.measure.source))
         self.spent = 0
 
     def __call__(self, w: Points) -> Row:
         z = self._in_probit(w)
-        observed = observe_in_probit(self.problem, z, np.zeros(z.shape[1]))
+        observed = self.evaluator.observe_in_probit(z, np.zeros(z.shape[1]))
         self.spent += z.shape[1] + -z.shape[1] % chunk_width(z.shape[1], BATCH)
         return self._total(w, np.asarray(observed.log_size, float) + observed.log_unit[0])
 
     def with_gradient(self, w: Points) -> tuple[Row, Points]:
         """The gradient is zero where it is not finite."""
-        found = gradients_at(self.problem, z := self._in_probit(w))
+        found = gradients_at(self.evaluator, z := self._in_probit(w))
         assert found is not None
         self.spent += GRADIENT_COST * z.shape[1]
         gradient = self.coordinates.gradient(w, found.in_chart[:, : w.shape[1]])
@@ -128,8 +125,8 @@ class LogDensity:
         return np.where(np.isfinite(total), total, -np.inf)
 
 
-def run_stage(stage: Callable[..., Result], problem: Problem, *inputs: Any) -> Result:
+def run_stage(stage: Callable[..., Result], evaluator: Evaluator, *inputs: Any) -> Result:
     """Run a stage of many short rounds. An accelerator compiles it whole, to be waited for once."""
-    if problem.devices.on_cpu or problem.opaque:
-        return stage(problem, *inputs)
-    return to_host(kernel(stage, problem, *inputs, mesh=problem.devices.mesh))
+    if evaluator.devices.on_cpu or evaluator.integral.has_black_box:
+        return stage(evaluator, *inputs)
+    return to_host(evaluator.devices.launch(stage, evaluator, *inputs))

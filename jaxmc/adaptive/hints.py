@@ -19,8 +19,7 @@ from ..distributions.gaussians import Gaussians
 from ..distributions.reweighted import base_of
 from ..distributions.uniform import Reference
 from ..domains import AbstractDomain, Box
-from ..problem.observe import Sample, observe_in_probit
-from ..problem.problem import Problem
+from ..engine.evaluator import Evaluator, Sample
 
 _STEP_RATIO = 3  # between the lengths of the steps that measure a scale
 _LONGEST_STEP = 2.0  # as wide as the base
@@ -105,13 +104,13 @@ class Hinted(NamedTuple):
     left_over: Bool[Array, " hints"]  # far from every seed, so that their mass is a mere guess
 
 
-def follow_hints(problem: Problem, z: Float[Array, "dim m"], count: int, most: int) -> Hinted:
+def follow_hints(evaluator: Evaluator, z: Float[Array, "dim m"], count: int, most: int) -> Hinted:
     """Take up to `count` seeds from at `most` so many hints. Each is the hint that is farthest
     from those before, as measured in their own scales."""
     z = z[:, np.linspace(0, z.shape[1] - 1, min(most, z.shape[1])).astype(np.int32)]
     (dim, size), is_valid = z.shape, xp.isfinite(z).all(axis=0)
     z = xp.where(is_valid[None], z, 0.0)
-    log_values, log_unit = _log_values(problem, z)
+    log_values, log_unit = _log_values(evaluator, z)
     heights = xp.where(is_valid, log_values - (z * z).sum(axis=0) / 2, -np.inf)
     reach = (2 + math.sqrt(2 * dim)) ** 2  # squared: past most of a Gaussian's points
 
@@ -123,7 +122,7 @@ def follow_hints(problem: Problem, z: Float[Array, "dim m"], count: int, most: i
 
         def measure() -> tuple:
             centre = take(z.T, pick)
-            _, spread, _ = seed = _scale_about(problem, centre)
+            _, spread, _ = seed = _scale_about(evaluator, centre)
             new = (((z - centre[:, None]) / spread[:, None]) ** 2).sum(axis=0)
             new = xp.where(is_valid, xp.minimum(new, 1e20), 0.0)
             more = tuple(put(all, turn, one) for all, one in zip(seeds, seed, strict=True))
@@ -145,19 +144,19 @@ def follow_hints(problem: Problem, z: Float[Array, "dim m"], count: int, most: i
     return Hinted(Gaussians.diagonal(means, spreads), exist, sample, distances >= reach)
 
 
-def _log_values(problem: Problem, z: Float[Array, "dim n"]) -> tuple[Array, Array]:
+def _log_values(evaluator: Evaluator, z: Float[Array, "dim n"]) -> tuple[Array, Array]:
     """The size of the integrand over the base's density, in units of its mean at these points."""
-    observed = observe_in_probit(problem, z, xp.zeros_like(z[0]))
+    observed = evaluator.observe_in_probit(z, xp.zeros_like(z[0]))
     return observed.log_size, observed.log_unit
 
 
-def _scale_about(problem: Problem, centre: Float[Array, " dim"]) -> tuple[Array, Array, Array]:
+def _scale_about(evaluator: Evaluator, centre: Float[Array, " dim"]) -> tuple[Array, Array, Array]:
     """A mean and spreads, from the shortest step on each axis that changes the integrand, and
     whether any was seen. If it is zero at the centre, the mean is the nearest point where not."""
     dim, lengths = len(centre), real(_LONGEST_STEP / _STEP_RATIO ** np.arange(step_lengths())[::-1])
     steps = real(np.eye(dim))[:, :, None, None] * xp.stack([-lengths, lengths])[None, None]
     z = centre[:, None] + xp.pad(steps.reshape(dim, -1), ((0, 0), (0, 1)))
-    logs = xp.maximum(_log_values(problem, z)[0] - (z * z).sum(axis=0) / 2, -1e30)
+    logs = xp.maximum(_log_values(evaluator, z)[0] - (z * z).sum(axis=0) / 2, -1e30)
     change = xp.abs(logs[:-1] - logs[-1]).reshape(dim, 2, -1)
     # On a Gaussian's flank or at its top, a step of length r changes the log by (r/σ)²/2 or more.
     widths = lengths[None, None] / xp.sqrt(2 * clip(change, _VISIBLE_CHANGE, _STEP_RATIO**2))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.arrays import put, repeat, xp
 from .._core.numerics import LOG_2PI, clip, divide, epsilon
 from ..distributions.gaussians import Gaussians
-from ..problem.problem import Problem
+from ..engine.evaluator import Evaluator
 from .coordinates import Points, Row
 from .evaluation import GRADIENT_COST, GRADIENTS_AT_ONCE, LogDensity, gradients_at
 
@@ -70,7 +70,7 @@ def distinct_peaks(peaks: Peaks, count: int) -> tuple[Gaussians, Bool[Array, " c
     return Gaussians.spherical(z[:, picks].T, width[picks]), exist
 
 
-def ascend(problem: Problem, starts: Float[Array, "dim n"], log_unit: Array) -> Peaks:
+def ascend(evaluator: Evaluator, starts: Float[Array, "dim n"], log_unit: Array) -> Peaks:
     """The best point from each start.
 
     Each step's length is Barzilai and Borwein's (1988), from the curvature along the last. Several
@@ -81,7 +81,7 @@ def ascend(problem: Problem, starts: Float[Array, "dim n"], log_unit: Array) -> 
         z, height, gradient, rate, variance = state
         move = gradient * xp.minimum(rate, divide(1.0, xp.sqrt((gradient**2).sum(axis=0))))[None]
         trial = z + move
-        if (found := gradients_at(problem, trial, log_unit)) is None:
+        if (found := gradients_at(evaluator, trial, log_unit)) is None:
             return state
         new_height = xp.where(found.usable, found.log_size - (trial**2).sum(axis=0) / 2, -np.inf)
         new_gradient, better = found.in_probit - trial, new_height > height
@@ -107,9 +107,9 @@ def ascend(problem: Problem, starts: Float[Array, "dim n"], log_unit: Array) -> 
     return Peaks(z, height, xp.sqrt(variance), arrived)
 
 
-def unscaled(problem: Problem, peaks: Peaks) -> Peaks:
+def unscaled(evaluator: Evaluator, peaks: Peaks) -> Peaks:
     """With the columns' true heights, since the units of a first sample may be far too small."""
-    if (found := gradients_at(problem, peaks.z)) is None:
+    if (found := gradients_at(evaluator, peaks.z)) is None:
         return peaks
     height = found.log_size - (peaks.z**2).sum(axis=0) / 2
     return peaks._replace(height=xp.where(found.usable, height, -np.inf))

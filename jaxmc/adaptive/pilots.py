@@ -19,10 +19,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.arrays import cond, put, take, while_loop, xp
 from .._core.numerics import clip, divide, epsilon, log_abs, matmul, real
 from .._core.threefry import Words
+from ..distributions.reweighted import Numbers
 from ..distributions.spline import Spline
 from ..distributions.weights import truncated_weights
-from ..problem.observe import Observed, Sample, columns, observe_in_probit, relative_variance
-from ..problem.problem import Problem
+from ..engine.evaluator import Evaluator, Observed, Sample, relative_variance
 from ..results.summary import LEAST_HITS
 from ..samplers.lattice import shifted_lattices
 from .adapted import Adapted
@@ -194,13 +194,13 @@ class Pilots(NamedTuple):
 
     @staticmethod
     def of(
-        problem: Problem, candidates: list[Candidate], target: Target, budget: Budget
+        evaluator: Evaluator, candidates: list[Candidate], target: Target, budget: Budget
     ) -> "Pilots":
         """Before any has run. The first candidate runs even if none is promising."""
         methods, promising = zip(*candidates, strict=True)
         is_first = np.arange(len(methods)) == 0
         owed = xp.where(xp.stack(promising) | is_first, np.int32(1) + _have_splines(methods), 0)
-        results = PilotResults.blank(len(methods), columns(problem))
+        results = PilotResults.blank(len(methods), evaluator.columns)
         first = Sample(target.z, log_abs(target.weights), 0 * target.weights, results.log_unit[0])
         samples = tuple(first if m.learns or m.reads_design_points else None for m in methods)
         return Pilots(methods, owed, samples, results, real(np.zeros(budget.pilots)))
@@ -218,7 +218,7 @@ class Pilots(NamedTuple):
 
 
 def run_pilots(
-    problem: Problem, pilots: Pilots, words: Words, budget: Budget, reserve: Reserve
+    evaluator: Evaluator, pilots: Pilots, words: Words, budget: Budget, reserve: Reserve
 ) -> Pilots:
     """Run pilots until the budget is spent, or no method can still improve.
 
@@ -227,7 +227,7 @@ def run_pilots(
     """
 
     def run_one(state: tuple[Array, Pilots]) -> tuple[Array, Pilots]:
-        pilots = run_pilot(problem, *state, words, budget)
+        pilots = run_pilot(evaluator, *state, words, budget)
         return _next(pilots, budget, reserve), pilots
 
     first = cond(pilots.runs == 0, lambda: np.int32(0), lambda: _next(pilots, budget, reserve))
@@ -235,11 +235,11 @@ def run_pilots(
 
 
 def run_pilot(
-    problem: Problem, index: Array, pilots: Pilots, words: Words, budget: Budget
+    evaluator: Evaluator, index: Array, pilots: Pilots, words: Words, budget: Budget
 ) -> Pilots:
     """Run one pilot of this candidate."""
     size, count = budget.pilot_size, len(pilots.methods)
-    lattices = shifted_lattices(words, problem.dim, count + budget.pilots, 0)
+    lattices = shifted_lattices(words, evaluator.dim, count + budget.pilots, 0)
     has_spline = _have_splines(pilots.methods)
     learns = np.array([method.learns for method in pilots.methods])
     turn, row = pilots.runs, pilots.results.row(index)
@@ -250,10 +250,12 @@ def run_pilot(
     # A map that changes starts a new lattice, and any other goes on with its own.
     part = xp.where(relearns | take(has_spline, index), 0, row.parts)
     shift = xp.where(take(has_spline, index), count + turn, index)
-    proposal = Adapted(problem.source, methods, index, index)
+    proposal = Adapted(evaluator.measure.source, methods, index, index)
     u = dataclasses.replace(lattices, map=proposal.periodization).block(shift, part, size)
-    z, log_ratio = proposal.draw_in_probit(u)
-    observed = observe_in_probit(problem, z, log_ratio)
+    numbers = proposal.warp(Numbers(u))
+    z, log_ratio = numbers.in_probit(), numbers.log_density
+    assert log_ratio is not None
+    observed = evaluator.observe_in_probit(z, log_ratio)
 
     def refine(spline: Spline) -> tuple[AbstractMethod, ...]:
         better = spline.refined(u, observed.sizes)
@@ -362,7 +364,7 @@ class Selection(NamedTuple):
 
 
 def select(
-    problem: Problem, pilots: Pilots, population: Population, budget: Budget, on_lattice: bool
+    evaluator: Evaluator, pilots: Pilots, population: Population, budget: Budget, on_lattice: bool
 ) -> Selection:
     """The candidate with the least risk in the final run.
 
@@ -397,7 +399,7 @@ def select(
         log_unit = take(table.log_unit, index).max()
         masses.append(xp.exp(xp.fmin(peaks.log_masses - log_unit, 0)) * real(peaks.arrived))
         values.append(peaks.height + (peaks.z**2).sum(axis=0) / 2 - log_unit)
-        log_theirs = Adapted(problem.source, methods, index, index).log_ratio_in_probit(z)
+        log_theirs = Adapted(evaluator.measure.source, methods, index, index).log_ratio_in_probit(z)
         heights = xp.concatenate(values)
         return xp.stack([heights, xp.concatenate(masses), heights - log_theirs])
 

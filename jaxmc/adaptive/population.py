@@ -35,9 +35,8 @@ from .._core.tables import look_up
 from .._core.threefry import Words
 from ..distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
 from ..distributions.weights import truncated_weights, truncation_level
+from ..engine.evaluator import Evaluator, Sample, relative_variance
 from ..integrands.cut import is_inside
-from ..problem.observe import Sample, columns, observe_in_probit, relative_variance
-from ..problem.problem import Problem
 from ..samplers.sobol import scrambled_nets
 from .coordinates import Chart
 from .design_points import DesignPoints
@@ -117,7 +116,7 @@ class _State(NamedTuple):
 
 
 def population_monte_carlo(
-    problem: Problem,
+    evaluator: Evaluator,
     words: Words,
     budget: int,
     ascents: int = 0,
@@ -125,27 +124,27 @@ def population_monte_carlo(
     for_levels: int = 0,
     design_points: DesignPoints | None = None,
 ) -> Population:
-    """Spend `budget` evaluations, a power of two, in the probit space of the problem's source.
+    """Spend `budget` evaluations, a power of two, in the probit space of the measure's source.
 
     So many gradient `ascents` also start from the first points at which anything is seen. Up to
     `for_levels` more evaluations go to reaching a cut, from its `design_points` too.
     """
-    rounds, count = _sizes(budget, problem.dim)
+    rounds, count = _sizes(budget, evaluator.dim)
     size, seeds = budget // rounds, 0 if hinted is None else len(hinted.exist)
     count = floor_power_of_two(2 * max(_not_for_seeds(count) + seeds, count) - 1)
     if eager() and design_points is not None:  # a component for each, if all have points enough
         wanted = floor_power_of_two(2 * (int(design_points.certain) + 2) - 1)
-        count = max(count, wanted * (wanted * _POINTS_FOR_AN_AXIS * problem.dim <= size))
+        count = max(count, wanted * (wanted * _POINTS_FOR_AN_AXIS * evaluator.dim <= size))
     each, kept_rounds = size // count, max(rounds // _KEPT_ROUNDS, 1)
     first_kept = rounds - kept_rounds
-    spare_rounds, is_cut = for_levels // size, problem.limit is not None
-    nets = scrambled_nets(words, problem.dim, (rounds + spare_rounds) * each, count, each)
+    spare_rounds, is_cut = for_levels // size, evaluator.integrand.limit is not None
+    nets = scrambled_nets(words, evaluator.dim, (rounds + spare_rounds) * each, count, each)
 
     def one_round(step: Array, state: _State) -> _State:
         components, was_found, has_moved, peaks, kept, record, waited = state
         turn = step - waited if is_cut else step
         z, log_ratio, ratios = _draw_round(components, has_moved, nets.block(step, each), step)
-        observed = observe_in_probit(problem, z, log_ratio)
+        observed = evaluator.observe_in_probit(z, log_ratio)
         points = WeightedPoints(z, observed.x, observed.log_size, log_ratio, observed.finite)
         guide, follows = points, np.False_
         if (limits := observed.limits) is not None:
@@ -160,7 +159,7 @@ def population_monte_carlo(
             shifted = Gaussians.spherical(design_points.z, real(np.ones(len(exist))))
             moved = _in_last_slots(moved, shifted, exist)
         if ascents:
-            ascended = lambda: _on_modes(problem, moved, points, ascents, observed.log_unit)
+            ascended = lambda: _on_modes(evaluator, moved, points, ascents, observed.log_unit)
             moved, peaks = cond(~was_found & (observed.seen > 0), ascended, lambda: (moved, peaks))
         found, broken = was_found | (observed.seen > 0), observed.broken[:each]
         if hinted is not None:  # they wait a little, in case something else is found
@@ -182,7 +181,7 @@ def population_monte_carlo(
             waited,
         )
 
-    start = _start(problem, count, rounds, (kept_rounds, size), ascents)
+    start = _start(evaluator, count, rounds, (kept_rounds, size), ascents)
     if is_cut:
         goes_on = lambda pair: pair[0] - pair[1].waited < rounds
         next_round = lambda pair: (pair[0] + 1, one_round(*pair))
@@ -217,9 +216,13 @@ def room_for_seeds(budget: int, dim: int) -> int:
 
 
 def _start(
-    problem: Problem, count: int, rounds: int, kept: tuple[int, int], ascents: int
+    evaluator: Evaluator, count: int, rounds: int, kept: tuple[int, int], ascents: int
 ) -> _State:
-    dim, shape, zeros = problem.dim, problem.source.shape, lambda *shape: real(np.zeros(shape))
+    dim, shape, zeros = (
+        evaluator.dim,
+        evaluator.measure.source.shape,
+        lambda *shape: real(np.zeros(shape)),
+    )
     row = zeros(*kept)
     return _State(
         Gaussians.spherical(zeros(count, dim), zeros(count) + 1),
@@ -227,26 +230,31 @@ def _start(
         np.False_,
         Peaks(zeros(dim, ascents), zeros(ascents) - np.inf, zeros(ascents) + 1, zeros(ascents) > 0),
         WeightedPoints(zeros(dim, *kept), zeros(*shape, *kept), row, row, row > 0),
-        Record(zeros(rounds), zeros(), zeros(*shape), zeros(kept[0], columns(problem))),
+        Record(zeros(rounds), zeros(), zeros(*shape), zeros(kept[0], evaluator.columns)),
         np.int32(0),
     )
 
 
-def at_far_ends(problem: Problem, population: Population) -> Sample | None:
+def at_far_ends(evaluator: Evaluator, population: Population) -> Sample | None:
     """A look at the far end of any axis of a box whose near end holds the mass: it may be an angle.
 
     The last round's points are each mirrored on one such axis. The base is symmetric, so they keep
     their density. Only the host runs this.
     """
     z, _, _, log_ratio, _ = population.points
-    chart, is_at_end = Chart.of(problem.source), np.abs(z @ population.weights) > _AT_AN_END
+    chart, is_at_end = (
+        Chart.of(evaluator.measure.source),
+        np.abs(z @ population.weights) > _AT_AN_END,
+    )
     is_finite = chart.is_box and np.isfinite(chart.bounds(len(z))).all(axis=0)
-    if not len(axes := np.flatnonzero(is_at_end & is_finite)) or any(problem.f.output.booleans):
+    if not len(axes := np.flatnonzero(is_at_end & is_finite)) or any(
+        evaluator.integrand.f.output.booleans
+    ):
         return None
     size = len(log_ratio) // len(population.record.log_unit)
     z, log_ratio = z[:, -size:].copy(), log_ratio[-size:]
     z[np.resize(axes, size), np.arange(size)] *= -1
-    observed = observe_in_probit(problem, z, log_ratio)
+    observed = evaluator.observe_in_probit(z, log_ratio)
     return Sample(z, observed.log_size, log_ratio, observed.log_unit)
 
 
@@ -370,14 +378,18 @@ def _is_sound(components: Gaussians) -> Bool[Array, " k"]:
 
 
 def _on_modes(
-    problem: Problem, components: Gaussians, points: WeightedPoints, ascents: int, log_unit: Array
+    evaluator: Evaluator,
+    components: Gaussians,
+    points: WeightedPoints,
+    ascents: int,
+    log_unit: Array,
 ) -> tuple[Gaussians, Peaks]:
     """The last components, moved to the modes that are reached from the first points seen."""
     count, size = len(components.mean), len(points.log_weights)
     merit = real(points.log_weights > -np.inf) - real(np.arange(size) / size)
-    peaks = ascend(problem, points.z[:, top_k(merit, ascents)[1]], log_unit)
+    peaks = ascend(evaluator, points.z[:, top_k(merit, ascents)[1]], log_unit)
     found, exist = distinct_peaks(peaks, count - 2)
-    peaks = unscaled(problem, peaks) if len(log_unit) > 1 else peaks
+    peaks = unscaled(evaluator, peaks) if len(log_unit) > 1 else peaks
     return _in_last_slots(components, found, exist), peaks
 
 

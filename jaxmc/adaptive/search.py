@@ -13,7 +13,7 @@ from .._core.arrays import eager
 from .._core.numerics import real
 from .._core.threefry import Words, seed
 from ..distributions.weights import priority_sample
-from ..problem.problem import Problem
+from ..engine.evaluator import Evaluator
 from .adapted import Adapted
 from .budget import Budget
 from .choice import Choice
@@ -37,7 +37,11 @@ _POPULATION, _PILOTS, _SECOND_SEARCH, _DESIGN = 2, 3, 16, 18
 
 
 def search(
-    problem: Problem, key: PRNGKeyArray, budget: Budget, hints: Array | None, names: tuple[str, ...]
+    evaluator: Evaluator,
+    key: PRNGKeyArray,
+    budget: Budget,
+    hints: Array | None,
+    names: tuple[str, ...],
 ) -> Choice:
     """Find the best proposal for a lattice, among the methods with these `names`."""
     methods = named(names)
@@ -46,31 +50,33 @@ def search(
         lines=budget.lines * any(method.reads_surface for method in methods),
         design=budget.design * any(method.reads_design_points for method in methods),
     )
-    hinted = None if hints is None else follow_hints(problem, hints, budget.seeds, budget.hints)
+    hinted = None if hints is None else follow_hints(evaluator, hints, budget.seeds, budget.hints)
     design = None
     if budget.design:
-        design = find_design_points(problem, seed(key, _DESIGN), budget.design)
+        design = find_design_points(evaluator, seed(key, _DESIGN), budget.design)
     how = (budget.population, budget.ascents, hinted, budget.levels, design)
-    population = run_stage(population_monte_carlo, problem, seed(key, _POPULATION), *how)
-    if eager() and budget.pilots > 1 and (far_ends := at_far_ends(problem, population)):
+    population = run_stage(population_monte_carlo, evaluator, seed(key, _POPULATION), *how)
+    if eager() and budget.pilots > 1 and (far_ends := at_far_ends(evaluator, population)):
         population = population._replace(far_ends=far_ends)
         budget = budget._replace(population=budget.population + len(far_ends.log_ratio))
 
-    target = _target(problem, population, budget)
+    target = _target(evaluator, population, budget)
     candidates = _fit(names, target)
-    plan = SurrogatePlan.of(problem, population, budget, SURROGATE in names)
+    plan = SurrogatePlan.of(evaluator, population, budget, SURROGATE in names)
     budget, pilot_seed = plan.budget, seed(key, _PILOTS)
 
-    pilots = Pilots.of(problem, candidates, target, budget)
-    pilots = run_pilots(problem, pilots, pilot_seed, budget, plan.reserve)
-    selection = select(problem, pilots, population, budget, on_lattice=True)
+    pilots = Pilots.of(evaluator, candidates, target, budget)
+    pilots = run_pilots(evaluator, pilots, pilot_seed, budget, plan.reserve)
+    selection = select(evaluator, pilots, population, budget, on_lattice=True)
 
     surrogate, cost = plan.fit(pilots.results.row(selection.best), pilots.runs)
     if budget.overdraft and surrogate is not None and not surrogate.helps:
         # The methods get back the pilots that they gave up for it.
-        pilots = run_pilots(problem, pilots, pilot_seed, budget, reserve=lambda _: 0)
-        selection = select(problem, pilots, population, budget, on_lattice=True)
-    proposal = Adapted(problem.source, pilots.methods, selection.best, selection.best, surrogate)
+        pilots = run_pilots(evaluator, pilots, pilot_seed, budget, reserve=lambda _: 0)
+        selection = select(evaluator, pilots, population, budget, on_lattice=True)
+    proposal = Adapted(
+        evaluator.measure.source, pilots.methods, selection.best, selection.best, surrogate
+    )
     spent = budget.spent(pilots.runs + cost) - (budget.levels - population.for_levels)
     spent -= 0 if design is None else budget.design - design.spent
     choice = Choice(proposal, population, pilots, selection.coverage, spent)
@@ -78,22 +84,22 @@ def search(
         is_alone = set(names) - {SURROGATE} == {TemperedFit.name}
         if is_alone or _is_in_doubt(choice, selection.risk, budget):
             words = seed(key, _SECOND_SEARCH)
-            return _with_second_search(problem, choice, words, pilot_seed, budget, is_alone)
+            return _with_second_search(evaluator, choice, words, pilot_seed, budget, is_alone)
     return choice
 
 
-def _target(problem: Problem, population: Population, budget: Budget) -> Target:
+def _target(evaluator: Evaluator, population: Population, budget: Budget) -> Target:
     size = min(len(population.weights), budget.pilot_size, _TARGET_POINTS)
     places, weights = priority_sample(population.weights, size)
     z = population.points.z[:, places]
     few = z[:, : budget.gradients]
-    found = gradients_at(problem, few) or Gradients(0 * few[0], 0 * few, 0 * few, few[0] > np.inf)
+    found = gradients_at(evaluator, few) or Gradients(0 * few[0], 0 * few, 0 * few, few[0] > np.inf)
     return Target(
-        problem,
+        evaluator,
         population,
         population.outline(),
         budget.bins,
-        Chart.of(problem.source),
+        Chart.of(evaluator.measure.source),
         z,
         weights,
         real(found.usable & (weights[: budget.gradients] > 0)),
@@ -111,9 +117,11 @@ def _fit(names: tuple[str, ...], target: Target) -> list[Candidate]:
     return [candidate for method in suitable for candidate in method.fit(target)]
 
 
-def least_variance(problem: Problem, choice: Choice, budget: Budget) -> Choice:
+def least_variance(evaluator: Evaluator, choice: Choice, budget: Budget) -> Choice:
     """The choice for points that are no lattice."""
-    best, _, coverage = select(problem, choice.pilots, choice.population, budget, on_lattice=False)
+    best, _, coverage = select(
+        evaluator, choice.pilots, choice.population, budget, on_lattice=False
+    )
     proposal = dataclasses.replace(choice.proposal, chosen=best)
     return choice._replace(proposal=proposal, coverage=coverage)
 
@@ -134,12 +142,12 @@ def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> bool:
     # An ascent that ran out of steps far outside a mixture may be on its way to one more mode.
     is_outside = choice.coverage.far_peaks(row.log_largest).any()
     is_poor |= choice.proposal.is_mixture and (is_outside or choice.population.is_full())
-    is_poor &= not choice.proposal.control.helps
+    is_poor &= not choice.proposal.has_surrogate
     return bool(is_poor or choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
 
 
 def _with_second_search(
-    problem: Problem,
+    evaluator: Evaluator,
     choice: Choice,
     words: Words,
     pilot_seed: Words,
@@ -148,10 +156,10 @@ def _with_second_search(
 ) -> Choice:
     """Its proposal must win a pilot run like any other, unless it `is_alone` in `methods`."""
     left = budget.total + budget.overdraft - int(choice.spent) - budget.pilot_size
-    if left < _LEAST_FOR_SECOND_SEARCH or not is_a_density(problem, choice.population):
+    if left < _LEAST_FOR_SECOND_SEARCH or not is_a_density(evaluator, choice.population):
         return choice
     population, evaluations = choice.population, min(left, _MOST_FOR_SECOND_SEARCH)
-    found, spent = second_search(problem, population, words, evaluations)
+    found, spent = second_search(evaluator, population, words, evaluations)
     if found is None:
         return choice._replace(spent=choice.spent + spent)
     if (peaks := found.peaks) is not None:
@@ -162,9 +170,11 @@ def _with_second_search(
     pilots = choice.pilots.with_candidate(found.method, found.held_out)
     if is_alone:
         pilots = pilots._replace(results=pilots.results._replace(runs=0 * pilots.results.runs))
-    pilots = run_pilot(problem, np.int32(len(pilots.methods) - 1), pilots, pilot_seed, budget)
-    best, _, coverage = select(problem, pilots, population, budget, on_lattice=True)
-    proposal = Adapted(problem.source, pilots.methods, best, best, choice.proposal.surrogate)
+    pilots = run_pilot(evaluator, np.int32(len(pilots.methods) - 1), pilots, pilot_seed, budget)
+    best, _, coverage = select(evaluator, pilots, population, budget, on_lattice=True)
+    proposal = Adapted(
+        evaluator.measure.source, pilots.methods, best, best, choice.proposal.surrogate
+    )
     return Choice(
         proposal,
         population,

@@ -12,8 +12,7 @@ import numpy as np
 
 from .._core.numerics import LOG_2PI, real
 from .._core.threefry import Words
-from ..problem.observe import BATCH, Sample
-from ..problem.problem import Problem
+from ..engine.evaluator import BATCH, Evaluator, Sample
 from .coordinates import Points, Row
 from .evaluation import GRADIENT_COST, GRADIENTS_AT_ONCE, LogDensity
 from .methods.autoregressive import fit_autoregressive, polished
@@ -87,21 +86,25 @@ class _Gaussian(NamedTuple):
         return -(noise**2).sum(axis=0) / 2 - log_norm, -noise / self.scale[:, None]
 
 
-def is_a_density(problem: Problem, population: Population) -> bool:
+def is_a_density(evaluator: Evaluator, population: Population) -> bool:
     """Whether the integrand is one number that varies. An indicator gives tempering nothing."""
-    if problem.outputs > 1 or problem.f.keyed or problem.dim > _SECOND_SEARCH_TO_DIM:
+    if (
+        evaluator.integrand.outputs > 1
+        or evaluator.integrand.f.keyed
+        or evaluator.dim > _SECOND_SEARCH_TO_DIM
+    ):
         return False
     log_values = population.points.log_weights + population.points.log_ratio
     seen = log_values[np.isfinite(log_values)]
-    return len(seen) > 0 and not any(problem.f.output.booleans) and np.ptp(seen) > 1e-3
+    return len(seen) > 0 and not any(evaluator.integrand.f.output.booleans) and np.ptp(seen) > 1e-3
 
 
 def second_search(
-    problem: Problem, population: Population, words: Words, evaluations: int
+    evaluator: Evaluator, population: Population, words: Words, evaluations: int
 ) -> tuple[Findings | None, int]:
     """What it found, if anything, and how many of the `evaluations` it spent."""
     rng = np.random.default_rng([int(word) for word in words])
-    density = LogDensity(problem, has_gradient=bool(np.any(population.peaks.height > -np.inf)))
+    density = LogDensity(evaluator, has_gradient=bool(np.any(population.peaks.height > -np.inf)))
     try:
         return _findings(density, population, rng, evaluations), density.spent
     except np.linalg.LinAlgError:  # its points have collapsed, so the first search's choice stands
@@ -121,7 +124,7 @@ def _findings(
         is_settled = is_complete and laplace.share > _GOOD_LAPLACE
 
     limit, mover = int(_TEMPERING_SHARE * evaluations), Mover(density, start, rng)
-    count = particles_for(limit - density.spent, density.problem.dim)
+    count = particles_for(limit - density.spent, density.evaluator.dim)
     tempered = None if is_settled else temper(mover, start.draw(count, rng), limit)
     sources, log_least = [], -np.inf
     if tempered is not None:
@@ -242,7 +245,7 @@ def _importance_sample(
     rng: np.random.Generator,
 ) -> Weighted:
     def batch() -> Weighted:
-        w = proposal.draw(rng.uniform(1e-15, 1 - 1e-15, (density.problem.dim, size)))
+        w = proposal.draw(rng.uniform(1e-15, 1 - 1e-15, (density.evaluator.dim, size)))
         log_weights = (log_density := density(w)) - proposal.log_density(w)
         return Weighted(w, np.where(np.isfinite(log_weights), log_weights, -np.inf), log_density)
 

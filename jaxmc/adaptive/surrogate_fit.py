@@ -28,9 +28,8 @@ from .._core.numerics import (
 )
 from .._core.ranking import top_k
 from ..distributions.weights import priority_sample
-from ..problem.observe import values_in_probit
-from ..problem.problem import Problem
-from ..problem.surrogate import Misfit, Surrogate, TensorTrain, rounding
+from ..engine.evaluator import Evaluator
+from ..engine.surrogate import Misfit, Surrogate, TensorTrain, rounding
 from .budget import Budget
 from .evaluation import run_stage
 from .methods.gaussian import OVERDISPERSED_TO_DIM
@@ -315,7 +314,7 @@ class RankTest(NamedTuple):
     is_low: Bool[Array, ""]
 
     @staticmethod
-    def of(problem: Problem, population: Population, sizes: Sizes) -> "RankTest":
+    def of(evaluator: Evaluator, population: Population, sizes: Sizes) -> "RankTest":
         z, _, log_weights, log_ratio, _ = population.points
         # The square root reaches further into the tails, which must be fitted too.
         points = z[:, priority_sample(xp.sqrt(population.weights), sizes.candidates)[0]]
@@ -323,13 +322,13 @@ class RankTest(NamedTuple):
         heaviest, every = xp.argmax(population.weights), len(log_ratio) // sizes.checks
         height = population.record.log_unit.max() + log_weights[heaviest] + log_ratio[heaviest]
         exponent, checks = xp.round(xp.where(population.found, height, 0.0) / LOG_2), z[:, ::every]
-        found = values_in_probit(
-            problem, xp.concatenate([checks, _crossed(points)], axis=1), exponent
+        found = evaluator.values_in_probit(
+            xp.concatenate([checks, _crossed(points)], axis=1), exponent
         )
         values, table = xp.split(found, [sizes.checks])
         tails, unexplained = _choose_tails(points, table, sizes.rank)
         # A cut across the axes has a low rank on few points, and on no more.
-        is_cut = (table == 0).any() & problem.f.output.steps
+        is_cut = (table == 0).any() & evaluator.integrand.f.output.steps
         is_low = (unexplained < _MOST_UNEXPLAINED) & (values != 0).any() & ~is_cut
         through, weights = points[:, : sizes.rank], xp.exp(-log_ratio[::every])
         return RankTest(
@@ -338,11 +337,11 @@ class RankTest(NamedTuple):
 
 
 def fit_surrogate(
-    problem: Problem, population: Population, test: RankTest, n: int, error: Array, noise: Array
+    evaluator: Evaluator, population: Population, test: RankTest, n: int, error: Array, noise: Array
 ) -> Surrogate:
     """It `helps` if it would beat a relative `error` in a run of `n` points, whose error would be
     `noise` if they were independent."""
-    evaluate = lambda z: values_in_probit(problem, z, test.exponent)
+    evaluate = lambda z: evaluator.values_in_probit(z, test.exponent)
     edges = _first_edges(population.points.z, population.weights)
     panels = _find_panels(evaluate, test.through, edges, test.sizes.panels)
     train, integral, shift = sweep(evaluate, panels, test.tails)
@@ -375,27 +374,31 @@ class SurrogatePlan(NamedTuple):
     With no `test` there is to be no surrogate, and the plan asks for nothing.
     """
 
-    problem: Problem
+    evaluator: Evaluator
     population: Population
     budget: Budget  # less what the test took
     test: RankTest | None
 
     @staticmethod
     def of(
-        problem: Problem, population: Population, budget: Budget, is_wanted: bool
+        evaluator: Evaluator, population: Population, budget: Budget, is_wanted: bool
     ) -> "SurrogatePlan":
-        if not is_wanted or (sizes := _affordable(problem, budget)) is None:
-            return SurrogatePlan(problem, population, budget, None)
+        if not is_wanted or (sizes := _affordable(evaluator, budget)) is None:
+            return SurrogatePlan(evaluator, population, budget, None)
         budget = budget._replace(rank_test=sizes.testing)
-        return SurrogatePlan(problem, population, budget, RankTest.of(problem, population, sizes))
+        return SurrogatePlan(
+            evaluator, population, budget, RankTest.of(evaluator, population, sizes)
+        )
 
     def reserve(self, leader: PilotResults) -> Int[Array, ""] | int:
         """The pilots to give up for a fit: none, unless it is likely to beat the leader."""
         if self.test is None:
             return 0
         error, noise = self._errors(leader)
-        least = _SURROGATE_MARGIN * (self.test.unexplained * noise + rounding(self.problem.dim))
-        one_point = noise**2 if self.problem.may_jump else 0  # its error bar will be no less
+        least = _SURROGATE_MARGIN * (self.test.unexplained * noise + rounding(self.evaluator.dim))
+        one_point = (
+            noise**2 if self.evaluator.integral.may_jump() else 0
+        )  # its error bar will be no less
         pilots = np.int32(-(-self.test.sizes.fitting // self.budget.pilot_size))
         return xp.where(self.test.is_low & (least + one_point < error), pilots, np.int32(0))
 
@@ -406,7 +409,7 @@ class SurrogatePlan(NamedTuple):
         cost = self.reserve(winner)
         goes_ahead = (cost > 0) & (runs + cost <= self.budget.pilots)
         inputs = (self.population, test, self.budget.final, *self._errors(winner))
-        fitted = lambda: run_stage(fit_surrogate, self.problem, *inputs)
+        fitted = lambda: run_stage(fit_surrogate, self.evaluator, *inputs)
         surrogate = cond(
             goes_ahead, fitted, lambda: None if eager() else _blank_surrogate(test.sizes)
         )
@@ -418,11 +421,13 @@ class SurrogatePlan(NamedTuple):
         return xp.sqrt(variance / n), xp.sqrt((1 + row.variance[0]) / n)
 
 
-def _affordable(problem: Problem, budget: Budget) -> Sizes | None:
+def _affordable(evaluator: Evaluator, budget: Budget) -> Sizes | None:
     """The largest that leaves each method its turn. In two dimensions a lattice needs no help."""
-    takes_one = problem.takes_surrogate and not any(problem.f.output.booleans)
-    if not takes_one or problem.dim <= 2 or budget.hints or budget.total < _LEAST_FOR_SURROGATE:
+    takes_one = evaluator.integral.takes_surrogate and not any(
+        evaluator.integrand.f.output.booleans
+    )
+    if not takes_one or evaluator.dim <= 2 or budget.hints or budget.total < _LEAST_FOR_SURROGATE:
         return None
-    kept = 1 + _PILOTS_KEPT[problem.dim > OVERDISPERSED_TO_DIM]  # the test takes about one
+    kept = 1 + _PILOTS_KEPT[evaluator.dim > OVERDISPERSED_TO_DIM]  # the test takes about one
     evaluations = min(budget.pilots - kept, _MOST_FOR_SURROGATE) * budget.pilot_size
-    return Sizes.within(evaluations, problem.dim, min(budget.pilot_size // 2, _MOST_CHECKS))
+    return Sizes.within(evaluations, evaluator.dim, min(budget.pilot_size // 2, _MOST_CHECKS))

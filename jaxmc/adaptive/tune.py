@@ -18,19 +18,18 @@ from .._core.compile import kernel, orchestrate
 from .._core.numerics import divide, floor_power_of_two, frozen, real, running_sum
 from .._core.threefry import Words, seed, substream, uniforms
 from .._core.traced import as_constant
-from ..distributions import AbstractDistribution, Mixture, Unnormalized, Vegas
+from ..distributions import AbstractDistribution, Mixture, Vegas
 from ..distributions.base import over_points, require_distribution
 from ..distributions.fitting import safely_refit
-from ..distributions.reweighted import base_of
+from ..distributions.reweighted import Numbers
 from ..distributions.spline import Spline
 from ..distributions.trainable import as_recipes, default_optimizer, from_recipes, split, take_step
-from ..engine.devices import Devices
-from ..engine.pace import bursts
+from ..engine.devices import Devices, bursts
+from ..engine.evaluator import Evaluator, as_observed, relative_variance
+from ..engine.integral import Integral
 from ..engine.progress import Bar
+from ..engine.supports import Over
 from ..engine.weights import Drawn
-from ..problem.observe import observe, relative_variance
-from ..problem.pose import pose
-from ..problem.problem import Over, Problem
 from ..results.estimate import warn_if_unsound
 from ..results.status import Fault, status_of
 from ..results.summary import LEAST_HITS
@@ -84,12 +83,12 @@ def tune(
             raise TypeError(f"`optimizer` must be like `optax.adam(0.1)`, but got {optimizer!r}.")
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optimizer.gradient_transformation()
-    problem = pose(f, over, proposal, args, log=log, pass_key=pass_key)
-    problem.require_shareable(mesh)
+    integral = Integral.of(f, over, proposal, args, log=log, pass_key=pass_key)
     steps, n = as_count("steps", steps, most=_MOST_STEPS), as_count("n", n, 2, _MOST_POINTS)
     settings = _Settings(steps, n, Devices.of(mesh), progress)
-    require_size("n", n * problem.dim // settings.devices.size)
-    inputs = (problem, as_key(key), optimizer, settings)
+    settings.devices.require_able(integral.has_black_box)
+    require_size("n", n * integral.measure.dim // settings.devices.size)
+    inputs = (integral, as_key(key), optimizer, settings)
     tuned, faults = orchestrate(as_constant, _tune, *inputs, mesh=mesh)
     warn_if_unsound(faults)
     return tuned
@@ -115,21 +114,24 @@ class _Step(NamedTuple):
 
 
 def _assess(
-    problem: Problem, params: PyTree, rest: PyTree, words: Words, settings: _Settings
+    integral: Integral, params: PyTree, rest: PyTree, words: Words, settings: _Settings
 ) -> tuple[_Step, dict[str, Any]]:
     """A sample's report, and the loss log(1 + relative variance) with its value and gradient."""
     n, devices = settings.n, settings.devices
     share = -(-n // devices.size)
     index = devices.rank().astype(np.uint32) * share + jnp.arange(share, dtype=jnp.uint32)
-    u, exists = uniforms(words, problem.dim, index), index < n if n % devices.size else None
+    u, exists = (
+        uniforms(words, integral.measure.dim, index),
+        index < n if n % devices.size else None,
+    )
 
     def draw(params: PyTree) -> tuple:
-        drawn = problem._replace(proposal=eqx.combine(params, rest)).draw(u)
+        drawn = integral.measure.like(eqx.combine(params, rest)).draw(Numbers(u))
         return drawn.log_q, drawn
 
     drawn: Drawn
     _, pull_back, drawn = jax.vjp(draw, params, has_aux=True)
-    observed = observe(problem, lambda _, drawn: drawn, drawn, exists, devices)
+    observed = as_observed(integral.measure, *Evaluator(integral).weigh(drawn), exists, devices)
     total = devices.sum(observed.squares.sum())
     # The score has a mean of zero, so a baseline leaves the gradient and removes most of its noise.
     baseline = observed.seen * (1.0 if exists is None else real(exists))
@@ -147,12 +149,12 @@ def _assess(
     return report, dict(grad=gradient, value=jnp.log(jnp.maximum(total / n, 1)), value_fn=loss)
 
 
-def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settings) -> tuple:
+def _tune(integral: Integral, key: PRNGKeyArray, optimizer: Any, settings: _Settings) -> tuple:
     steps, n, mesh = settings.steps, settings.n, settings.devices.mesh
-    problem = problem._replace(proposal=as_recipes(problem.proposal))
-    proposal = to_host(problem.proposal)
+    integral = integral.on(integral.measure.like(as_recipes(integral.measure.proposal)))
+    proposal = to_host(integral.measure.proposal)
     if not jax.tree.leaves(split(proposal)[0]):
-        raise ValueError(f"`proposal`, a {type(problem.proposal).__name__}, has nothing to tune.")
+        raise ValueError(f"`proposal`, a {type(proposal).__name__}, has nothing to tune.")
 
     # Between bursts the host can move the bar itself. Several hosts have only one burst.
     host_shows = settings.progress and eager() and jax.process_count() == 1
@@ -163,7 +165,7 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
         state = _blank_state(params, optimizer, steps)
         bar = _bar(settings) if host_shows and count == steps else None
         for burst in bursts(count):
-            inputs = (problem, params, rest, optimizer, words, state, np.int32([*burst, count]))
+            inputs = (integral, params, rest, optimizer, words, state, np.int32([*burst, count]))
             state = to_host(kernel(_descend, *inputs, settings, mesh=mesh))
             if bar is not None:
                 bar.report(xp.asarray(burst[1] - 1), xp.asarray(burst[1] == steps))
@@ -171,7 +173,7 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
         return eqx.combine(state.mean, rest), _Step(*state.reports.T), path
 
     enough, (_, start, _) = min(LEAST_HITS, n / 4), descend(proposal, seed(key, 8), 1)
-    shared = problem._replace(devices=settings.devices)
+    shared = Evaluator(integral, settings.devices)
     arrays, rest = eqx.partition(proposal, eqx.is_array)
     moved = lambda: eqx.filter(on_the_mass(shared, proposal, seed(key, 5), n), eqx.is_array)
     proposal = eqx.combine(cond(start.ess[0] < 2 * enough, moved, lambda: arrays), rest)
@@ -184,7 +186,9 @@ def _tune(problem: Problem, key: PRNGKeyArray, optimizer: Any, settings: _Settin
     faults |= Fault.non_finite.when(
         start.broken[0] + reports.broken[-settings.averaged :].sum() > 0
     )
-    faults = xp.where(problem.orientation() == 0, 0, faults)  # an empty domain has nothing to find
+    faults = xp.where(
+        integral.measure.orientation() == 0, 0, faults
+    )  # an empty domain has nothing to find
     proposal, path = from_recipes(to_device(proposal), to_device(path))
     tuned = Tuned(proposal, reports.relative_variance, status_of(faults), path)
     return to_device(tuned), faults
@@ -215,7 +219,7 @@ def _blank_state(params: PyTree, optimizer: Any, steps: int) -> _Descent:
 
 
 def _descend(
-    problem: Problem,
+    integral: Integral,
     initial: PyTree,
     rest: PyTree,
     optimizer: Any,
@@ -233,7 +237,7 @@ def _descend(
 
     def step(turn: Array, state: _Descent) -> _Descent:
         params, last_good, optimizer_state, mean, *record = state
-        report, loss = _assess(problem, params, rest, substream(words, turn), settings)
+        report, loss = _assess(integral, params, rest, substream(words, turn), settings)
         moved, moved_state = take_step(optimizer, optimizer_state, params, **loss)
         # A step that lost the integrand, or left a foreign distribution invalid, is taken back.
         good = (report.ess > 0) & jnp.isfinite(optax.tree.sum(moved))
@@ -266,20 +270,20 @@ _VEGAS_ITERATIONS = 8
 
 
 def on_the_mass(
-    problem: Problem, proposal: AbstractDistribution, words: Words, n: int
+    evaluator: Evaluator, proposal: AbstractDistribution, words: Words, n: int
 ) -> AbstractDistribution:
     """For a proposal that sees next to nothing: search the whole space, and fit what is found."""
-    base = frozen(proposal if isinstance(problem.over, Unnormalized) else base_of(problem.over))
+    measure = evaluator.measure
+    base = frozen(proposal if measure.self_normalised else measure.base)
     if isinstance(proposal, Vegas):
         base = frozen(proposal.base)
     if not base.traits.mapped:
         return proposal
-    posed = problem._replace(proposal=base, relative=False, covered=False)
-    if not isinstance(proposal, Vegas) and not problem.normalised:
-        posed = problem._replace(proposal=None, relative=True, covered=True)
+    is_plain = not (isinstance(proposal, Vegas) or measure.self_normalised)
+    posed = evaluator.on(measure.plain() if is_plain else measure.drawn_from(base))
     size = int(np.clip(floor_power_of_two(8 * n), *_SEARCH_SIZES))
     population = population_monte_carlo(
-        posed, words, size, for_levels=size * (problem.limit is not None)
+        posed, words, size, for_levels=size * (evaluator.integrand.limit is not None)
     )
     (z, x, *_), weights = population.points, population.weights
     if isinstance(proposal, Vegas):  # one refinement would move it only part of the way
@@ -306,13 +310,15 @@ def _with_spline(proposal: Vegas, spline: Spline) -> Vegas:
     return eqx.tree_at(lambda q: q.spline, proposal, spline)
 
 
-def iterate_vegas(problem: Problem, proposal: Vegas, words: Words, n: int) -> Vegas:
+def iterate_vegas(evaluator: Evaluator, proposal: Vegas, words: Words, n: int) -> Vegas:
     """The classical iteration, which moves a `Vegas` map much further in a step than a gradient."""
     each = floor_power_of_two(max(n // 2, 8))
-    nets = scrambled_nets(words, problem.dim, _VEGAS_ITERATIONS * each, 2, each)
+    nets = scrambled_nets(words, evaluator.dim, _VEGAS_ITERATIONS * each, 2, each)
 
     def iterate(turn: Array, spline: Spline) -> Spline:
         now, u = _with_spline(proposal, spline).fixed(), nets.block(turn, each)
-        return spline.refined(u, observe(problem._replace(proposal=now), Problem.draw, u).sizes)
+        return spline.refined(
+            u, evaluator.on(evaluator.measure.like(now)).observe(Numbers(u)).sizes
+        )
 
     return _with_spline(proposal, repeat(_VEGAS_ITERATIONS, iterate, proposal.spline))

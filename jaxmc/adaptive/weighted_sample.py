@@ -1,30 +1,34 @@
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._core.arrays import eager, to_device, xp
-from .._core.checks import as_count, as_key, require_size
-from .._core.compile import orchestrate
-from .._core.numerics import frozen, log_abs
+from .._core.arrays import eager, put_row, to_device, to_host, xp
+from .._core.checks import as_key, require_size
+from .._core.compile import orchestrate, over_sample
+from .._core.numerics import log_abs, real_dtype
 from .._core.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import named
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
-from ..engine.stored import Stored, existing
-from ..engine.weights import Weighted
-from ..estimators.differentiate import differentiable
-from ..estimators.options import Options, as_options
-from ..estimators.run import for_platform, in_numpy_if_able, suited
-from ..estimators.steps import Run
-from ..problem.pose import pose
-from ..problem.problem import Problem
+from ..engine.evaluator import Evaluator
+from ..engine.integral import Integral
+from ..engine.job import Job
+from ..engine.plan import Options, Plan, for_platform
+from ..engine.schedule import Schedule
+from ..engine.weights import Drawn, Weighted
+from ..estimators.run import measured, suited, with_derivatives
 from ..results.estimate import build, warn_if_unsound
 from ..results.sample import WeightedSample
 from ..results.summary import Summary
 from ..samplers import IID, AbstractSampler, Lattice
+from ..samplers.base import Layout
 from .budget import budget_for
 from .hints import as_hints
 from .methods import SURROGATE, as_names
@@ -61,63 +65,103 @@ def weighted_sample(
             raise ValueError(f"`{name}` guide adapting, so they cannot be used with a `proposal`.")
     names = tuple(name for name in as_names(methods) if name != SURROGATE)  # it has no points
     base_of(over)  # which refuses what cannot be sampled
-    problem = suited(pose(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
-    if problem.outputs != 1 or problem.f.output.packing.shapes not in (((),), ((1,),)):
+    integral = suited(Integral.of(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
+    integral = integral.on(integral.measure)
+    if integral.integrand.outputs != 1 or integral.integrand.packing.shapes not in (((),), ((1,),)):
         raise ValueError("`f` must return one real number for `weighted_sample`.")
-    require_size("n", as_count("n", n) * (problem.dim + 2))
-    inputs = (
-        in_numpy_if_able(problem, sampler),
-        sampler,
-        as_hints(hints, over),
-        names,
-        as_key(key),
-    )
-    sample = orchestrate(_weighted_sample, *inputs, as_options(n, chunk_size=chunk_size))
+    options = Options.of(n, chunk_size=chunk_size).for_integral(integral, sampler)
+    require_size("n", options.n * (integral.measure.dim + 2))
+    inputs = (integral, sampler, as_hints(hints, over), names, as_key(key), options)
+    sample = orchestrate(_weighted_sample, *inputs)
     warn_if_unsound(sample.estimate._summary.faults, sample.estimate)
     return sample
 
 
 def _weighted_sample(
-    problem: Problem,
+    integral: Integral,
     sampler: AbstractSampler,
     hints: Array | None,
     names: tuple[str, ...],
     key: PRNGKeyArray,
     options: Options,
 ) -> WeightedSample:
-    posed, choice, reserved = problem, None, 0
-    budget = budget_for(problem, options, hints) if problem.proposal is None else None
+    measure, choice, reserved = integral.measure, None, 0
+    evaluator = Evaluator(integral.on(measure.adapted(None)), options.devices)
+    budget = budget_for(evaluator, options, hints) if measure.proposal is None else None
     if budget is not None:
-        problem = problem._replace(drops_overflow=True, devices=options.devices)
-        choice = as_constant(search, problem, key, budget.with_overdraft(), hints, names)
+        choice = as_constant(search, evaluator, key, budget.with_overdraft(), hints, names)
         if not isinstance(sampler, Lattice):
-            choice = as_constant(least_variance, problem, choice, budget)
+            choice = as_constant(least_variance, evaluator, choice, budget)
         reserved = max(budget.total, int(choice.spent)) if eager() else budget.total
-        posed = problem._replace(proposal=as_constant(choice.for_own_run, problem))
+        integral = integral.on(measure.adapted(as_constant(choice.for_own_run, evaluator)))
 
-    def on_platform(options: Options) -> tuple[Summary, list[Array]]:
-        run = Run.of(posed, sampler, key, options, reserved, by_replicate=False)
-        stored = as_constant(Stored.of, run.jobs[0], run.schedule)
-        replay = run._replace(jobs=[stored.replaying(run.jobs[0], run.schedule)])
-        tally, stage = replay.accumulate()
-        summary, coefficients = as_constant(run.conclude, tally, stage)
-        summary = differentiable(run, summary, tally.moments, stage, coefficients)
-        kept = (stored.x, *_weights(stored, posed))
-        return summary, frozen([existing(rows, run.schedule) for rows in kept])
+    def on_platform(options: Options) -> tuple[Summary, _Rows]:
+        plan = Plan.of(integral, sampler, key, options, reserved, _PointCollector())
+        tally, verdict = measured(plan)
+        factor = measure.scale().log(), measure.orientation()
+        rows = over_sample(_joined, tally.collected, _existing(plan.schedule), *factor)
+        return with_derivatives(plan, tally, verdict), rows
 
-    summary, kept = for_platform(on_platform, posed, options)
+    summary, rows = for_platform(on_platform, integral, options)
     if choice is not None:
         summary = choice.counted(summary, reserved)
-    points, log_weights, signs = to_device((named(problem.measure.packing, kept[0]), *kept[1:]))
-    return WeightedSample(points, log_weights, signs, build(summary, problem.f.output.packing))
+    points, log_weights, signs = to_device((named(measure.base.packing, rows.x), *rows[1:]))
+    return WeightedSample(points, log_weights, signs, build(summary, integral.integrand.packing))
 
 
-def _weights(stored: Stored, problem: Problem) -> tuple[Array, Array]:
-    """Each chunk's log weights and signs, with the factors that the estimate applies at its end."""
-    values, log_weights, _ = stored.weighted
-    signs, logs = (rows[:, 0] for rows in Weighted(values, log_weights).logarithm())
-    if (strata := stored.stratum_weight) is not None:
-        logs = logs + xp.tile(xp.log(strata), (1, logs.shape[1] // strata.shape[1]))
-    orientation = problem.orientation()
-    logs = logs + (problem.scale().log() + log_abs(orientation))
-    return logs, (signs * orientation).astype(np.int8)
+class _Rows(NamedTuple):
+    x: Float[Array, "..."]
+    log_weights: Float[Array, "*chunks n"]
+    signs: Int[Array, "*chunks n"]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _PointCollector:
+    """The `Collector` that keeps every point. Its total is a list of runs of chunks."""
+
+    keeps_points = True
+
+    def read(self, drawn: Drawn, weighted: Weighted) -> tuple[Weighted, Array]:
+        return weighted, drawn.x
+
+    def blank(self, job: Job, turns: int, lanes: tuple[int, int]) -> _Rows | None:
+        if turns == 1:  # a lone chunk needs no room set aside
+            return None
+        zeros = jnp.zeros((turns, math.prod(lanes) * job.width), real_dtype())
+        x = jnp.zeros(zeros.shape + job.integral.measure.base.shape, real_dtype())
+        return _Rows(x, zeros, zeros.astype(np.int8))
+
+    def add(self, held: _Rows | None, turn: Array, weighted: Weighted, reading: Array) -> _Rows:
+        signs, logs = weighted.logarithm()
+        new = _Rows(xp.moveaxis(reading, -1, 0), logs[0], signs[0].astype(np.int8))
+        if held is None:
+            return jax.tree.map(lambda row: row[None], new)
+        return jax.tree.map(lambda rows, row: put_row(rows, turn, row), held, new)
+
+    def start(self, job: Job, layout: Layout) -> list[_Rows]:
+        return []
+
+    def pool(self, total: list[_Rows], held: list[list[_Rows]], positions: Array) -> list[_Rows]:
+        return total + held[0]
+
+
+def _existing(schedule: Schedule) -> int | np.ndarray:
+    """The rows that do more than fill a chunk: their places, or their number if they come first."""
+    chunks, layout = schedule.stops[-1], schedule.layout
+    if layout.lanes * schedule.width * chunks == layout.n:
+        return layout.n
+    counts = schedule.place(np.arange(chunks, dtype=np.int32), chunks)[:, 2:]
+    kept = np.flatnonzero(np.tile(np.arange(schedule.width) < counts, layout.lanes))
+    return layout.n if kept[-1] < layout.n else kept.astype(np.int32)
+
+
+def _joined(
+    parts: list[_Rows], existing: int | Array, log_scale: Array, orientation: Array
+) -> _Rows:
+    """A row for each point, with the factors that the estimate applies at its end."""
+    kept = np.s_[:existing] if isinstance(existing, int) else existing
+    join = lambda *runs: xp.concatenate([run.reshape(-1, *run.shape[3:]) for run in runs])[kept]
+    x, logs, signs = jax.tree.map(join, *to_host(parts))
+    logs = logs + (log_scale + log_abs(orientation))
+    return _Rows(x, logs, signs * orientation.astype(np.int8))

@@ -1,23 +1,61 @@
-"""Proposals that feed a base distribution with numbers that are not uniform."""
+"""Proposals that feed a base distribution with numbers that are not uniform.
+
+There is one way to draw: `Numbers` are warped any number of times, and a distribution's `map_chunk`
+then makes points of them. Each warp adds to their log density, so no inverse is needed.
+"""
 
 import abc
-from typing import ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import to_host
+from .._core.arrays import cond, to_host
+from .._core.normal import normal_quantile
 from .._core.numerics import frozen
 from .._core.packing import Packing
+from .._core.traced import Result
 from ..domains import AbstractDomain
-from .base import AbstractDistribution, Traits, as_uniform, over_points
+from .base import AbstractDistribution, Traits, as_uniform
 from .parameters import AbstractPartlyTrainable, untrainable
 from .spline import Spline
 from .trainable import trainable
 from .uniform import Reference
+
+
+class Numbers(NamedTuple):
+    """What points are made from, with a column for each point.
+
+    Attributes:
+        normal: Whether they stand in probit space, and not in the unit cube. It may be traced.
+        log_density: Theirs over that of uniform or standard normal numbers, or None if it is 0.
+        score: For a pathwise derivative, zeros with the derivative of that log density, if the
+            numbers could not move with it.
+    """
+
+    values: Float[Array, "dim n"]
+    normal: Bool[Array, ""] | bool = False
+    log_density: Float[Array, " n"] | None = None
+    score: Float[Array, " n"] | None = None
+
+    def fed_to(self, draw: Callable[..., Result]) -> Result:
+        """`draw` is a distribution's `map_chunk`, `draw_chunk` or `move_chunk`."""
+        return cond(self.normal, lambda: draw(self.values, normal=True), lambda: draw(self.values))
+
+    def in_cube(self) -> Float[Array, "dim n"]:
+        return cond(self.normal, lambda: as_uniform(self.values, True), lambda: self.values)
+
+    def in_probit(self) -> Float[Array, "dim n"]:
+        return cond(self.normal, lambda: self.values, lambda: normal_quantile(self.values))
+
+
+def plus(a: Array | None, b: Array | None) -> Any:
+    """The sum of two terms, where None is a zero that costs nothing."""
+    return b if a is None else a if b is None else a + b
 
 
 def base_of(over: AbstractDomain | AbstractDistribution) -> AbstractDistribution:
@@ -39,12 +77,8 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
     base: AbstractDistribution
 
     @abc.abstractmethod
-    def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        """Points, and the log of their density over the base's, which needs no inverse."""
-
-    @abc.abstractmethod
-    def move_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
-        """Points for a pathwise derivative, their log density over the base's, and the score."""
+    def warp(self, numbers: Numbers, pathwise: bool = False) -> Numbers:
+        """The numbers to feed the base with. They move with the parameters only if `pathwise`."""
 
     @abc.abstractmethod
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
@@ -67,7 +101,7 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
         return self.base.packing
 
     def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
-        return self.draw_relative(u.reshape(-1, 1))[0][..., 0]
+        return self.map_chunk(u.reshape(-1, 1))[..., 0]
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         if not self.base.traits.invertible:
@@ -84,10 +118,17 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
         return self.base.traits._replace(mapped=True, invertible=False)
 
     def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
-        return self.draw_relative(as_uniform(u, normal))[0]
+        return self.warp(Numbers(u, normal), pathwise=True).fed_to(self.base.map_chunk)
+
+    def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
+        numbers = self.warp(Numbers(u, normal))
+        x, log_base = numbers.fed_to(frozen(self.base).draw_chunk)
+        return x, plus(log_base, numbers.log_density)
 
     def move_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
-        return self.move_relative(as_uniform(u, normal))[::2]
+        numbers = self.warp(Numbers(u, normal), pathwise=True)
+        x, score = numbers.fed_to(self.base.move_chunk)
+        return x, plus(score, numbers.score)
 
     @property
     def _moving_coordinates(self) -> np.ndarray:
@@ -95,10 +136,6 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         return self.base.follow_support(x)
-
-    def draw_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> tuple[Array, Array]:
-        x, log_ratio = self.draw_relative(as_uniform(u, normal))
-        return frozen(x), over_points(frozen(self.base)._log_density_inside)(frozen(x)) + log_ratio
 
     def for_lattice(self) -> "AbstractReweighted":
         """What to draw from when the points are a lattice's."""
@@ -114,6 +151,7 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
 
     @property
     def is_settled(self) -> bool:
+        """Whether it has one map, and not a choice of them that is made at run time."""
         return True
 
     def settled(self) -> "AbstractReweighted":

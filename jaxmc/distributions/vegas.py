@@ -7,11 +7,11 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import is_traced
 from .._core.checks import as_count, require_size
-from .._core.numerics import frozen, zeros_with_derivative_of
+from .._core.numerics import zeros_with_derivative_of
 from ..domains import AbstractDomain
-from .base import AbstractDistribution, Traits, as_input, as_uniform, require_map, uniform_dim
+from .base import AbstractDistribution, Traits, as_input, require_map, uniform_dim
 from .fitting import Points, Weights
-from .reweighted import AbstractReweighted, base_of
+from .reweighted import AbstractReweighted, Numbers, base_of, plus
 from .spline import Spline
 
 _MOST_BINS = 2**17  # a fit holds a square matrix of this side
@@ -40,27 +40,17 @@ class Vegas(AbstractReweighted):
     def bins(self) -> int:
         return self.spline.bins
 
-    def draw_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"]]:
-        v, log_ratio = self.spline.draw(u)
-        return frozen(self.base).map_chunk(v), log_ratio
-
-    def move_relative(self, u: Float[Array, "dim n"]) -> tuple[Array, Array, Array]:
-        if self.base.traits.continuous:
-            v, log_ratio = self.spline.pieces().draw(u)
-            x, score = self.base.move_chunk(v)
-            return x, log_ratio, score
-        # Numbers that moved would cross the jumps of the base's map.
-        v, log_ratio = self.spline.draw(u)
-        x, score = self.base.move_chunk(v)
-        return x, log_ratio, score + zeros_with_derivative_of(log_ratio)
+    def warp(self, numbers: Numbers, pathwise: bool = False) -> Numbers:
+        # Numbers that moved would cross the jumps of a base's map.
+        moves = pathwise and self.base.traits.continuous
+        v, log_ratio = (self.spline.pieces() if moves else self.spline).draw(numbers.in_cube())
+        score = zeros_with_derivative_of(log_ratio) if pathwise and not moves else None
+        return Numbers(v, False, plus(log_ratio, numbers.log_density), plus(score, numbers.score))
 
     @property
     def _moving_coordinates(self) -> np.ndarray:
         spline_moves = is_traced(self.spline) and self.base.traits.continuous
         return self.base._moving_coordinates | spline_moves
-
-    def map_chunk(self, u: Float[Array, "dim n"], normal: bool = False) -> Array:
-        return self.base.map_chunk(self.spline.pieces().draw(as_uniform(u, normal))[0])
 
     def refit(self, points: Points, weights: Weights) -> Self:
         u = jax.vmap(self.unmap_point)(points).reshape(len(points), -1).T

@@ -1,1 +1,1 @@
-"""The chunk loop, and the statistics that it streams."""
+"""The work that is done for each point: drawing, weighting, the chunk loop and its derivatives."""

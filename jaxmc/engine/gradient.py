@@ -14,17 +14,75 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import pick
 from .._core.groups import in_groups
-from .._core.numerics import divide, frozen, with_derivative_of, zeros_with_derivative_of
+from .._core.numerics import (
+    clip,
+    divide,
+    frozen,
+    real,
+    with_derivative_of,
+    zeros_with_derivative_of,
+)
 from .._core.platform import tracing_for
+from .._core.threefry import seed, uniforms
+from .._core.traced import as_constant
+from ..distributions.reweighted import Numbers
+from .crossings import Edge
 from .devices import Devices
+from .edges import edge_of, with_surface
 from .masking import Masked, weigh_masked
-from .replay import Replay, products, sum_chunks
+from .moments import Moments
+from .plan import Plan
+from .replay import Replay, Traces, products, sum_chunks
 from .schedule import Schedule
-from .surface import with_surface
-from .weights import Chunk
+from .weights import NOTHING, Chunk
+
+_SPARE_POINTS = 8
+_SPARE, _LINES = 15, 17  # independent streams of the user's key
+
+
+def differentiable_moments(
+    plan: Plan,
+    traces: Traces,
+    moments: Moments,
+    stage: Array,
+    coefficients: Array,
+    only_chunk: tuple[Chunk, Masked] | None = None,
+) -> tuple[Array, Array]:
+    """Each column's mean, and one point's variance over its present value, with their derivatives.
+
+    Args:
+        moments: What measuring found, by the end of this `stage`.
+        coefficients: Of the controls and of a ratio's weight.
+        only_chunk: If the run has one chunk, its points and values, which spare a second visit.
+    """
+    (integrand, measure, _), schedule, options = plan.integral, plan.schedule, plan.options
+    exponent = moments.exponent[:, 0]
+    # A column of zeros has no scale of its own, but may well have a derivative.
+    unit = exponent[-1] if measure.self_normalised else real(0)
+    exponent = jnp.where(exponent > NOTHING, exponent, unit)
+    replay = Replay(
+        traces,
+        schedule.layout,
+        exponent,
+        means=moments.mean,
+        spare=_spare_baseline(plan, exponent),
+        coefficients=coefficients,
+        n=moments.positions[0, 0] * schedule.layout.lanes,
+        chunks=pick(np.array(schedule.stops, np.int32), stage),
+        may_overflow=integrand.f.output.exponentials,
+        pathwise=measure.gradient == "pathwise",
+        room=plan.room,
+    )
+    edge = edge_of(plan.integral, seed(plan.key, _LINES), schedule, traces.weigh.axes)
+    if only_chunk is not None:
+        return _in_same_pass(replay, edge, *only_chunk, schedule, options.covariance)
+    how = dict(schedule=schedule, devices=options.devices, covariance=options.covariance)
+    return _in_second_pass(replay, edge, **how)
 
 
 def _baseline(replay: Replay, parts: Float[Array, "columns n"]) -> Float[Array, "columns #n"]:
@@ -44,6 +102,31 @@ def _baseline(replay: Replay, parts: Float[Array, "columns n"]) -> Float[Array, 
         return centre - parts + members[:, ::-1].reshape(parts.shape)
     own = jnp.tile(members.sum(axis=1), (1, layout.members))
     return (centre - own) * divide(replay.n, replay.n - layout.members)
+
+
+def _spare_baseline(plan: Plan, exponent: Array) -> Array | None:
+    """A baseline from a few more points of the distribution, where the run's own give none.
+
+    A lone net has no independent points. Under a proposal the mean itself would do harm: it is
+    multiplied by weights that are huge where a rare event does not occur. So this is the value
+    nearest to zero, which is the constant that the integrand has almost everywhere.
+    """
+    (integrand, measure, _), layout = plan.integral, plan.schedule.layout
+    is_lone_net = layout.nested and layout.replicates == 1
+    if not measure.has_baseline or (measure.proposal is None and not is_lone_net):
+        return None
+    if integrand.f.output.has_effects:  # it would be evaluated even with no derivative
+        return jnp.zeros_like(exponent)
+
+    def nearest_zero() -> Array:
+        plain = plan.integral.on(measure.plain())
+        index = np.arange(1 if measure.proposal is None else _SPARE_POINTS, dtype=np.uint32)
+        u = uniforms(seed(plan.key, _SPARE), plain.measure.dim, index)
+        weighted = plain.weigh(plain.measure.draw(Numbers(u)))
+        values = weighted.only(weighted.finite()).in_units_of(exponent)
+        return jnp.nan_to_num(clip(0.0, values.min(axis=1), values.max(axis=1)), posinf=0, neginf=0)
+
+    return as_constant(nearest_zero)
 
 
 def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tuple[Array, Array]:
@@ -70,12 +153,16 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tu
     return (centred * share).sum(axis=1), second
 
 
-def moments_of_chunk(
-    replay: Replay, covariance: bool, chunk: Chunk, masked: Masked, schedule: Schedule
+def _in_same_pass(
+    replay: Replay,
+    edge: Edge | None,
+    chunk: Chunk,
+    masked: Masked,
+    schedule: Schedule,
+    covariance: bool,
 ) -> tuple[Array, Array]:
-    """The differentiable moments of a run of one chunk, which needs no second visit."""
     inside = _terms(replay, covariance, chunk, masked)
-    sums, second = with_surface(inside, replay, schedule, Devices(), covariance)
+    sums, second = with_surface(inside, replay, edge, schedule, Devices(), covariance)
     means = with_derivative_of(replay.centre, sums)
     moved = replay.residual(means - replay.centre)
     second -= jnp.outer(moved, moved) if covariance else moved * moved
@@ -90,37 +177,40 @@ def _inverse_scale(second: Array, covariance: bool) -> Array:
     return divide(1.0, jnp.outer(spread, spread))
 
 
-def _second_pass(replay: Replay, schedule: Schedule, devices: Devices, covariance: bool) -> tuple:
+def _sums(
+    replay: Replay, edge: Edge | None, schedule: Schedule, devices: Devices, covariance: bool
+) -> tuple:
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
-    weigh = functools.partial(weigh_masked, replay.weigh, may_overflow=replay.may_overflow)
+    weigh = functools.partial(weigh_masked, replay.traces.weigh, may_overflow=replay.may_overflow)
     terms = lambda chunk: _terms(replay, covariance, chunk, weigh(chunk))
 
     def work() -> tuple:
-        inside = sum_chunks(terms, replay.draw, replay.chunks, replay.ahead, schedule, devices)
-        return with_surface(inside, replay, schedule, devices, covariance)
+        inside = sum_chunks(terms, replay.traces.draw, replay.chunks, schedule, devices)
+        return with_surface(inside, replay, edge, schedule, devices, covariance)
 
     with tracing_for(devices.on_cpu):
         return in_groups(work, replay.room)
 
 
 @eqx.filter_custom_jvp
-def differentiable_moments(replay: Replay, *, covariance: bool, **_: Any) -> tuple[Array, Array]:
-    """Each column's mean, and one point's variance over its present value. Both are known."""
+def _in_second_pass(
+    replay: Replay, edge: Edge | None, *, covariance: bool, **_: Any
+) -> tuple[Array, Array]:
+    """The values are known, so the points are visited again only for a derivative."""
     ones = jnp.ones((len(replay.coefficients),) * (1 + covariance))
     return replay.centre, with_derivative_of(ones, ones * replay.centre[0])  # batched alike
 
 
-@differentiable_moments.def_jvp
-def _moments_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
-    (replay,) = primals
-    second_pass = lambda replay: _second_pass(replay, **static)
-    values = differentiable_moments(replay, **static)
+@_in_second_pass.def_jvp
+def _in_second_pass_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
+    replay, second_pass = primals[0], functools.partial(_sums, **static)
+    values = _in_second_pass(*primals, **static)
     pairs = zip(values, eqx.filter_jvp(second_pass, primals, tangents)[1], strict=True)
     d_means, d_second = (jnp.zeros_like(value) if d is None else d for value, d in pairs)
     # The mean has not moved yet, but a second derivative sees it move.
     moved, d_moved = (replay.residual(a) for a in (values[0] - replay.centre, d_means))
     # A pass of its own keeps what follows linear in the tangents. It is dropped if unused.
-    _, second = second_pass(frozen(replay))
+    _, second = second_pass(*frozen(primals))
     if static["covariance"]:
         d_second -= jnp.outer(moved, d_moved) + jnp.outer(d_moved, moved)
     else:

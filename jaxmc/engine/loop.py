@@ -1,33 +1,56 @@
-"""The chunk loop that every estimator goes through.
+"""The chunk loop, which every estimator goes through.
 
-A run is cut into stages, and a stage into sweeps. Each sweep's log is pooled into the tally.
+The compiled `sweep` measures a few hundred chunks and logs the moments of each. It is told where
+they are at run time, so it does not depend on `n`. `accumulate` launches sweeps and pools their
+logs into a tally, and between stages it checks a tolerance or moves a progress bar.
+
+A CPU and an accelerator differ in the size of a chunk, and in these spellings:
+
+- A CPU's threads each take a run of chunks. Outside `jit` an accelerator gets a launch for each.
+- An accelerator fuses drawing and `f` into one kernel only if nothing else reads the points. So it
+  evaluates in narrow tiles, keeps the values alone, and draws again the few points that it needs.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._core.arrays import eager, largest_in_batch, repeat, take, to_host, while_loop, xp
-from .._core.compile import kernel
-from .._core.numerics import real, real_dtype
-from ..samplers import Layout
+from .._core.arrays import (
+    eager,
+    in_jax,
+    largest_in_batch,
+    put_row,
+    repeat,
+    take,
+    take_row,
+    to_host,
+    while_loop,
+    xp,
+)
+from .._core.numerics import power_of_two, real, tiny
+from .._core.platform import tracing_for
+from .._core.tables import one_point
+from ..samplers.base import Layout
 from . import threads
-from .binned import Binned
-from .devices import Devices
+from .devices import Devices, bursts
 from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
-from .moments import Moments, pool
-from .offenders import Offenders
-from .pace import bursts
+from .job import Job
+from .moments import Moments, moments_of, pool
+from .non_finite import NonFinite, Sightings
+from .plan import Plan
 from .progress import Bar
-from .schedule import Schedule
-from .sweep import Job, Log, measured, sweep
-from .weights import NOTHING, Chunk, Weighted
+from .schedule import TILE, Schedule
+from .sums import with_quick_sums
+from .weights import NOTHING, Chunk, Drawn, Weighted
 
-_LONGEST_SWEEP = 256
+_LONGEST_SWEEP = 256  # chunks on each device
+_LARGEST_LOG = 2**20  # numbers
 _FEWEST_SHARED = 8  # chunks that are worth starting threads for
 
 
@@ -36,142 +59,321 @@ class Tally(NamedTuple):
 
     moments: Moments
     extremes: Extremes  # in the moments' units
-    offenders: Offenders
-    binned: Binned | None
+    non_finite: NonFinite
+    collected: PyTree  # the collector's total
+    stage: Int[Array, ""]  # the last that was run
+
+
+class Log(NamedTuple):
+    """What a sweep keeps. Outside `sweep`, each leaf has a row for each device."""
+
+    tables: Float[Array, "*devices turns fields columns replicates"]
+    exponent: Float[Array, "*devices columns"]  # the largest so far, and the unit of the extremes
+    extremes: Extremes
+    non_finite: NonFinite | None  # None while they are not looked for
+    collected: PyTree
 
 
 def accumulate(
-    jobs: Sequence[Job],
-    schedule: Schedule,
-    devices: Devices,
-    converged: Callable[[Tally], Bool[Array, ""]] | None,
-    progress: bool,
-    offenders: Offenders,
-) -> tuple[Tally, Int[Array, ""]]:
-    """Measure all chunks, stage by stage. Returns the tally and the last stage run."""
-    layout, job = schedule.layout, jobs[0]
-    stratified, fields = layout.error_from == "pair differences", job.fields
-    bins, grid = bins_per_lane(layout, job.columns), (job.columns, layout.replicates)
-    each = layout.replicates // len(jobs)
-    turns = min(
-        max(2**20 // (fields * job.columns * each), 1), job.ahead or _LONGEST_SWEEP, _LONGEST_SWEEP
-    )
-    if eager():  # one shape for every n
-        most = most_bins(each * layout.members, job.columns)
-        blank = Log.blank(job, turns if devices.on_cpu else 1, each, layout.members, most)
-    else:  # sweeps of one length, with little to spare
-        all_turns = -(-schedule.stops[-1] // devices.size)
-        turns = -(-all_turns // -(-all_turns // turns))
-        blank = Log.blank(job, turns, each, layout.members, bins)
-    offsets = np.arange(turns * devices.size, dtype=np.int32).reshape(turns, devices.size)
-
-    def one_sweep(tally: Tally, start: Array, stop: Array) -> Tally:
-        places = schedule.place(start + offsets, stop)
-        used = xp.minimum(-((start - stop) // devices.size), turns).astype(np.int32)
-        were_met = job.costly or tally.offenders.number > offenders.number
-
-        if not (eager() or devices.on_cpu) and len(schedule.stops) == 1:
-            used = turns  # a loop of unknown length makes an accelerator wait at every turn
-        run = lambda log: _sweeps(jobs, log, places, used, stratified, devices)
-
-        # Looking for offenders is only compiled, outside a transformation, once there are some.
-        logs = run(blank._replace(offenders=None)) if eager() and not were_met else None
-        if logs is None or not all(np.isfinite(log.tables).all() for log in logs):
-            logs = run(blank)
-        return _absorb(tally, logs, stratified)
-
+    plan: Plan, met: NonFinite, converged: Callable[[Tally], Bool[Array, ""]] | None = None
+) -> Tally:
+    """Measure all chunks, or stop once `converged`. A search may have `met` non-finite values."""
+    schedule, devices = plan.schedule, plan.options.devices
+    sweeps = _Sweeps.of(plan)
+    chunks = sweeps.turns * devices.size
     edges = np.array((0, *schedule.stops), np.int32)
     bar = Bar([schedule.evaluations(stop) for stop in schedule.stops], " evaluations", devices)
 
-    def run_stage(state: tuple) -> tuple:
-        stage, going, last, before = state
+    def run_stage(stage: Array, tally: Tally) -> Tally:
         start, stop = take(edges, stage), take(edges, stage + 1)
-        step = lambda i, tally: one_sweep(tally, start + i * offsets.size, stop)
-        tally = repeat(-((start - stop) // offsets.size), step, before)
-        # Under `vmap` all runs go through the stages together, and one that has stopped is kept.
-        keep = lambda new, old: new if going is np.True_ else xp.where(going, new, old)
-        last, tally = jax.tree.map(keep, (stage, tally), (last, before))
+        step = lambda i, tally: sweeps.added_to(tally, start + i * chunks, stop, met)
+        return repeat(-((start - stop) // chunks), step, tally._replace(stage=stage))
+
+    def run_if_going(state: tuple[Array, Array, Tally]) -> tuple[Array, Array, Tally]:
+        stage, going, before = state
+        tally = run_stage(stage, before)
+        if in_jax(going):  # under `vmap` all runs go on together, and one that has stopped is kept
+            tally = jax.tree.map(functools.partial(jnp.where, going), tally, before)
         going &= stage < len(schedule.stops) - 1
         if converged is not None:
             going &= ~converged(tally)
-        if progress:
+        if plan.options.progress:
             bar.report(stage, ~largest_in_batch(going))
-        return stage + 1, going, last, tally
+        return stage + 1, going, tally
 
-    nothing = Moments.from_tables(np.zeros((1, fields, *grid), real_dtype()), len(job.prefixes))
-    extremes = np.full((2, *grid, layout.members, bins), -np.inf, real_dtype())
-    binned = job.locate and Binned.none(*grid, job.bins)
-    empty = Tally(jax.tree.map(lambda a: a[0], nothing), extremes, offenders, binned)
-    state = (np.int32(0), np.True_, np.int32(0), empty)
+    state = (np.int32(0), np.True_, _empty_tally(plan.job, schedule.layout, met))
     if len(schedule.stops) == 1:
-        return run_stage(state)[3], state[0]
-    *_, last, tally = while_loop(lambda state: largest_in_batch(state[1]), run_stage, state)
-    return tally, last
+        return run_if_going(state)[2]
+    return while_loop(lambda state: largest_in_batch(state[1]), run_if_going, state)[2]
 
 
-def tally_of_chunk(
-    job: Job, layout: Layout, chunk: Chunk, raw: Weighted, offenders: Offenders
-) -> Tally:
-    """What `accumulate` would give for a run of one chunk, which has these `offenders`."""
-    lanes, stratified = (layout.replicates, layout.members), layout.error_from == "pair differences"
-    moments, _, w = measured(
-        job, chunk, raw.only(raw.finite()), real(NOTHING), lanes, layout.length, stratified
-    )
-    empty = np.full((2, *w.shape[:-1], bins_per_lane(layout, job.columns)), -np.inf, w.dtype)
-    extremes = deal(empty, w, chunk.exists, np.uint32(0))
-    return Tally(moments, extremes, offenders, None)
+def _empty_tally(job: Job, layout: Layout, met: NonFinite) -> Tally:
+    grid = (job.integral.columns, layout.replicates)
+    moments = Moments.from_tables(real(np.zeros((1, job.fields, *grid))), len(job.prefixes))
+    extremes = real(np.full((2, *grid, layout.members, bins_per_lane(layout, grid[0])), -np.inf))
+    collected = job.collector and job.collector.start(job, layout)
+    return Tally(jax.tree.map(lambda rows: rows[0], moments), extremes, met, collected, np.int32(0))
 
 
-def _sweeps(
-    jobs: Sequence[Job], blank: Log, places: Array, used: Array, stratified: bool, devices: Devices
-) -> list[Log]:
-    """Each job's logs of the first `used` places, stacked: one from each device or thread."""
-    job, cores = jobs[0], 1
-    pieces: list[tuple[Array, Array | int]] = [(places, used)]
-    one_core = job.light and devices.on_cpu and devices.mesh is None
-    if eager() and not devices.on_cpu:  # a call for each chunk, none of which waits for the last
-        pieces = [(place[None], 1) for place in places[:used]]
-    elif eager() and one_core and used * len(jobs) >= _FEWEST_SHARED:
-        cores = threads.count()
-        each = -(-used // -(-cores // len(jobs)))
-        pieces = [(np.roll(places, -i, 0), min(each, used - i)) for i in range(0, used, each)]
-    launch = functools.partial(kernel, sweep, mesh=devices.mesh, one_core=one_core)
+class _Sweeps(NamedTuple):
+    """Launches the sweeps of one run.
 
-    def run(job: Job, places: Array, turns: Any) -> Log:
-        log = blank
-        if devices.mesh is not None:
-            log = jax.tree.map(lambda a: np.broadcast_to(a, (devices.size, *a.shape)), blank)
-        for start, stop in bursts(turns, job.light or not devices.on_cpu):
-            span = (np.int32(start), np.int32(stop)) if eager() and devices.on_cpu else (0, stop)
-            log = launch(job, log, places, *span, stratified, devices)
-            log = to_host(log) if eager() and stop < turns else log
-        return log
+    Attributes:
+        jobs: One for all the replicates, or one for each.
+        turns: The most chunks that each device measures in a sweep.
+        by_chunk: Whether each chunk has a launch of its own, none of which waits for the last.
+    """
 
-    calls = [functools.partial(run, job, *piece) for job in jobs for piece in pieces]
-    logs = to_host(threads.dispatch(calls, cores))
-    logs = logs if devices.mesh else jax.tree.map(lambda leaf: leaf[None], logs)
-    if eager():
-        logs = [log._replace(tables=log.tables[:, : pieces[0][1]]) for log in logs]
-    stack = lambda own: jax.tree.map(lambda *parts: xp.concatenate(parts), *own)
-    return [stack(logs[i : i + len(pieces)]) for i in range(0, len(logs), len(pieces))]
+    jobs: list[Job]
+    schedule: Schedule
+    devices: Devices
+    turns: int
+    by_chunk: bool
+    blank: Log
+
+    @staticmethod
+    def of(plan: Plan) -> "_Sweeps":
+        schedule, devices, layout = plan.schedule, plan.options.devices, plan.schedule.layout
+        integral = plan.integral._replace(measure=plan.integral.measure.precomputed())
+        job, columns, count = (
+            plan.job._replace(integral=integral),
+            integral.columns,
+            layout.replicates,
+        )
+        jobs = [job.replicate(i, count) for i in range(count)] if plan.by_replicate else [job]
+        lanes = count // len(jobs), layout.members
+        turns = min(max(_LARGEST_LOG // (job.fields * columns * lanes[0]), 1), _LONGEST_SWEEP)
+        bins = most_bins(math.prod(lanes), columns)  # outside a transformation, whatever `n` is
+        if not eager():  # sweeps of one length, with little to spare
+            needed = -(-schedule.stops[-1] // devices.size)
+            turns = needed if job.keeps_points else -(-needed // -(-needed // turns))
+            bins = bins_per_lane(layout, columns)
+        by_chunk = eager() and (job.keeps_points or not devices.on_cpu)
+        rows, full = (
+            1 if by_chunk else turns,
+            lambda value, *shape: np.broadcast_to(real(value), shape),
+        )
+        blank = Log(
+            full(0, rows, job.fields, columns, lanes[0]),
+            full(NOTHING, columns),
+            full(-np.inf, 2, columns, *lanes, bins),
+            NonFinite.none(columns, integral.measure.base.shape),
+            job.collector and job.collector.blank(job, rows, lanes),
+        )
+        blank = jax.tree.map(lambda a: xp.broadcast_to(a, (devices.size, *a.shape)), blank)
+        return _Sweeps(jobs, schedule, devices, turns, by_chunk, blank)
+
+    def added_to(self, tally: Tally, start: Array, stop: Array, met: NonFinite) -> Tally:
+        """The tally with one more sweep, of the chunks from `start` that come before `stop`."""
+        turns, size = self.turns, self.devices.size
+        numbers = start + np.arange(turns * size, dtype=np.int32).reshape(turns, size)
+        places = self.schedule.place(numbers, stop)
+        used = xp.minimum(-((start - stop) // size), turns).astype(np.int32)
+        if not (eager() or self.devices.on_cpu) and len(self.schedule.stops) == 1:
+            used = turns  # a loop of unknown length makes an accelerator wait at every turn
+        # Outside a transformation, looking for non-finite values is compiled once there are some.
+        may_repeat = eager() and not self.jobs[0].integral.has_black_box
+        if may_repeat and tally.non_finite.number == met.number:
+            logs = self._launch(self.blank._replace(non_finite=None), places, used)
+            if all(np.isfinite(to_host(log.tables)).all() for own in logs for log in own):
+                return _pooled(tally, logs, self.jobs[0], used)
+        return _pooled(tally, self._launch(self.blank, places, used), self.jobs[0], used)
+
+    def _launch(self, blank: Log, places: Array, used: Any) -> list[list[Log]]:
+        """For each job, the logs of the launches that cover the first `used` places."""
+        jobs, devices, cores = self.jobs, self.devices, 1
+        is_light = jobs[0].integral.is_light
+        one_core = is_light and devices.on_cpu and devices.mesh is None
+        shares: list[tuple[Array, Any]] = [(places, used)]
+        if self.by_chunk:
+            shares = [(place[None], 1) for place in places[:used]]
+        if eager() and one_core and used * len(jobs) >= _FEWEST_SHARED:
+            cores = threads.count()
+        if cores > 1 and not self.by_chunk:
+            each = -(-used // -(-cores // len(jobs)))
+            shares = [(np.roll(places, -i, 0), min(each, used - i)) for i in range(0, used, each)]
+
+        def run(job: Job, places: Array, turns: Any) -> Log:
+            log = blank
+            for start, stop in bursts(turns, is_light or self.by_chunk):
+                is_fixed = self.by_chunk or not eager()
+                span = (0, stop) if is_fixed else (np.int32(start), np.int32(stop))
+                log = devices.launch(sweep, job, log, places, *span, devices, one_core=one_core)
+                log = to_host(log) if eager() and stop < turns else log
+            return log
+
+        calls = [functools.partial(run, job, *share) for job in jobs for share in shares]
+        logs = threads.dispatch(calls, cores)
+        return [logs[i : i + len(shares)] for i in range(0, len(logs), len(shares))]
 
 
-def _absorb(tally: Tally, logs: list[Log], stratified: bool) -> Tally:
-    """Add the logs of one sweep, which hold different replicates."""
-    tables = xp.concatenate([log.tables for log in logs], axis=-1)
-    tables = xp.concatenate([tally.moments.table()[None], tables.reshape(-1, *tables.shape[2:])])
-    moments = pool(Moments.from_tables(tables, len(tally.moments.early)), stratified)
+def _pooled(tally: Tally, launched: list[list[Log]], job: Job, used: Any) -> Tally:
+    """Add the logs of one sweep. Each list of them holds other replicates."""
+    stack = lambda parts: jax.tree.map(lambda *rows: xp.concatenate(rows), *parts)
+    logs = [stack([to_host(log._replace(collected=None)) for log in own]) for own in launched]
+    new = xp.concatenate([log.tables[:, :used] if eager() else log.tables for log in logs], -1)
+    tables = xp.concatenate([tally.moments.table()[None], new.reshape(-1, *new.shape[2:])])
+    moments = pool(Moments.from_tables(tables, len(job.prefixes)), job.stratified)
 
     unit, bins = moments.exponent[:, :1], tally.extremes.shape[-1]
-    new = [rescaled(fold(log.extremes, bins), log.exponent[..., None] - unit[None]) for log in logs]
+    seen = [
+        rescaled(fold(log.extremes, bins), log.exponent[..., None] - unit[None]) for log in logs
+    ]
     held = rescaled(tally.extremes, xp.minimum(tally.moments.exponent[:, :1] - unit, 0))
-    extremes = xp.maximum(held, xp.concatenate(new, axis=3).max(axis=0))
+    extremes = xp.maximum(held, xp.concatenate(seen, axis=3).max(axis=0))
 
-    found = [jax.tree.map(lambda field: field[None], tally.offenders)]
-    found += [log.offenders for log in logs if log.offenders is not None]
-    offenders = jax.tree.map(lambda *parts: xp.concatenate(parts), *found)
-    if (binned := tally.binned) is not None:
-        positions = logs[0].tables[:, :, 0, 0, 0].sum(axis=1)
-        sums = [log.binned for log in logs if log.binned is not None]
-        binned = binned.joined(sums, positions, extremes.shape[3], stratified)
-    return Tally(moments, extremes, offenders.pooled(), binned)
+    found = [jax.tree.map(lambda field: field[None], tally.non_finite)]
+    found += [log.non_finite for log in logs if log.non_finite is not None]
+    collected = job.collector and job.collector.pool(
+        tally.collected,
+        [[log.collected for log in own] for own in launched],
+        positions=new[:, :, 0, 0, 0].sum(axis=1),
+    )
+    return Tally(moments, extremes, stack(found).pooled(), collected, tally.stage)
+
+
+class _Evaluated(NamedTuple):
+    chunk: Chunk
+    weighted: Weighted  # zero where no point exists
+    reading: Array | None  # the collector's
+
+
+def sweep(job: Job, logs: Log, places: Array, start: Any, stop: Any, devices: Devices) -> Log:
+    """The logs, with the chunks of the turns from `start` until `stop`."""
+    integral, on_cpu = job.integral, devices.on_cpu
+    if not eager():
+        places, logs = jax.tree.map(jnp.asarray, (places, logs))
+    log, places = devices.own(logs), places[:, devices.rank()]
+    holds_points = on_cpu or job.keeps_points or integral.measure.branches or integral.has_black_box
+    weigh: Callable = integral.weigh
+    if on_cpu and integral.is_light and not eager():
+        weigh = functools.partial(with_quick_sums, weigh)
+
+    def evaluate(place: Array, width: int) -> _Evaluated:
+        chunk = job.draw(place, width)
+        weighted, reading = weigh(chunk.drawn), None
+        weighted = weighted.only(_in_each_lane(chunk.exists, weighted.values))
+        if job.collector is not None:
+            weighted, reading = job.collector.read(chunk.drawn, weighted)
+        if not holds_points:
+            chunk = chunk._replace(drawn=Drawn(None, None, chunk.drawn.on_face))  # type: ignore[arg-type]
+        return _Evaluated(chunk, weighted, reading)
+
+    def step(turn: Array, state: tuple[Log, Sightings | None]) -> tuple[Log, Sightings | None]:
+        (log, sightings), place = state, take_row(places, turn)
+        found = (
+            evaluate(place, job.width) if holds_points else _in_tiles(evaluate, place, job.width)
+        )
+        log, products = _logged(job, log, found, turn, place)
+        seen = found.weighted, products, log.exponent
+        if sightings is not None:
+            sightings = sightings.add(turn, *seen)
+        elif log.non_finite is not None:
+            log = log._replace(non_finite=log.non_finite.add(found.chunk.drawn.x, *seen, on_cpu))
+        return log, sightings
+
+    with tracing_for(on_cpu):
+        sightings, lanes = None, math.prod(log.extremes.shape[2:4])
+        if log.non_finite is not None and not holds_points:
+            sightings = Sightings.none(len(places), integral.columns, lanes, job.width)
+        log, sightings = repeat(stop, step, (log, sightings), start)
+        if sightings is not None:
+            redraw = functools.partial(_redrawn, job, places)
+            log = log._replace(non_finite=sightings.added_to(log.non_finite, redraw))
+    return devices.gather(log)
+
+
+def _logged(
+    job: Job, log: Log, found: _Evaluated, turn: Array, place: Array
+) -> tuple[Log, Float[Array, "columns n"]]:
+    """The log with one more chunk, and that chunk's weighted values in the log's new unit."""
+    (chunk, weighted, reading), lanes = found, log.extremes.shape[2:4]
+    if log.non_finite is not None:
+        weighted = weighted.only(weighted.finite())
+    moments, products, w = _measured(job, chunk, weighted, log.exponent, lanes, place[2])
+    tables, exponent = put_row(log.tables, turn, moments.table()), moments.exponent[:, 0]
+    held = rescaled(log.extremes, (log.exponent - exponent)[:, None])
+    if job.collector is not None and chunk.stratum_weight is not None:
+        strata = xp.where(chunk.exists, chunk.stratum_weight, 0.0)
+        weighted = weighted._replace(values=weighted.values * _in_each_lane(strata, products))
+    collected = job.collector and job.collector.add(log.collected, turn, weighted, reading)  # type: ignore[arg-type]
+    extremes = deal(held, w, chunk.exists, place[1])
+    return Log(tables, exponent, extremes, log.non_finite, collected), products
+
+
+def _measured(
+    job: Job,
+    chunk: Chunk,
+    weighted: Weighted,
+    least: Float[Array, " columns"],
+    lanes: tuple[int, ...],
+    count: Array | int,
+) -> tuple[Moments, Float[Array, "columns n"], Float[Array, "columns replicates members width"]]:
+    """The moments of a chunk with `count` positions, in a unit of at least 2**least.
+
+    In that unit it also returns the weighted values, and the same as they count toward the mean.
+    """
+    drawn, index, exists, stratum_weight, correction = chunk
+    shape = (len(weighted.values), *lanes, len(index))
+    exponent = xp.maximum(weighted.exponent(), least)
+    if correction is not None:
+        exponent = xp.maximum(exponent, correction.exponent)
+    products = weighted.in_units_of(exponent)
+    w, doubt = products.reshape(shape), None
+    if weighted.log_weights is not None:
+        doubt = tiny() / xp.fmax(xp.abs(weighted.values), tiny())
+        doubt = doubt if drawn.on_face is None else xp.where(drawn.on_face[None], 1.0, doubt)
+        doubt = doubt.reshape(shape)
+    if stratum_weight is not None:
+        w = w * stratum_weight[None, None, None]
+    uncorrected, in_prefix = None, index[None] < job.prefixes[:, None]
+    if correction is not None:
+        added = correction.mantissa[None] * power_of_two(correction.exponent - exponent)[:, None]
+        added = xp.where(_in_each_lane(exists, products), added, 0.0)
+        uncorrected, w = w, w + added.reshape(shape)
+    how = (exists, real(count), in_prefix, job.partners, job.stratified)
+    return moments_of(w, doubt, exponent, *how, uncorrected), products, w
+
+
+def _in_each_lane(row: Array, like: Array) -> Float[Array, "1 n"]:
+    return xp.tile(row, like.shape[-1] // len(row))[None]
+
+
+def _in_tiles(evaluate: Callable, place: UInt32[Array, "3"], width: int) -> _Evaluated:
+    """Evaluate a chunk as a batch of tiles, since a compiler does not fuse across a reshape."""
+    if width % TILE:
+        return evaluate(place, width)
+    lap, first, count = place
+    starts = TILE * jnp.arange(width // TILE, dtype=jnp.uint32)
+    one_tile = lambda start, count: evaluate((lap, first + start, count), TILE)
+
+    def joined(leaf: Array) -> Array:
+        if leaf.ndim == 1:  # a scalar of each tile
+            return leaf[0]
+        by_lane = leaf.reshape(*leaf.shape[:-1], -1, TILE)
+        return jnp.moveaxis(by_lane, 0, -2).reshape(*leaf.shape[1:-1], -1)
+
+    return jax.tree.map(joined, jax.vmap(one_tile)(starts, count - jnp.minimum(starts, count)))
+
+
+def _redrawn(
+    job: Job, places: UInt32[Array, "turns 3"], chosen: Int[Array, "turns few"]
+) -> Float[Array, "*point n"]:
+    """A few points of each chunk, from their numbers within it."""
+
+    def one(place: Array, number: Array) -> Array:
+        lane, offset = jnp.divmod(number.astype(jnp.uint32), np.uint32(job.width))
+        position: Any = place[0], place[1] + offset, np.uint32(1)
+        return one_point(job.draw(position, width=1).drawn.x, lane)
+
+    return jax.vmap(one, out_axes=-1)(jnp.repeat(places, chosen.shape[1], 0), chosen.ravel())
+
+
+def tally_of_chunk(plan: Plan, chunk: Chunk, weighted: Weighted, non_finite: NonFinite) -> Tally:
+    """What `accumulate` would give for a run of this one chunk."""
+    layout, finite = plan.schedule.layout, weighted.only(weighted.finite())
+    lanes = layout.replicates, layout.members
+    moments, _, w = _measured(plan.job, chunk, finite, real(NOTHING), lanes, layout.length)
+    empty = np.full((2, *w.shape[:-1], bins_per_lane(layout, len(w))), -np.inf, w.dtype)
+    extremes = deal(empty, w, chunk.exists, np.uint32(0))
+    return Tally(moments, extremes, non_finite, None, np.int32(0))

@@ -48,7 +48,7 @@ class Moments(NamedTuple):
         return Moments(*plain, rest[:, :prefixes], rest[:, prefixes:])  # type: ignore[call-arg]
 
 
-def measure(
+def moments_of(
     w: Float[Array, "columns replicates members width"],
     doubt: Float[Array, "columns replicates members width"] | None,
     exponent: Float[Array, " columns"],

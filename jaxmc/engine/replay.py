@@ -1,31 +1,63 @@
-"""Visiting a run's points again, for plain sums that JAX can differentiate."""
+"""Visiting a run's points again, for plain sums that JAX can differentiate.
 
+The chunk loop cannot serve: its length is known only at run time, and reverse mode would store its
+state at every turn. A plain sum has no state, so each chunk is recomputed and nothing is stored.
+"""
+
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from .._core.arrays import cond, largest_in_batch, matching, take_row
+from .._core.arrays import cond, largest_in_batch, matching, take_row, varying_axes
 from .._core.groups import Room
 from .._core.long_sums import sums_of_products
 from .._core.numerics import matmul
-from .._core.traced import Traced
+from .._core.threefry import as_keys
+from .._core.traced import Traced, as_constant, trace
+from ..integrands.integrand import Integrand
 from ..samplers import Layout
-from .crossings import Edge
 from .devices import Devices
+from .job import Job
+from .masking import traced_at_point
+from .plan import Options
 from .schedule import Schedule
-from .sweep import drawing
+from .weights import Chunk
+
+
+class Traces(NamedTuple):
+    """A job's two functions, with every traced value that they close over as a leaf."""
+
+    draw: Traced  # from a place to its `Chunk`
+    weigh: Traced  # for `weigh_masked`
+
+    @staticmethod
+    def of(job: Job, options: Options) -> "Traces":
+        def draw(place: UInt32[Array, "3"]) -> Chunk:
+            chunk = job.draw(place)
+            return chunk._replace(drawn=job.integral.measure.with_score(chunk.drawn))
+
+        def traced(axes: tuple) -> Traces:
+            drawing, chunk = trace(draw, np.zeros(3, np.uint32), axes)
+            weigh = functools.partial(job.integral.weigh, differentiable=True)
+            return Traces(drawing, traced_at_point(weigh, chunk.drawn, axes))
+
+        traces = traced(())
+        if varying_axes((traces, options)):  # inside a user's `shard_map`
+            return traced(jax.sharding.get_abstract_mesh().manual_axes)
+        return traces
 
 
 class Replay(NamedTuple):
-    """What the sums need. The two functions hold every traced value as a leaf."""
+    """What the sums need: the traces, and what measuring found."""
 
-    draw: Callable  # place -> Chunk
-    weigh: Traced  # for `weigh_masked`
+    traces: Traces
     layout: Layout
     exponent: Float[Array, " columns"]
     means: Float[Array, "columns replicates"]
@@ -35,9 +67,7 @@ class Replay(NamedTuple):
     chunks: Int[Array, ""]
     may_overflow: bool
     pathwise: bool
-    ahead: int  # as in `Job`
     room: Room
-    edge: Edge | None  # of a cut
 
     @property
     def centre(self) -> Float[Array, " columns"]:
@@ -57,23 +87,17 @@ def products(a: Float[Array, "outputs n"], factor: Float[Array, "1 n"], covarian
 
 
 def sum_chunks(
-    terms: Callable,
-    draw: Callable,
-    chunks: Int[Array, ""],
-    ahead: int,
-    schedule: Schedule,
-    devices: Devices,
+    terms: Callable, draw: Callable, chunks: Int[Array, ""], schedule: Schedule, devices: Devices
 ) -> PyTree:
     """The sum of `terms` of what is drawn for so many `chunks`, with flat memory in reverse mode.
 
-    Later chunks may be visited too, and have no positions.
-    Each chunk is recomputed when its gradient is needed, and a plain sum has no state to keep. The
-    loop has two levels, so that its counters are short and rounding errors do not pile up.
+    Later chunks may be visited too, and have no positions. The loop has two levels, so that its
+    counters are short and rounding errors do not pile up.
     """
     most = schedule.stops[-1]
     used = largest_in_batch(chunks) if most > 1 else jnp.ones((), jnp.int32)
     turns = -(-most // devices.size)
-    inner = min(math.isqrt(turns - 1) + 1, ahead or turns)
+    inner = math.isqrt(turns - 1) + 1
     zero = jax.eval_shape(lambda: terms(draw(schedule.place(used, used))))
     zero = jax.tree.map(jnp.zeros_like, zero)
 
@@ -90,8 +114,26 @@ def sum_chunks(
 
     def group(i: Array) -> PyTree:
         numbers = take_row(starts, i) + devices.size * jnp.arange(inner, dtype=jnp.int32)
-        chunk_at = drawing(draw, schedule.place(numbers, chunks), bool(ahead))
-        return total(lambda turn: terms(chunk_at(turn)), numbers, devices.on_cpu)
+        places = schedule.place(numbers, chunks)
+        return total(lambda turn: terms(draw(take_row(places, turn))), numbers, devices.on_cpu)
 
     starts = devices.rank() + inner * devices.size * jnp.arange(-(-turns // inner), dtype=jnp.int32)
     return devices.sum(total(group, starts, len(schedule.stops) > 1))
+
+
+def show_to_checkify(integrand: Integrand, draw: Traced, schedule: Schedule) -> None:
+    """Evaluate every point for no result, so that JAX drops the work unless it adds checks to it.
+
+    `checkify` does not enter `in_groups`, and misses a bad index once `vmap` has clamped it.
+    """
+    if integrand.f.output.has_effects:  # then it is not in groups
+        return
+    f = integrand.limit or integrand.f  # a cut's `f` need not be sound outside
+    chunks = schedule.stops[-1]
+
+    def visit(number: Array) -> None:
+        drawn = draw(schedule.place(number, chunks)).drawn
+        keys = [as_keys(drawn.key_words.T)] if f.keyed else []
+        lax.map(lambda inputs: (f.tree_at(*inputs), None)[1], (jnp.moveaxis(drawn.x, -1, 0), *keys))
+
+    as_constant(lambda: lax.map(visit, jnp.arange(chunks, dtype=jnp.int32)))

@@ -11,6 +11,7 @@ from .._core.numerics import floor_power_of_two, real_dtype
 from ..samplers import Layout
 from ..samplers.base import LONGEST_LAP
 
+TILE = 128  # points: a TPU's lanes, and one run of Sobol points
 _HELD_FOR_COLUMN = 24  # numbers, from a value to its sums
 _SUBLANES = 8  # a TPU pads an array's last two axes to (8, 128)
 _WIDEST_IN_THREAD = 2**14  # XLA hands wider reductions to a pool, which our own threads fill
@@ -89,7 +90,9 @@ class Schedule:
         return xp.stack([lap, first, count], axis=-1).astype(np.uint32)
 
 
-def plan(layout: Layout, widest: int, devices: int, block: int | None, pauses: int) -> Schedule:
+def schedule_of(
+    layout: Layout, widest: int, devices: int, block: int | None, pauses: int
+) -> Schedule:
     """Cut up a layout.
 
     Args:

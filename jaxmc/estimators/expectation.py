@@ -6,11 +6,11 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..distributions import AbstractDistribution, Unnormalized
 from ..distributions.base import require_distribution
+from ..engine.integral import Integral
+from ..engine.plan import Options
 from ..integrands.controls import Control
-from ..problem.pose import pose, with_gradient
-from ..results.estimate import Estimate, warn_if_unsound
+from ..results.estimate import Estimate
 from ..samplers import IID, AbstractSampler
-from .options import as_options
 from .run import estimate
 
 
@@ -41,9 +41,6 @@ def expectation(
     """
     if not isinstance(distribution, Unnormalized):
         require_distribution("distribution", distribution)
-    problem = pose(h, distribution, proposal, args, controls, log, pass_key, name="h")
-    problem = with_gradient(problem, gradient)
-    options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
-    result = estimate(problem, sampler, key, options)
-    warn_if_unsound(result._summary.faults, result)
-    return result
+    integral = Integral.of(h, distribution, proposal, args, controls, log, pass_key, gradient, "h")
+    options = Options.of(n, rtol, atol, covariance, chunk_size, mesh, progress)
+    return estimate(integral, sampler, key, options)

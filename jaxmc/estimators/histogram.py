@@ -5,31 +5,29 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core.arrays import cond, to_host, xp
 from .._core.checks import as_key, require_size
 from .._core.compile import orchestrate
+from .._core.groups import in_groups
 from .._core.numerics import epsilon, power_of_two, real
 from ..distributions import AbstractDistribution
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
-from ..engine.batches import in_batches
+from ..engine.devices import Devices
+from ..engine.integral import Integral
 from ..engine.loop import Tally
+from ..engine.plan import Options, Plan, for_platform
 from ..engine.weights import Drawn
-from ..problem.binning import Binning
-from ..problem.pose import pose
-from ..problem.problem import Problem
 from ..results.estimate import Estimate, build, warn_if_unsound
 from ..results.status import Fault
 from ..results.summary import Summary, summarise
-from ..results.survey import Shortfall, shortfall_of, surveyed
+from ..results.survey import Shortfall, surveyed
+from ..results.verdict import Verdict
 from ..samplers import IID, AbstractSampler
-from .differentiate import differentiable
-from .options import Options, as_options
-from .run import for_platform, suited
-from .steps import Run
+from .bins import BinCollector, Binned, Binning
+from .run import measured, suited, with_derivatives
 
 _ROUNDINGS = 16  # epsilons: a bin's sum is added up plainly over the chunks of a sweep
 _MOST_DOUBLINGS = 60.0  # of an error over its bin's unit, so that its square is finite
@@ -67,72 +65,67 @@ def histogram(
             and the last bin its upper edge too.
     """
     base_of(over)
-    problem = suited(pose(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
-    binning = Binning.of(observable, bins, problem, args)
-    options = as_options(n, chunk_size=chunk_size, mesh=mesh, progress=progress)
-    result = orchestrate(_histogram, problem, binning, sampler, as_key(key), options, mesh=mesh)
+    integral = suited(Integral.of(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
+    integral = integral.on(integral.measure)  # a surrogate knows nothing of bins
+    binning = Binning.of(observable, bins, integral, args)
+    options = Options.of(n, chunk_size=chunk_size, mesh=mesh, progress=progress)
+    options.require_feasible(integral)
+    result = orchestrate(_histogram, integral, binning, sampler, as_key(key), options, mesh=mesh)
     warn_if_unsound(result._summary.faults, result)
     return result
 
 
 def _histogram(
-    problem: Problem,
+    integral: Integral,
     binning: Binning,
     sampler: AbstractSampler,
     key: PRNGKeyArray,
     options: Options,
 ) -> Estimate:
-    summarised = functools.partial(_summarised, problem, binning, sampler, key)
-    summary = for_platform(summarised, problem, options)
-    return build(summary, binning.spread(problem).f.output.packing)
+    measure = integral.measure
+    spread = Integral(binning.spread(integral.integrand), measure)
+
+    def on_platform(options: Options) -> Summary:
+        plan = Plan.of(integral, sampler, key, options)
+        layout, job = plan.schedule.layout, plan.job
+        require_size("bins", binning.size * integral.columns * layout.replicates, "sums")
+        collector = BinCollector(binning, measure.plain(), layout.members, job.stratified)
+        tally, total = measured(plan._replace(job=job._replace(collector=collector)))
+        of_bins = plan._replace(job=job._replace(integral=spread, prefixes=job.prefixes[:0]))
+        in_bins = functools.partial(_in_bins, of_bins, collector, tally, total)
+        return with_derivatives(of_bins, *in_groups(in_bins, plan.room, freeze=True))
+
+    return build(for_platform(on_platform, integral, options), spread.integrand.packing)
 
 
-def _summarised(
-    problem: Problem,
-    binning: Binning,
-    sampler: AbstractSampler,
-    key: PRNGKeyArray,
-    options: Options,
-) -> Summary:
-    run = Run.of(problem, sampler, key, options)
-    require_size("bins", binning.size * problem.columns * run.schedule.layout.replicates, "sums")
-    locate = Partial(Binning.locate, binning, problem._replace(proposal=None))
-    run = run._replace(jobs=[job._replace(locate=locate, bins=binning.size) for job in run.jobs])
-    spread = binning.spread(problem)
-
-    def measure() -> tuple:
-        tally, stage = run.accumulate()
-        total, in_bins = run.judge(tally, stage)[0], _as_columns(tally, binning.size)
-        what = (spread, run.schedule.layout, np.zeros(0), False, total.digits)
-        summary, b = summarise(in_bins, *what)
-        summary = _with_what_the_total_shows(summary, total, tally)
-        for adapted in surveyed(problem.proposal):
-            shortfall = shortfall_of(total, tally.moments, problem, adapted)
-            summary = shortfall.allowed_for(summary, problem)
-            shares = _in_each_bin(shortfall, adapted, locate, binning.size)
-            summary = _with_what_is_missing(summary, total, shares)
-        return summary, in_bins.moments, stage, b
-
-    return differentiable(run.posed(spread), *run.in_groups(measure))
+def _in_bins(
+    plan: Plan, collector: BinCollector, tally: Tally, total: Verdict
+) -> tuple[Tally, Verdict]:
+    """The tally and the verdict with a column for each bin, from those of all bins together."""
+    measure, in_bins = plan.integral.measure, _as_columns(tally, collector.binning.size)
+    summary, coefficients = summarise(plan, in_bins)
+    summary = _with_faults_of_total(summary, total.summary, tally.collected)
+    for adapted, shortfall in zip(surveyed(measure.proposal), total.shortfalls, strict=True):
+        shares = _shares_of_bins(shortfall, adapted, collector)
+        summary = _with_shortfall(shortfall.allowed_for(summary, measure), total.summary, shares)
+    return in_bins, Verdict(summary, coefficients, total.shortfalls)
 
 
 def _as_columns(tally: Tally, bins: int) -> Tally:
     """The tally with a column for each bin. A bin's values lie between zero and its largest."""
-    assert tally.binned is not None
-    moments, log2_largest = tally.binned
+    moments, log2_largest = tally.collected
     kept = (np.arange(len(log2_largest))[:, None] * (bins + 1) + np.arange(bins)[None]).ravel()
     moments = jax.tree.map(lambda field: field[..., kept.astype(np.int32), :], moments)
     largest = xp.exp2(log2_largest[:, :-1].ravel() - moments.exponent[:, 0])
     largest = xp.where(moments.magnitude.sum(axis=1) > 0, largest, 0.0)
     is_positive = moments.mean.sum(axis=1) >= 0
     extremes = xp.stack([xp.where(is_positive, largest, 0.0), xp.where(is_positive, 0.0, largest)])
-    return Tally(moments, extremes[..., None, None, None], tally.offenders, None)
+    return tally._replace(moments=moments, extremes=extremes[..., None, None, None], collected=None)
 
 
-def _with_what_the_total_shows(bins: Summary, total: Summary, tally: Tally) -> Summary:
+def _with_faults_of_total(bins: Summary, total: Summary, binned: Binned) -> Summary:
     """Tails and non-finite values are judged on all points together."""
-    assert tally.binned is not None
-    log2_largest = tally.binned.log2_largest
+    log2_largest = binned.log2_largest
     each = lambda row: xp.repeat(row, log2_largest.shape[1] - 1)
     is_heaviest = log2_largest[:, :-1].ravel() == each(log2_largest.max(axis=1))
     has_tail = is_heaviest & each(total.tail_index > 0) & (bins.ess > 0)
@@ -151,14 +144,17 @@ def _with_what_the_total_shows(bins: Summary, total: Summary, tally: Tally) -> S
     )
 
 
-def _in_each_bin(
-    shortfall: Shortfall, adapted: Any, locate: Callable, bins: int
+def _shares_of_bins(
+    shortfall: Shortfall, adapted: Any, collector: BinCollector
 ) -> Float[Array, " bins"]:
     """The share of the whole integral that each bin lacks, at the places of a survey."""
+    bins = collector.binning.size
 
     def added_up() -> Array:
         z, shares = to_host(adapted.survey.places.z), shortfall.shares
-        located = in_batches(_bins_at, (locate, adapted.base), (z, shares > 0), len(shares))
+        located = Devices().in_batches(
+            _bins_at, (collector, adapted.base), (z, shares > 0), len(shares)
+        )
         is_in = located[None] == np.arange(bins, dtype=np.int32)[:, None]
         # Many places may be in one mode, so they can add up to more than all that is missing.
         return xp.minimum(xp.where(is_in, shares[None], 0.0).sum(axis=1), shortfall.share)
@@ -166,12 +162,13 @@ def _in_each_bin(
     return cond(shortfall.share > epsilon(), added_up, lambda: real(np.zeros(bins)))
 
 
-def _bins_at(how: tuple[Callable, AbstractDistribution], places: tuple[Array, Array]) -> Array:
-    (locate, base), (z, counts) = how, places
-    return locate(Drawn(base.map_chunk(z, normal=True), None), counts)[0]
+def _bins_at(how: tuple[BinCollector, AbstractDistribution], places: tuple[Array, Array]) -> Array:
+    (collector, base), (z, counts) = how, places
+    drawn = Drawn(base.map_chunk(z, normal=True), None)
+    return collector.binning.locate(collector.measure, drawn, counts)[0]
 
 
-def _with_what_is_missing(bins: Summary, total: Summary, shares: Float[Array, " bins"]) -> Summary:
+def _with_shortfall(bins: Summary, total: Summary, shares: Float[Array, " bins"]) -> Summary:
     missing = (total.magnitude[:, None] * shares[None]).ravel()
     gap = xp.repeat(total.exponent, len(shares)) - bins.exponent
     # A bin that saw nothing has no unit, so it takes the total's.

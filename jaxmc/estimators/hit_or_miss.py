@@ -13,26 +13,15 @@ from .._core.packing import Packing
 from ..distributions import Product, Reference
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
+from ..engine.integral import Integral
+from ..engine.measure import require_domain
+from ..engine.plan import Options
 from ..integrands.function import UserFunction
-from ..problem.pose import pose, require_domain
 from ..results.estimate import Estimate, build, warn_if_unsound
 from ..results.status import Fault
 from ..results.summary import sparse_faults
 from ..samplers import IID
-from .options import Options, as_options
 from .run import run
-
-_ROWS = (
-    "mean",
-    "error",
-    "rounding",
-    "exponent",
-    "magnitude",
-    "ess",
-    "dof",
-    "tail_index",
-    "largest",
-)
 
 
 def hit_or_miss(
@@ -60,7 +49,7 @@ def hit_or_miss(
     integrand = UserFunction.of("f", f, (), Reference(domain))
     if integrand.size != 1:
         raise ValueError("`f` must return one real number for `hit_or_miss`. Use `integrate`.")
-    estimate = orchestrate(_hit_or_miss, integrand, domain, height, as_key(key), as_options(n))
+    estimate = orchestrate(_hit_or_miss, integrand, domain, height, as_key(key), Options.of(n))
     warn_if_unsound(estimate._summary.faults, estimate)
     return estimate
 
@@ -76,8 +65,10 @@ def _hit_or_miss(
     f: UserFunction, domain: AbstractDomain, height: Array, key: PRNGKeyArray, options: Options
 ) -> Estimate:
     under_roof = Product(Reference(domain), Reference(Box(0, 1)))
-    both = run(pose(Partial(_throw, f, domain.shape, height), under_roof), IID(), key, options)
-    hits = both._replace(**{row: getattr(both, row)[:1] for row in _ROWS})
+    both = run(
+        Integral.of(Partial(_throw, f, domain.shape, height), under_roof), IID(), key, options
+    )
+    hits = both.of_outputs(np.s_[:1])
 
     domain = to_host(domain)
     roof, floor, sign = Scaled.product(height), domain.scale(), domain.stretch()

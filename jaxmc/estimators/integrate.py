@@ -6,11 +6,12 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..distributions import AbstractDistribution
 from ..domains import AbstractDomain
+from ..engine.integral import Integral
+from ..engine.measure import require_domain
+from ..engine.plan import Options
 from ..integrands.controls import Control
-from ..problem.pose import pose, require_domain, with_gradient
-from ..results.estimate import Estimate, warn_if_unsound
+from ..results.estimate import Estimate
 from ..samplers import IID, AbstractSampler
-from .options import as_options
 from .run import estimate
 
 
@@ -63,9 +64,6 @@ def integrate(
             `grad` is the derivative of `value`. That is far less noisy, and needs a continuous `f`.
     """
     require_domain(domain)
-    problem = pose(f, domain, proposal, args, controls, log, pass_key)
-    problem = with_gradient(problem, gradient)
-    options = as_options(n, rtol, atol, covariance, chunk_size, mesh, progress)
-    result = estimate(problem, sampler, key, options)
-    warn_if_unsound(result._summary.faults, result)
-    return result
+    integral = Integral.of(f, domain, proposal, args, controls, log, pass_key, gradient)
+    options = Options.of(n, rtol, atol, covariance, chunk_size, mesh, progress)
+    return estimate(integral, sampler, key, options)

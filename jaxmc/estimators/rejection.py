@@ -18,8 +18,7 @@ from ..distributions.base import named, uniform_dim
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain, Box
 from ..domains.region import require_known_measure
-from ..engine.devices import Devices
-from ..engine.pace import bursts
+from ..engine.devices import Devices, bursts
 from ..engine.schedule import default_chunk_size
 from ..integrands.arguments import require_args
 from ..integrands.function import UserFunction

@@ -1,84 +1,168 @@
-"""The pipeline: sampler, proposal, integrand, moments, summary."""
+"""A run from start to end: plan it, measure its chunks, judge them, and add the derivatives."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import PRNGKeyArray
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._core.arrays import eager, is_traced
 from .._core.checks import as_key
 from .._core.compile import orchestrate
-from .._core.numerics import frozen
-from .._core.traced import Result, as_constant
-from ..distributions import AbstractReweighted
-from ..problem.allocation import require_tiling
-from ..problem.observe import values_in_probit
-from ..problem.problem import Problem
-from ..problem.surrogate import NO_SURROGATE
-from ..results.estimate import Estimate, build
+from .._core.groups import ANY_BATCH, in_groups
+from .._core.numerics import divide, frozen, real, with_derivative_of
+from .._core.traced import as_constant
+from ..distributions.reweighted import AbstractReweighted
+from ..domains.base import AbstractDomain
+from ..engine.allocation import require_tiling
+from ..engine.evaluator import Evaluator
+from ..engine.gradient import differentiable_moments
+from ..engine.integral import Integral
+from ..engine.loop import Tally, accumulate, tally_of_chunk
+from ..engine.masking import weigh_masked
+from ..engine.measure import Measure
+from ..engine.moments import Moments
+from ..engine.non_finite import find_in_chunk
+from ..engine.plan import Options, Plan, for_platform
+from ..engine.replay import Traces, show_to_checkify
+from ..results.estimate import Estimate, build, warn_if_unsound
 from ..results.summary import Summary
-from ..results.survey import surveyed
-from ..samplers import IID, AbstractSampler, Antithetic, Lattice, Sobol, Stratified
-from ..samplers.base import require_sampler
-from .differentiate import differentiable, in_one_pass
-from .options import Options
-from .steps import Run, few_points
+from ..results.survey import non_finite_met, surveyed
+from ..results.verdict import Verdict, has_converged, judge
+from ..samplers.base import AbstractSampler, require_sampler
+from ..samplers.lattice import Lattice
+from ..samplers.stratified import Stratified
 
 
-def suited(problem: Problem, sampler: AbstractSampler) -> Problem:
-    """The problem as this sampler is to run it."""
+def estimate(integral: Integral, sampler: AbstractSampler, key: Any, options: Options) -> Estimate:
+    """The work of `integrate` and `expectation`."""
+    integral = suited(integral, sampler)
+    inputs = (integral, sampler, as_key(key), options.for_integral(integral, sampler))
+    result = orchestrate(_estimate, *inputs, mesh=options.devices.mesh)
+    warn_if_unsound(result._summary.faults, result)
+    return result
+
+
+def suited(integral: Integral, sampler: AbstractSampler) -> Integral:
+    """The integral as this sampler is to run it. An adapted proposal has more for a lattice."""
     require_sampler(sampler)
+    measure = integral.measure
     if isinstance(sampler, Stratified):
-        require_tiling(sampler, problem.over)
-    if not isinstance(given := problem.proposal, AbstractReweighted):
-        return problem
+        require_tiling(sampler, measure.over)
+    if not isinstance(given := measure.proposal, AbstractReweighted):
+        return integral
     proposal = given.for_lattice() if isinstance(sampler, Lattice) else given
     is_adapted = proposal is not given or any(surveyed(given))
-    return problem._replace(proposal=proposal.settled(), drops_overflow=is_adapted)
+    measure = measure._replace(proposal=proposal.settled(), drops_overflow=is_adapted)
+    surrogate = getattr(given, "surrogate", None)
+    if surrogate is None or type(sampler) is not Lattice or not integral.takes_surrogate:
+        return integral.on(measure)
+    return Integral(integral.integrand, measure, surrogate.settled())
 
 
-def in_numpy_if_able(problem: Problem, sampler: AbstractSampler) -> Problem:
-    is_able = type(sampler) in (IID, Antithetic, Sobol, Lattice)
-    return problem.in_numpy_if_able() if is_able else problem
-
-
-def estimate(problem: Problem, sampler: AbstractSampler, key: Any, options: Options) -> Estimate:
-    is_ours = isinstance(problem.proposal, AbstractReweighted)
-    if is_ours and type(sampler) is Lattice and problem.takes_surrogate:
-        surrogate = getattr(problem.proposal, "control", NO_SURROGATE)
-        problem = problem._replace(surrogate=surrogate.settled())
-    problem = in_numpy_if_able(suited(problem, sampler), sampler)
-    return orchestrate(_estimate, problem, sampler, as_key(key), options, mesh=options.devices.mesh)
-
-
-def _estimate(problem: Problem, *how: Any) -> Estimate:
-    alone = problem._replace(proposal=None, surrogate=NO_SURROGATE)
-    evaluate = functools.partial(as_constant, values_in_probit, alone)
-    problem = problem._replace(surrogate=frozen(problem.surrogate).if_fitted_to(evaluate))
-    return build(run(problem, *how), problem.f.output.packing)
+def _estimate(
+    integral: Integral, sampler: AbstractSampler, key: PRNGKeyArray, options: Options
+) -> Estimate:
+    if integral.surrogate is not None:
+        on_base = Evaluator(integral.on(integral.measure.plain()))
+        evaluate = functools.partial(as_constant, on_base.values_in_probit)
+        integral = integral._replace(surrogate=frozen(integral.surrogate).if_fitted_to(evaluate))
+    return build(run(integral, sampler, key, options), integral.integrand.packing)
 
 
 def run(
-    problem: Problem,
+    integral: Integral,
     sampler: AbstractSampler,
     key: PRNGKeyArray,
     options: Options,
     spent: int = 0,
 ) -> Summary:
-    """Estimate the problem's integral, having `spent` some of `options.n`."""
+    """Estimate the integral, having `spent` some of `options.n`."""
 
     def on_platform(options: Options) -> Summary:
-        planned = Run.of(problem, sampler, key, options, spent)
-        if planned.is_small:
-            return in_one_pass(planned)
-        return differentiable(planned, *planned.measure())
+        plan = Plan.of(integral, sampler, key, options, spent)
+        if plan.is_one_chunk:
+            return _in_one_pass(plan)
+        return with_derivatives(plan, *measured(plan))
 
-    return for_platform(on_platform, problem, options)
+    return for_platform(on_platform, integral, options)
 
 
-def for_platform(work: Callable[[Options], Result], problem: Problem, options: Options) -> Result:
-    """Do the `work` with chunks that suit the platform which it will run on."""
-    is_few = options.n <= (options.chunk_size or few_points(problem)) and options.tolerance is None
-    if problem.opaque or is_few:  # a program that calls a black box cannot be exported
-        return work(options)
-    return options.devices.on_any_platform(lambda devices: work(options._replace(devices=devices)))
+def measured(plan: Plan) -> tuple[Tally, Verdict]:
+    """Run the chunk loop and judge its tally, with no derivative and flat memory under `vmap`."""
+
+    def work() -> tuple[Tally, Verdict]:
+        converged = plan.options.tolerance and functools.partial(has_converged, plan)
+        tally = accumulate(plan, non_finite_met(plan.evaluator), converged)
+        return tally, judge(plan, tally)
+
+    return in_groups(work, plan.room, freeze=True)
+
+
+def with_derivatives(plan: Plan, tally: Tally, verdict: Verdict) -> Summary:
+    """The verdict's summary, whose derivatives come from a second visit to the points."""
+    if eager():
+        return verdict.summary
+    traces = Traces.of(plan.of_another(plan.integral.on(plan.integral.measure)).job, plan.options)
+    show_to_checkify(plan.integral.integrand, traces.draw, plan.schedule)
+    moments = differentiable_moments(plan, traces, tally.moments, tally.stage, verdict.coefficients)
+    return _attach(verdict.summary, *moments, plan.integral.measure)
+
+
+def _in_one_pass(plan: Plan) -> Summary:
+    """The same steps for a run of one chunk, whose values and derivatives share one evaluation."""
+    integrand, traces = plan.integral.integrand, Traces.of(plan.job, plan.options)
+
+    def work() -> tuple[Summary, Array, Array]:
+        chunk = traces.draw(plan.schedule.place(first := np.int32(0), 1))
+        masked = weigh_masked(traces.weigh, chunk, integrand.f.output.exponentials)
+
+        def measure() -> tuple[Moments, Verdict]:
+            seen = non_finite_met(plan.evaluator), chunk.drawn.x, masked.raw
+            non_finite, harmful = find_in_chunk(plan.evaluator, *seen, plan.batch)
+            tally = tally_of_chunk(plan, chunk, masked.raw, non_finite)
+            return tally.moments, judge(plan, tally, harmful)
+
+        moments, (summary, coefficients, _) = in_groups(measure, ANY_BATCH, freeze=True)
+        found = moments, first, coefficients
+        return summary, *differentiable_moments(plan, traces, *found, only_chunk=(chunk, masked))
+
+    show_to_checkify(integrand, traces.draw, plan.schedule)
+    grouped = lambda: in_groups(work, plan.room)
+    if not (plan.options.staged or integrand.f.output.has_effects):
+        grouped = jax.checkpoint(grouped)  # with no `jit`, a batch's residuals would all be stored
+    summary, means, spread = grouped()
+    return _attach(summary, means, spread, plan.integral.measure)
+
+
+def _attach(summary: Summary, means: Array, spread: Array, measure: Measure) -> Summary:
+    """Give a summary the derivatives of the `differentiable_moments`."""
+    factor = divide(1.0, means[-1]) if measure.self_normalised else _volume(measure)
+    # A value that is not finite has no derivative either.
+    means = means[: len(summary.mean)] * real(jnp.where(jnp.isfinite(summary.mean), 1.0, jnp.nan))
+    growth = divide(factor, lax.stop_gradient(factor), 1.0)
+    error = jnp.where(jnp.isfinite(summary.error), summary.error, 0.0)
+    matrix = summary.covariance
+    if matrix is not None:
+        moved = matrix + jnp.outer(error, error) * (spread - 1)
+        matrix, spread = with_derivative_of(matrix, moved * growth**2), jnp.diag(spread)
+    return summary._replace(
+        mean=with_derivative_of(summary.mean, means * factor),
+        error=with_derivative_of(summary.error, error * jnp.sqrt(spread) * growth),
+        covariance=matrix,
+    )
+
+
+def _volume(measure: Measure) -> Float[Array, ""]:
+    """What turns a mean into an integral, in the summary's unit, as it moves with the bounds."""
+    factor = measure.scale().mantissa * measure.stretch()
+    bounds = [leaf for leaf in jax.tree.leaves(measure.over) if eqx.is_inexact_array(leaf)]
+    if measure.covered or not (isinstance(measure.over, AbstractDomain) and is_traced(bounds)):
+        return factor
+    # An empty domain's value is exact, but another proposal has no point in it to give a slope.
+    unknown = real(jnp.where(measure.orientation() == 0, np.nan, 0.0))
+    return with_derivative_of(factor, factor + unknown * sum(real(b).sum() for b in bounds))

@@ -1,4 +1,4 @@
-"""Control variates, and the regression that fits their coefficients."""
+"""Control variates: functions with known integrals, which are evaluated beside the integrand."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -40,7 +40,7 @@ class Control(eqx.Module):
 
 
 class Controls(NamedTuple):
-    """A problem's controls, as columns beside the integrand's.
+    """An integrand's controls, as columns beside its own.
 
     Attributes:
         integrals: The known integral of each column.
@@ -73,6 +73,10 @@ class Controls(NamedTuple):
             given.append(_coefficients(coefficient, outputs, g.size))
         unknown = tuple(control.coefficient is None for control in controls)
         return Controls(functions, xp.concatenate(integrals), xp.concatenate(given, 1), unknown)
+
+    @staticmethod
+    def none(outputs: int) -> "Controls":
+        return Controls((), real([]), real(np.zeros((outputs, 0))), ())
 
     @property
     def size(self) -> int:

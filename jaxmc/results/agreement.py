@@ -14,7 +14,7 @@ from .._core.numerics import divide, floor_power_of_two, frozen, real
 from .._core.threefry import Words, substream, uniforms
 from ..distributions import AbstractDistribution, External
 from ..distributions.base import over_points, uniform_dim
-from ..engine.batches import in_batches
+from ..engine.devices import Devices
 
 _POINTS = 2**14
 _LEAST_POINTS = 2**10
@@ -42,7 +42,7 @@ def disagrees(source: AbstractDistribution, words: Words, is_target: bool, n: in
 
 def _strays(q: External, words: Words, count: int) -> Bool[Array, ""]:
     u = uniforms(words, uniform_dim(q), np.arange(count, dtype=np.uint32))
-    x, log_q = in_batches(_draw, q, u, _BATCH)
+    x, log_q = Devices().in_batches(_draw, q, u, _BATCH)
     leaves_support = real(log_q == -np.inf).mean() > _MOST_OUTSIDE
     if len(q.shape) > 1 or not q.traits.continuous:
         return leaves_support
@@ -56,7 +56,7 @@ def _drifts(q: External, x: Array, log_q: Array, words: Words) -> Bool[Array, ""
     spread = xp.median(xp.abs(x[:, :256] - centre), axis=1, keepdims=True)
     noise = real(normal_quantile(uniforms(substream(words, 1), len(x), index)))
     moved = x + 2 * spread * noise / len(x) ** 0.5
-    log_moved = in_batches(_log_density, q, moved.reshape(*q.shape, -1), _BATCH)
+    log_moved = Devices().in_batches(_log_density, q, moved.reshape(*q.shape, -1), _BATCH)
     chance = xp.nan_to_num(xp.exp(xp.minimum(log_moved - log_q, 0)))
 
     def features(x: Array) -> Float[Array, "features n"]:

@@ -11,41 +11,42 @@ from .._core.numerics import LOG_2, floor_power_of_two, frozen, log_sum_exp, ope
 from .._core.threefry import Words, uniforms
 from ..distributions import AbstractDistribution, AbstractReweighted, Discrete, Reference
 from ..distributions.base import over_points, uniform_dim
-from ..distributions.reweighted import base_of
 from ..domains import Box
-from ..engine.batches import in_batches
+from ..engine.devices import Devices
+from ..engine.integral import Integral
 from ..engine.weights import Drawn
-from ..problem.problem import Problem
 from .summary import Summary
 
 _CROWDING = 8  # the power that pushes probes toward the faces of the cube
 
 
 def misses_mass(
-    problem: Problem, words: Words, summary: Summary, log_norm: Array, n: int, batch: int
+    integral: Integral, words: Words, summary: Summary, log_norm: Array, n: int, batch: int
 ) -> Bool[Array, ""]:
     """Whether the integral where the proposal is zero would show beside the error.
 
     Probes come from the whole domain. The integrand is evaluated only if some are uncovered.
     """
-    proposal = frozen(problem.source)
+    proposal = frozen(integral.measure.source)
     while isinstance(proposal, AbstractReweighted):
         proposal = proposal.base
     shape = proposal.shape
-    if not problem.normalised:
-        reference = frozen(base_of(problem.over))  # type: ignore[arg-type]
-    elif isinstance(proposal, Discrete) or problem.dim < math.prod(shape) or len(shape) > 1:
+    if not integral.measure.self_normalised:
+        reference = frozen(integral.measure.base)
+    elif (
+        isinstance(proposal, Discrete) or integral.measure.dim < math.prod(shape) or len(shape) > 1
+    ):
         return np.False_  # the target lives on the proposal's own set, not in R^d
     else:
         reference = Reference(Box(-math.inf, math.inf, *shape))
 
     count = floor_power_of_two(min(max(n // 16, 256), 2048))
     u, log_density = _crowded(words, uniform_dim(reference), count)
-    x, log_q, in_gap = in_batches(_probe, (reference, proposal), u, 2048)
+    x, log_q, in_gap = Devices().in_batches(_probe, (reference, proposal), u, 2048)
 
     def weigh_gap() -> Bool[Array, ""]:
         probes = Drawn(x, xp.where(in_gap, log_q + log_density, np.inf))
-        logs = in_batches(_weigh, problem, probes, min(batch, 2048))
+        logs = Devices().in_batches(_weigh, integral, probes, min(batch, 2048))
         missing = log_sum_exp(logs.T) - math.log(count) - log_norm
         return (missing > xp.log(summary.error / 4) + summary.exponent * LOG_2).any()
 
@@ -69,5 +70,5 @@ def _probe(pair: tuple[AbstractDistribution, AbstractDistribution], u: Array) ->
     return x, log_q, over_points(proposal.log_density)(x) == -np.inf
 
 
-def _weigh(problem: Problem, probes: Drawn) -> Array:
-    return problem.weigh(probes).logarithm()[1][: problem.outputs]
+def _weigh(integral: Integral, probes: Drawn) -> Array:
+    return integral.weigh(probes).logarithm()[1][: integral.integrand.outputs]

@@ -1,25 +1,85 @@
-"""The ways in which a sample's own spread understates the error, and what is added for each."""
+"""The ways in which a sample's own spread understates the error, and the least error for each."""
 
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import xp
-from .._core.numerics import divide, epsilon, real
+from .._core.numerics import LOG_2, epsilon, real
+from ..distributions.reweighted import AbstractReweighted
+from ..domains.box import Box
+from ..engine.integral import Integral
+from ..engine.loop import Tally
 from ..engine.moments import Moments
+from ..engine.weights import NOTHING
 from ..integrands.function import Output
-from ..problem.surrogate import Misfit
+from ..samplers.base import Layout
 from .tail import MANY_CARRIERS, Tail
 
 Row = Float[Array, " outputs"]
 Ends = Float[Array, "2 outputs"]  # the highest value and the highest negated one, over n
-_FRINGE = 32  # points
+
+
+def irreducible(integral: Integral, moments: Moments, tail: Tail) -> Row:
+    """The error that more points cannot remove, in the moments' units."""
+    outputs = integral.integrand.outputs
+    exponent, magnitude = moments.exponent[:outputs, 0], moments.magnitude[:outputs].mean(axis=1)
+    spacing, moved = integral.measure.grain()
+    error = rounding(magnitude, tail.largest[:outputs, 0], spacing, _precision(integral, exponent))
+    error += moved * magnitude + underflow(moments)[:outputs]
+    return xp.where(exponent > NOTHING, error, 0.0)
+
+
+def raised(
+    error: Row, integral: Integral, layout: Layout, tally: Tally, tail: Tail, may_jump: bool
+) -> Row:
+    """The error, or the highest of the floors that apply to this run."""
+    (integrand, measure, surrogate), moments = integral, tally.moments
+    outputs, has_controls = integrand.outputs, integrand.controls.size > 0
+    n = moments.positions[0, 0] * layout.lanes
+    ends = tally.extremes[:, :outputs].max(axis=(2, 3, 4)) / n
+    if not has_controls:  # a control variate may well cancel the tail, or the edge
+        how = layout.error_from == "replicates", isinstance(measure.proposal, AbstractReweighted)
+        error = xp.maximum(error, unseen_tail(tail, *how)[:outputs])
+        if not is_smooth(integral, layout, may_jump):
+            error = xp.maximum(error, misplaced_edge(ends, integrand.f.output))
+    if may_jump and not (has_controls and layout.error_from == "points"):
+        typical = moments.magnitude[:outputs].mean(axis=1) / n
+        error = xp.maximum(error, misplaced_jump(ends, error, measure.dim))
+        error = xp.maximum(error, unseen_jump(ends, typical, measure.proposal is not None))
+    if (layout.error_from != "points" or layout.nested) and not measure.self_normalised:
+        least = xp.where(measure.is_mixture, stray_point(ends), 0.0)
+        if surrogate is not None:
+            left = surrogate.least_error(moments, tail.largest, may_jump, n)
+            least = xp.where(surrogate.helps, left, least)
+        error = xp.maximum(error, least)
+    return error
+
+
+def is_smooth(integral: Integral, layout: Layout, may_jump: bool) -> bool:
+    """Whether these are lattices, on weighted values that are not known to jump.
+
+    A proposal that is not known to fit its target may put an edge anywhere.
+    """
+    has_steps = may_jump or any(integral.integrand.f.output.booleans)
+    return layout.spectral and integral.measure.covered and not has_steps
+
+
+def _precision(integral: Integral, exponent: Row) -> Row:
+    """The relative rounding error of weighted values of about 2**exponent.
+
+    A logarithm of size L is rounded to L epsilons, if the values have been through one.
+    """
+    (integrand, measure, _), output = integral, integral.integrand.f.output
+    by_logs = integrand.log or output.exponentials or not measure.relative
+    is_plain = not by_logs and isinstance(measure.over, Box) and measure.over.bounded
+    size = xp.maximum(-exponent, 0) if is_plain else xp.abs(exponent)
+    if isinstance(measure.proposal, AbstractReweighted):
+        size = size + measure.proposal.log_narrowing() * (2 / LOG_2)
+    roundings = 1 if is_plain and measure.dim == 1 else 2
+    return roundings * output.epsilon + epsilon() * LOG_2 / 2 * size
 
 
 def rounding(magnitude: Row, reach: Row, spacing: Array | float, precision: Row | float) -> Row:
-    """An error that more points cannot remove.
-
-    Each value is rounded to its `precision`, and a jump is placed to half the `spacing` of floats.
-    """
+    """A value is rounded to its `precision`, and a jump's place to half the floats' `spacing`."""
     return precision * magnitude + xp.maximum(epsilon(), spacing) / 4 * reach
 
 
@@ -106,34 +166,6 @@ def unseen_tail(tail: Tail, replicated: bool, is_fitted: bool) -> Float[Array, "
     """
     needed = (tail.pareto_k > 0.5) & (tail.carriers < MANY_CARRIERS)
     return xp.where(needed | replicated, tail.unseen * (1 + is_fitted), 0.0)
-
-
-def left_by_surrogate(moments: Moments, misfit: Misfit, steps: bool, n: Array) -> Row:
-    """An error for what a surrogate leaves, which is rough, and often lies where points are few.
-
-    A lattice does no better on it than independent points, and a few replicates miss its spikes.
-    If this run saw less of it than the search did, the rest lies where the proposal does not go.
-    """
-    spread, magnitude = xp.sqrt(moments.variance.mean(axis=1)), moments.magnitude.mean(axis=1)
-    searched = misfit.overall * magnitude
-    error = xp.where(searched > 2 * spread, searched, 2 * spread / xp.sqrt(n))
-    # What the points fall short of the train's integral by, they have not checked.
-    unchecked = xp.maximum(xp.abs(moments.mean.mean(axis=1)) - magnitude, 0)
-    error += (
-        misfit.out_of_reach(n) * magnitude + (misfit.overall + misfit.out_of_reach(0.0)) * unchecked
-    )
-    if steps:  # the train may misplace a jump by a point's worth, and no point fall in the gap
-        error = xp.maximum(error, divide(moments.square.mean(axis=1), magnitude * n))
-    return error
-
-
-def barely_touched(tail: Tail, n: Array) -> Float[Array, " columns"]:
-    """An error for a feature that a surrogate lacks, and of which the run met only the fringe.
-
-    The more steeply the largest values rise, the larger the next one would be.
-    """
-    largest, lesser = tail.largest[:, 0], tail.largest[:, :_FRINGE].min(axis=1)
-    return largest * xp.minimum(divide(largest, lesser, np.inf), 2 * _FRINGE) / n
 
 
 def cancellation(variance: Array) -> Array:

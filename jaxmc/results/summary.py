@@ -1,24 +1,20 @@
-"""From pooled moments to a value, an error and a verdict for each column."""
+"""From pooled moments to a value and an error bar for each output."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._core.arrays import xp
-from .._core.numerics import LOG_2, divide, power_of_two, real
-from ..distributions import AbstractReweighted
+from .._core.arrays import take, xp
+from .._core.numerics import divide
 from ..engine.loop import Tally
+from ..engine.plan import Plan
 from ..engine.weights import NOTHING
-from ..problem.problem import Problem
-from ..problem.surrogate import Surrogate
-from ..samplers import Layout
 from . import floors
 from .marks import Marks, no_marks
-from .regression import coefficients
 from .status import Fault, Origin
 from .tail import examine, landmarks
-from .variance import from_positions, from_replicates
+from .variance import coefficients, from_positions, from_replicates
 
 LEAST_HITS = 10
 _COARSEST = 1 / 16  # a domain of fewer floats than this shows too little of a function
@@ -44,6 +40,11 @@ class Summary(NamedTuple):
     offender: Float[Array, "*point"]
     origin: Int[Array, ""] = np.int32(0)  # bits of `Origin`
     marks: Marks = no_marks()  # of the runs that it is made of
+
+    def of_outputs(self, some: slice) -> "Summary":
+        """The summary of a few of the outputs. It must have no covariance."""
+        rows = self._fields[: self._fields.index("covariance")]
+        return self._replace(**{row: getattr(self, row)[some] for row in rows})
 
     def adapted(self) -> "Summary":
         return self._replace(origin=self.origin | np.int32(Origin.adapted))
@@ -73,112 +74,59 @@ def sparse_faults(ess: Float[Array, " outputs"], n: Float[Array, ""]) -> Int[Arr
     return Fault.no_hits.when(ess.max() == 0) | Fault.few_hits.when(few & (ess.max() > 0))
 
 
-def summarise(
-    tally: Tally,
-    problem: Problem,
-    layout: Layout,
-    prefixes: np.ndarray,
-    covariance: bool,
-    count: Array,
-) -> tuple[Summary, Float[Array, "outputs auxiliary"]]:
-    """The summary, and the mean coefficient of each auxiliary column."""
-    moments, outputs, output = tally.moments, problem.outputs, problem.f.output
-    scale, orientation = problem.scale(), problem.orientation()
+def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs auxiliary"]]:
+    """The summary, and the mean coefficient of each column that is not the integrand's own."""
+    integral, layout, moments = plan.integral, plan.schedule.layout, tally.moments
+    (integrand, measure, _), outputs = integral, integral.integrand.outputs
+    scale, orientation, may_jump = measure.scale(), measure.orientation(), integral.may_jump()
     n, centre = moments.positions[0, 0] * layout.lanes, moments.mean.mean(axis=1)
-    b, known = coefficients(moments, problem, scale, orientation)
+    b, known = coefficients(moments, integral, scale, orientation)
 
     def residuals(means: Array) -> Array:
         excess = (means[outputs:] - known[:, None]).T
         return means[:outputs] - (b * excess[:, None, :]).sum(axis=2).T
 
-    tail = examine(
-        tally, layout, output.epsilon, floored=not (problem.controls.size or problem.normalised)
-    )
-    # A proposal that is not known to fit its target may put an edge anywhere.
-    smooth = layout.spectral and problem.covered and not (problem.may_jump or any(output.booleans))
+    tail = examine(tally, layout, integrand.f.output.epsilon, floored=integral.columns == outputs)
     if layout.error_from == "replicates":
-        variance, matrix, dof = from_replicates(moments, prefixes, residuals, covariance, smooth)
+        how = plan.options.covariance, floors.is_smooth(integral, layout, may_jump)
+        variance, matrix, dof = from_replicates(moments, plan.job.prefixes, residuals, *how)
         variance += floors.missing_outlier(tail, layout.replicates, n)[:outputs]
     else:
-        variance, matrix, dof = from_positions(moments, layout, b, covariance)
+        variance, matrix, dof = from_positions(moments, layout, b, plan.options.covariance)
+    rounding = floors.irreducible(integral, moments, tail)
+    error = xp.maximum(xp.sqrt(variance), rounding)
+    error = floors.raised(error, integral, layout, tally, tail, may_jump)
 
     magnitude = moments.magnitude.mean(axis=1)
     ess = n * divide(magnitude**2, moments.square.mean(axis=1))
     mean, exponent = residuals(moments.mean).mean(axis=1), moments.exponent[:outputs, 0]
     factor, shift = scale.mantissa * xp.abs(orientation), scale.exponent
     largest, pareto_k, carriers, _, heavy = tail
-    if problem.normalised:  # a ratio is no better than its denominator
+    if is_ratio := measure.self_normalised:  # which is no better than its denominator
         factor, shift = divide(1.0, centre[-1]), -moments.exponent[-1, 0]
         mean += b[0, :, -1] * centre[-1]
         ess, pareto_k = xp.minimum(ess, ess[-1]), xp.maximum(pareto_k, pareto_k[-1])
         carriers, heavy = xp.minimum(carriers, 4 * ess[-1] + 1), heavy | heavy[-1]
-    ess, magnitude, largest, seen = (
-        ess[:outputs],
-        magnitude[:outputs],
-        largest[:outputs],
-        exponent > NOTHING,
-    )
 
-    spacing, moved = problem.grain()
-    rounding = floors.rounding(magnitude, largest[:, 0], spacing, problem.precision(exponent))
-    rounding += moved * magnitude + floors.underflow(moments)[:outputs]
-    rounding = xp.where(seen, rounding, 0.0)
-    error = xp.maximum(xp.sqrt(variance), rounding)
-    ends = tally.extremes[:, :outputs].max(axis=(2, 3, 4)) / n
-    if not problem.controls.size:  # a control variate may well cancel the tail, or the edge
-        how = layout.error_from == "replicates", isinstance(problem.proposal, AbstractReweighted)
-        error = xp.maximum(error, floors.unseen_tail(tail, *how)[:outputs])
-        if not smooth:
-            error = xp.maximum(error, floors.misplaced_edge(ends, output))
-    if problem.may_jump and not (problem.controls.size and layout.error_from == "points"):
-        is_weighted = problem.proposal is not None
-        error = xp.maximum(error, floors.misplaced_jump(ends, error, problem.dim))
-        error = xp.maximum(error, floors.unseen_jump(ends, magnitude / n, is_weighted))
-    if (layout.error_from != "points" or layout.nested) and not problem.normalised:
-        least = xp.where(problem.from_mixture, floors.stray_point(ends), 0.0)
-        if isinstance(surrogate := problem.surrogate, Surrogate):
-            left = floors.left_by_surrogate(moments, surrogate.misfit, problem.may_jump, n)
-            left = xp.maximum(left, floors.barely_touched(tail, n))
-            least = xp.where(surrogate.helps, left, least)
-        error = xp.maximum(error, least)
-
-    faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess, n)
-    faults |= Fault.unresolved.when((spacing > _COARSEST) & (output.footprint > 0))
+    faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess[:outputs], n)
+    is_coarse = measure.grain()[0] > _COARSEST
+    faults |= Fault.unresolved.when(is_coarse & (integrand.f.output.footprint > 0))
+    counts = [plan.spent + plan.schedule.evaluations(stop) for stop in plan.schedule.stops]
     summary = Summary(
         mean=xp.where(orientation == 0, 0.0, mean * factor * orientation),
         error=xp.where(factor == 0, 0.0, xp.abs(error) * xp.maximum(factor, 1e-30)),
         rounding=rounding * factor,
-        exponent=xp.where(seen, exponent + shift, 0.0 if problem.normalised else shift),
-        magnitude=magnitude * factor,
-        ess=ess,
+        exponent=xp.where(exponent > NOTHING, exponent + shift, 0.0 if is_ratio else shift),
+        magnitude=magnitude[:outputs] * factor,
+        ess=ess[:outputs],
         dof=xp.maximum(xp.fmin(4 * carriers[:outputs], dof), 1),
         tail_index=pareto_k[:outputs],
-        largest=landmarks(largest) * factor,
+        largest=landmarks(largest[:outputs]) * factor,
         covariance=None if matrix is None else matrix * factor**2,
-        digits=count,
+        digits=take(to_digits(counts), tally.stage),
         faults=xp.where(orientation == 0, 0, faults),
-        non_finite=tally.offenders.number,
-        offender=xp.where(tally.offenders.merits[1] > -np.inf, *tally.offenders.points[1:]),
-        origin=np.int32(Origin.log * problem.log),
+        non_finite=tally.non_finite.number,
+        offender=tally.non_finite.example,
+        origin=np.int32(Origin.log * integrand.log),
     )
     return summary, b.mean(axis=0)
-
-
-def within_tolerance(
-    summary: Summary, partners: np.ndarray, rtol: Array, atol: Array
-) -> tuple[Bool[Array, " outputs"], Float[Array, " outputs"]]:
-    """Whether each component's standard error is small enough, and its effective sample size.
-
-    The two parts of a complex number are judged together.
-    """
-    exponent = xp.where(summary.ess > 0, summary.exponent, NOTHING)
-    common = xp.maximum(exponent, exponent[partners])
-    other_part = real(partners != np.arange(len(partners)))
-
-    def modulus(row: Array) -> Array:
-        row = row * power_of_two(exponent - common)
-        return xp.hypot(row, xp.where(other_part > 0, row[partners], 0.0))
-
-    log_atol = xp.log(atol) - common * LOG_2
-    allowed = xp.maximum(rtol * modulus(summary.mean), xp.exp(log_atol))
-    return modulus(summary.error) <= allowed, xp.maximum(summary.ess, summary.ess[partners])

@@ -18,12 +18,12 @@ from .._core.numerics import LOG_2, divide, epsilon, log_abs, log_sum_exp, real,
 from .._core.traced import as_constant
 from ..distributions import AbstractDistribution, AbstractReweighted, Mixture
 from ..distributions.base import over_points
-from ..engine.batches import in_batches
+from ..engine.devices import Devices
+from ..engine.evaluator import Evaluator
+from ..engine.measure import Measure
 from ..engine.moments import Moments
-from ..engine.offenders import Offenders
-from ..problem.observe import columns, logs_in_probit
-from ..problem.problem import Problem
-from .non_finite import if_rare, is_broken_at
+from ..engine.non_finite import NonFinite, if_rare, is_broken_at
+from ..integrands.integrand import Integrand
 from .status import Fault
 from .summary import Summary
 
@@ -117,11 +117,11 @@ class Signature(NamedTuple):
     log_sizes: Float[Array, " few"]
     log_unit: Float[Array, " columns"]
 
-    def matches(self, problem: Problem) -> Bool[Array, ""]:
-        if problem.normalised or columns(problem) != len(self.log_unit):
+    def matches(self, evaluator: Evaluator) -> Bool[Array, ""]:
+        if evaluator.measure.self_normalised or evaluator.columns != len(self.log_unit):
             return np.False_
         unit = xp.where(self.log_unit > -np.inf, self.log_unit, 0.0)
-        logs = logs_in_probit(problem, self.z)[0] + problem.scale().log()
+        logs = evaluator.logs_in_probit(self.z)[0] + evaluator.measure.scale().log()
         sizes, rounding = log_sum_exp(logs - unit[:, None]), epsilon() * xp.abs(unit).max()
         is_near = xp.abs(sizes - self.log_sizes) < _LEAST_CHANGE + _ROUNDINGS * rounding
         return (is_near | (sizes == self.log_sizes)).all()
@@ -138,10 +138,10 @@ class Shortfall(NamedTuple):
         """A run that saw next to nothing has missed mass too, but its own fault says more."""
         return others | xp.where(others == 0, self.faults, self.faults & ~Fault.missed_mass.value)
 
-    def allowed_for(self, summary: Summary, problem: Problem) -> Summary:
+    def allowed_for(self, summary: Summary, measure: Measure) -> Summary:
         # Every run with this proposal lacks the same, so no `merge` may average it away.
         rounding = xp.maximum(summary.rounding, self.share * summary.magnitude)
-        faults = xp.where(problem.orientation() == 0, 0, self.faults_with(summary.faults))
+        faults = xp.where(measure.orientation() == 0, 0, self.faults_with(summary.faults))
         error = xp.maximum(summary.error, rounding)
         return summary.adapted()._replace(error=error, rounding=rounding, faults=faults)
 
@@ -190,16 +190,16 @@ class Survey(NamedTuple):
         share = xp.maximum(xp.maximum(beyond, coarse), unreached)
         return Shortfall(real(share), real(shares), faults)
 
-    def is_sure_of(self, problem: Problem) -> bool:
+    def is_sure_of(self, integrand: Integrand) -> bool:
         """A random integrand cannot be told from another by its values."""
-        return self.signature is None or problem.f.keyed
+        return self.signature is None or integrand.f.keyed
 
-    def for_another(self, problem: Problem, log_units: Float[Array, " columns"]) -> "Survey":
+    def for_another(self, evaluator: Evaluator, log_units: Float[Array, " columns"]) -> "Survey":
         """As it would be for an integrand whose columns have these integrals.
 
         Each place counts for its largest share of any of them.
         """
-        places, (logs, is_finite) = self.places, logs_in_probit(problem, self.places.z)
+        places, (logs, is_finite) = self.places, evaluator.logs_in_probit(self.places.z)
         relative = logs - xp.where(log_units > -np.inf, log_units, np.inf)[:, None]
         is_known = is_finite & (places.heights > -np.inf)
         growth = xp.where(is_known, relative.max(axis=0) - places.heights, 0.0)
@@ -221,38 +221,41 @@ def surveyed(proposal: AbstractDistribution | None) -> Iterator[Any]:
         yield proposal
 
 
-def offenders_met(problem: Problem) -> Offenders:
+def non_finite_met(evaluator: Evaluator) -> NonFinite:
     """Those that the search met. Its proposal learned to avoid them, so a run might meet none."""
-    if (adapted := next(surveyed(problem.proposal), None)) is None:
-        return Offenders.none(problem.columns, problem.source.shape)
+    integral = evaluator.integral
+    if (adapted := next(surveyed(integral.measure.proposal), None)) is None:
+        return NonFinite.none(integral.columns, integral.measure.base.shape)
     survey = to_host(adapted.survey)
     count = survey.broken
-    if not survey.is_sure_of(problem):
-        is_still = lambda: as_constant(is_broken_at, problem, survey.offender)
+    if not survey.is_sure_of(integral.integrand):
+        is_still = lambda: as_constant(is_broken_at, evaluator, survey.offender)
         count = xp.where(cond(count > 0, is_still, lambda: np.False_), count, 0.0)
-    return Offenders.met(problem.columns, count, survey.heaviest, survey.offender)
+    return NonFinite.met(integral.columns, count, survey.heaviest, survey.offender)
 
 
-def shortfall_of(summary: Summary, moments: Moments, problem: Problem, adapted: Any) -> Shortfall:
+def shortfall_of(
+    summary: Summary, moments: Moments, evaluator: Evaluator, adapted: Any
+) -> Shortfall:
     """Judge a run by the survey of a proposal that is, or is a component of, its own."""
-    survey = to_host(adapted.survey)
+    (integrand, measure, surrogate), survey = evaluator.integral, to_host(adapted.survey)
     log_units = log_abs(moments.magnitude.mean(axis=1)) + moments.exponent[:, 0] * LOG_2
-    own = log_units[: problem.outputs]
+    own = log_units[: integrand.outputs]
     reach = Reach(
         xp.log(divide(summary.largest[:, 0] + summary.magnitude, summary.magnitude).sum()),
-        own.max() + problem.scale().log(),
-        problem.surrogate.helps,
+        own.max() + measure.scale().log(),
+        np.False_ if surrogate is None else surrogate.helps,
         summary.tail_index.max() > 0,
     )
-    if not survey.is_sure_of(problem):
-        units = own if columns(problem) == len(own) else log_sum_exp(own[:, None])
-        units = xp.concatenate([units, log_units[-1:]]) if problem.normalised else units
-        on_base = problem._replace(proposal=None if problem.relative else adapted.base)
+    if not survey.is_sure_of(integrand):
+        units = own if evaluator.columns == len(own) else log_sum_exp(own[:, None])
+        units = xp.concatenate([units, log_units[-1:]]) if measure.self_normalised else units
+        on_base = evaluator.on(measure.like(None if measure.relative else adapted.base))
         for_another = functools.partial(survey.for_another, on_base, units)
         survey = if_rare(~survey.signature.matches(on_base), for_another, survey)
-    if adapted is not problem.proposal:
-        places = survey.places
-        more = in_batches(_log_dilution, (adapted, problem.proposal), places.z, len(places.shares))
+    if adapted is not measure.proposal:
+        places, pair = survey.places, (adapted, measure.proposal)
+        more = Devices().in_batches(_log_dilution, pair, places.z, len(places.shares))
         survey = survey._replace(places=places._replace(log_needed=places.log_needed + more))
     return survey.shortfall(reach)
 

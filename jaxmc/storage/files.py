@@ -38,8 +38,8 @@ from ..distributions.gaussians import Gaussians
 from ..distributions.parameters import Location, Positive, Rate
 from ..distributions.spline import Spline
 from ..domains.box import rounded
+from ..engine.surrogate import Misfit, Surrogate, TensorTrain
 from ..estimators.rejection import Accepted
-from ..problem.surrogate import Misfit, Surrogate, TensorTrain
 from ..results.estimate import Estimate, build
 from ..results.marks import MERGED_RUNS, no_marks
 from ..results.sample import Events, WeightedSample

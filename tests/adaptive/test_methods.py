@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxmc.problem.observe import observe_in_probit
+from jaxmc.problem.pose import pose
 
 import jaxmc
 from experiments.integrals import PROBLEMS
@@ -14,8 +16,6 @@ from experiments.integrals.peaks import log_equicorrelated
 from jaxmc._core.numerics import epsilon
 from jaxmc.adaptive.evaluation import gradients_at
 from jaxmc.adaptive.methods import METHODS, TemperedFit
-from jaxmc.problem.observe import observe_in_probit
-from jaxmc.problem.pose import pose
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
 
 INF = math.inf

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxmc.problem.pose import pose
 from scipy import special
 
 import jaxmc
@@ -16,7 +17,6 @@ from jaxmc.adaptive.evaluation import LogDensity
 from jaxmc.adaptive.methods.autoregressive import Autoregressive
 from jaxmc.adaptive.modes import find_modes
 from jaxmc.adaptive.smc import Mover, temper
-from jaxmc.problem.pose import pose
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
 
 pytestmark = pytest.mark.optimised

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.engine.moments import Moments, measure, pool
-from jaxmc.engine.schedule import plan
+from jaxmc.engine import measure, plan
+from jaxmc.engine.moments import Moments, pool
 from jaxmc.engine.weights import Weighted
 from jaxmc.results.summary import add_digits, from_digits, to_digits
 from tests.helpers import KEY, UNIT, approx, assert_sound

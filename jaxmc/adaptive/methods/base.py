@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.arrays import xp
 from ..._core.numerics import real
 from ...distributions.spline import Spline
-from ...problem.problem import Problem
+from ...engine.evaluator import Evaluator
 from ..coordinates import Chart
 from ..population import Population
 
@@ -20,7 +20,7 @@ PROGRESS = 0.9  # a map is improving while each pilot leaves at most this share 
 class Target(NamedTuple):
     """The density proportional to the integrand's magnitude, as far as the search has seen it."""
 
-    problem: Problem
+    evaluator: Evaluator
     population: Population
     outline: tuple[Array, Array | None, Array]  # the mean, principal axes and spreads of it all
     bins: int  # about how many pieces on an axis a pilot has the points to resolve

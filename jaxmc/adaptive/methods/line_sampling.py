@@ -13,8 +13,7 @@ from ..._core.arrays import repeat, xp
 from ..._core.linalg import eigh, solve
 from ..._core.normal import normal_quantile
 from ..._core.numerics import divide, epsilon, frozen, matmul, real, sum_axes
-from ...problem.observe import observe_in_probit
-from ...problem.problem import Problem
+from ...engine.evaluator import Evaluator
 from .base import AbstractMethod, Candidate, Target
 from .gaussian import denoised_moments
 
@@ -41,7 +40,7 @@ class Surface(NamedTuple):
 
 
 def _find_surface(
-    problem: Problem, z: Float[Array, "dim n"], weights: Float[Array, " n"], lines: int
+    evaluator: Evaluator, z: Float[Array, "dim n"], weights: Float[Array, " n"], lines: int
 ) -> Surface:
     """Fit the surface to lines through a sample. Their first direction is that of its mean."""
     dim, centre = len(z), matmul(z, weights)
@@ -53,7 +52,7 @@ def _find_surface(
         normal = last.axes[:, 0] - matmul(last.axes, last.slope / stiffness)
         axes = _frame(divide(normal, xp.sqrt((normal**2).sum())), covariance)
         starts = matmul(axes.T, z[:, :lines])
-        back = _bisect(problem, z[:, :lines], axes[:, :1])
+        back = _bisect(evaluator, z[:, :lines], axes[:, :1])
         crossed = real((back < 0.999 * _LINE_REACH) & (weights[:lines] > 0))
         return Surface(
             axes, *_regress(starts, starts[0] - back, crossed), crossed.mean() > _LEAST_CROSSING
@@ -73,12 +72,14 @@ def _frame(first: Float[Array, " dim"], covariance: Array) -> Float[Array, "dim 
     return axes * xp.where(matmul(first, axes) < 0, real(-1), real(1))[None]
 
 
-def _bisect(problem: Problem, z: Array, direction: Float[Array, "dim 1"]) -> Float[Array, " lines"]:
+def _bisect(
+    evaluator: Evaluator, z: Array, direction: Float[Array, "dim 1"]
+) -> Float[Array, " lines"]:
     """How far back from each point the integrand is last seen."""
 
     def halve(turn: Array, back: Array) -> Array:
         trial = back + _LINE_REACH / 2 * 0.5 ** real(turn)
-        observed = observe_in_probit(problem, z - direction * trial[None], xp.zeros_like(back))
+        observed = evaluator.observe_in_probit(z - direction * trial[None], xp.zeros_like(back))
         return xp.where(observed.log_size > -np.inf, trial, back)
 
     return repeat(_BISECTIONS, halve, xp.zeros_like(z[0]))
@@ -120,7 +121,7 @@ class LineSampling(AbstractMethod):
 
     @classmethod
     def fit(cls, target: Target) -> list[Candidate]:
-        surface = _find_surface(target.problem, target.z, target.weights, target.lines)
+        surface = _find_surface(target.evaluator, target.z, target.weights, target.lines)
         w, is_first = matmul(surface.axes.T, target.z), np.arange(target.dim) == 0
         mean, spread = denoised_moments(w, target.weights)
         depth = xp.sqrt(matmul((w - _offsets(surface, w))[0] ** 2, target.weights)) + 1e-30

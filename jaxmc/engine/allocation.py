@@ -1,4 +1,4 @@
-"""Fitting a stratified sampler to its problem."""
+"""Neyman's allocation (1934): each stratum gets points in proportion to its volume and spread."""
 
 import equinox as eqx
 import numpy as np
@@ -8,10 +8,12 @@ from .._core.arrays import xp
 from .._core.checks import known
 from .._core.numerics import divide, frozen, open_unit, real
 from .._core.threefry import Words, replicated, uniforms
+from ..distributions.reweighted import Numbers
 from ..domains import Box
-from ..engine.batches import in_batches
 from ..samplers import Stratified
-from .problem import Over, Problem
+from .devices import Devices
+from .integral import Integral
+from .supports import Over
 
 _PILOT_SHARE = 16  # the pilot takes one evaluation in this many
 _LARGEST_PILOT = 2**16
@@ -35,10 +37,10 @@ def require_tiling(sampler: Stratified, over: Over) -> None:
 
 
 def allocate(
-    sampler: Stratified, problem: Problem, words: Words, n: int, block: int, batch: int
+    sampler: Stratified, integral: Integral, words: Words, n: int, block: int, batch: int
 ) -> tuple[Stratified, int]:
     """The sampler with Neyman's allocation, and the evaluations that the pilot took."""
-    dim, budget = problem.dim, min(n // _PILOT_SHARE, _LARGEST_PILOT)
+    dim, budget = integral.measure.dim, min(n // _PILOT_SHARE, _LARGEST_PILOT)
     if sampler.grid is None and sampler.boxes is None:
         pairs = min(budget // _PILOT_POINTS_PER_STRATUM * (32 if dim == 1 else 2), block // 2)
         sampler = Stratified(sampler.cells_per_axis(dim, pairs), "optimal")
@@ -49,7 +51,7 @@ def allocate(
     u = uniforms(replicated(words, count), dim, np.arange(each, dtype=np.uint32))
     u = real(open_unit(low[..., None] + size[..., None] * u).reshape(dim, -1))
 
-    signs, logs = frozen(in_batches(_few_columns, problem, u, min(batch, 2048)))
+    signs, logs = frozen(Devices().in_batches(_few_columns, integral, u, min(batch, 2048)))
     values = signs * xp.exp(logs - xp.maximum(logs.max(axis=1, keepdims=True), -1e30))
     variances = values.reshape(-1, count, each).var(axis=2)
     spread = xp.sqrt(divide(variances, variances.mean(axis=1, keepdims=True)).sum(axis=0))
@@ -60,11 +62,11 @@ def allocate(
     return sampler, count * each
 
 
-def _few_columns(problem: Problem, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
+def _few_columns(integral: Integral, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
     """The signs and logarithms of enough of the weighted columns to guide the allocation."""
-    few = np.s_[: problem.outputs : -(-problem.outputs // 64)]
-    drawn = problem.draw(u)
-    if problem.opaque:  # the last batch is filled with copies of one point
+    outputs, drawn = integral.integrand.outputs, integral.measure.draw(Numbers(u))
+    few = np.s_[: outputs : -(-outputs // 64)]
+    if integral.has_black_box:  # the last batch is filled with copies of one point
         drawn = drawn._replace(wanted=(u != xp.roll(u, 1, 1)).any(axis=0) | (u.shape[1] == 1))
-    signs, logs = frozen(problem.weigh(drawn)).logarithm()
+    signs, logs = frozen(integral.weigh(drawn)).logarithm()
     return signs[few], logs[few]

@@ -1,21 +1,26 @@
-"""A surrogate: an approximation of an integrand whose integral is known, as a control variate."""
+"""A surrogate: an approximation of an integrand whose integral is known, as a control variate.
 
-import dataclasses
+Its mean less its weighted value is added to each point. So it works with whichever map the search
+chose, and a derivative, which never sees it, keeps that map's accuracy.
+"""
+
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cond, in_jax, is_traced, repeat, switch, take, take_row, to_host, xp
-from .._core.numerics import LOG_2, Scaled, epsilon, log_abs, matmul, polynomial, real
+from .._core.numerics import LOG_2, Scaled, divide, epsilon, log_abs, matmul, polynomial, real
 from .._core.platform import by_platform
 from .._core.tables import look_up
-from ..engine.weights import NOTHING
+from ..distributions.reweighted import Numbers
+from .moments import Moments
+from .weights import NOTHING
 
 _RANKS = (2, 4, 8)  # each is compiled
+_FRINGE = 32  # points
 _SPIKINESS = 10  # a typical ratio of a misfit's root mean square to its mean magnitude
 _NET = 1 / 8  # a misfit changes sign often, and its integral is below this share of its size
 _POINTS_TO_TRUST = 2**17  # it meets a tolerance at once, and only points show what it lacks
@@ -98,57 +103,6 @@ class Misfit(NamedTuple):
         return left < 4 * rounding(len(self.shares))
 
 
-class AbstractSurrogate(Protocol):
-    """All that a run asks of a surrogate. `NO_SURROGATE` answers for a run that has none."""
-
-    @property
-    def helps(self) -> Bool[Array, ""]: ...
-
-    @property
-    def footprint(self) -> int:
-        """The numbers that it holds for each point."""
-
-    def settled(self) -> "AbstractSurrogate":
-        """Without whatever is known at trace time to be of no use."""
-
-    def if_fitted_to(self, evaluate: Callable) -> "AbstractSurrogate":
-        """It helps only the integrand that it was fitted to. To any other it would add noise."""
-
-    def is_exact(self, n: int, is_map_exact: Array) -> Bool[Array, ""]:
-        """Whether `n` points reach rounding, given whether they would without it."""
-
-    def is_trusted(self, n: Array) -> Bool[Array, ""]:
-        """Whether a tolerance may end a run after `n` points."""
-
-    def relative_misfit(self, z: Array, log_values: Array) -> Float[Array, " n"]:
-        """At points where the integrand's log magnitude is known, and at most 1."""
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _NoSurrogate:
-    helps = np.False_
-    footprint = 0
-
-    def settled(self) -> AbstractSurrogate:
-        return self
-
-    def if_fitted_to(self, evaluate: Callable) -> AbstractSurrogate:
-        return self
-
-    def is_exact(self, n: int, is_map_exact: Array) -> Bool[Array, ""]:
-        return is_map_exact
-
-    def is_trusted(self, n: Array) -> Bool[Array, ""]:
-        return np.True_
-
-    def relative_misfit(self, z: Array, log_values: Array) -> Float[Array, " n"]:
-        return xp.ones_like(log_values)
-
-
-NO_SURROGATE: AbstractSurrogate = _NoSurrogate()
-
-
 class Surrogate(NamedTuple):
     """The integrand over the base's density is about `train` times 2**exponent.
 
@@ -165,52 +119,86 @@ class Surrogate(NamedTuple):
     values: Float[Array, " few"]
     helps: Bool[Array, ""]
 
-    @property
-    def footprint(self) -> int:
-        return self.train.footprint
-
-    def settled(self) -> AbstractSurrogate:
+    def settled(self) -> "Surrogate | None":
+        """Without whatever is known at trace time to be of no use."""
         if is_traced(self):
             return self
         known = to_host(self)
         index, trains = known.train.trimmed()
-        return _Settled(trains[index], *known[1:]) if known.helps else NO_SURROGATE
+        return _Settled(trains[index], *known[1:]) if known.helps else None
 
-    def if_fitted_to(self, evaluate: Callable) -> AbstractSurrogate:
+    def if_fitted_to(self, evaluate: Callable) -> "Surrogate | None":
+        """It helps only the integrand that it was fitted to. To any other it would add noise."""
         gap = xp.abs(evaluate(self.probes, self.exponent) - self.values).sum()
         is_alike = gap <= epsilon() ** (2 / 3) * xp.abs(self.values).sum()
         if not (in_jax(is_alike) or is_alike):
-            return NO_SURROGATE
+            return None
         return self._replace(helps=self.helps & is_alike)
 
-    def is_exact(self, n: int, is_map_exact: Array) -> Bool[Array, ""]:
-        return self.misfit.at_rounding(n)
-
     def is_trusted(self, n: Array) -> Bool[Array, ""]:
+        """Whether a tolerance may end a run after `n` points."""
         return ~self.helps | (n >= _POINTS_TO_TRUST)
 
     def relative_misfit(self, z: Array, log_values: Array) -> Float[Array, " n"]:
+        """At points where the integrand's log magnitude is known, and at most 1."""
         log_ratio = log_abs(self.train.at(z)) + self.exponent * LOG_2 - log_values
         return xp.fmin(xp.abs(xp.expm1(log_ratio)), 1)
 
-    def correction(self, locate: Callable[[], Array], log_q: Float[Array, " n"]) -> Scaled:
-        """What to add to the weighted values, at points that `locate` gives. Its mean is zero."""
-        weighted = self._values(locate, log_q) * xp.exp(-log_q)
+    def correction(self, numbers: Numbers) -> Scaled:
+        """What to add to the weighted values that the base makes of these. Its mean is zero."""
+        assert numbers.log_density is not None
+        weighted = self._values(numbers) * xp.exp(-numbers.log_density)
         values = self.integral - xp.where(xp.isfinite(weighted), weighted, 0.0)
         return Scaled(
             xp.where(self.helps, values, 0.0), xp.where(self.helps, self.exponent, NOTHING)
         )
 
-    def _values(self, locate: Callable[[], Array], like: Array) -> Float[Array, " n"]:
+    def least_error(
+        self, moments: Moments, largest: Float[Array, "1 few"], may_jump: bool, n: Array
+    ) -> Float[Array, "1"]:
+        """For a run of `n` points, whose `largest` distances from the mean are in falling order."""
+        return xp.maximum(
+            _left_over(moments, self.misfit, may_jump, n), _barely_touched(largest, n)
+        )
+
+    def _values(self, numbers: Numbers) -> Float[Array, " n"]:
         def at_own_rank() -> Array:
-            (index, trains), z = self.train.trimmed(), locate()
+            (index, trains), z = self.train.trimmed(), numbers.in_probit()
             return switch(index, [functools.partial(train.at, z) for train in trains])
 
-        return cond(self.helps, at_own_rank, lambda: xp.zeros_like(like))
+        return cond(self.helps, at_own_rank, lambda: xp.zeros_like(numbers.values[0]))
 
 
 class _Settled(Surrogate):
     """One that is known to be of use, at its own rank. It puts no branch in the chunk loop."""
 
-    def _values(self, locate: Callable[[], Array], like: Array) -> Float[Array, " n"]:
-        return self.train.at(locate())
+    def _values(self, numbers: Numbers) -> Float[Array, " n"]:
+        return self.train.at(numbers.in_probit())
+
+
+def _left_over(moments: Moments, misfit: Misfit, steps: bool, n: Array) -> Float[Array, "1"]:
+    """An error for what a surrogate leaves, which is rough, and often lies where points are few.
+
+    A lattice does no better on it than independent points, and a few replicates miss its spikes.
+    If this run saw less of it than the search did, the rest lies where the proposal does not go.
+    """
+    spread, magnitude = xp.sqrt(moments.variance.mean(axis=1)), moments.magnitude.mean(axis=1)
+    searched = misfit.overall * magnitude
+    error = xp.where(searched > 2 * spread, searched, 2 * spread / xp.sqrt(n))
+    # What the points fall short of the train's integral by, they have not checked.
+    unchecked = xp.maximum(xp.abs(moments.mean.mean(axis=1)) - magnitude, 0)
+    error += (
+        misfit.out_of_reach(n) * magnitude + (misfit.overall + misfit.out_of_reach(0.0)) * unchecked
+    )
+    if steps:  # the train may misplace a jump by a point's worth, and no point fall in the gap
+        error = xp.maximum(error, divide(moments.square.mean(axis=1), magnitude * n))
+    return error
+
+
+def _barely_touched(distances: Float[Array, "1 few"], n: Array) -> Float[Array, "1"]:
+    """An error for a feature that a surrogate lacks, and of which the run met only the fringe.
+
+    The more steeply the largest values rise, the larger the next one would be.
+    """
+    largest, lesser = distances[:, 0], distances[:, :_FRINGE].min(axis=1)
+    return largest * xp.minimum(divide(largest, lesser, np.inf), 2 * _FRINGE) / n

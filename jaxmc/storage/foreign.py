@@ -1,31 +1,33 @@
 """The numbers in an object whose class is not jaxmc's, in an order that every process agrees on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 
 from ..distributions.libraries import is_a
+from ..interop.numpyro_model import Constrained
+from .tags import class_name
 
 _PLAIN = (bool, int, float, complex, str)
 
 
-def _is_numpyro(node: Any) -> bool:
+def is_numpyro(node: Any) -> bool:
     return is_a(node, "numpyro")
 
 
 def _labels(value: Any) -> Iterator[tuple]:
     """One for each leaf. NumPyro's own order of fields changes with PYTHONHASHSEED."""
-    if _is_numpyro(value):
+    if is_numpyro(value):
         children = zip(value.gather_pytree_data_fields(), value.tree_flatten()[0], strict=True)
         yield from ((name, *label) for name, child in children for label in _labels(child))
         return
-    for place, node in enumerate(jax.tree.leaves(value, _is_numpyro)):
-        yield from ((place, *label) for label in (_labels(node) if _is_numpyro(node) else [()]))
+    for place, node in enumerate(jax.tree.leaves(value, is_numpyro)):
+        yield from ((place, *label) for label in (_labels(node) if is_numpyro(node) else [()]))
 
 
-def _places(value: Any, with_settings: bool = False) -> list[int]:
+def places_in(value: Any, with_settings: bool = False) -> list[int]:
     """Where the parameters are among the leaves. Outside NumPyro, an integer is a setting."""
     leaves, labels = jax.tree.leaves(value), list(_labels(value))
 
@@ -40,39 +42,29 @@ def _places(value: Any, with_settings: bool = False) -> list[int]:
 
 def numbers_in(value: Any) -> list:
     leaves = jax.tree.leaves(value)
-    return [leaves[place] for place in _places(value)]
+    return [leaves[place] for place in places_in(value)]
 
 
 def data_in(value: Any) -> list:
     """Its parameters and its settings, such as a count of steps."""
     leaves = jax.tree.leaves(value)
-    return [leaves[place] for place in _places(value, with_settings=True)]
+    return [leaves[place] for place in places_in(value, with_settings=True)]
 
 
-def refill(name: str, saved: list, like: Any, contents: str) -> Any:
-    """A copy of `like`, with what was saved in place of its own.
+def data_places(like: Any, saved: list) -> list[int]:
+    return places_in(like, with_settings=True)
 
-    The `contents` are its "data", or up to format 7 its "numbers", or in format 1 "items": arrays.
-    """
+
+def refill(name: str, saved: list, like: Any, find_places: Callable[[Any, list], list[int]]) -> Any:
+    """A copy of `like`, with what was saved in place of some of its leaves."""
     if like is None:
         raise ValueError(f"The file holds a {name}, which needs code. Pass `like=` such an object.")
-    if name == type(like).__name__ == "Constrained":
+    is_alike = class_name(type(like)) == name
+    if is_alike and isinstance(like, Constrained):
         return like  # its numbers are constants of a model's trace, which differ between releases
-    leaves, structure = jax.tree.flatten(like)
-    places = _places(like, with_settings=contents == "data")
-    if arrays_only := contents == "items":
-        places = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
-    if type(like).__name__ != name or len(places) != len(saved):
+    if not is_alike or len(places := find_places(like, saved)) != len(saved):
         raise TypeError(f"the file has a {name} of {len(saved)} parameters, unlike `like`")
-    if arrays_only and any(map(_is_numpyro, jax.tree.leaves(like, _is_numpyro))):
-        by_shape = {array.shape: array for array in saved}
-        if len(by_shape) < len(saved) or len(saved) < len(_places(like)):
-            raise ValueError(
-                f"The file holds NumPyro's {name} in format 1, which kept neither the names of its "
-                "parameters nor those given as Python numbers. They cannot be told apart, so build "
-                "it anew. `numpy.load` shows the arrays."
-            )
-        saved = [by_shape[leaves[place].shape] for place in places]
+    leaves, structure = jax.tree.flatten(like)
     for place, number in zip(places, saved, strict=True):
         leaves[place] = number
     return jax.tree.unflatten(structure, leaves)

@@ -28,6 +28,3 @@ class Stretched(_Retired, AbstractGaussianMap):
     """The base widened, which is now a candidate of `Overdispersed`."""
 
     name: ClassVar[str] = "Stretched"
-
-
-RETIRED = (Periodic, Correlated, Stretched)

@@ -15,7 +15,6 @@ LAYERS = [
     "distributions",
     "integrands",
     "engine",
-    "problem",
     "results",
     "estimators",
     "adaptive",

@@ -107,7 +107,9 @@ def _adapt(
 
 def _faults(evaluator: Evaluator, choice: Choice, survey: Survey, budget: Budget) -> Array:
     """Those of the winner's pilot, if it had gone as far as a run of its size can."""
-    met = NonFinite.met(evaluator.integral.columns, survey.broken, survey.heaviest, survey.offender)
+    met = NonFinite.met(
+        evaluator.integral.columns, survey.non_finite, survey.heaviest, survey.non_finite_point
+    )
     faults = choice.faults(budget)
     faults |= Fault.non_finite.when(
         is_harmful(evaluator, met, affordable(evaluator.integral.footprint))

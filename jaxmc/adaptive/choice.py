@@ -86,8 +86,8 @@ class Choice(NamedTuple):
             in_necks=real(0 if findings is None else findings.resolution * is_tempered),
             log_vouching=real(self._log_vouching()),
             log_least=real(-np.inf if findings is None else findings.log_least + log_scale),
-            broken=population.record.broken,
-            offender=population.record.offender,
+            non_finite=population.record.non_finite,
+            non_finite_point=population.record.non_finite_point,
             heaviest=population.points.x[..., xp.argmax(population.weights)],
             signature=self._signature(log_scale) if is_kept else None,
         )

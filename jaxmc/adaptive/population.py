@@ -70,8 +70,8 @@ class Record(NamedTuple):
     """What is noted in every round."""
 
     history: Float[Array, " rounds"]  # relative variances
-    broken: Float[Array, ""]  # how many of the base's own points were NaN or infinite
-    offender: Float[Array, "*point"]  # the first of them
+    non_finite: Float[Array, ""]  # how many of the base's own points were NaN or infinite
+    non_finite_point: Float[Array, "*point"]  # the first of them
     log_unit: Float[Array, "kept columns"]  # the mean magnitudes that each kept round saw
 
 
@@ -174,8 +174,12 @@ def population_monte_carlo(
             cond(turn < first_kept, lambda: kept, lambda: jax.tree.map(keep, kept, points)),
             Record(
                 put(record.history, turn, relative_variance(observed, size)),
-                record.broken + real(broken.sum()),
-                xp.where(record.broken > 0, record.offender, observed.x[..., xp.argmax(broken)]),
+                record.non_finite + real(broken.sum()),
+                xp.where(
+                    record.non_finite > 0,
+                    record.non_finite_point,
+                    observed.x[..., xp.argmax(broken)],
+                ),
                 put(record.log_unit, turn % kept_rounds, observed.log_unit),
             ),
             waited,

@@ -59,7 +59,7 @@ def _empirical_cdf(samples: Float[Array, " n"], at: Float[Array, "..."]) -> Esti
         digits=to_digits([n])[0],
         faults=sparse_faults(hits, real(n)) | Fault.non_finite.when(broken > 0),
         non_finite=broken,
-        offender=xp.where(broken > 0, np.nan, 0.0),
+        non_finite_point=xp.where(broken > 0, np.nan, 0.0),
         marks=mark_of_samples(samples),
     )
     return build(summary, Packing.of(at))

@@ -139,7 +139,7 @@ def _with_faults_of_total(bins: Summary, total: Summary, binned: Binned) -> Summ
         rounding=rounding,
         tail_index=xp.where(is_heaviest, each(total.tail_index), bins.tail_index),
         faults=total.faults | bins.faults & ~Fault.heavy_tail.value,
-        offender=total.offender,
+        non_finite_point=total.non_finite_point,
         marks=total.marks,
     )
 

@@ -83,6 +83,6 @@ def _hit_or_miss(
         magnitude=hits.magnitude * size,
         exponent=hits.exponent + roof.exponent + floor.exponent,
         faults=xp.where(sign == 0, 0, faults | both.faults & Fault.non_finite.value),
-        offender=hits.offender[:-1].reshape(domain.shape),
+        non_finite_point=hits.non_finite_point[:-1].reshape(domain.shape),
     )
     return build(summary, Packing.of(real(0)))

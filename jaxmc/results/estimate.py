@@ -99,7 +99,7 @@ class Estimate(eqx.Module):
     @on_host
     def non_finite_point(self) -> Float[Array, "*point"]:
         """One point that gave NaN or infinity, or zeros if none did."""
-        return self._summary.offender
+        return self._summary.non_finite_point
 
     @property
     @on_host
@@ -208,10 +208,12 @@ def _show(summary: Summary, packing: Packing, n: int) -> str:
         which = f"{np.count_nonzero(faults)} of {faults.size} not ok, " * (faults.size > 1)
         text += f" [{which}{describe(int(faults[faults != 0][0]), asked(Origin.adapted))}]"
         if faults.size == 1 and faults[0] & Fault.nan_limit:
-            axis = np.argmax(np.isnan(summary.offender))
-            text += f" It is in limits[{axis}], after the coordinates {summary.offender[:axis]}"
+            axis = np.argmax(np.isnan(summary.non_finite_point))
+            text += (
+                f" It is in limits[{axis}], after the coordinates {summary.non_finite_point[:axis]}"
+            )
         elif faults.size == 1 and faults[0] & Fault.non_finite:
-            text += f" {summary.non_finite:,.0f} such points, one of them x = {summary.offender}"
+            text += f" {summary.non_finite:,.0f} such points, one of them x = {summary.non_finite_point}"
     else:
         if left_out := summary.non_finite.sum():
             text += f" [left out {left_out:,.0f} points with no finite value, where little lies]"

@@ -68,7 +68,11 @@ def _merge(estimates: tuple[Estimate, ...], has_repeat: bool) -> Estimate:
     dominated = (variance * counts.sum() ** 2 < MANY_CARRIERS * reach**2).any()
     heavy = Fault.heavy_tail.when(dominated & (faults & Fault.heavy_tail.value != 0))
     sparse = xp.where(faults & _OUTGROWN != 0, sparse_faults(ess, counts.sum()), 0)
-    offenders = [part.offender for part in parts if part.offender.shape == parts[0].offender.shape]
+    points = [
+        part.non_finite_point
+        for part in parts
+        if part.non_finite_point.shape == parts[0].non_finite_point.shape
+    ]
     summary = Summary(
         mean=mean_of("mean"),
         error=xp.maximum(xp.exp(log_abs(variance) / 2), rounding),
@@ -83,7 +87,7 @@ def _merge(estimates: tuple[Estimate, ...], has_repeat: bool) -> Estimate:
         digits=add_digits([part.digits for part in parts]),
         faults=faults & ~_OUTGROWN | sparse | heavy,
         non_finite=stack("non_finite").sum(),
-        offender=xp.stack(offenders)[xp.argmax(stack("non_finite"))],
+        non_finite_point=xp.stack(points)[xp.argmax(stack("non_finite"))],
         origin=functools.reduce(operator.or_, [part.origin for part in parts]),
         marks=marks,
     )

@@ -37,7 +37,7 @@ class Summary(NamedTuple):
     digits: Int[Array, " digits"]  # of the number of evaluations
     faults: Int[Array, ""]
     non_finite: Float[Array, ""]
-    offender: Float[Array, "*point"]
+    non_finite_point: Float[Array, "*point"]
     origin: Int[Array, ""] = np.int32(0)  # bits of `Origin`
     marks: Marks = no_marks()  # of the runs that it is made of
 
@@ -126,7 +126,7 @@ def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs 
         digits=take(to_digits(counts), tally.stage),
         faults=xp.where(orientation == 0, 0, faults),
         non_finite=tally.non_finite.number,
-        offender=tally.non_finite.example,
+        non_finite_point=tally.non_finite.example,
         origin=np.int32(Origin.log * integrand.log),
     )
     return summary, b.mean(axis=0)

@@ -156,7 +156,8 @@ class Survey(NamedTuple):
         in_necks: The share that a tempered fit may have left out, if its weights are unbounded.
         log_vouching: A full mixture may lack modes, unless a run's largest log weight is this.
         log_least: What the log of the integral must exceed, if tempering is to be believed.
-        broken: How many of the base's own points were NaN or infinite. One was the `offender`.
+        non_finite: How many of the base's own points were NaN or infinite.
+        non_finite_point: One of them.
         heaviest: The point of most weight, from which a walk to that one starts.
         signature: None if the integrand is sure to be the one that was searched.
     """
@@ -168,8 +169,8 @@ class Survey(NamedTuple):
     in_necks: Float[Array, ""]
     log_vouching: Float[Array, ""]
     log_least: Float[Array, ""]
-    broken: Float[Array, ""]
-    offender: Float[Array, "*point"]
+    non_finite: Float[Array, ""]
+    non_finite_point: Float[Array, "*point"]
     heaviest: Float[Array, "*point"]
     signature: Signature | None
 
@@ -227,11 +228,11 @@ def non_finite_met(evaluator: Evaluator) -> NonFinite:
     if (adapted := next(surveyed(integral.measure.proposal), None)) is None:
         return NonFinite.none(integral.columns, integral.measure.base.shape)
     survey = to_host(adapted.survey)
-    count = survey.broken
+    count = survey.non_finite
     if not survey.is_sure_of(integral.integrand):
-        is_still = lambda: as_constant(is_broken_at, evaluator, survey.offender)
+        is_still = lambda: as_constant(is_broken_at, evaluator, survey.non_finite_point)
         count = xp.where(cond(count > 0, is_still, lambda: np.False_), count, 0.0)
-    return NonFinite.met(integral.columns, count, survey.heaviest, survey.offender)
+    return NonFinite.met(integral.columns, count, survey.heaviest, survey.non_finite_point)
 
 
 def shortfall_of(

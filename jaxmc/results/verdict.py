@@ -123,11 +123,13 @@ def _with_non_finite(
     orientation = measure.orientation()
     faults, counts = summary.faults, orientation != 0
     if isinstance(region := measure.over, Region):
-        find = lambda: to_host(kernel(Region.nan_limits, frozen(region), summary.offender))
+        find = lambda: to_host(kernel(Region.nan_limits, frozen(region), summary.non_finite_point))
         broken = cond(harmful, find, lambda: np.zeros(region.shape, bool))
         empty = region.empty_axes().astype(np.int32)
         broken = broken & (xp.cumsum(empty) == empty)  # no point gets past an empty axis
-        summary = summary._replace(offender=xp.where(broken, np.nan, summary.offender))
+        summary = summary._replace(
+            non_finite_point=xp.where(broken, np.nan, summary.non_finite_point)
+        )
         faults, counts = faults | Fault.nan_limit.when(broken.any()), counts | broken.any()
     harmful = harmful & counts
     faults = faults | Fault.non_finite.when(harmful)

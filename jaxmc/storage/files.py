@@ -18,29 +18,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .. import distributions, domains, samplers
-from .._core.arrays import to_device
-from .._core.numerics import epsilon, real_dtype
-from .._core.packing import Packing
-from ..adaptive.adapted import Adapted
-from ..adaptive.coordinates import Chart, Unconstrained
-from ..adaptive.methods import METHODS
-from ..adaptive.methods.autoregressive import Autoregressive
-from ..adaptive.methods.line_sampling import Surface
-from ..adaptive.methods.tempered import GaussianScales
-from ..adaptive.methods.triangular import TriangularMap
-from ..distributions.gaussians import Gaussians
-from ..distributions.parameters import Location, Positive, Rate
-from ..distributions.spline import Spline
-from ..domains.box import rounded
-from ..engine.surrogate import Misfit, Surrogate, TensorTrain
-from ..estimators.rejection import Accepted
-from ..results.estimate import Estimate, build
-from ..results.marks import MERGED_RUNS, no_marks
-from ..results.sample import Events, WeightedSample
-from ..results.status import STATUSES, Status, nth_status
-from ..results.summary import Summary
-from ..results.survey import Places, Signature, Survey
 from ..results.estimate import Estimate
 from ..results.survey import Survey
 from ..results.tuned import Tuned

@@ -41,12 +41,12 @@ from ..distributions.gaussians import Gaussians
 from ..distributions.parameters import Location, Positive, Rate
 from ..distributions.spline import Spline
 from ..domains import Ball, Box, Hemisphere, Region, Simplex, Sphere
+from ..engine.surrogate import Misfit, Surrogate, TensorTrain
 from ..estimators.rejection import Accepted
 from ..integrands.black_box import BlackBox
 from ..integrands.controls import Control
 from ..integrands.cut import Cut
 from ..interop.numpyro_model import Constrained
-from ..problem.surrogate import Misfit, Surrogate, TensorTrain
 from ..results.sample import Events, WeightedSample
 from ..results.summary import Summary
 from ..results.survey import Places, Signature, Survey
@@ -117,7 +117,8 @@ RECORDS = (
         "Summary",
         Summary,
         "mean error rounding exponent magnitude ess dof tail_index largest covariance digits "
-        "faults non_finite offender origin marks",
+        "faults non_finite origin marks",
+        offender="non_finite_point",
     ),
     _record("Tuned", Tuned, "proposal history status path"),
     _record("WeightedSample", WeightedSample, "points log_weights signs estimate"),
@@ -128,8 +129,9 @@ RECORDS = (
     _record(
         "Survey",
         Survey,
-        "places diverges unseen unvisited in_necks log_vouching log_least broken offender "
-        "heaviest signature",
+        "places diverges unseen unvisited in_necks log_vouching log_least heaviest signature",
+        broken="non_finite",
+        offender="non_finite_point",
     ),
     _record("Misfit", Misfit, "overall misfits shares"),
     _record("Surrogate", Surrogate, "train integral exponent misfit probes values helps"),

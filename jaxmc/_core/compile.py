@@ -19,9 +19,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from .arrays import eager, to_host
-from .leaves import Same, held, is_array
+from .leaves import held, is_array
 from .numerics import full_precision
-from .traced import Result, captured, copied, trace
+from .traces.jaxprs import Same
+from .traces.traced import Result, captured, copied, trace
 
 _MANY_NUMBERS = 2**22
 # The only option that jaxmc passes. It decides which thread runs an operation, and not its code.

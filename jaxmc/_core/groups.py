@@ -28,9 +28,9 @@ from .arrays import batched_results, eager, replaced, typed_alike
 from .lapack import one_by_one
 from .long_sums import blocked
 from .numerics import floor_power_of_two, frozen, full_precision
-from .reading import outputs_reached
-from .rewriting import Rule, rewritten
-from .traced import trace, trace_linearised
+from .traces.analyses import outputs_reached
+from .traces.jaxprs import Replacement, rewritten
+from .traces.traced import trace, trace_linearised
 
 
 @jax.tree_util.register_static
@@ -91,7 +91,9 @@ def in_groups(work: Callable[[], PyTree], room: Room, freeze: bool = False) -> P
     return traced.structure.unflatten(_primitive.bind(*traced.closed_over, **call._asdict()))
 
 
-def _bind(function: Callable, leaves: Sequence, like: _Call, rule: Rule | None = None) -> list:
+def _bind(
+    function: Callable, leaves: Sequence, like: _Call, rule: Replacement | None = None
+) -> list:
     """Call `function(leaves)` through the primitive, whose last operands are its constants."""
     with full_precision():  # the rules of custom derivatives are traced only now
         traced, _ = trace(function, list(leaves))

@@ -12,8 +12,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from . import reading
-from .rewriting import apply
+from .traces.jaxprs import apply, inner, uses
 
 # The axes of each routine's first operand, after those of a batch.
 _RANKS = {"tridiagonal_solve": 1} | dict.fromkeys(
@@ -26,8 +25,8 @@ _RANKS = {"tridiagonal_solve": 1} | dict.fromkeys(
 
 
 def calls_lapack(equation: JaxprEqn) -> bool:
-    bodies = reading.inner(equation)
-    return equation.primitive.name in _RANKS or any(reading.uses(b, *_RANKS) for b in bodies)
+    bodies = inner(equation)
+    return equation.primitive.name in _RANKS or any(uses(b, *_RANKS) for b in bodies)
 
 
 def one_by_one(equation: JaxprEqn) -> Callable | None:

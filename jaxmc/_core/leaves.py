@@ -19,25 +19,10 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from .traces.jaxprs import Same
+
 _CODE = (types.FunctionType, types.ModuleType, type, np.ufunc)
 _VALUES = (int, float, complex, str, bytes, type(None), range, frozenset, enum.Enum, np.dtype, Mesh)
-
-
-@jax.tree_util.register_static
-class Same:
-    """Holds an object, and equals only another holder of that very object."""
-
-    def __init__(self, thing: Any):
-        self.thing = thing
-
-    def __call__(self) -> Any:
-        return self.thing
-
-    def __hash__(self) -> int:
-        return id(self.thing)
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is Same and other.thing is self.thing
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from .arrays import in_jax, matching
 from .numerics import matmul
-from .rewriting import apply
+from .traces.jaxprs import apply
 
 BLOCK = 2**12
 _MOST_WRITTEN = 64  # numbers of the blocks' results, for each one that is read

@@ -10,7 +10,7 @@ from .._core.arrays import to_device, xp
 from .._core.checks import as_count, as_key
 from .._core.compile import orchestrate
 from .._core.numerics import floor_power_of_two, real
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import require_map
 from ..distributions.reweighted import base_of

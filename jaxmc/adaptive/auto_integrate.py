@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from .._core.arrays import eager
 from .._core.checks import as_key
 from .._core.compile import orchestrate
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain

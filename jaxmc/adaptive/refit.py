@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._core.compile import compiled
 from .._core.numerics import real
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions.base import flat, require_distribution
 from ..distributions.fitting import Family, enough_points, safely_refit
 from ..distributions.libraries import is_a

@@ -3,7 +3,7 @@ from typing import Any
 
 from .._core.arrays import to_host
 from .._core.compile import kernel
-from .._core.traced import Result
+from .._core.traces.traced import Result
 from ..problem.problem import Problem
 
 

@@ -17,7 +17,7 @@ from .._core.checks import as_count, as_key, require_size
 from .._core.compile import kernel, orchestrate
 from .._core.numerics import divide, floor_power_of_two, frozen, real, running_sum
 from .._core.threefry import Words, seed, substream, uniforms
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution, Mixture, Unnormalized, Vegas
 from ..distributions.base import over_points, require_distribution
 from ..distributions.fitting import safely_refit

@@ -8,7 +8,7 @@ from .._core.arrays import eager, to_device, xp
 from .._core.checks import as_count, as_key, require_size
 from .._core.compile import orchestrate
 from .._core.numerics import frozen, log_abs
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import named
 from ..distributions.reweighted import base_of

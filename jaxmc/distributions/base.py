@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from .._core.arrays import is_traced, xp
 from .._core.checks import as_count, as_key, require_size
 from .._core.compile import compiled, kernel, memoised
-from .._core.continuity import may_jump
 from .._core.normal import normal_cdf, normal_quantile, normal_tails
 from .._core.numerics import frozen, open_unit, real, zeros_with_derivative_of
 from .._core.packing import Packing
+from .._core.traces.continuity import may_jump
 from ..domains import AbstractDomain
 from ..samplers import IID, AbstractSampler
 from ..samplers.points import points_of, require_sampler

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core.numerics import frozen, with_derivative_of, zeros_with_derivative_of
 from .._core.packing import Packing
-from .._core.traced import Traced
+from .._core.traces.traced import Traced
 from ..domains import Box
 from .base import AbstractDistribution, Traits, over_points
 from .uniform import Reference

@@ -13,11 +13,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._core.arrays import is_traced, matching, special, to_device, to_host
 from .._core.checks import as_real
 from .._core.compile import compiled, kernel
-from .._core.continuity import may_jump
-from .._core.identities import identical
 from .._core.normal import normal_tails
 from .._core.numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of
-from .._core.traced import UNTRACEABLE, captured
+from .._core.traces.continuity import may_jump
+from .._core.traces.identities import identical
+from .._core.traces.traced import UNTRACEABLE, captured
 from .base import AbstractDomain
 from .box import Box
 

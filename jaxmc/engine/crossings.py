@@ -18,7 +18,7 @@ from .._core.arrays import repeat
 from .._core.normal import normal_cdf, normal_quantile
 from .._core.numerics import LOG_2PI, clip, divide, epsilon, open_unit, real
 from .._core.threefry import Words, substream, threefry, uniforms
-from .._core.traced import Traced
+from .._core.traces.traced import Traced
 from ..samplers.lattice import shifted_lattices
 from ..samplers.periodize import NAMES
 

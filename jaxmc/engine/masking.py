@@ -16,15 +16,16 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, PyTree
 
-from .._core import reading
 from .._core.arrays import batched_results, replaced, varying_axes
 from .._core.numerics import epsilon, frozen
 from .._core.tables import one_point
-from .._core.traced import Traced, trace, trace_linearised
+from .._core.traces.analyses import outputs_reached
+from .._core.traces.jaxprs import MOVES, equations
+from .._core.traces.traced import Traced, trace, trace_linearised
 from .weights import Chunk, Drawn, Weighted
 
 # A linear program of these alone turns zeros into zeros, if its residuals are ones.
-_PLAINLY_LINEAR = reading.MOVES | {
+_PLAINLY_LINEAR = MOVES | {
     "add", "add_any", "sub", "neg", "mul", "div", "dot_general", "conv_general_dilated", "jit",
     "reduce_sum", "cumsum", "scatter-add", "convert_element_type", "real", "imag", "complex",
     "conj", "iota", "name", "platform_index", "scan", "refused_derivative",
@@ -132,14 +133,14 @@ def _masked_jvp(plan: _Plan, primals: tuple, tangents: tuple) -> tuple:
     (raw, live), kept, residuals = _masked(deeper, (forward.closed_over, points), exists)
     known = len(plan.varies)
 
-    if all(map(_is_plainly_linear, reading.equations(linear.jaxpr))):
+    if all(map(_is_plainly_linear, equations(linear.jaxpr))):
         at_point = lambda residuals, dots: linear.closing_over(residuals)(dots)
         axes = (_axes(varies), [None, -1]), (-1, _axes(plan.varies))
         dots = jax.vmap(at_point, *axes, axis_size=len(live))(residuals[known:], moving)
     else:
         again = lambda own: _at_points(plan, *standing_in(live, *moved(primals[0], own)))
         dots = jax.jvp(again, [chosen(primals[0])], [moving])[1]
-    reached = linear.structure.unflatten(reading.outputs_reached(linear.jaxpr, len(varies)))
+    reached = linear.structure.unflatten(outputs_reached(linear.jaxpr, len(varies)))
     d_weighted, d_residuals = jax.tree.map(lambda dot, moves: dot if moves else None, dots, reached)
     d_kept = Weighted(d_weighted.values, d_weighted.log_weights)
     d_kept = jax.tree.map(lambda d: jnp.where(live[(None,) * (d.ndim - 1)], d, 0.0), d_kept)

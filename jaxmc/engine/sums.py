@@ -14,8 +14,8 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
 from .._core.numerics import real_dtype, sum_axes
-from .._core.rewriting import rewritten
-from .._core.traced import trace
+from .._core.traces.jaxprs import rewritten
+from .._core.traces.traced import trace
 
 _LONGEST = 256  # a product adds in order, and a longer sum needs the accuracy of a tree
 _BLOCK = 32  # a longer product is not unrolled, and then not vectorised over points

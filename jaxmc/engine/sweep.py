@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from .._core.arrays import eager, put_row, repeat, take_row, xp
 from .._core.numerics import floor_power_of_two, power_of_two, real, tiny
 from .._core.platform import may_run_on_cpu, tracing_for
-from .._core.traced import Traced
+from .._core.traces.traced import Traced
 from .binned import BinSums
 from .devices import Devices
 from .extremes import Extremes, deal, rescaled

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.threefry import as_keys
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..engine.schedule import Schedule
 from ..integrands.function import UserFunction
 

@@ -10,7 +10,7 @@ from .._core.arrays import eager, is_traced, pick
 from .._core.groups import ANY_BATCH, in_groups
 from .._core.numerics import clip, real, with_derivative_of
 from .._core.threefry import seed, uniforms
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..domains import AbstractDomain
 from ..engine.gradient import differentiable_moments, moments_of_chunk
 from ..engine.loop import tally_of_chunk

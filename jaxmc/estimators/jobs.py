@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from .._core.arrays import count_like, eager, varying_axes, xp
 from .._core.numerics import frozen
 from .._core.threefry import Words, replicated, seed, threefry
-from .._core.traced import Traced, trace
+from .._core.traces.traced import Traced, trace
 from ..distributions import AbstractReweighted, Vegas
 from ..engine.masking import traced_at_point
 from ..engine.schedule import Schedule, affordable, default_chunk_size, interruptible, plan

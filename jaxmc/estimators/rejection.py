@@ -12,7 +12,7 @@ from .._core.checks import as_count, as_key, as_positive, require, require_size
 from .._core.compile import kernel, orchestrate
 from .._core.numerics import epsilon, log_abs, real, real_dtype, running_sum
 from .._core.threefry import Words, seed, uniforms
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import named, uniform_dim
 from ..distributions.reweighted import base_of

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from .._core.checks import as_key
 from .._core.compile import orchestrate
 from .._core.numerics import frozen
-from .._core.traced import Result, as_constant
+from .._core.traces.traced import Result, as_constant
 from ..distributions import AbstractReweighted
 from ..problem.allocation import require_tiling
 from ..problem.observe import values_in_probit

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._core import reading
 from .._core.arrays import eager, take
 from .._core.checks import require_size
 from .._core.groups import Room, in_groups
 from .._core.numerics import frozen
 from .._core.threefry import seed
-from .._core.traced import Result, as_constant
+from .._core.traces.jaxprs import ESTIMATE_KEY, mark
+from .._core.traces.traced import Result, as_constant
 from ..distributions.base import require_map
 from ..engine.loop import Tally, accumulate
 from ..engine.moments import Moments
@@ -64,7 +64,7 @@ class Run(NamedTuple):
         if not isinstance(sampler, IID):
             require_map(problem.source)
         if not eager():
-            reading.mark(seed(key)[0], reading.ESTIMATE_KEY)
+            mark(seed(key)[0], ESTIMATE_KEY)
         n, on_cpu = options.n - spent, options.devices.on_cpu
         block = None if options.tolerance is None else first_block(n, options.chunk_size)
         default = chunk_size_for(problem, on_cpu, problem.footprint)

@@ -13,7 +13,7 @@ from .._core.arrays import eager, to_device
 from .._core.compile import compiled
 from .._core.leaves import is_array, is_mutable
 from .._core.numerics import real_dtype
-from .._core.traced import captured, copied, trace
+from .._core.traces.traced import captured, copied, trace
 from .integers import exact
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._core import reading
 from .._core.arrays import is_traced
 from .._core.checks import is_typed_key
 from .._core.compile import note_failure
 from .._core.leaves import is_mutable
 from .._core.numerics import real, real_dtype
 from .._core.packing import Packing
+from .._core.traces.jaxprs import BLACK_BOX, mark
 from .host_function import Bits, Form, HostFunction
 from .loans import Kept, for_callback
 
@@ -68,7 +68,7 @@ class BlackBox(eqx.Module):
         def refuse(primals: tuple, tangents: tuple) -> tuple:
             raise TypeError(_NO_GRADIENT)
 
-        reading.mark(x, reading.BLACK_BOX)
+        mark(x, BLACK_BOX)
         return form.tree.unflatten(call(x, keys, arrays))
 
     def _at_point(self, x: Array, keys: tuple, args: tuple) -> PyTree:

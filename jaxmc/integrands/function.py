@@ -14,20 +14,27 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree, UInt32
 
-from .._core import reading
 from .._core.arrays import eager, in_jax, is_traced, to_device, to_host
 from .._core.checks import require_callbacks, warn
 from .._core.compile import kernel, memoised
-from .._core.continuity import may_jump
 from .._core.groups import ANY_BATCH, in_groups
 from .._core.lapack import calls_lapack
 from .._core.leaves import with_functions_as_leaves
 from .._core.numerics import epsilon, real
 from .._core.packing import Packing
 from .._core.refusal import refuse_zero_derivative
-from .._core.rewriting import apply, rewritten
 from .._core.threefry import as_keys, key_words
-from .._core.traced import UNTRACEABLE, trace
+from .._core.traces.analyses import cost_of, index_out_of_range, inputs_read, shares_key
+from .._core.traces.continuity import may_jump
+from .._core.traces.jaxprs import (
+    CUSTOM_DERIVATIVES,
+    apply,
+    calls_black_box,
+    equations,
+    rewritten,
+    uses,
+)
+from .._core.traces.traced import UNTRACEABLE, trace
 from ..distributions import AbstractDistribution
 from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain
@@ -37,6 +44,7 @@ from .black_box import BlackBox, in_full
 from .host_function import ErrorState
 from .loans import lent
 
+_EXPONENTIALS = "exp", "exp2", "expm1", "pow", "logistic", "erfc", "cosh", "sinh"
 _STEP = (
     "`{name}` is a step function of what is being differentiated, so sampling would give a wrong "
     "derivative. Write it as `jaxmc.cut(g, f)`, with a continuous `g` that is negative inside. Or "
@@ -192,7 +200,7 @@ class UserFunction(NamedTuple):
     ) -> Float[Array, "size n"]:
         """Evaluate a chunk. Differentiating it is an error if the function is a pure step."""
         traced, _ = trace(lambda x: self(x, words), x)
-        pairs = zip([*traced.closed_over, x], reading.inputs_read(traced.jaxpr), strict=True)
+        pairs = zip([*traced.closed_over, x], inputs_read(traced.jaxpr), strict=True)
         inputs = [leaf for leaf, is_read in pairs if is_read and is_traced(leaf)]
         return refuse_zero_derivative(traced(x), inputs, _STEP.format(name=self.name))
 
@@ -210,7 +218,7 @@ class _Named:
 
 def _guard(has_effects: bool, equation: JaxprEqn) -> Callable | None:
     """A rule for `rewritten`. Only with effects is a derivative's pass not in groups anyway."""
-    is_delicate = equation.primitive.name in ("cond", "custom_jvp_call", "custom_vjp_call")
+    is_delicate = equation.primitive.name in {"cond", *CUSTOM_DERIVATIVES}
     if equation.effects or not (calls_lapack(equation) or (has_effects and is_delicate)):
         return None
     return lambda *operands: in_groups(lambda: apply(equation, *operands), ANY_BATCH)
@@ -238,29 +246,27 @@ def _describe(
     packing, dtypes = Packing.of(output), [leaf.dtype for leaf in jax.tree.leaves(output)]
     if packing.size == 0:
         raise _Refused(f"`{name}` must return at least one number, but returned {output}.")
-    if (bad := reading.index_out_of_range(jaxpr)) is not None:
+    if (bad := index_out_of_range(jaxpr)) is not None:
         raise _Refused(
             f"`{name}` reads index {bad[0]} of an axis of length {bad[1]}, which JAX would "
             "silently clamp. Indices start at 0."
         )
     epsilons = [float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.inexact)]
     booleans, precision = tuple(d == np.bool_ for d in dtypes), max([epsilon(), *epsilons])
-    exponentials = reading.uses(
-        jaxpr, "exp", "exp2", "expm1", "pow", "logistic", "erfc", "cosh", "sinh"
-    )
+    has_effects, cost = bool(jaxpr.effects), cost_of(jaxpr, 1 + keyed)
     return Output(
-        packing,
-        booleans,
-        precision,
-        reading.footprint(jaxpr, 1 + keyed),
-        reading.work(jaxpr, 1 + keyed),
-        may_jump(jaxpr),
-        exponentials,
-        reading.calls_black_box(jaxpr),
-        reading.is_straight(jaxpr),
-        bool(jaxpr.effects),
-        any(_guard(bool(jaxpr.effects), equation) for equation in reading.equations(jaxpr)),
-        reading.shares_key(jaxpr, [True] * (1 + keyed)),
+        packing=packing,
+        booleans=booleans,
+        epsilon=precision,
+        footprint=cost.footprint,
+        work=cost.work,
+        steps=may_jump(jaxpr),
+        exponentials=uses(jaxpr, *_EXPONENTIALS),
+        opaque=calls_black_box(jaxpr),
+        straight=not (has_effects or uses(jaxpr, "while", "scan", "pure_callback", "ffi_call")),
+        has_effects=has_effects,
+        needs_guards=any(_guard(has_effects, equation) for equation in equations(jaxpr)),
+        shares_key=shares_key(jaxpr, 1 + keyed),
     )
 
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree, UInt32
 
-from .._core.leaves import Same
 from .._core.packing import Packing
+from .._core.traces.jaxprs import Same
 from ..distributions.base import named
 from .loans import Kept, Lent, is_held
 

@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core import reading
 from .._core.arrays import is_traced
 from .._core.checks import known
 from .._core.numerics import (
@@ -25,7 +24,8 @@ from .._core.numerics import (
     with_derivative_of,
 )
 from .._core.packing import Packing
-from .._core.traced import Traced, as_constant, trace
+from .._core.traces.analyses import inputs_read
+from .._core.traces.traced import Traced, as_constant, trace
 from ..distributions import AbstractDistribution
 from ..distributions.constrained import Constrained, log_base_measures
 from ..distributions.libraries import is_a
@@ -171,7 +171,7 @@ class _Model:
 
         for name in self.unread:
             jaxpr = jax.make_jaxpr(functools.partial(log_rest, name))(0).jaxpr
-            if any(reading.inputs_read(jaxpr)):
+            if any(inputs_read(jaxpr)):
                 raise ValueError(
                     f'The missing data "{name}" are discrete, and another site depends on them. '
                     "Sum them out, as `MixtureSameFamily` does for a mixture's labels."

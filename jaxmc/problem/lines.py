@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .._core import reading
 from .._core.numerics import frozen, open_unit, real_dtype
 from .._core.refusal import refuse_zero_derivative
 from .._core.threefry import Words, substream, uniforms
-from .._core.traced import Traced, as_constant, trace
+from .._core.traces.analyses import inputs_read
+from .._core.traces.traced import Traced, as_constant, trace
 from ..distributions import AbstractDistribution, Cauchy, External, Mixture, Product
 from ..distributions.base import over_points, uniform_dim
 from ..engine.crossings import Edge, Start
@@ -123,5 +123,5 @@ def _at_edge(problem: Problem, inputs: tuple[Array, Array, Array]) -> tuple[Arra
 def _moving_limits_alone(at_edge: Traced) -> Traced:
     """Freeze what the limit-state function does not read, so that no lines are drawn for it."""
     wanted = [True] + [False] * (len(at_edge.jaxpr.outvars) - 1)
-    pairs = zip(at_edge.closed_over, reading.inputs_read(at_edge.jaxpr, wanted), strict=False)
+    pairs = zip(at_edge.closed_over, inputs_read(at_edge.jaxpr, wanted), strict=False)
     return at_edge.closing_over([leaf if is_read else frozen(leaf) for leaf, is_read in pairs])

@@ -12,7 +12,7 @@ from .._core.arrays import eager, to_host, xp
 from .._core.compile import Uncompiled
 from .._core.numerics import LOG_2, Scaled, epsilon, frozen, real
 from .._core.refusal import refuse_zero_derivative
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution, AbstractReweighted, Mixture, Unnormalized
 from ..distributions.base import follow_density, over_points
 from ..distributions.reweighted import base_of

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cond, to_host, xp
 from .._core.numerics import LOG_2, divide, epsilon, log_abs, log_sum_exp, real, real_dtype
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution, AbstractReweighted, Mixture
 from ..distributions.base import over_points
 from ..engine.batches import in_batches

@@ -10,7 +10,7 @@ from jax.scipy import special, stats
 
 import jaxmc
 from jaxmc import Box, Lattice
-from jaxmc._core.continuity import may_jump
+from jaxmc._core.traces.continuity import may_jump
 from tests.helpers import KEY, UNIT, assert_sound, for_each_key
 
 pytestmark = pytest.mark.usefixtures("lenient")

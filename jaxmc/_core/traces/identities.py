@@ -6,21 +6,21 @@ and a term that is zero almost everywhere, as a narrow bump or a `maximum` may b
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, UInt32
 
-from .arrays import xp
-from .checks import is_typed_key
-from .fingerprint import fingerprint
-from .numerics import real, real_dtype
-from .rewriting import apply
-from .threefry import mix
+from ..arrays import xp
+from ..checks import is_typed_key
+from ..numerics import real, real_dtype
+from ..threefry import mix
+from .interpreter import Interpreter
+from .jaxprs import apply, fingerprint
 from .traced import trace
 
 Residues = UInt32[Array, " primes"]
@@ -42,27 +42,31 @@ def identical(pairs: Callable[..., list[tuple]], count: int) -> Bool[Array, " pa
     It misses an identity such as sin² + cos² = 1.
     """
     traced, _ = trace(lambda x: pairs(*x), [jax.ShapeDtypeStruct((), real_dtype())] * count)
-    names: dict[Hashable, int] = {place: place for place in range(count)}
     variables = [_Formula(_hash(place, _PRIMES)) for place in range(count)]
-    results = _interpret(traced.jaxpr, [*traced.closed_over, *variables], names)
+    results = _ModuloPrimes(count).run(traced.jaxpr, [*traced.closed_over, *variables])
     residues = jnp.stack(list(map(_residues, results)))
     return (residues[::2] == residues[1::2]).all(axis=1)
 
 
-def _interpret(jaxpr: Jaxpr, inputs: Sequence, names: dict[Hashable, int]) -> list:
-    """What depends on no variable is computed as usual. `names` numbers the other operations."""
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    read = lambda variable: variable.val if isinstance(variable, Literal) else values[variable]
-    for equation in jaxpr.eqns:
-        operands, primitive = list(map(read, equation.invars)), equation.primitive
+class _ModuloPrimes(Interpreter[Any]):
+    """A value is a `_Formula`, or an ordinary array if it depends on no variable."""
+
+    def __init__(self, variables: int):
+        # A number for each variable, and then for each kind of operation that is hashed.
+        self.names: dict[Hashable, int] = {place: place for place in range(variables)}
+
+    def constant(self, variable: Any, value: Any) -> Any:
+        return value
+
+    def enters(self, equation: JaxprEqn) -> bool:
+        return False
+
+    def operation(self, equation: JaxprEqn, operands: list) -> list:
         if any(isinstance(operand, _Formula) for operand in operands):
-            results = _apply(equation, list(map(_residues, operands)), names)
-            results = [_Formula(residues % _PRIMES) for residues in results]
-        else:
-            results = apply(equation, *operands)
-            results = results if primitive.multiple_results else [results]
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+            results = _apply(equation, list(map(_residues, operands)), self.names)
+            return [_Formula(residues % _PRIMES) for residues in results]
+        results = apply(equation, *operands)
+        return results if equation.primitive.multiple_results else [results]
 
 
 def _apply(equation: JaxprEqn, operands: list[Residues], names: dict[Hashable, int]) -> list:

@@ -15,11 +15,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxtyping import Array, PyTree
 
-from . import reading
-from .arrays import eager, to_device, varied
-from .fingerprint import fingerprint
-from .numerics import frozen, full_precision
-from .reading import calls_black_box
+from ..arrays import eager, to_device, varied
+from ..numerics import frozen, full_precision
+from .jaxprs import calls_black_box, fingerprint, is_empty
 
 Result = TypeVar("Result")
 
@@ -56,7 +54,7 @@ def trace(function: Callable, argument: PyTree, axes: tuple = ()) -> tuple[Trace
     body = closed.jaxpr
     kept, closed_over, made = [], [], []
     for variable, value in zip(body.constvars, closed.consts, strict=True):
-        if reading.is_empty(variable):
+        if is_empty(variable):
             made += _making(variable, value)
         else:
             kept.append(variable)

@@ -1,0 +1,1 @@
+"""Making, reading and rewriting the traces of functions, which JAX calls jaxprs."""

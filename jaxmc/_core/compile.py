@@ -1,7 +1,13 @@
-"""The one place where jaxmc calls `jit` on a user's problem.
+"""The one place where jaxmc calls `jit` on a user's problem, and the cache of those programs.
 
 Outside a transformation an estimator is Python and NumPy that calls a few compiled kernels. Under
 one, the same code is traced whole, and its kernels are part of it.
+
+The cache tells four kinds of leaf apart among a call's inputs. An array is passed at run time. A
+value is compared, along with its type. Code is known by its identity, and held weakly. Any other
+object may change while it stays the same object, so it is traced on every call, and equal traces
+share a program. `eqx.filter_jit` hashes and keeps all but the arrays, so it would give stale
+answers and keep closures alive.
 """
 
 import contextlib
@@ -9,6 +15,7 @@ import contextvars
 import dataclasses
 import enum
 import functools
+import types
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,13 +24,16 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from .arrays import eager, to_host
-from .leaves import held, is_array
 from .numerics import full_precision
 from .traces.jaxprs import Same
-from .traces.traced import Result, captured, copied, trace
+from .traces.traced import Result, captured, copied, trace, trace_arrays
 
+_CODE = (types.FunctionType, types.ModuleType, type, np.ufunc)
+_VALUES = (int, float, complex, str, bytes, type(None), range, frozenset, enum.Enum, np.dtype, Mesh)
 _MANY_NUMBERS = 2**22
 # The only option that jaxmc passes. It decides which thread runs an operation, and not its code.
 _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -51,7 +61,7 @@ def orchestrate(function: Callable[..., Result], *inputs: Any, mesh: Mesh | None
     token = _snapshots.set({})
     try:
         # As in JAX, infinities and NaN are values like any other.
-        with np.errstate(all="ignore"), failures_as_themselves():
+        with np.errstate(all="ignore"), _reraising_failures():
             return function(*inputs)
     finally:
         _snapshots.reset(token)
@@ -111,7 +121,8 @@ def note_failure(error: BaseException) -> None:
 
 
 @contextlib.contextmanager
-def failures_as_themselves() -> Iterator[None]:
+def _reraising_failures() -> Iterator[None]:
+    """Raise a callback's own exception in place of XLA's report of it."""
     _failures[call := object()] = []
     try:
         yield
@@ -153,8 +164,9 @@ def traced_once(function: Callable[..., Result], *inputs: Any) -> Result:
 
 
 def _with_own_constants(function: Callable, inputs: tuple) -> Any:
-    traced, _ = trace(lambda _: function(*inputs), None)
-    return dataclasses.replace(traced, closed_over=copied(traced.closed_over))(None)
+    arrays, rest = eqx.partition(inputs, is_array)
+    traced, others = trace_arrays(lambda arrays: function(*eqx.combine(arrays, rest)), arrays)
+    return eqx.combine(traced.closing_over(copied(traced.closed_over))(arrays), copied(others))
 
 
 def memoised(function: Callable[..., Result], *inputs: Any) -> Result:
@@ -178,9 +190,9 @@ class _Call:
     @staticmethod
     def of(function: Callable, inputs: tuple, mesh: Mesh | None) -> tuple["_Call", list]:
         leaves, structure = jax.tree.flatten(inputs)
-        others = tuple(None if is_array(leaf) else held(leaf) for leaf in leaves)
+        others = tuple(None if is_array(leaf) else _as_key(leaf) for leaf in leaves)
         arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
-        return _Call(function, structure, others, mesh and _usable(mesh, arrays)), arrays
+        return _Call(function, structure, others, mesh and _usable_mesh(mesh, arrays)), arrays
 
     @property
     def may_change(self) -> bool:
@@ -253,7 +265,69 @@ def _apply(function: Callable, arrays: list) -> Any:
     return function(arrays)
 
 
-def _usable(mesh: Mesh, arrays: list) -> Mesh:
+def _usable_mesh(mesh: Mesh, arrays: list) -> Mesh:
     """Explicit axes need `jax.set_mesh` under a transformation, so keep them only if in use."""
     typed = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
     return mesh if any(m.explicit_axes for m in typed) else Mesh(mesh.devices, mesh.axis_names)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Value:
+    """A leaf that is compared, as part of a cache's key."""
+
+    value: Any
+    spelling: Any  # 1, 1.0 and True are equal, and so are the two zeros
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+def _as_key(leaf: Any) -> Callable[[], Any]:
+    """A leaf that is no array, as part of a cache's key. Calling the result gives it back."""
+    if isinstance(leaf, _VALUES):
+        return _Value(leaf, repr(leaf) if isinstance(leaf, float | complex) else type(leaf))
+    if is_mutable(leaf):
+        return Same(leaf)
+    try:
+        return weakref.ref(leaf)
+    except TypeError:
+        return _Value(leaf, type(leaf))
+
+
+def is_array(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array)
+
+
+def is_mutable(leaf: Any) -> bool:
+    """Whether a leaf has state that can change while it stays the same object."""
+    if isinstance(leaf, _VALUES + _CODE) or is_array(leaf):
+        return False
+    if isinstance(leaf, functools.partial):
+        return any(map(_may_change, (leaf.func, *leaf.args, *leaf.keywords.values())))
+    if isinstance(leaf, types.BuiltinFunctionType):  # such as a dictionary's `get`
+        return _may_change(leaf.__self__)
+    is_jax = type(leaf).__module__.startswith(("jax.", "jaxlib"))
+    return not is_jax or type(leaf).__hash__ is None
+
+
+def _may_change(thing: Any) -> bool:
+    if isinstance(thing, tuple):
+        return any(map(_may_change, thing))
+    return isinstance(thing, np.ndarray) or is_mutable(thing)
+
+
+def with_functions_as_leaves(tree: PyTree) -> PyTree:
+    """JAX's `Partial` keeps its function in the tree's structure, where no leaf shows it."""
+
+    def opened(node: Any) -> Any:
+        if not isinstance(node, Partial):
+            return node
+        function: Any = node.func
+        if hasattr(function, "keywords"):  # JAX's stand-in for a partial
+            function = Partial(function.func, *function.args, **function.keywords)
+        function, args, keywords = with_functions_as_leaves((function, node.args, node.keywords))
+        return eqx.Partial(function, *args, **keywords)
+
+    return jax.tree.map(opened, tree, is_leaf=lambda node: isinstance(node, Partial))

@@ -1,8 +1,9 @@
-"""Keeping control of some work while JAX transforms it.
+"""A primitive that keeps control of some work while JAX transforms it.
 
-Above all, `vmap` must not multiply a chunk by the size of its batch. Also custom derivatives are
-traced in full precision, reverse mode's long sums keep their digits, and a CPU's LAPACK gets no
-batch.
+Above all, `vmap` must not multiply a chunk by the size of its batch, so a large batch is run in
+groups. Also custom derivatives are traced in full precision, and reverse mode's long sums keep
+their digits. And a CPU's LAPACK gets one matrix at a time: JAX shares a batch among the threads of
+the pool that the call itself runs in, so two such calls can wait for each other forever.
 
 This takes a primitive, since `custom_vmap` has no reverse mode. It stands for a call of its
 `jaxpr`, and each of its derivatives is another such call, which reads the first one's residuals.
@@ -22,15 +23,23 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .arrays import batched_results, eager, replaced, typed_alike
-from .lapack import one_by_one
-from .long_sums import blocked
 from .numerics import floor_power_of_two, frozen, full_precision
+from .sums import blocked
 from .traces.analyses import outputs_reached
-from .traces.jaxprs import Replacement, rewritten
+from .traces.jaxprs import Replacement, apply, equations, inner, rewritten, uses
 from .traces.traced import trace, trace_linearised
+
+# The axes of each LAPACK routine's first operand, after those of a batch.
+_LAPACK_RANKS = {"tridiagonal_solve": 1} | dict.fromkeys(
+    (
+        "cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu",
+        "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal",
+    ),
+    2,
+)  # fmt: skip
 
 
 @jax.tree_util.register_static
@@ -55,23 +64,23 @@ class _Call(NamedTuple):
     Attributes:
         shared: For each operand, whether a batch of it alone shares its points, as in a Jacobian.
         gives_residuals: Whether some results are a derivative's residuals.
-        reread: For a derivative, whose operands begin with the first call's and then its residuals:
-            how many of each there are, and a function from the one to the other.
+        recompute: For a derivative, whose operands begin with the first call's and then its
+            residuals: how many of each there are, and a function from the one to the other.
     """
 
     jaxpr: Jaxpr
     room: Room
     shared: tuple[bool, ...]
     gives_residuals: bool = False
-    reread: tuple[int, int, Callable] | None = None
+    recompute: tuple[int, int, Callable] | None = None
 
     def run(self, leaves: Sequence) -> list:
         return jax.core.eval_jaxpr(self.jaxpr, [], *leaves)
 
-    def afresh(self, leaves: Sequence) -> list:
+    def run_recomputing(self, leaves: Sequence) -> list:
         """Run the call and find its residuals anew, so that those among the operands can go."""
-        if self.reread is not None:
-            inputs, residuals, find = self.reread
+        if self.recompute is not None:
+            inputs, residuals, find = self.recompute
             leaves = [*leaves[:inputs], *find(leaves[:inputs]), *leaves[inputs + residuals :]]
         return self.run(leaves)
 
@@ -111,13 +120,13 @@ def _batch(call: _Call, leaves: Sequence, axes: Sequence) -> tuple[list, list]:
     leaves, axes = replaced(leaves, batched), [None if a is None else 0 for a in axes]
     size = next(iter(batched.values())).shape[0]
     if jax.export.is_symbolic_dim(size):
-        return jax.vmap(call.afresh, [axes])(leaves), [0] * count
+        return jax.vmap(call.run_recomputing, [axes])(leaves), [0] * count
     spread = [sharding for a in batched.values() if (sharding := jax.typeof(a).sharding).spec[0]]
     if spread:  # JAX cannot batch a gather or a NumPy constant along an Explicit axis
         whole = dict(zip(batched, typed_alike(*batched.values()), strict=True))
         results = _group_by_group(call, replaced(leaves, whole), axes, size)
-        split = spread[0].update(spec=PartitionSpec(spread[0].spec[0]))
-        return jax.reshard(results, split), [0] * count
+        sharding = spread[0].update(spec=PartitionSpec(spread[0].spec[0]))
+        return jax.reshard(results, sharding), [0] * count
     if size <= call.room.whole or all(call.shared[i] for i in batched):
         return _all_at_once(call, leaves, axes, size)
     return _group_by_group(call, leaves, axes, size), [0] * count
@@ -127,13 +136,13 @@ def _all_at_once(call: _Call, leaves: list, axes: list, size: int) -> tuple[list
     out_axes: list = [0] * len(call.jaxpr.outvars)
     if call.gives_residuals:  # such as a network's weights, which no member needs a copy of
         out_axes = [0 if varies else None for varies in batched_results(call.run, axes, leaves)]
-    reread = call.reread
-    if reread is not None and 0 in axes[: reread[0]]:
-        inputs, residuals, find = reread
+    recompute = call.recompute
+    if recompute is not None and 0 in axes[: recompute[0]]:
+        inputs, residuals, find = recompute
         find = jax.vmap(find, [axes[:inputs]], axes[inputs : inputs + residuals])
-        reread = inputs, residuals, find
+        recompute = inputs, residuals, find
     many, room = jax.vmap(call.run, [axes], out_axes), call.room.within(size)
-    return _bind(many, leaves, call._replace(room=room, reread=reread)), out_axes
+    return _bind(many, leaves, call._replace(room=room, recompute=recompute)), out_axes
 
 
 def _group_by_group(call: _Call, leaves: list, axes: list, size: int) -> list:
@@ -149,7 +158,7 @@ def _group_by_group(call: _Call, leaves: list, axes: list, size: int) -> list:
     groups = -(-length // max(call.room.group // parts, 1))
     each = -(-length // groups)
 
-    def dealt(rows: Any) -> Any:
+    def split(rows: Any) -> Any:
         rows = rows.reshape(parts, length, *rows.shape[1:])
         if groups * each > length:
             rows = jnp.concatenate([rows, rows[:, : groups * each - length]], axis=1)
@@ -162,24 +171,24 @@ def _group_by_group(call: _Call, leaves: list, axes: list, size: int) -> list:
     def group(own: dict) -> list:
         members = replaced(leaves, {i: lax.collapse(rows, 0, 2) for i, rows in own.items()})
         left = call.room.within(parts * each).group
-        like = call._replace(room=Room(left, left), reread=None)
-        return _bind(jax.vmap(call.afresh, [axes]), members, like)
+        like = call._replace(room=Room(left, left), recompute=None)
+        return _bind(jax.vmap(call.run_recomputing, [axes]), members, like)
 
-    rows = {i: dealt(leaf) for i, leaf in batched.items()}
+    rows = {i: split(leaf) for i, leaf in batched.items()}
     return list(map(joined, lax.map(jax.checkpoint(group, prevent_cse=False), rows)))
 
 
 def _alone(call: _Call, leaves: list) -> list:
-    if call.reread is None:
+    if call.recompute is None:
         return _primitive.bind(*leaves, **call._asdict())
-    return _bind(call.afresh, leaves, call._replace(reread=None))
+    return _bind(call.run_recomputing, leaves, call._replace(recompute=None))
 
 
 def _jvp(call: _Call, leaves: Sequence, tangents: Sequence) -> tuple[list, list]:
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
 
     def linearise(leaves: list) -> tuple:
-        at = lambda own: call.afresh(replaced(leaves, own))
+        at = lambda own: call.run_recomputing(replaced(leaves, own))
         return *jax.linearize(at, start := {i: leaves[i] for i in moving}), start
 
     with full_precision():
@@ -197,8 +206,8 @@ def _jvp(call: _Call, leaves: Sequence, tangents: Sequence) -> tuple[list, list]
 
     operands = [*inputs, *outputs[count:], *moving.values()]
     shared += (True,) * (kept + len(moving))
-    reread = skipped, kept, lambda inputs: first.run(inputs)[count:]
-    like = _Call(linear.jaxpr, call.room, shared, call.gives_residuals, reread)
+    recompute = skipped, kept, lambda inputs: first.run(inputs)[count:]
+    like = _Call(linear.jaxpr, call.room, shared, call.gives_residuals, recompute)
     results, dots = outputs[:count], _bind(derivative, operands, like)
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, replaced(zeros, dict(zip(reached, dots, strict=True)))
@@ -210,7 +219,7 @@ def _transpose(call: _Call, cotangents: Sequence, leaves: Sequence) -> list:
     used = {i: c for i, c in enumerate(cotangents) if not isinstance(c, ad.Zero)}
     if not used:
         return [None] * len(leaves)
-    run = call._replace(jaxpr=rewritten(call.jaxpr, _transposable)).run
+    run = call._replace(jaxpr=_transposable(call.jaxpr)).run
 
     def transposed(operands: list) -> list:
         fixed = replaced(leaves, dict(zip(known, operands, strict=False)))
@@ -223,9 +232,27 @@ def _transpose(call: _Call, cotangents: Sequence, leaves: Sequence) -> list:
     return replaced([None] * len(leaves), dict(zip(unknown, results, strict=True)))
 
 
-def _transposable(equation: JaxprEqn) -> Primitive | None:
-    """`vmap` gives the branches that are not taken a `stop_gradient`, even in a linear program."""
-    return _stopped if equation.primitive.name == "stop_gradient" else None
+def _transposable(linear: Jaxpr) -> Jaxpr:
+    """`vmap` gives a branch `select(taken, x, stop_gradient(x))`, even where `x` is a tangent.
+
+    Those get a transpose. Any other `stop_gradient` of a tangent raises, as it does in JAX.
+    """
+    selected = set()
+    for equation in reversed(list(equations(linear))):
+        if equation.primitive.name == "select_n":
+            selected.add(id(equation.invars[1]))
+        elif len(equation.invars) == 1 and any(id(v) in selected for v in equation.outvars):
+            selected.add(id(equation.invars[0]))  # an outer `vmap` may broadcast it on the way
+    is_guard = lambda e: e.primitive.name == "stop_gradient" and id(e.outvars[0]) in selected
+    return rewritten(linear, lambda equation: _stopped if is_guard(equation) else None)
+
+
+def _transpose_stopped(cotangent: Any, _: Any) -> list:
+    """On a tangent it is the identity. A branch that is not taken passes back zero times its
+    residuals, which may be NaN."""
+    if isinstance(cotangent, ad.Zero):
+        return [None]
+    return [jnp.where(jnp.isnan(cotangent), 0, cotangent)]
 
 
 def _prune(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:
@@ -234,7 +261,7 @@ def _prune(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]
     call = _Call(**equation.params)
     if not any(used):
         return [False] * len(equation.invars), None
-    placed = np.arange(len(equation.invars)) < (sum(call.reread[:2]) if call.reread else 0)
+    placed = np.arange(len(equation.invars)) < (sum(call.recompute[:2]) if call.recompute else 0)
     jaxpr, needed = partial_eval.dce_jaxpr(call.jaxpr, used, placed.tolist())
     call = call._replace(jaxpr=jaxpr, shared=tuple(compress(call.shared, needed)))
     return needed, equation.replace(
@@ -249,7 +276,29 @@ def _run(*leaves: Any, **call: Any) -> list:
 
 
 def _run_on_cpu(*leaves: Any, jaxpr: Jaxpr, **_: Any) -> list:
-    return jax.core.eval_jaxpr(rewritten(jaxpr, one_by_one), [], *leaves)
+    return jax.core.eval_jaxpr(rewritten(jaxpr, _one_matrix_at_a_time), [], *leaves)
+
+
+def calls_lapack(equation: JaxprEqn) -> bool:
+    bodies = inner(equation)
+    return equation.primitive.name in _LAPACK_RANKS or any(uses(b, *_LAPACK_RANKS) for b in bodies)
+
+
+def _one_matrix_at_a_time(equation: JaxprEqn) -> Callable | None:
+    """A rule for `rewritten`, which turns a batch into a loop."""
+    rank = _LAPACK_RANKS.get(equation.primitive.name)
+    if rank is None or not (batch := equation.invars[0].aval.shape[:-rank]):  # type: ignore[attr-defined]
+        return None
+
+    def looped(*operands: Array) -> list[Array]:
+        rows = [a.reshape(math.prod(batch), *a.shape[len(batch) :]) for a in operands]
+        results = lax.map(lambda own: apply(equation, *own), rows)
+        results = [a.reshape(*batch, *a.shape[1:]) for a in jax.tree.leaves(results)]
+        if equation.primitive.name == "lu":  # its permutation is not LAPACK's work, and vectorises
+            results[2] = lax.linalg.lu_pivots_to_permutation(results[1], results[2].shape[-1])
+        return results
+
+    return looped
 
 
 _primitive = Primitive("in_groups")
@@ -269,4 +318,4 @@ _stopped.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_stopped, lambda _, x: [x])
 batching.defvectorized(_stopped)
 ad.defjvp(_stopped, None)
-ad.primitive_transposes[_stopped] = lambda *_: [None]
+ad.primitive_transposes[_stopped] = _transpose_stopped

@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import repeat
 from .._core.checks import require
-from .._core.compile import kernel, memoised, traced_once
-from .._core.leaves import with_functions_as_leaves
+from .._core.compile import kernel, memoised, traced_once, with_functions_as_leaves
 from .._core.numerics import divide, epsilon, log_abs, real, real_dtype, tiny, with_derivative_of
 from .._core.traces.continuity import may_jump
 from ..domains import Box

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import in_jax, xp
 from .._core.numerics import divide, faint_exp, real
-from .._core.ranking import top_k
+from .._core.tables import top_k
 
 _LOG_HEADROOM = math.log(8)  # so that truncation leaves a healthy sample as it is
 _GOLDEN = (5**0.5 - 1) / 2

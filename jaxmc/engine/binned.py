@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import xp
-from .._core.long_sums import BLOCK, added, in_blocks
 from .._core.numerics import divide, epsilon, power_of_two, real
 from .._core.platform import may_run_on_cpu
+from .._core.sums import BLOCK, added, in_blocks
 from .._core.tables import MOST_COMPARED, look_up, one_hot
 from .moments import Moments, pool
 from .tiles import as_tiles

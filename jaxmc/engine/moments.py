@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import xp
-from .._core.long_sums import sums_of_products
 from .._core.numerics import divide, power_of_two
+from .._core.sums import sums_of_products
 from .weights import NOTHING
 
 PLAIN_FIELDS = 8  # those of `Moments` with one number for each column and replicate

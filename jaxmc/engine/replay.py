@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.arrays import cond, largest_in_batch, matching, take_row
 from .._core.groups import Room
-from .._core.long_sums import sums_of_products
 from .._core.numerics import matmul
+from .._core.sums import sums_of_products
 from .._core.traces.traced import Traced
 from ..samplers import Layout
 from .crossings import Edge

@@ -15,13 +15,13 @@ from jaxtyping import Array, Float, Int, UInt32
 from .._core.arrays import eager, put_row, repeat, take_row, xp
 from .._core.numerics import floor_power_of_two, power_of_two, real, tiny
 from .._core.platform import may_run_on_cpu, tracing_for
+from .._core.sums import with_quick_sums
 from .._core.traces.traced import Traced
 from .binned import BinSums
 from .devices import Devices
 from .extremes import Extremes, deal, rescaled
 from .moments import PLAIN_FIELDS, Moments, measure
 from .offenders import Offenders, Sighting
-from .sums import with_quick_sums
 from .tiles import in_tiles, redrawn
 from .weights import NOTHING, Chunk, Weighted
 

@@ -1,8 +1,15 @@
-"""Preparing a function and its `args`, so that new values compile nothing and none goes stale."""
+"""Passing `args` to a user's function, so that new values compile nothing and none goes stale.
+
+Floats and arrays are traced. An integer stays in Python, where arithmetic is exact, as it would in
+a closure. JAX refuses one that is too large for its own integers, such as 300**4, so it is shown
+that as a float. An object that can change is traced anew on every call.
+"""
 
 import inspect
+import math
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,11 +17,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core.arrays import eager, to_device
-from .._core.compile import compiled
-from .._core.leaves import is_array, is_mutable
+from .._core.compile import is_array, is_mutable, traced_once
 from .._core.numerics import real_dtype
-from .._core.traces.traced import captured, copied, trace
-from .integers import exact
+from .._core.traces.traced import captured
 
 
 def require_args(args: Any) -> tuple:
@@ -59,27 +64,11 @@ def needs_more(function: Callable) -> bool:
 def call(function: Callable, x: Array, args: tuple) -> PyTree:
     """Call a function at a point. It is traced only once, so that every kernel holds the same
     function."""
-    return compiled(_call, function, x, args, inline=True)
+    return traced_once(_with_exact_integers, function, x, args)
 
 
-def _call(function: Callable, x: Array, args: tuple) -> PyTree:
-    arrays, rest = _split(args)
-    others = []
-
-    def numbers(inputs: tuple) -> PyTree:
-        result = function(inputs[0], *eqx.combine(inputs[1], rest))
-        result, other = eqx.partition(result, lambda leaf: isinstance(leaf, jax.Array))
-        others.append(other)
-        return result
-
-    traced, _ = trace(numbers, (x, arrays))
-    results = traced.closing_over(copied(traced.closed_over))((x, arrays))
-    return eqx.combine(results, copied(others.pop()))
-
-
-def _split(args: tuple) -> tuple[tuple, tuple]:
-    arrays, rest = eqx.partition(args, is_array)
-    return arrays, jax.tree.map(exact, rest)
+def _with_exact_integers(function: Callable, x: Array, args: tuple) -> PyTree:
+    return function(x, *jax.tree.map(exact, args))
 
 
 def jaxpr_of(function: Callable, args: tuple, shape: tuple[int, ...]) -> Any:
@@ -95,9 +84,59 @@ def snapshot(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple[C
         return function, args
     if jax.sharding.get_abstract_mesh().manual_axes:  # a trace holds for one type of point alone
         return function, args
-    arrays, rest = _split(args)
+    arrays, rest = eqx.partition(jax.tree.map(exact, args), is_array)
     structure: Any
     leaves, structure = jax.tree.flatten(arrays)
     of_arrays = lambda x, *leaves: function(x, *eqx.combine(structure.unflatten(leaves), rest))
     inputs = jax.ShapeDtypeStruct(shape, real_dtype()), *leaves
     return captured(of_arrays, *inputs, differentiable=not eager()), tuple(leaves)
+
+
+class _SmallInteger(int):
+    """An integer that JAX can hold."""
+
+
+class _LargeInteger(float):
+    """An integer that is a float to JAX, and `whole` to Python's arithmetic."""
+
+    whole: int
+
+    def __new__(cls, whole: int) -> Self:
+        sign = 1 if whole > 0 else -1
+        number = super().__new__(cls, whole if whole.bit_length() < 1024 else sign * math.inf)
+        number.whole = whole
+        return number
+
+    def __index__(self) -> int:
+        return self.whole
+
+    def __hash__(self) -> int:
+        return hash(self.whole)
+
+    __int__ = __index__
+
+
+def exact(leaf: Any) -> Any:
+    """A Python integer as one whose results JAX can always take. Anything else as it is."""
+    if type(leaf) is not int:
+        return leaf
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(int))
+    return _SmallInteger(leaf) if limits.min <= leaf <= limits.max else _LargeInteger(leaf)
+
+
+def _exactly(name: str) -> Callable:
+    def operation(*operands: Any) -> Any:
+        if all(isinstance(operand, int | _LargeInteger) for operand in operands):
+            return exact(getattr(int, name)(*map(operator.index, operands)))
+        own = getattr(type(operands[0]).__base__, name, None)
+        return NotImplemented if own is None else own(*operands)
+
+    return operation
+
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
+_BINARY = (*_ARITHMETIC, "lshift", "rshift", "and", "or", "xor")
+_OTHERS = ("neg", "pos", "abs", "invert", "eq", "ne", "lt", "le", "gt", "ge")
+for _name in (*_BINARY, *(f"r{name}" for name in _BINARY), *_OTHERS):
+    for _kind in (_SmallInteger, _LargeInteger):
+        setattr(_kind, f"__{_name}__", _exactly(f"__{_name}__"))

@@ -1,4 +1,7 @@
-"""Calling a user's function: what it returns, and what to say when it cannot be traced."""
+"""A user's function of one point, evaluated on a chunk of points as rows of real numbers.
+
+It is traced once, to learn what it returns and what it costs, or to say why it cannot be traced.
+"""
 
 import contextlib
 import dataclasses
@@ -16,10 +19,8 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._core.arrays import eager, in_jax, is_traced, to_device, to_host
 from .._core.checks import require_callbacks, warn
-from .._core.compile import kernel, memoised
-from .._core.groups import ANY_BATCH, in_groups
-from .._core.lapack import calls_lapack
-from .._core.leaves import with_functions_as_leaves
+from .._core.compile import kernel, memoised, with_functions_as_leaves
+from .._core.groups import ANY_BATCH, calls_lapack, in_groups
 from .._core.numerics import epsilon, real
 from .._core.packing import Packing
 from .._core.refusal import refuse_zero_derivative
@@ -27,10 +28,11 @@ from .._core.threefry import as_keys, key_words
 from .._core.traces.analyses import cost_of, index_out_of_range, inputs_read, shares_key
 from .._core.traces.continuity import may_jump
 from .._core.traces.jaxprs import (
+    BLACK_BOX,
     CUSTOM_DERIVATIVES,
     apply,
-    calls_black_box,
     equations,
+    has_mark,
     rewritten,
     uses,
 )
@@ -40,9 +42,7 @@ from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain
 from ..domains import Box
 from .arguments import as_arrays, call, jaxpr_of, snapshot
-from .black_box import BlackBox, in_full
-from .host_function import ErrorState
-from .loans import lent
+from .black_box import BlackBox, ErrorState, as_host_args, with_handles
 
 _EXPONENTIALS = "exp", "exp2", "expm1", "pow", "logistic", "erfc", "cosh", "sinh"
 _STEP = (
@@ -138,16 +138,16 @@ class UserFunction(NamedTuple):
             function = (
                 function.given(packing)
                 if isinstance(function, BlackBox)
-                else eqx.Partial(_Named(packing), function)
+                else eqx.Partial(_WithStructuredPoint(packing), function)
             )
-        args = in_full(args) if is_black_box else as_arrays(args)
+        args = as_host_args(args) if is_black_box else as_arrays(args)
         args = (as_keys(np.zeros(2, np.uint32)), *args) if keyed else args
         if isinstance(function, BlackBox) and not (function.knows_form or is_traced(source)):
             function = function.tried_at(_ordinary_point(source), args)
         with _explained(name, function, args, shape, keyed, packing):
             if not is_black_box:
                 function, args = snapshot(to_device(function), args, shape)
-            function, args = lent((function, args), by_number=is_black_box and eager())
+            function, args = with_handles((function, args), by_number=is_black_box and eager())
             output = memoised(_describe, name, function, args, shape, keyed)
         if isinstance(function, BlackBox):
             function = function.with_errstate()
@@ -207,7 +207,7 @@ class UserFunction(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Named:
+class _WithStructuredPoint:
     """Calls a function with a flat point in the structure that its distribution has."""
 
     packing: Packing
@@ -245,9 +245,9 @@ def _describe(
     jaxpr, output = jaxpr_of(noting_types, args, shape), outputs.pop()
     packing, dtypes = Packing.of(output), [leaf.dtype for leaf in jax.tree.leaves(output)]
     if packing.size == 0:
-        raise _Refused(f"`{name}` must return at least one number, but returned {output}.")
+        raise _PlainMistake(f"`{name}` must return at least one number, but returned {output}.")
     if (bad := index_out_of_range(jaxpr)) is not None:
-        raise _Refused(
+        raise _PlainMistake(
             f"`{name}` reads index {bad[0]} of an axis of length {bad[1]}, which JAX would "
             "silently clamp. Indices start at 0."
         )
@@ -262,7 +262,7 @@ def _describe(
         work=cost.work,
         steps=may_jump(jaxpr),
         exponentials=uses(jaxpr, *_EXPONENTIALS),
-        opaque=calls_black_box(jaxpr),
+        opaque=has_mark(jaxpr, BLACK_BOX),
         straight=not (has_effects or uses(jaxpr, "while", "scan", "pure_callback", "ffi_call")),
         has_effects=has_effects,
         needs_guards=any(_guard(has_effects, equation) for equation in equations(jaxpr)),
@@ -270,7 +270,7 @@ def _describe(
     )
 
 
-class _Refused(ValueError, IndexError):
+class _PlainMistake(ValueError, IndexError):
     """A mistake that needs no further explanation."""
 
 
@@ -295,7 +295,7 @@ def _explained(
     trace = lambda shape: jaxpr_of(functools.partial(_result, name, function), args, shape)
     try:
         yield
-    except _Refused:
+    except _PlainMistake:
         raise
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
@@ -311,7 +311,7 @@ def _explained(
         ) from error
     except (IndexError, ValueError, TypeError) as error:
         batches = () if packing else ((3, *shape), (*(shape or (1,)), 3), (3, 1))
-        if not any(_traces(trace, batch) for batch in batches):
+        if not any(_can_trace(trace, batch) for batch in batches):
             form = packing.outline() if packing else shape
             spelt = f"{name}(x, {'key, ' * keyed}*args)"
             error.add_note(f"jaxmc called `{spelt}` with one point `x` of shape {form}.")
@@ -325,7 +325,7 @@ def _explained(
         ) from error
 
 
-def _traces(trace: Callable, shape: tuple[int, ...]) -> bool:
+def _can_trace(trace: Callable, shape: tuple[int, ...]) -> bool:
     try:
         trace(shape)
     except (IndexError, ValueError, TypeError):

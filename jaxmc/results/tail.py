@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import xp
 from .._core.numerics import clip, divide, real
-from .._core.ranking import top_k
+from .._core.tables import top_k
 from ..engine.loop import Tally
 from ..samplers import Layout
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc._core.ranking import bitonic_sort
+from jaxmc._core.tables import bitonic_sort
 from jaxmc._core.threefry import to_unit, uniforms
 from tests.distributions.test_table import nudged
 from tests.helpers import KEY, approx, assert_sound

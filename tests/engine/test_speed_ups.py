@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc._core.sums import with_quick_sums
 from jaxmc.engine import threads
-from jaxmc.engine.sums import with_quick_sums
 from tests.helpers import KEY, approx
 
 CUBE = jaxmc.Box(0, 1, dim=3)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxmc
-from jaxmc.integrands.integers import exact
+from jaxmc.integrands.arguments import exact
 from tests.helpers import KEY, UNIT, Compilations, approx
 
 LATE, EARLY = 1_700_000_100, 1_700_000_000

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .interpreter import Interpreter
-from .jaxprs import CUSTOM_DERIVATIVES, ESTIMATE_KEY, equations, inner, is_mark, kind_of
+from .jaxprs import CUSTOM_DERIVATIVES, ESTIMATE_KEY, equations, has_mark, inner, is_mark, kind_of
 
 _TURNS_OF_WHILE = 256  # a guess, which decides only how many points are evaluated together
 _ITERATIVE = {"igamma", "igammac", "igamma_grad_a", "regularized_incomplete_beta", "zeta"}
@@ -138,6 +138,8 @@ class _SharedKeys(_Dependence):
 
 def shares_key(jaxpr: Jaxpr, varying: int) -> bool:
     """Whether it makes an estimate with a key that depends on none of so many first inputs."""
+    if not has_mark(jaxpr, ESTIMATE_KEY):
+        return False
     rule = _SharedKeys()
     rule.run(jaxpr, _leading(jaxpr, varying))
     return rule.found

@@ -47,6 +47,7 @@ class _Kind(enum.Enum):
     WITH_POLES = enum.auto()
 
 
+_NOTHING = May(0)
 _ANY_SIGN = May.VANISH | May.BE_NEGATIVE
 _POLE = May.DIVERGE | May.FLIP
 
@@ -115,9 +116,9 @@ class _Continuity(Interpreter[_Value]):
         return super().run(program, inputs)
 
     def equation(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-        every = _joined(operand.may for operand in operands)
-        if May.VARY in every and (found := _recognise(*self.places[id(equation)])):
-            kind, results = found
+        varies = any(May.VARY in operand.may for operand in operands)
+        if varies and (found := _recognise(*self.places[id(equation)])):
+            (kind, results), every = found, _joined(operand.may for operand in operands)
             self.recognised |= dict.fromkeys(map(id, results), _special(kind, every))
         if equation.primitive.name in ("scan", "while", "shard_map"):  # they pass on other elements
             operands = [_Value(operand.may) for operand in operands]
@@ -126,7 +127,7 @@ class _Continuity(Interpreter[_Value]):
     def _corrected(self, variable: Any, value: _Value) -> _Value:
         if id(variable) in self.recognised:
             return _Value(self.recognised.pop(id(variable)))
-        is_discrete = May.VARY in value.may and not _is_fine(variable)
+        is_discrete = May.VARY in value.may and not _is_fine(getattr(variable.aval, "dtype", bool))
         return _Value(value.may | May.JUMP) if is_discrete else value
 
 
@@ -146,11 +147,11 @@ def _pieces(equation: JaxprEqn, moving: np.ndarray | None) -> list[np.ndarray]:
 
 
 def _joined(values: Iterable[May]) -> May:
-    return functools.reduce(operator.or_, values, May(0))
+    return functools.reduce(operator.or_, values, _NOTHING)
 
 
 def _if(condition: Any, value: May) -> May:
-    return value if condition else May(0)
+    return value if condition else _NOTHING
 
 
 def _of_literal(literal: Literal) -> May:
@@ -160,9 +161,9 @@ def _of_literal(literal: Literal) -> May:
     return _if((value == 0).any(), May.VANISH)
 
 
-def _is_fine(variable: Any) -> bool:
-    """Whether its type has steps too small to matter."""
-    dtype = getattr(variable.aval, "dtype", bool)
+@functools.cache
+def _is_fine(dtype: Any) -> bool:
+    """Whether a type has steps too small to matter."""
     return jnp.issubdtype(dtype, jnp.inexact) and jnp.finfo(dtype).bits >= 32
 
 

@@ -80,7 +80,7 @@ class Interpreter(abc.ABC, Generic[Value]):
         turn = lambda c, row: _split(self.run(params["jaxpr"], fixed + c + row), len(carry))
         return self.scan(turn, carry, rows)
 
-    def switch(self, index: Value, branches: list[Callable[[], list[Value]]]) -> list[Value]:
+    def switch(self, index: Value, branches: Sequence[Callable[[], list[Value]]]) -> list[Value]:
         """As `lax.switch`."""
         outputs = zip(*(branch() for branch in branches), strict=True)
         return [self.chosen_by(index, functools.reduce(self.join, each)) for each in outputs]

@@ -65,8 +65,8 @@ def is_mark(equation: JaxprEqn, name: str) -> bool:
     return equation.primitive.name == "name" and equation.params["name"] == name
 
 
-def calls_black_box(jaxpr: Jaxpr) -> bool:
-    return any(is_mark(equation, BLACK_BOX) for equation in equations(jaxpr))
+def has_mark(jaxpr: Jaxpr, name: str) -> bool:
+    return any(is_mark(equation, name) for equation in equations(jaxpr))
 
 
 def apply(equation: JaxprEqn, *operands: Any, **changes: Any) -> Any:
@@ -81,10 +81,10 @@ def rewritten(program: Any, rule: Replacement) -> Any:
     That leaves out the rules of custom derivatives, which are traced only when they are needed.
     """
     jaxpr = opened(program)
-    equations = [_rewritten(equation, rule) for equation in jaxpr.eqns]
-    if _are_same(equations, jaxpr.eqns):
+    changed = [_rewritten(equation, rule) for equation in jaxpr.eqns]
+    if _are_same(changed, jaxpr.eqns):
         return program
-    body = jaxpr.replace(eqns=equations)
+    body = jaxpr.replace(eqns=changed)
     return body if jaxpr is program else program.replace(jaxpr=body)
 
 

@@ -1,7 +1,8 @@
-"""A function traced once, with every value it closed over made a leaf.
+"""Tracing a function once, so that the trace can stand in for it.
 
-Equinox's own closure conversion keeps those values inside the jaxpr too on JAX 0.12, which leaks
-tracers into the rule of a custom derivative.
+Every value that the function closed over becomes a leaf. Equinox's own closure conversion keeps
+those values inside the jaxpr too on JAX 0.12, which leaks tracers into the rule of a custom
+derivative.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from jaxtyping import Array, PyTree
 
 from ..arrays import eager, to_device, varied
 from ..numerics import frozen, full_precision
-from .jaxprs import calls_black_box, fingerprint, is_empty
+from .jaxprs import BLACK_BOX, fingerprint, has_mark, is_empty
 
 Result = TypeVar("Result")
 
@@ -71,6 +72,18 @@ def _making(variable: Var, empty: Array) -> list[JaxprEqn]:
     return [*first, last.replace(outvars=[variable])]
 
 
+def trace_arrays(function: Callable, argument: PyTree) -> tuple[Traced, PyTree]:
+    """The trace of those results that are arrays, and the others, for `eqx.combine`."""
+    others = []
+
+    def arrays(argument: PyTree) -> PyTree:
+        results, rest = eqx.partition(function(argument), eqx.is_array)
+        others.append(rest)
+        return results
+
+    return trace(arrays, argument)[0], others.pop()
+
+
 def trace_linearised(linearise: Callable, argument: PyTree) -> tuple[Traced, Traced]:
     """`linearise` returns results, a linear function and its input, as `jax.linearize` would.
 
@@ -90,14 +103,8 @@ def as_constant(function: Callable[..., Result], *inputs: Any) -> Result:
     """Call a function with no derivative: not even for what its functions close over."""
     if eager():
         return function(*inputs)
-    others = []
-
-    def arrays(_: None) -> PyTree:
-        result, rest = eqx.partition(function(*inputs), eqx.is_array)
-        others.append(rest)
-        return result
-
-    return eqx.combine(frozen(trace(arrays, None)[0])(None), others.pop())
+    traced, others = trace_arrays(lambda _: function(*inputs), None)
+    return eqx.combine(frozen(traced)(None), others)
 
 
 def captured(function: Callable, *inputs: PyTree, differentiable: bool) -> Callable:
@@ -111,7 +118,7 @@ def captured(function: Callable, *inputs: PyTree, differentiable: bool) -> Calla
     jaxpr = traced.jaxpr
     marks = fingerprint(jaxpr.eqns, jaxpr.invars, jaxpr.outvars, rules=differentiable)
     program: Callable = _Program(jaxpr, traced.structure, marks)
-    if calls_black_box(jaxpr):  # it equals no other, and as a function its programs go with it
+    if has_mark(jaxpr, BLACK_BOX):  # it equals no other, and as a function its programs go with it
         program = lambda *inputs, run=program: run(*inputs)
     return eqx.Partial(program, copied(traced.closed_over))
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.arrays import cond, put, repeat, xp
 from ..._core.normal import normal_quantile
 from ..._core.numerics import epsilon, faint_exp, log_sum_exp, real, sum_axes
-from ..._core.ranking import top_k
+from ..._core.tables import top_k
 from ...distributions.gaussians import Gaussians
 from ...distributions.weights import truncated_weights, truncation_level
 from ...problem.problem import Problem

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 
 from ..._core.arrays import to_host, xp
 from ..._core.numerics import divide, epsilon, faint_exp, frozen, log_abs, matmul, real, real_dtype
-from ..._core.ranking import top_k
+from ..._core.tables import top_k
 from ...distributions import AbstractDistribution
 from ...distributions.base import as_columns
 from ...domains import Box

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.arrays import xp
 from ..._core.numerics import LOG_2, divide, power_of_two, real
-from ..._core.ranking import top_k
+from ..._core.tables import top_k
 from ...distributions.weights import priority_sample
 from ...problem.observe import values_in_probit
 from ...problem.problem import Problem

@@ -1,26 +1,36 @@
-"""Keeping the digits of scatters and matrix products over a whole chunk.
+"""Other spellings of sums: long ones keep their digits, and short ones are quick on a CPU.
 
-A reduction adds in a tree, but these add one term after another, and millions of terms then lose
-all but two digits of a float32. So they are taken in blocks, whose results a reduction adds
-(Higham, 1993).
+A reduction adds in a tree, but a scatter or a matrix product adds one term after another, and
+millions of terms then lose all but two digits of a float32. So over a chunk's points they are taken
+in blocks, whose results a reduction adds (Higham, 1993).
+
+XLA hands a sum over a point's coordinates to a library that wakes a thread pool for each chunk.
+Written as a product with a vector of ones, it stays in the calling thread, and takes a fraction of
+the time.
 """
 
+import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .arrays import in_jax, matching
-from .numerics import matmul
-from .traces.jaxprs import apply
+from .numerics import matmul, real_dtype, sum_axes
+from .traces.jaxprs import apply, rewritten
+from .traces.traced import trace
 
 BLOCK = 2**12
 _MOST_WRITTEN = 64  # numbers of the blocks' results, for each one that is read
+_LONGEST_QUICK = 256  # a product adds in order, and a longer sum needs the accuracy of a tree
+_MOST_UNROLLED = 32  # a longer product is not unrolled, and then not vectorised over points
+_DOT_OF_COLUMNS = (((0,), (0,)), ((1,), (1,)))
 
 
 def in_blocks(total: Callable, operands: Sequence[Array], axes: Sequence[int]) -> Array:
@@ -91,3 +101,36 @@ def blocked(equation: JaxprEqn) -> Callable | None:
         return added(table, in_blocks(add, updates, axes))
 
     return scatter
+
+
+def with_quick_sums(function: Callable, chunk: PyTree) -> PyTree:
+    """Call a function on a chunk, whose last axis counts points, with its short sums rewritten."""
+    traced, _ = trace(function, chunk)
+    return dataclasses.replace(traced, jaxpr=rewritten(traced.jaxpr, _quicker))(chunk)
+
+
+@jax.custom_batching.custom_vmap
+def _quick_sum(terms: Float[Array, "dim n"]) -> Float[Array, " n"]:
+    blocks = (
+        terms[start : start + _MOST_UNROLLED] for start in range(0, len(terms), _MOST_UNROLLED)
+    )
+    return functools.reduce(operator.add, map(sum_axes, blocks))
+
+
+# With a batch in front, a product would first transpose its terms.
+_quick_sum.def_vmap(lambda size, batched, terms: (terms.sum(axis=1), True))
+
+
+def _quicker(equation: JaxprEqn) -> Callable | None:
+    name, params = equation.primitive.name, equation.params
+    if name == "reduce_sum" and tuple(params["axes"]) == (0,) and _has_short_columns(equation):
+        return _quick_sum
+    if params.get("dimension_numbers") == _DOT_OF_COLUMNS and _has_short_columns(equation):
+        return lambda a, b: _quick_sum(a * b)
+    return None
+
+
+def _has_short_columns(equation: JaxprEqn) -> bool:
+    types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    are_real = all(kind.dtype == real_dtype() for kind in types)  # type: ignore[attr-defined]
+    return are_real and all(k.ndim == 2 and 1 < k.shape[0] <= _LONGEST_QUICK for k in types[:-1])  # type: ignore[attr-defined]

@@ -11,8 +11,8 @@ from tests.helpers import KEY, approx
 
 def value_with(rule):
     """The integral of `a`, by a function whose tangent is `rule(tangent, x)`."""
-    same = jax.custom_jvp(lambda x, a: a)
-    same.defjvp(lambda primals, dots: (primals[1], rule(dots[1], primals[0])))
+    same = jax.custom_jvp(lambda x, a: a + 0 * x)
+    same.defjvp(lambda primals, dots: (same(*primals), rule(dots[1], primals[0])))
     return lambda a: jaxmc.integrate(same, jaxmc.Box(0, 1), key=KEY, n=64, args=(a,)).value
 
 

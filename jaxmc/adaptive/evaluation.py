@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._core.arrays import to_host, xp
 from .._core.groups import ANY_BATCH, in_groups
 from .._core.numerics import log_abs, real
-from .._core.traced import Result
+from .._core.traces.traced import Result
 from ..distributions.base import over_points
 from ..domains import AbstractDomain, Box
 from ..engine.evaluator import BATCH, Evaluator

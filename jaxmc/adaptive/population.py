@@ -30,8 +30,7 @@ from .._core.numerics import (
     real,
     sum_axes,
 )
-from .._core.ranking import top_k
-from .._core.tables import look_up
+from .._core.tables import look_up, top_k
 from .._core.threefry import Words
 from ..distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
 from ..distributions.weights import truncated_weights, truncation_level

@@ -26,7 +26,7 @@ from .._core.numerics import (
     power_of_two,
     real,
 )
-from .._core.ranking import top_k
+from .._core.tables import top_k
 from ..distributions.weights import priority_sample
 from ..engine.evaluator import Evaluator
 from ..engine.surrogate import Misfit, Surrogate, TensorTrain, rounding

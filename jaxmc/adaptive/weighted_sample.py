@@ -12,7 +12,7 @@ from .._core.arrays import eager, put_row, to_device, to_host, xp
 from .._core.checks import as_key, require_size
 from .._core.compile import orchestrate, over_sample
 from .._core.numerics import log_abs, real_dtype
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import named
 from ..distributions.reweighted import base_of

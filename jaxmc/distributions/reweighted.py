@@ -18,7 +18,7 @@ from .._core.arrays import cond, to_host
 from .._core.normal import normal_quantile
 from .._core.numerics import frozen
 from .._core.packing import Packing
-from .._core.traced import Result
+from .._core.traces.traced import Result
 from ..domains import AbstractDomain
 from .base import AbstractDistribution, Traits, as_uniform
 from .parameters import AbstractPartlyTrainable, untrainable

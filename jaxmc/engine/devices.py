@@ -13,7 +13,7 @@ from jaxtyping import Array, Int, PyTree
 from .._core.arrays import eager, take_row, to_host, xp
 from .._core.compile import kernel, runs_on_cpu
 from .._core.platform import by_platform
-from .._core.traced import Result
+from .._core.traces.traced import Result
 from .schedule import TILE, chunk_width
 
 _SECONDS = 0.25

@@ -29,7 +29,7 @@ from .._core.numerics import (
 )
 from .._core.platform import tracing_for
 from .._core.threefry import seed, uniforms
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions.reweighted import Numbers
 from .crossings import Edge
 from .devices import Devices

@@ -35,6 +35,7 @@ from .._core.arrays import (
 )
 from .._core.numerics import power_of_two, real, tiny
 from .._core.platform import tracing_for
+from .._core.sums import with_quick_sums
 from .._core.tables import one_point
 from ..samplers.base import Layout
 from . import threads
@@ -46,7 +47,6 @@ from .non_finite import NonFinite, Sightings
 from .plan import Plan
 from .progress import Bar
 from .schedule import TILE, Schedule
-from .sums import with_quick_sums
 from .weights import NOTHING, Chunk, Drawn, Weighted
 
 _LONGEST_SWEEP = 256  # chunks on each device

@@ -9,12 +9,12 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core import reading
 from .._core.arrays import eager, staged
 from .._core.checks import as_count, as_real, require, require_size
 from .._core.groups import Room
 from .._core.threefry import replicated, seed
-from .._core.traced import Result, as_constant
+from .._core.traces.jaxprs import ESTIMATE_KEY, mark
+from .._core.traces.traced import Result, as_constant
 from ..distributions.base import require_map
 from ..distributions.reweighted import AbstractReweighted
 from ..distributions.vegas import Vegas
@@ -147,7 +147,7 @@ class Plan(NamedTuple):
         if not isinstance(sampler, IID):
             require_map(integral.measure.source)
         if not eager():
-            reading.mark(seed(key)[0], reading.ESTIMATE_KEY)
+            mark(seed(key)[0], ESTIMATE_KEY)
         n = options.n - spent
         block = None if options.tolerance is None else first_block(n, options.chunk_size)
         chunk_size = options.chunk_size or _chunk_size(integral, devices.on_cpu)

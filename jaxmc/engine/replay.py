@@ -17,10 +17,10 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._core.arrays import cond, largest_in_batch, matching, take_row, varying_axes
 from .._core.groups import Room
-from .._core.long_sums import sums_of_products
 from .._core.numerics import matmul
+from .._core.sums import sums_of_products
 from .._core.threefry import as_keys
-from .._core.traced import Traced, as_constant, trace
+from .._core.traces.traced import Traced, as_constant, trace
 from ..integrands.integrand import Integrand
 from ..samplers import Layout
 from .devices import Devices

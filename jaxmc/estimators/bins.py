@@ -16,10 +16,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.arrays import to_host, xp
 from .._core.checks import as_real, require, require_size
-from .._core.long_sums import BLOCK, added, in_blocks
 from .._core.numerics import divide, epsilon, frozen, power_of_two, real
 from .._core.platform import may_run_on_cpu
 from .._core.refusal import refuse_zero_derivative
+from .._core.sums import BLOCK, added, in_blocks
 from .._core.tables import MOST_COMPARED, count_up_to, look_up, one_hot
 from ..engine.integral import Integral
 from ..engine.job import Job

@@ -15,7 +15,7 @@ from .._core.checks import as_key
 from .._core.compile import orchestrate
 from .._core.groups import ANY_BATCH, in_groups
 from .._core.numerics import divide, frozen, real, with_derivative_of
-from .._core.traced import as_constant
+from .._core.traces.traced import as_constant
 from ..distributions.reweighted import AbstractReweighted
 from ..domains.base import AbstractDomain
 from ..engine.allocation import require_tiling

@@ -1,7 +1,8 @@
-"""A function traced once, with every value it closed over made a leaf.
+"""Tracing a function once, so that the trace can stand in for it.
 
-Equinox's own closure conversion keeps those values inside the jaxpr too on JAX 0.12, which leaks
-tracers into the rule of a custom derivative.
+Every value that the function closed over becomes a leaf. Equinox's own closure conversion keeps
+those values inside the jaxpr too on JAX 0.12, which leaks tracers into the rule of a custom
+derivative.
 """
 
 import dataclasses
@@ -15,11 +16,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxtyping import Array, PyTree
 
-from . import reading
-from .arrays import eager, to_device, varied
-from .fingerprint import fingerprint
-from .numerics import frozen, full_precision
-from .reading import calls_black_box
+from ..arrays import eager, to_device, varied
+from ..numerics import frozen, full_precision
+from .jaxprs import BLACK_BOX, fingerprint, has_mark, is_empty
 
 Result = TypeVar("Result")
 
@@ -56,7 +55,7 @@ def trace(function: Callable, argument: PyTree, axes: tuple = ()) -> tuple[Trace
     body = closed.jaxpr
     kept, closed_over, made = [], [], []
     for variable, value in zip(body.constvars, closed.consts, strict=True):
-        if reading.is_empty(variable):
+        if is_empty(variable):
             made += _making(variable, value)
         else:
             kept.append(variable)
@@ -71,6 +70,18 @@ def _making(variable: Var, empty: Array) -> list[JaxprEqn]:
     as a constant or as a derivative's residual."""
     *first, last = jax.make_jaxpr(lambda: jnp.zeros_like(empty))().eqns
     return [*first, last.replace(outvars=[variable])]
+
+
+def trace_arrays(function: Callable, argument: PyTree) -> tuple[Traced, PyTree]:
+    """The trace of those results that are arrays, and the others, for `eqx.combine`."""
+    others = []
+
+    def arrays(argument: PyTree) -> PyTree:
+        results, rest = eqx.partition(function(argument), eqx.is_array)
+        others.append(rest)
+        return results
+
+    return trace(arrays, argument)[0], others.pop()
 
 
 def trace_linearised(linearise: Callable, argument: PyTree) -> tuple[Traced, Traced]:
@@ -92,14 +103,8 @@ def as_constant(function: Callable[..., Result], *inputs: Any) -> Result:
     """Call a function with no derivative: not even for what its functions close over."""
     if eager():
         return function(*inputs)
-    others = []
-
-    def arrays(_: None) -> PyTree:
-        result, rest = eqx.partition(function(*inputs), eqx.is_array)
-        others.append(rest)
-        return result
-
-    return eqx.combine(frozen(trace(arrays, None)[0])(None), others.pop())
+    traced, others = trace_arrays(lambda _: function(*inputs), None)
+    return eqx.combine(frozen(traced)(None), others)
 
 
 def captured(function: Callable, *inputs: PyTree, differentiable: bool) -> Callable:
@@ -113,7 +118,7 @@ def captured(function: Callable, *inputs: PyTree, differentiable: bool) -> Calla
     jaxpr = traced.jaxpr
     marks = fingerprint(jaxpr.eqns, jaxpr.invars, jaxpr.outvars, rules=differentiable)
     program: Callable = _Program(jaxpr, traced.structure, marks)
-    if calls_black_box(jaxpr):  # it equals no other, and as a function its programs go with it
+    if has_mark(jaxpr, BLACK_BOX):  # it equals no other, and as a function its programs go with it
         program = lambda *inputs, run=program: run(*inputs)
     return eqx.Partial(program, copied(traced.closed_over))
 

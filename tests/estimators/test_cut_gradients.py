@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import cut
-from tests.helpers import KEY, approx, ball_share, keys
+from tests.helpers import KEY, approx, ball_share, keys, short_in
 
 BALL = cut(lambda x, r: x @ x - r * r)
 CUBE, NORMAL = jaxmc.Box(-1, 1, dim=3), jaxmc.Normal(0, 1)
@@ -26,9 +26,13 @@ def integral(f, over, *args, n=2**16, key=KEY, **how):
     return verb(f, over, key=key, n=n, args=args, **how).value
 
 
+def slope_at(point, function):
+    return jax.jit(jax.grad(function))(point)
+
+
 def assert_unbiased(slope, exact, within, count=64):
     """Over many keys, by their own spread."""
-    slopes = np.asarray(jax.jit(jax.vmap(slope))(keys(count)), float)
+    slopes = np.array([slope(key) for key in keys(count)], float)
     error = slopes.std(axis=0, ddof=1) / math.sqrt(count)
     assert (np.abs(slopes.mean(axis=0) - exact) < 5 * error).all()
     assert (error < within * np.abs(exact)).all()
@@ -41,13 +45,16 @@ class Ellipsoid(eqx.Module):
         return ((x / self.axes) ** 2).sum() - 1
 
 
+@short_in("float64")
 def test_each_axis_of_an_ellipsoid_in_a_module(precision):
-    axes, cube = jnp.array([0.9, 0.6, 0.4]), jaxmc.Box(-1, 1, dim=3)
-    slopes = eqx.filter_grad(lambda g: integral(cut(g), cube, n=2**17))(Ellipsoid(axes))
-    assert slopes.axes == approx(4 / 3 * math.pi * axes.prod() / axes, rel=0.03)
+    axes, cube = np.array([0.9, 0.6, 0.4]), jaxmc.Box(-1, 1, dim=3)
+    gradient = jax.jit(jax.grad(lambda g, key: integral(cut(g), cube, n=2**15, key=key)))
+    slopes = np.mean([gradient(Ellipsoid(axes), key).axes for key in keys(4)], axis=0)
+    assert slopes == approx(4 / 3 * math.pi * axes.prod() / axes, rel=0.03)
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_the_radius_of_the_20_ball_with_a_tuned_proposal():
     cube = jaxmc.Box(0, 1, dim=20)
     q = jaxmc.tune(BALL, cube, jaxmc.TruncatedExponential(1.0, cube), key=KEY, args=(1.0,)).proposal
@@ -60,7 +67,7 @@ def test_a_delta_and_a_vega_in_forward_mode():
     option = cut(lambda *inputs: 1 - price(*inputs), price)
     value = lambda *args: integral(option, NORMAL, *args, n=2**12, sampler=jaxmc.Sobol())
     exact = [stats.norm.cdf(0.1) + pdf(0.1) / 0.2, pdf(0.1) / 2]
-    assert jax.jacfwd(value, (0, 1))(1.0, 0.2) == approx(exact, rel=0.01)
+    assert jax.jit(jax.jacfwd(value, (0, 1)))(1.0, 0.2) == approx(exact, rel=0.01)
 
 
 def test_conditions_in_any_units_meet_in_corners_and_a_small_run_has_no_bias():
@@ -71,24 +78,23 @@ def test_conditions_in_any_units_meet_in_corners_and_a_small_run_has_no_bias():
     area = lambda sizes, key: integral(
         cut(triangle), jaxmc.Box(-1, 1, dim=2), sizes, n=256, key=key
     )
-    slope = lambda key: jax.grad(area)(jnp.array([-0.2, 0.5]), key)
+    slope = jax.jit(lambda key: jax.grad(area)(jnp.array([-0.2, 0.5]), key))
     assert_unbiased(slope, np.array([-0.7, 0.7]), within=0.03)
 
 
-@pytest.mark.parametrize("sign", [1, -1], ids=["shell", "gap"])
-def test_a_sliver_thinner_than_the_grid_is_not_missed(sign):
-    g = lambda x, half: sign * (jnp.abs(x @ x - 2) - half)
-    chance = lambda half, key: integral(
-        cut(g), jaxmc.Normal(np.zeros(3), 1), half, n=2**13, key=key
-    )
-    exact = sign * (stats.chi2.pdf(2.01, 3) + stats.chi2.pdf(1.99, 3))
-    assert_unbiased(lambda key: jax.grad(chance)(0.01, key), exact, within=0.05)
+def test_a_shell_or_a_gap_thinner_than_the_grid_is_not_missed():
+    sliver = cut(lambda x, half, sign: sign * (jnp.abs(x @ x - 2) - half))
+    over = jaxmc.Normal(np.zeros(3), 1)
+    slope = jax.jit(jax.grad(lambda *args, key: integral(sliver, over, *args, n=2**13, key=key)))
+    for sign in (1.0, -1.0):
+        exact = sign * (stats.chi2.pdf(2.01, 3) + stats.chi2.pdf(1.99, 3))
+        assert_unbiased(lambda key, sign=sign: slope(0.01, sign, key=key), exact, within=0.05)
 
 
 def test_a_slit_between_other_crossings():
     slit = cut(lambda x, half: (x @ x - 0.81, half - jnp.abs(x[0])))
-    slope = jax.grad(lambda half: integral(slit, jaxmc.Box(-1, 1, dim=2), half, n=2**18))(0.002)
-    assert slope == approx(-3.6, rel=0.06)
+    area = lambda half: integral(slit, jaxmc.Box(-1, 1, dim=2), half, n=2**18)
+    assert slope_at(0.002, area) == approx(-3.6, rel=0.06)
 
 
 def test_rounding_at_the_edge_loses_no_crossings():
@@ -98,14 +104,14 @@ def test_rounding_at_the_edge_loses_no_crossings():
         parts = cut(g), cut(lambda x: jnp.linalg.norm(x - 0.5) - r, f)
         return jnp.stack([integral(part, jaxmc.Box(0, 1, dim=2)) for part in parts])
 
-    stairs, dome = jax.jacfwd(volume)(0.125)
+    stairs, dome = jax.jit(jax.jacfwd(volume))(0.125)
     assert stairs == approx(2 * math.pi * (0.125 - 1 / 64), rel=0.05)
     assert dome == approx(2 * math.pi * (0.125 + 0.125**4), rel=0.05)
 
 
 def test_a_larger_run_resolves_more_crossings():
     stripes = cut(lambda x, level: jnp.sin(100 * math.pi * x) - level)
-    slope = jax.grad(lambda level: integral(stripes, jaxmc.Box(0, 1), level))(0.5)
+    slope = slope_at(0.5, lambda level: integral(stripes, jaxmc.Box(0, 1), level))
     assert slope == approx(1 / (math.pi * math.sqrt(0.75)), rel=0.01)
 
 
@@ -114,8 +120,9 @@ def test_bounds_of_a_region_with_an_f_that_is_nan_outside():
         dome = cut(lambda x: x @ x - r * r, lambda x: 1 + jnp.sqrt(r * r - x @ x))
         return integral(dome, jaxmc.Region([(0, 1), (0, lambda x: b * x)]))
 
-    wedge = lambda b, r: jnp.arctan(b) * (r**2 / 2 + r**3 / 3)
-    assert jax.grad(volume, (0, 1))(1.0, 0.8) == approx(jax.grad(wedge, (0, 1))(1.0, 0.8), rel=0.03)
+    r = 0.8  # the volume is arctan(b) (r²/2 + r³/3)
+    exact = [(r**2 / 2 + r**3 / 3) / 2, math.pi / 4 * (r + r**2)]
+    assert jax.jit(jax.grad(volume, (0, 1)))(1.0, r) == approx(exact, rel=0.03)
 
 
 @pytest.mark.parametrize("gradient", ["score", "pathwise"])
@@ -126,13 +133,16 @@ def test_the_parameters_of_a_distribution_in_logs(gradient):
         return jaxmc.expectation(tail, normal, key=KEY, n=2**14, **how).log_value
 
     hazard = pdf(0.5) / stats.norm.sf(0.5)
-    assert jax.grad(log_mean, (0, 1))(0.0, 1.5) == approx([1 + hazard, -hazard], rel=0.02)
+    slopes = jax.jit(jax.grad(log_mean, (0, 1)))(0.0, 1.5)
+    assert slopes == approx([1 + hazard, -hazard], rel=0.02)
 
 
 def test_a_mixture_and_a_discrete_variable_jump_but_add_no_edge():
     both = jaxmc.Mixture([jaxmc.Normal(0, 1), jaxmc.Normal(3, 0.5)], [0.98, 0.02])
     over = jaxmc.Product({"x": both, "k": jaxmc.Discrete([0, 1], [1, 3])})
-    slope = jax.grad(lambda t: integral(cut(lambda p: t - p["x"] - p["k"]), over, n=2**17))(3.5)
+    chance = lambda t, key: integral(cut(lambda p: t - p["x"] - p["k"]), over, key=key)
+    gradient = jax.jit(jax.grad(chance))
+    slope = np.mean([gradient(3.5, key) for key in keys(2)])
     density = lambda x: 0.98 * pdf(x) + 0.02 * pdf(x, 3, 0.5)
     assert slope == approx(-density(3.5) / 4 - 3 * density(2.5) / 4, rel=0.03)
 
@@ -142,13 +152,12 @@ def test_a_distribution_with_no_inverse_cdf(lenient):
 
     below = cut(lambda x, t: x.sum() - t)
     over = jaxmc.External(dist.VonMises(jnp.zeros(1), 2.0))
-    slope = jax.grad(lambda t: integral(below, over, t, n=2**14))(0.5)
+    slope = slope_at(0.5, lambda t: integral(below, over, t, n=2**14))
     assert slope == approx(stats.vonmises.pdf(0.5, 2), rel=0.03)
     with pytest.raises(TypeError, match="lie on none"):
-        jax.grad(lambda t: integral(below, jaxmc.External(dist.Poisson(3.0)), t, n=64))(2.5)
+        slope_at(2.5, lambda t: integral(below, jaxmc.External(dist.Poisson(3.0)), t, n=64))
 
 
-@pytest.mark.optimised
 def test_through_auto_integrate_with_many_ways_to_fail():
     fails, over = cut(lambda x, t: t - jnp.abs(x).max()), jaxmc.Normal(np.zeros(6), 1)
     how = dict(key=KEY, n=2**16, methods="DesignPoints")
@@ -160,8 +169,8 @@ def test_through_auto_integrate_with_many_ways_to_fail():
 def test_a_batch_with_a_tolerance_on_a_mesh():
     mesh = jax.make_mesh((2,), ("points",))
     volume = lambda r: integral(BALL, CUBE, r, n=10**6, rtol=0.01, mesh=mesh)
-    radii = jnp.array([0.5, 0.9])
-    assert jax.vmap(jax.grad(volume))(radii) == approx(4 * math.pi * radii**2, rel=0.05)
+    radii = np.float32([0.5, 0.9])
+    assert jax.jit(jax.vmap(jax.grad(volume)))(radii) == approx(4 * math.pi * radii**2, rel=0.05)
 
 
 def test_a_ratio_and_its_variance():
@@ -174,14 +183,14 @@ def test_a_ratio_and_its_variance():
 
     p = stats.norm.cdf(1)
     exact = [pdf(1), pdf(1) * (1 - 2 * p) / (p * (1 - p))]
-    assert jax.jacfwd(both)(1.0) == approx(exact, rel=0.05)
+    assert jax.jit(jax.jacfwd(both))(1.0) == approx(exact, rel=0.05)
 
 
 def test_a_histogram_of_a_random_integrand():
     noisy = cut(lambda x, key, t: x + jax.random.uniform(key) - t)
     how = dict(bins=[0, 0.5, 1], key=KEY, n=2**16, pass_key=True)
     bins = lambda t: jaxmc.histogram(lambda x: x, noisy, jaxmc.Box(0, 1), args=(t,), **how).value
-    assert jax.jacrev(bins)(0.8) == approx([0.5, 0.3], rel=0.06)
+    assert jax.jit(jax.jacrev(bins))(0.8) == approx([0.5, 0.3], rel=0.06)
 
 
 def test_a_second_derivative_is_right_or_raises():
@@ -210,22 +219,27 @@ def test_what_would_miss_the_edge_raises():
 
 def test_a_missing_derivative_in_the_point_gives_nan():
     g = lambda x, r: x[0] + jax.lax.stop_gradient(x[1]) - r
-    assert np.isnan(jax.grad(lambda r: integral(cut(g), CUBE, r, n=256))(0.5))
+    assert np.isnan(slope_at(0.5, lambda r: integral(cut(g), CUBE, r, n=256)))
 
 
+def test_lines_cost_nothing_unless_the_edge_moves():
+    def loops(f):
+        program = jax.jit(lambda r: integral(f, CUBE, r, n=2**20)).lower(0.5)
+        return program.as_text().count("stablehlo.while")
+
+    assert loops(BALL) == loops(lambda x, r: x @ x < r * r) > 0
+
+
+def bytes_for_a_slope(n):
+    slope = jax.jit(jax.grad(lambda r: integral(BALL, CUBE, r, n=n)))
+    return slope.lower(0.5).compile().memory_analysis().temp_size_in_bytes
+
+
+def test_a_billion_points_have_their_lines_in_the_memory_of_a_chunk():
+    assert bytes_for_a_slope(2**30) < 2**25
+
+
+@pytest.mark.long
 @pytest.mark.optimised
-def test_lines_cost_nothing_unless_the_edge_moves_and_memory_is_flat():
-    def compiled(function, n):
-        return (
-            jax.jit(lambda r: function(lambda r: integral(BALL, CUBE, r, n=n))(r))
-            .lower(0.5)
-            .compile()
-        )
-
-    plain = jax.jit(lambda r: integral(lambda x, r: x @ x < r * r, CUBE, r, n=2**20)).lower(0.5)
-    loops = lambda program: program.as_text().count(" while(")
-    assert loops(compiled(lambda f: f, 2**20)) == loops(plain.compile())
-    small, large = (
-        compiled(jax.grad, n).memory_analysis().temp_size_in_bytes for n in (2**20, 2**28)
-    )
-    assert large < 2 * small
+def test_memory_is_flat():
+    assert bytes_for_a_slope(2**28) < 2 * bytes_for_a_slope(2**20)

@@ -9,10 +9,11 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import Box, Sobol
-from tests.helpers import KEY, UNIT, approx, in_ball
+from tests.helpers import KEY, UNIT, approx, in_ball, long, short_in
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_slope_of_the_log_variance_of_an_indicator():
     cube = Box(0, 1, dim=20)
 
@@ -27,22 +28,25 @@ def test_slope_of_the_log_variance_of_an_indicator():
         assert variance_slope == approx(exact, abs=0.08) and value_slope == 0
 
 
-def test_any_rate_is_safe():
-    def variance(rate):
+def test_slopes_of_the_variance_are_safe_at_any_rate():
+    def results(rate):
+        f = lambda x: jnp.stack([1 + x, jnp.where(x < 0.5, 1.0, 0)])
         q = jaxmc.TruncatedExponential(rate, UNIT)
-        return jaxmc.integrate(lambda x: 1 + x, UNIT, key=KEY, n=10**5, proposal=q).variance * 1e5
+        estimate = jaxmc.integrate(f, UNIT, key=KEY, n=10**5, proposal=q)
+        return (jnp.append(estimate.variance * 1e5, estimate.log_value[0]),) * 2
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(variance)))(
-        jnp.array([0, 1e-30, -1e-3, -50, 1e4, -1e8])
-    )
-    assert np.isfinite(values).all() and np.isfinite(slopes).all()
-    assert slopes[0] == approx(1 / 4, abs=0.01)  # the integral of (1 + x)² (x - 1/2)
+    slopes_and_values = jax.jit(jax.jacrev(results, has_aux=True))
+    for rate in (1e-30, -1e-3, -50.0, 1e4, -1e8):
+        assert np.isfinite(slopes_and_values(rate)).all()
+    slopes, _ = slopes_and_values(0.0)
+    assert slopes[:2].tolist() == approx([1 / 4, -1 / 8], abs=0.01)  # integrals of f² (x - 1/2)
+    assert slopes[2] == 0
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        dict(sampler=Sobol(), rtol=1e-5),
+        long(dict(sampler=Sobol(), rtol=1e-5)),
         dict(sampler=jaxmc.Stratified(), proposal=jaxmc.Normal(1, 1)),
     ],
     ids=["tolerance", "proposal"],
@@ -67,6 +71,7 @@ class Line(eqx.Module):
         return self.slope * (x @ x)
 
 
+@short_in("float64")
 def test_gradient_in_a_module_and_a_radius_even_where_the_value_is_zero(precision):
     def value(inputs):
         f, radius = inputs
@@ -79,7 +84,7 @@ def test_gradient_in_a_module_and_a_radius_even_where_the_value_is_zero(precisio
         assert in_radius == approx(16 * math.pi * slope, rel=1e-3)
 
 
-@pytest.mark.parametrize("proposal", [None, jaxmc.Normal(3, 1)])
+@pytest.mark.parametrize("proposal", [long(None), jaxmc.Normal(3, 1)])
 def test_a_tail_probability_in_the_mean(proposal):
     def tail(mean):
         target = jaxmc.Normal(mean, 1)
@@ -87,7 +92,7 @@ def test_a_tail_probability_in_the_mean(proposal):
             lambda x: x > 3, target, key=KEY, n=2**20, proposal=proposal, sampler=Sobol()
         ).value
 
-    assert jax.jvp(tail, (0.5,), (1.0,))[1] == approx(stats.norm.pdf(2.5), rel=2e-3)
+    assert jax.jit(jax.jacfwd(tail))(0.5) == approx(stats.norm.pdf(2.5), rel=2e-3)
 
 
 def test_a_self_normalised_mean_whose_target_has_no_gradient_off_its_support():
@@ -96,7 +101,7 @@ def test_a_self_normalised_mean_whose_target_has_no_gradient_off_its_support():
             lambda x: jnp.where(x > 0, (shape - 1) * jnp.log(x) - x, -jnp.inf)
         )
         return jaxmc.expectation(
-            lambda x: x, target, key=KEY, n=2**16, proposal=jaxmc.Cauchy(2, 2), sampler=Sobol()
+            lambda x: x, target, key=KEY, n=2**15, proposal=jaxmc.Cauchy(2, 2), sampler=Sobol()
         ).value
 
     assert jax.jit(jax.grad(mean))(3.0) == approx(1, abs=0.01)
@@ -107,8 +112,8 @@ def test_gradient_of_a_batch_whose_runs_stop_at_different_times():
         f, q = lambda x: a * jnp.sqrt(x), jaxmc.Normal(0.5, 1)
         return jaxmc.integrate(f, UNIT, key=KEY, n=2**15, rtol=rtol, proposal=q).value
 
-    batch = jax.jit(jax.vmap(one, (None, 0)))
-    total, slope = jax.value_and_grad(lambda a: batch(a, jnp.array([0.1, 0.01])).sum())(2.0)
+    batch = lambda a: jax.jit(jax.vmap(one, (None, 0)))(a, jnp.array([0.1, 0.01])).sum()
+    total, slope = jax.jit(jax.value_and_grad(batch))(2.0)
     assert slope == approx(total / 2, rel=1e-5)  # linear in a, so exact for the same points
 
 

@@ -63,17 +63,18 @@ def test_under_transformations_and_on_a_mesh():
         ).value
     )
     expected, mesh = run(1.0), jax.make_mesh((min(4, jax.device_count()),), ("points",))
-    slopes = jax.vmap(jax.jacfwd(run))(jnp.array([1.0, 3.0]))
+    slopes = jax.jit(jax.vmap(jax.jacfwd(run)))(np.float32([1, 3]))
     assert slopes[1].tolist() == approx(expected, rel=1e-5)
     assert run(1.0, mesh=mesh).tolist() == approx(expected, rel=1e-5)
 
 
-def test_a_moving_observable_has_no_gradient():
-    first = lambda shift: jaxmc.histogram(
-        lambda x: x + shift, ramp, UNIT, bins=EDGES, key=KEY, n=100
+@pytest.mark.parametrize("f", [lambda x, a: x, lambda x, a: a * x], ids=["alone", "with f"])
+def test_a_moving_observable_has_no_gradient(f):
+    first = lambda a: jaxmc.histogram(
+        lambda x: x + a, lambda x: f(x, a), UNIT, bins=EDGES, key=KEY, n=100
     ).value[0]
     with pytest.raises(TypeError, match="from one bin to another"):
-        jax.grad(first)(0.0)
+        jax.make_jaxpr(jax.grad(first))(0.1)
 
 
 def test_a_nan_observable_is_a_fault():
@@ -88,11 +89,3 @@ def test_a_nan_observable_is_a_fault():
 def test_mistakes(bins, message):
     with pytest.raises(ValueError, match=message):
         jaxmc.histogram(itself, ramp, UNIT, bins=bins, key=KEY, n=100)
-
-
-def test_nor_has_it_if_the_integrand_moves_too():
-    first = lambda a: jaxmc.histogram(
-        lambda x: x + a, lambda x: a * x, UNIT, bins=EDGES, key=KEY, n=100
-    ).value[0]
-    with pytest.raises(TypeError, match="from one bin to another"):
-        jax.make_jaxpr(jax.grad(first))(0.1)

@@ -1,4 +1,3 @@
-import gc
 import math
 import subprocess
 import sys
@@ -21,8 +20,11 @@ from tests.helpers import (
     approx,
     assert_sound,
     ball_share,
+    for_each_key,
     in_ball,
     keys,
+    quick_collections,
+    short_in,
     warns,
 )
 
@@ -31,6 +33,7 @@ SQUARE = jaxmc.Box(0, 2, dim=2)
 
 
 @pytest.mark.optimised
+@short_in("float32")
 def test_the_30_ball_and_nothing_recompiles(precision):
     cube = jaxmc.Box(0, 1, dim=30)
     inside = lambda x, radius: x @ x < radius**2
@@ -162,10 +165,28 @@ def test_expectation_with_a_proposal_reaches_the_known_error():
 def test_self_normalised_expectation_is_calibrated():
     target, q = jaxmc.Unnormalized(lambda x: -1000 - (x - 1) ** 2 / 2), jaxmc.Normal(0, 2)
     run = lambda key: jaxmc.expectation(jnp.square, target, key=key, n=2000, proposal=q)
-    low, high = jax.vmap(run)(keys(2000)).interval()
+    low, high = jax.jit(jax.vmap(run))(keys(2000)).interval()
     assert 0.93 < np.mean((low < 2) & (high > 2)) < 0.97
 
 
+def test_tolerances_stop_early_or_say_why_not():
+    f = lambda x, scale: scale * x**2
+    run = lambda key, rtol, atol, scale: jaxmc.integrate(
+        f, UNIT, key=key, n=2**16, rtol=rtol, atol=atol, args=(scale,)
+    )
+    for rtol, atol in ((0.01, 0.0), (0.0, 0.01 / 3)):
+        early = for_each_key(run, 10, rtol, atol, 1.0)
+        assert early.ok.all() and early.rel_error.max() < 0.0105
+        assert 7000 < early.n.min() and early.n.max() <= 12_288  # 8000 are needed
+        assert np.abs(3 * early.value - 1).max() < 5 * 0.0105
+    with warns("not_converged"):
+        assert run(KEY, 1e-5, 0.0, 1.0).status == jaxmc.Status.not_converged
+    with warns("no_hits"):
+        unseen = run(KEY, 0.1, 0.1, 0.0)
+    assert unseen.status == jaxmc.Status.no_hits and unseen.n == 2**16
+
+
+@pytest.mark.long
 @pytest.mark.optimised
 def test_tolerances_stop_early_and_stay_calibrated():
     f = lambda x, scale: scale * x**2
@@ -244,20 +265,21 @@ class Gaussian(eqx.Module):
         return jnp.exp(-(x**2) / self.width)
 
 
-def test_clean_under_leak_and_nan_checks():
-    def value(width):
-        f = lambda x: Gaussian(width)(x) - 2
-        return jaxmc.integrate(
-            f, UNIT, key=KEY, n=20_000, proposal=jaxmc.Normal(0.5, 1), chunk_size=4096
-        )
+def overhanging(width):
+    f, q = lambda x: Gaussian(width)(x) - 2, jaxmc.Normal(0.5, 1)
+    estimate = jaxmc.integrate(f, UNIT, key=KEY, n=20_000, proposal=q, chunk_size=4096)
+    return estimate.value, estimate
 
-    gc.freeze()  # the check collects garbage after every trace, which is slow on a large heap
-    with jax.checking_leaks():
-        jax.eval_shape(jax.grad(lambda width: value(width).value), 1.0)
-    gc.unfreeze()
+
+def test_clean_under_the_leak_check():
+    with quick_collections(), jax.checking_leaks():  # it collects garbage after every trace
+        slope, _ = jax.eval_shape(jax.grad(overhanging, has_aux=True), 1.0)
+    assert slope.shape == ()
+
+
+def test_clean_under_the_nan_check():
     with jax.debug_nans(True):
-        with_estimate = lambda width: ((estimate := value(width)).value, estimate)
-        slope, estimate = jax.grad(with_estimate, has_aux=True)(1.0)
+        slope, estimate = jax.grad(overhanging, has_aux=True)(1.0)
         assert_sound(estimate, 0.746824133 - 2, within=0.02)
         assert np.isfinite([estimate.log_value, estimate.rel_error, slope]).all()
 

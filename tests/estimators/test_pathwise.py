@@ -13,7 +13,7 @@ from scipy import optimize, special
 import jaxmc
 from jaxmc import Box, Normal
 
-from ..helpers import KEY, UNIT, approx, keys, warns
+from ..helpers import KEY, UNIT, approx, keys, long, long_but, warns
 
 PATHWISE = dict(gradient="pathwise")
 
@@ -57,17 +57,32 @@ DISTRIBUTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def together(*names):
+    """A wrong slope in any part shows in their product's, which is one program."""
+    return lambda t: jaxmc.Product(*(DISTRIBUTIONS[name](t) for name in names))
+
+
+PRODUCTS = {
+    "closed forms": together(
+        "Normal", "MultivariateNormal", "Cauchy", "Exponential", "Rayleigh", "CosinePower"
+    ),
+    "on a domain": together("TruncatedNormal", "TruncatedExponential", "PowerLaw", "Uniform"),
+    "solved for": together("Gamma", "FromCDF"),
+    "built on others": together("Vegas", "Mixture", "NumPyro", "NumPyro's sampler", "Distrax"),
+}
+
+
+@pytest.mark.parametrize("name", [*PRODUCTS, *map(long, DISTRIBUTIONS)])
 def test_grad_is_the_slope_of_value_to_second_order(name, float64, lenient):
-    value = lambda t: jaxmc.expectation(h, DISTRIBUTIONS[name](t), key=KEY, n=64, **PATHWISE).value
-    assert_grad_is_slope(value)
+    q = (PRODUCTS | DISTRIBUTIONS)[name]
+    assert_grad_is_slope(lambda t: jaxmc.expectation(h, q(t), key=KEY, n=64, **PATHWISE).value)
 
 
 SAMPLERS = [
-    jaxmc.Antithetic(),
+    long(jaxmc.Antithetic()),
     jaxmc.Stratified(),
-    jaxmc.LatinHypercube(),
-    jaxmc.Sobol(1),
+    long(jaxmc.LatinHypercube()),
+    long(jaxmc.Sobol(1)),
     jaxmc.Lattice(periodize="sine"),
 ]
 
@@ -135,22 +150,29 @@ PARTLY_FIXED = {  # each has a mean of t + t²
 }
 
 
-@pytest.mark.parametrize("name", PARTLY_FIXED)
-def test_what_cannot_move_gets_its_score(name, lenient):
-    q = PARTLY_FIXED[name]
-    mean = lambda key: lambda t: jaxmc.expectation(jnp.sum, q(t), key=key, n=16, **PATHWISE).value
-    assert_unbiased(lambda key: jnp.stack(derivatives(mean(key), 0.4)), [1.8, 2])
+@pytest.mark.parametrize(
+    "names", [list(PARTLY_FIXED), *(long([name]) for name in PARTLY_FIXED)], ids=" and ".join
+)
+def test_what_cannot_move_gets_its_score(names, lenient):
+    def mean(t, key):
+        parts = [PARTLY_FIXED[name](t) for name in names]
+        q = jaxmc.Product(*parts) if len(parts) > 1 else parts[0]
+        return jaxmc.expectation(jnp.sum, q, key=key, n=16, **PATHWISE).value
+
+    both = lambda key: jnp.stack(derivatives(lambda t: mean(t, key), 0.4))
+    # Each part's score meets each part's noise, so the variance grows as their number squared.
+    assert_unbiased(both, len(names) * np.array([1.8, 2]), count=4000 * len(names) ** 2)
 
 
 def test_what_would_be_biased_is_refused():
     how = dict(key=KEY, n=64, **PATHWISE)
     step = lambda t: jaxmc.expectation(lambda x: x > 0, Normal(t, 1), **how).value
     with warns("may jump"), pytest.raises(TypeError, match='gradient="score"'):
-        jax.grad(step)(0.0)
+        jax.eval_shape(jax.grad(step), 0.0)
     crossing = lambda t, b: jaxmc.integrate(h, Box(0, b), proposal=Normal(t, 1), **how).value
     with pytest.raises(TypeError, match="may cross an edge"):
-        jax.grad(crossing)(0.5, 1.0)
-    assert jax.grad(crossing, 1)(0.5, 1.0) > 0
+        jax.eval_shape(jax.grad(crossing), 0.5, 1.0)
+    assert jax.jit(jax.grad(crossing, 1))(0.5, 1.0) > 0
     with pytest.raises(ValueError, match='`gradient` must be "score" or "pathwise"'):
         jaxmc.integrate(h, UNIT, key=KEY, n=64, gradient="reparameterised")
 
@@ -166,18 +188,18 @@ def gated(x):
 
 def test_a_jump_warns_only_if_it_reads_a_coordinate_that_moves(lenient):
     how, coin = dict(key=KEY, n=2**12, sampler=jaxmc.Sobol(), **PATHWISE), [[-1, 1], [1, 3]]
-    slope = lambda f, q: jax.grad(lambda t: jaxmc.expectation(f, q(t), **how).value)(0.0)
+    slope = lambda f, q: jax.jit(jax.grad(lambda t: jaxmc.expectation(f, q(t), **how).value))
     named = lambda t: jaxmc.Product({"on": jaxmc.Discrete(*coin), "size": Normal(t, 1)})
     with warnings.catch_warnings(action="error", category=jaxmc.EstimateWarning):
-        assert slope(gated, lambda t: jaxmc.Product(Normal(t, 1), Normal(0, 1))) == approx(0.5)
-        assert slope(lambda x: x["size"] * (x["on"] > 0), named) == approx(0.75)
+        assert slope(lambda x: x["size"] * (x["on"] > 0), named)(0.0) == approx(0.75)
+        slope(gated, lambda t: jaxmc.Product(Normal(t, 1), Normal(0, 1))).trace(0.0)
+    moving = lambda t: jaxmc.Product(jaxmc.Discrete(*coin), Normal(t, 1), Normal(t, 1))
     with warns("may jump"):
-        slope(gated, lambda t: jaxmc.Product(jaxmc.Discrete(*coin), Normal(t, 1), Normal(t, 1)))
+        slope(gated, moving).trace(0.0)
     triangle = jaxmc.Region([(0, 1), (0, lambda x: x)])
+    value = lambda t: jaxmc.integrate(gated, triangle, proposal=tilted(triangle, t), **how).value
     with warns("may jump"):
-        jax.grad(
-            lambda t: jaxmc.integrate(gated, triangle, proposal=tilted(triangle, t), **how).value
-        )(0.0)
+        jax.eval_shape(jax.grad(value), 0.0)
 
 
 def test_a_spline_does_not_move_points_across_the_jumps_of_its_base():
@@ -200,7 +222,7 @@ BASELINES = {
 }
 
 
-@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize("name", [long(name) if name == "999" else name for name in BASELINES])
 def test_the_score_has_a_baseline_with_no_bias(name):
     sampler, n = BASELINES[name]
     mean = lambda m, key: (
@@ -217,7 +239,7 @@ WEIGHTED = {
 }
 
 
-@pytest.mark.parametrize("name", WEIGHTED)
+@pytest.mark.parametrize("name", long_but(["a reweighting", "a sine lattice"], WEIGHTED))
 def test_weighted_points_have_a_baseline_too(name):
     def mean(m, key):
         p = Normal(m, 1)
@@ -240,7 +262,7 @@ def test_a_baseline_adds_no_noise_to_a_rare_event():
     assert assert_unbiased(lambda key: jax.grad(tail)(0.0, key) / slope, 1) < 2.5 / 16**0.5
 
 
-@pytest.mark.parametrize("chunk_size", [None, 16])
+@pytest.mark.parametrize("chunk_size", [long(None), 16])
 def test_a_baseline_counts_the_points_where_a_logarithm_is_minus_infinity(chunk_size):
     f, how = lambda x: jnp.where(x > 0, 0.0, -np.inf), dict(n=64, log=True, chunk_size=chunk_size)
     mass = lambda m, key: jaxmc.expectation(f, Normal(m, 1), key=key, **how).value
@@ -249,12 +271,14 @@ def test_a_baseline_counts_the_points_where_a_logarithm_is_minus_infinity(chunk_
 
 def test_a_quantile_has_the_derivative_of_one_over_the_density(float64):
     for q in (jaxmc.TruncatedNormal(0.3, 2, Box(-1, 2)), jaxmc.Gamma(0.7, 2)):
-        assert jax.grad(q.from_uniform)(0.3) == approx(np.exp(-q.log_prob(q.from_uniform(0.3))))
+        x, slope = jax.jit(jax.value_and_grad(lambda u, q=q: q.from_uniform(u)))(0.3)
+        assert slope == approx(np.exp(-q.log_prob(x)))
 
 
-@pytest.mark.parametrize("a", [0.05, 0.5, 7.0, 3000.0])
-def test_the_second_derivative_of_a_gamma_quantile(a, float64):
-    u, step = np.array([1e-4, 0.2, 0.5, 0.9, 1 - 1e-6]), 1e-3 * a
-    low, middle, high = (np.log(special.gammaincinv(a + s * step, u)) for s in (-1, 0, 1))
+def test_the_second_derivative_of_a_gamma_quantile(float64):
+    u = np.array([1e-4, 0.2, 0.5, 0.9, 1 - 1e-6])
     second = jax.jit(jax.jacfwd(jax.jacfwd(lambda a: jnp.log(jaxmc.Gamma(a, 1).from_uniform(u)))))
-    assert np.asarray(second(a)) == approx((high - 2 * middle + low) / step**2, rel=1e-3)
+    for a in (0.05, 0.5, 7.0, 3000.0):
+        step = 1e-3 * a
+        low, middle, high = (np.log(special.gammaincinv(a + s * step, u)) for s in (-1, 0, 1))
+        assert np.asarray(second(a)) == approx((high - 2 * middle + low) / step**2, rel=1e-3)

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxmc
 
-from ..helpers import KEY, UNIT, approx, keys
+from ..helpers import KEY, UNIT, approx, keys, long
 
 
 def test_each_point_is_evaluated_once_for_a_value_and_its_gradient():
@@ -26,7 +26,9 @@ def test_each_point_is_evaluated_once_for_a_value_and_its_gradient():
     assert len(seen) == len(set(map(float, seen))) == 16
 
 
-@pytest.mark.parametrize("sampler", [jaxmc.IID(), jaxmc.Stratified(), jaxmc.Sobol()], ids=type)
+@pytest.mark.parametrize(
+    "sampler", [long(jaxmc.IID()), jaxmc.Stratified(), long(jaxmc.Sobol())], ids=type
+)
 def test_one_pass_agrees_with_the_loop(sampler, float64):
     def run(a, **how):
         f, q = lambda x: jnp.stack([jnp.sin(a * x), x**2]), jaxmc.Normal(a, 1)
@@ -59,8 +61,19 @@ SPELLINGS = {
 }
 
 
-@pytest.mark.parametrize("name", SPELLINGS)
-def test_points_with_no_weight_pass_no_derivative_of_any_order(name, float64):
+@pytest.mark.parametrize(
+    "name, mode",
+    [
+        ("custom rule", jax.grad),
+        ("plain", jax.jacfwd),
+        ("checkpoint", jax.grad),
+        ("scan", jax.grad),
+        long("plain", jax.grad),
+        long("checkpoint", jax.jacfwd),
+        long("scan", jax.jacfwd),
+    ],
+)
+def test_points_with_no_weight_pass_no_derivative_of_any_order(name, mode, float64):
     q, n, half_line = jaxmc.Normal(1, 2), 64, jaxmc.Box(0, np.inf)
     how = dict(key=KEY, n=n, proposal=q)
     value = lambda a: jaxmc.integrate(SPELLINGS[name], half_line, args=(a,), **how).value
@@ -68,9 +81,8 @@ def test_points_with_no_weight_pass_no_derivative_of_any_order(name, float64):
     x = x[x > 0]
     w = np.exp(-1.5 * np.sqrt(x) - q.log_prob(x)) / n
     first, second = -(w * np.sqrt(x)).sum(), (w * x).sum()
-    for mode in (jax.grad, jax.jacfwd)[: 1 if name == "custom rule" else 2]:
-        both = jax.jit(lambda a, mode=mode: (mode(value)(a), mode(jax.grad(value))(a)))
-        assert both(1.5) == approx([first, second])
+    both = jax.jit(mode(lambda a: (mode(value)(a),) * 2, has_aux=True))
+    assert both(1.5) == approx([second, first])
 
 
 def test_a_batch_of_pullbacks_can_be_taken_apart():
@@ -86,7 +98,9 @@ def test_a_batch_of_pullbacks_can_be_taken_apart():
     assert one_by_one(rates).tolist() == approx(np.exp(np.outer(rates, x)) @ x / 64, rel=1e-5)
 
 
-@pytest.mark.parametrize(("kind", "chunk_size"), [("Auto", None), ("Auto", 256), ("Explicit", 256)])
+@pytest.mark.parametrize(
+    ("kind", "chunk_size"), [("Auto", None), long("Auto", 256), ("Explicit", 256)]
+)
 def test_a_sharded_batch_shares_its_work(kind, chunk_size):
     mesh, how = jax.make_mesh((8,), ("batch",), (AxisType[kind],)), dict(chunk_size=chunk_size)
     f = lambda x: jnp.sin(x).sum()

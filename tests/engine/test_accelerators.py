@@ -12,7 +12,7 @@ import jaxmc
 from jaxmc._core.ranking import bitonic_sort
 from jaxmc._core.threefry import to_unit, uniforms
 from tests.distributions.test_table import nudged
-from tests.helpers import KEY, approx, assert_sound
+from tests.helpers import KEY, approx, assert_sound, long
 
 CUBE = jaxmc.Box(0, 1, dim=3)
 
@@ -34,17 +34,25 @@ def test_uniform_numbers_survive_reassociation():
     assert ends.tolist() == [2**-24 - 0.5, 0.5 - 2**-24]
 
 
-@pytest.mark.parametrize("transform", [lambda run: run, jax.jit])
 @pytest.mark.parametrize(
-    "options", [{}, dict(rtol=0.01), dict(sampler=jaxmc.Sobol()), dict(sampler=jaxmc.Antithetic())]
+    "jitted, options",
+    [
+        (False, {}),
+        (False, dict(rtol=0.01)),
+        (False, dict(sampler=jaxmc.Sobol())),
+        (False, dict(sampler=jaxmc.Antithetic())),
+        long(True, {}),
+        (True, dict(rtol=0.01)),
+        (True, dict(sampler=jaxmc.Sobol())),
+        long(True, dict(sampler=jaxmc.Antithetic())),
+    ],
 )
-def test_the_accelerators_branches_agree_with_the_cpus(request, transform, options):
-    run = lambda **more: transform(
-        lambda key: jaxmc.integrate(peak, CUBE, key=key, n=70_001, **options, **more)
-    )(KEY)
+def test_the_accelerators_branches_agree_with_the_cpus(request, jitted, options):
+    run = lambda **more: jaxmc.integrate(peak, CUBE, key=KEY, n=70_001, **options, **more)
     on_cpu = run()
     request.getfixturevalue("as_accelerator")
-    other = run(chunk_size=4096)
+    in_chunks = lambda: run(chunk_size=4096)
+    other = jax.jit(in_chunks)() if jitted else in_chunks()
     assert other.ok and other.n == on_cpu.n
     assert other.value == approx(on_cpu.value, rel=2e-6)
     assert other.stderr == approx(on_cpu.stderr, rel=5e-3)
@@ -55,7 +63,7 @@ def test_the_accelerators_branches_differentiate_and_find_nan():
     power = lambda p, key: jaxmc.integrate(
         lambda x: x**p, jaxmc.Box(0, 1), key=key, n=2**16, chunk_size=2**12, sampler=jaxmc.Sobol()
     )
-    assert jax.grad(lambda p: power(p, KEY).value)(2.0) == approx(-1 / 9, rel=1e-4)
+    assert jax.jit(jax.grad(lambda p: power(p, KEY).value))(2.0) == approx(-1 / 9, rel=1e-4)
     root = lambda key: jaxmc.integrate(jnp.sqrt, jaxmc.Box(-0.1, 1), key=key, n=2**16)
     assert jax.jit(root)(KEY).status == jaxmc.Status.non_finite
 
@@ -69,7 +77,10 @@ def test_chunks_that_are_drawn_ahead_give_the_same_value_and_gradient(request):
         options = dict(key=KEY, n=50_000, chunk_size=4096, args=(width,), proposal=proposal)
         return jaxmc.integrate(peak, CUBE, **options).value
 
-    on_cpu = jax.value_and_grad(value)(0.3, proposal)
+    # The slope of `peak` in its width, at the same points.
+    slope = lambda x: 2 * ((x - 0.4) ** 2).sum() / 0.3**3 * peak(x)
+    both = lambda x: jnp.stack([peak(x), slope(x)])
+    on_cpu = jaxmc.integrate(both, CUBE, key=KEY, n=50_000, proposal=proposal).value
     request.getfixturevalue("as_accelerator")
     assert jax.jit(jax.value_and_grad(value))(0.3, proposal) == approx(on_cpu, rel=1e-5)
 
@@ -110,7 +121,7 @@ def test_tables_without_gathers_give_the_same_results(request):
 
 
 @pytest.mark.usefixtures("as_accelerator")
-@pytest.mark.parametrize("sampler", [jaxmc.IID(), jaxmc.Sobol()], ids=["iid", "sobol"])
+@pytest.mark.parametrize("sampler", [long(jaxmc.IID()), jaxmc.Sobol()], ids=["iid", "sobol"])
 def test_offenders_are_found_again(sampler):
     def logistic(x, hole):
         density = jnp.exp(-x) / (1 + jnp.exp(-x)) ** 2  # NaN far to the left

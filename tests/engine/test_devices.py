@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 import jaxmc
 from tests.counting import Counted
-from tests.helpers import KEY, approx, assert_sound
+from tests.helpers import KEY, approx, assert_sound, long
 
 pytestmark = pytest.mark.device
 CUBE = jaxmc.Box(0, 1, dim=3)
@@ -38,7 +38,7 @@ def mesh_of(*shape, explicit=False):
         (dict(rtol=0.02), (3,)),
         (dict(sampler=jaxmc.Sobol()), (2, 4)),
         (dict(sampler=jaxmc.Stratified(), controls=[jaxmc.Control(jnp.sum, 1.5)]), (2,)),
-        (dict(sampler=jaxmc.Lattice(periodize="sine")), (2,)),
+        long(dict(sampler=jaxmc.Lattice(periodize="sine")), (2,)),
         (dict(sampler=jaxmc.LatinHypercube()), (1,)),
     ],
 )
@@ -53,24 +53,33 @@ def test_devices_and_chunks_change_only_rounding(options, shape):
 
 def test_empty_arrays_on_a_mesh():
     """JAX 0.11 crashes if one reaches `shard_map`, as an operand, a constant or a residual."""
-    empty, mesh = np.zeros(0, np.float32), mesh_of(4, explicit=True)
+    empty, mesh = np.zeros(0, np.float32), mesh_of(3, explicit=True)
     f = lambda x, a, given: a * x @ x + (x[0] * empty).sum() + (a * given).sum()
     run = lambda a: jaxmc.integrate(f, CUBE, key=KEY, n=2**16, args=(a, empty), mesh=mesh)
     assert_sound(run(1.0), 1, within=0.01)
     assert jax.grad(lambda a: run(a).value)(1.0) == approx(run(1.0).value, rel=1e-5)
 
 
-def test_gradient_and_tuning_on_a_mesh():
+@pytest.mark.long
+def test_a_gradient_on_a_mesh():
     def slope(mesh):
         value = lambda w: jaxmc.integrate(peak, CUBE, key=KEY, n=9999, args=(w,), mesh=mesh).value
         return jax.grad(value)(0.3)
 
+    assert slope(mesh_of(3, explicit=True)) == approx(slope(None), rel=1e-5)
+
+
+def test_tuning_on_a_mesh():
     def scale(mesh):
         start = jaxmc.TruncatedNormal(0.5, 0.5, CUBE)
         return jaxmc.tune(peak, CUBE, start, key=KEY, steps=20, n=1000, mesh=mesh).proposal.scale
 
-    assert slope(mesh_of(3, explicit=True)) == approx(slope(None), rel=1e-5)
     assert scale(mesh_of(3)) == approx(scale(None), rel=1e-3)
+
+
+def assert_shared_out(counts, budget):
+    assert sorted(counts) == [0, 1, 2, 3]
+    assert budget / 16 < min(counts.values()) <= max(counts.values()) <= 1.2 * budget / 4
 
 
 def test_every_device_does_its_share_of_adapting():
@@ -79,17 +88,27 @@ def test_every_device_does_its_share_of_adapting():
     adapt = lambda key: jaxmc.adapt(counted.f, CUBE, key=key, n=2**13, mesh=mesh)
     vegas = jaxmc.Vegas(CUBE)
     tune = lambda key: jaxmc.tune(counted.f, CUBE, vegas, key=key, steps=2, n=2**11, mesh=mesh)
-    for run, budget in ((adapt, 2**13), (tune, 11 * 2**11), (auto, 2**15), (jax.jit(auto), 2**15)):
+    for run, budget in ((adapt, 2**13), (tune, 11 * 2**11), (auto, 2**15)):
         result = run(KEY)
-        counts = counted.take()
-        assert result.ok and sorted(counts) == [0, 1, 2, 3]
-        assert budget / 16 < min(counts.values()) <= max(counts.values()) <= 1.2 * budget / 4
+        assert result.ok
+        assert_shared_out(counted.take(), budget)
     assert abs(result.value - PEAK) < 6 * result.stderr + 1e-5 * PEAK
+
+
+@pytest.mark.parametrize(
+    "options", [dict(methods="Separable"), long({})], ids=["one method", "all"]
+)
+def test_every_device_does_its_share_inside_jit(options):
+    counted, how = Counted(peak), dict(n=2**15, mesh=mesh_of(4), **options)
+    result = jax.jit(lambda key: jaxmc.auto_integrate(counted.f, CUBE, key=key, **how))(KEY)
+    assert result.ok and abs(result.value - PEAK) < 6 * result.stderr + 1e-5 * PEAK
+    assert_shared_out(counted.take(), 2**15)
 
 
 PROCESS = """
 import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), cluster_detection_method="deactivate",
                            coordinator_bind_address=sys.argv[1])
 import jaxmc
@@ -140,7 +159,7 @@ def test_progress_shows_under_jit(capsys):
 
 def test_one_bar_for_a_batch_that_stops_at_different_times(capsys):
     run = lambda rtol: jaxmc.integrate(peak, CUBE, key=KEY, n=10**5, rtol=rtol, progress=True)
-    assert jax.vmap(run)(jnp.array([0.1, 0.02])).ok.all()
+    assert jax.jit(jax.vmap(run))(jnp.array([0.1, 0.02])).ok.all()
     jax.effects_barrier()
     assert capsys.readouterr().err.count("\n") == 1
 
@@ -151,12 +170,13 @@ def test_inside_a_users_shard_map():
     )
     spec = jax.sharding.PartitionSpec("a")
     each = jax.shard_map(lambda w: run(w[0])[None], mesh=mesh_of(2), in_specs=spec, out_specs=spec)
-    values, pull_back = jax.vjp(jax.jit(each), jnp.array([0.3, 0.5]))
+    total = lambda widths: ((values := each(widths)).sum(), values)
+    slopes, values = jax.jit(jax.grad(total, has_aux=True))(jnp.array([0.3, 0.5]))
     assert values == approx([run(0.3), run(0.5)], rel=1e-5)
-    assert pull_back(jnp.ones(2))[0][0] == approx((run(0.301) - run(0.299)) / 0.002, rel=0.01)
+    assert slopes[0] == approx((run(0.301) - run(0.299)) / 0.002, rel=0.01)
 
 
-@pytest.mark.parametrize("chunk_size", [None, 256])
+@pytest.mark.parametrize("chunk_size", [long(None), 256])
 def test_a_data_parallel_gradient_in_a_users_shard_map(chunk_size):
     """The weights are on every device, and the rows are shared out."""
     f = lambda x, w, row: jnp.linalg.solve(jnp.diag(1 + w * w), x * row).sum()

@@ -11,7 +11,7 @@ import pytest
 
 import jaxmc
 from experiments.benchmarks.compile_check import programs
-from tests.helpers import KEY
+from tests.helpers import KEY, long
 
 CUBE = jaxmc.Box(0, 1, dim=3)
 MATRIX = np.arange(25, dtype=np.float32).reshape(5, 5) / 25
@@ -24,6 +24,14 @@ PROGRAMS = {
     "`auto_integrate`": programs.automatic,
     "A gradient": programs.gradient,
 }
+LAWS = {
+    name: program.args[0]
+    for name, program in programs.parts().items()
+    if isinstance(program.args[0], jaxmc.AbstractDistribution) and name != "`Gamma`"
+}
+# Each of these is a part of another program here.
+SUBSUMED = [*LAWS, "Plain", "Exponential", "Vegas", "A gradient", "`adapt`", "`weighted_sample`"]
+PROGRAMS["Every distribution"] = functools.partial(programs.integral, jaxmc.Product(*LAWS.values()))
 
 
 def lowered(function, platform):
@@ -46,7 +54,7 @@ def gammainc_gathers():
     return most_indices(lowered(of_many, "tpu"), "gather") >= MANY
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("name", [long(name) if name in SUBSUMED else name for name in PROGRAMS])
 def test_what_would_stall_a_tpu(name):
     program = lowered(PROGRAMS[name], "tpu")
     assert not re.search(r"callback|stablehlo\.(send|recv)", program)

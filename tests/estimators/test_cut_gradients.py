@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import cut
-from tests.helpers import KEY, approx, ball_share, keys, short_in
+from tests.helpers import KEY, approx, ball_share, keys
 
 BALL = cut(lambda x, r: x @ x - r * r)
 CUBE, NORMAL = jaxmc.Box(-1, 1, dim=3), jaxmc.Normal(0, 1)
@@ -45,7 +45,7 @@ class Ellipsoid(eqx.Module):
         return ((x / self.axes) ** 2).sum() - 1
 
 
-@short_in("float64")
+@pytest.mark.long
 def test_each_axis_of_an_ellipsoid_in_a_module(precision):
     axes, cube = np.array([0.9, 0.6, 0.4]), jaxmc.Box(-1, 1, dim=3)
     gradient = jax.jit(jax.grad(lambda g, key: integral(cut(g), cube, n=2**15, key=key)))
@@ -62,6 +62,7 @@ def test_the_radius_of_the_20_ball_with_a_tuned_proposal():
     assert slope == approx(20 * ball_share(20), rel=0.03)
 
 
+@pytest.mark.long
 def test_a_delta_and_a_vega_in_forward_mode():
     price = lambda z, start, spread: start * jnp.exp(spread * z - spread**2 / 2)
     option = cut(lambda *inputs: 1 - price(*inputs), price)
@@ -91,6 +92,7 @@ def test_a_shell_or_a_gap_thinner_than_the_grid_is_not_missed():
         assert_unbiased(lambda key, sign=sign: slope(0.01, sign, key=key), exact, within=0.05)
 
 
+@pytest.mark.long
 def test_a_slit_between_other_crossings():
     slit = cut(lambda x, half: (x @ x - 0.81, half - jnp.abs(x[0])))
     area = lambda half: integral(slit, jaxmc.Box(-1, 1, dim=2), half, n=2**18)
@@ -109,7 +111,7 @@ def test_rounding_at_the_edge_loses_no_crossings():
     assert dome == approx(2 * math.pi * (0.125 + 0.125**4), rel=0.05)
 
 
-def test_a_larger_run_resolves_more_crossings():
+def test_a_larger_run_resolves_more_crossings(float64):
     stripes = cut(lambda x, level: jnp.sin(100 * math.pi * x) - level)
     slope = slope_at(0.5, lambda level: integral(stripes, jaxmc.Box(0, 1), level))
     assert slope == approx(1 / (math.pi * math.sqrt(0.75)), rel=0.01)

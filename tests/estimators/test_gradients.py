@@ -84,7 +84,8 @@ def test_gradient_in_a_module_and_a_radius_even_where_the_value_is_zero(precisio
         assert in_radius == approx(16 * math.pi * slope, rel=1e-3)
 
 
-@pytest.mark.parametrize("proposal", [long(None), jaxmc.Normal(3, 1)])
+@pytest.mark.long
+@pytest.mark.parametrize("proposal", [None, jaxmc.Normal(3, 1)])
 def test_a_tail_probability_in_the_mean(proposal):
     def tail(mean):
         target = jaxmc.Normal(mean, 1)

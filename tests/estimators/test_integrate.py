@@ -162,6 +162,18 @@ def test_expectation_with_a_proposal_reaches_the_known_error():
     assert estimate.stderr == approx(3.09e-6, rel=0.02)
 
 
+def test_self_normalised_expectation_reaches_the_known_error():
+    target, q = jaxmc.Unnormalized(lambda x: -1000 - (x - 1) ** 2 / 2), jaxmc.Normal(0, 2)
+    estimate = jaxmc.expectation(jnp.square, target, key=KEY, n=2**18, proposal=q)
+    p = stats.norm(1, 1)
+    variance = p.expect(
+        lambda x: (x * x - 2) ** 2 * p.pdf(x) / stats.norm.pdf(x, 0, 2), lb=-9, ub=9
+    )
+    assert_sound(estimate, 2)
+    assert estimate.stderr == approx(math.sqrt(variance / 2**18), rel=0.02)
+
+
+@pytest.mark.long
 def test_self_normalised_expectation_is_calibrated():
     target, q = jaxmc.Unnormalized(lambda x: -1000 - (x - 1) ** 2 / 2), jaxmc.Normal(0, 2)
     run = lambda key: jaxmc.expectation(jnp.square, target, key=key, n=2000, proposal=q)

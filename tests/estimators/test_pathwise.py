@@ -1,6 +1,7 @@
 """Points that move with a distribution's parameters, and the score's baseline where they do not."""
 
 import warnings
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -22,17 +23,19 @@ def h(x):
     return jnp.sin(jnp.sum(x)) + 2
 
 
-def derivatives(f, at):
-    """The first, and the second in forward mode over reverse."""
-    return jax.jit(lambda t: jax.jvp(jax.grad(f), (t,), (jnp.ones_like(t),)))(at)
+def derivatives(f, t):
+    """The value, the first derivative, and the second in forward mode over reverse."""
+    (value, first), (_, second) = jax.jvp(jax.value_and_grad(f), (t,), (jnp.ones_like(t),))
+    return jnp.stack([value, first, second])
 
 
-def assert_grad_is_slope(value, at=1.3, step=1e-4):
-    low, middle, high = (float(value(at + sign * step)) for sign in (-1, 0, 1))
-    first, second = derivatives(value, at)
-    assert first == approx((high - low) / (2 * step), rel=1e-5, abs=1e-7)
-    assert second == approx((high - 2 * middle + low) / step**2, rel=1e-3, abs=1e-5)
-    assert abs(first) > 1e-4
+def assert_grad_is_slope(value, order=2, at=1.3, step=1e-4):
+    program = jax.jit(partial(derivatives, value) if order == 2 else jax.value_and_grad(value))
+    (low, *_), (middle, *found), (high, *_) = (program(at + sign * step) for sign in (-1, 0, 1))
+    assert found[0] == approx((high - low) / (2 * step), rel=1e-5, abs=1e-7)
+    assert abs(found[0]) > 1e-4
+    if order == 2:
+        assert found[1] == approx((high - 2 * middle + low) / step**2, rel=1e-3, abs=1e-5)
 
 
 DISTRIBUTIONS = {
@@ -57,30 +60,31 @@ DISTRIBUTIONS = {
 }
 
 
-def together(*names):
-    """A wrong slope in any part shows in their product's, which is one program."""
-    return lambda t: jaxmc.Product(*(DISTRIBUTIONS[name](t) for name in names))
-
-
-PRODUCTS = {
-    "closed forms": together(
-        "Normal", "MultivariateNormal", "Cauchy", "Exponential", "Rayleigh", "CosinePower"
-    ),
-    "on a domain": together("TruncatedNormal", "TruncatedExponential", "PowerLaw", "Uniform"),
-    "solved for": together("Gamma", "FromCDF"),
-    "built on others": together("Vegas", "Mixture", "NumPyro", "NumPyro's sampler", "Distrax"),
+GROUPS = {
+    "closed forms": ["Normal", "MultivariateNormal", "Cauchy", "Exponential", "Rayleigh"],
+    "on a domain": ["TruncatedNormal", "TruncatedExponential", "PowerLaw", "Uniform"],
+    "solved for": ["Gamma", "FromCDF", "CosinePower"],
+    "built on others": ["Vegas", "Mixture", "NumPyro", "NumPyro's sampler", "Distrax"],
 }
 
 
-@pytest.mark.parametrize("name", [*PRODUCTS, *map(long, DISTRIBUTIONS)])
+@pytest.mark.parametrize("group", GROUPS)
+def test_grad_is_the_slope_of_value(group, float64, lenient):
+    """A wrong slope in any part shows in their product's, which is one program."""
+    q = lambda t: jaxmc.Product(*(DISTRIBUTIONS[name](t) for name in GROUPS[group]))
+    value = lambda t: jaxmc.expectation(h, q(t), key=KEY, n=64, **PATHWISE).value
+    assert_grad_is_slope(value, order=1)
+
+
+@pytest.mark.parametrize("name", long_but(["TruncatedNormal", "FromCDF"], DISTRIBUTIONS))
 def test_grad_is_the_slope_of_value_to_second_order(name, float64, lenient):
-    q = (PRODUCTS | DISTRIBUTIONS)[name]
-    assert_grad_is_slope(lambda t: jaxmc.expectation(h, q(t), key=KEY, n=64, **PATHWISE).value)
+    value = lambda t: jaxmc.expectation(h, DISTRIBUTIONS[name](t), key=KEY, n=64, **PATHWISE).value
+    assert_grad_is_slope(value)
 
 
 SAMPLERS = [
     long(jaxmc.Antithetic()),
-    jaxmc.Stratified(),
+    long(jaxmc.Stratified()),
     long(jaxmc.LatinHypercube()),
     long(jaxmc.Sobol(1)),
     jaxmc.Lattice(periodize="sine"),
@@ -123,7 +127,7 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [long(name) if name == "the line" else name for name in PROBLEMS])
 def test_with_a_proposal_or_a_loop(name, float64):
     assert_grad_is_slope(lambda t: PROBLEMS[name](t, key=KEY, n=128, **PATHWISE).log_value)
 
@@ -159,7 +163,7 @@ def test_what_cannot_move_gets_its_score(names, lenient):
         q = jaxmc.Product(*parts) if len(parts) > 1 else parts[0]
         return jaxmc.expectation(jnp.sum, q, key=key, n=16, **PATHWISE).value
 
-    both = lambda key: jnp.stack(derivatives(lambda t: mean(t, key), 0.4))
+    both = lambda key: derivatives(lambda t: mean(t, key), 0.4)[1:]
     # Each part's score meets each part's noise, so the variance grows as their number squared.
     assert_unbiased(both, len(names) * np.array([1.8, 2]), count=4000 * len(names) ** 2)
 

@@ -10,7 +10,7 @@ from jax.experimental import checkify
 
 import jaxmc
 from jaxmc import Box
-from tests.helpers import KEY, UNIT, approx, assert_sound, for_each_key, warns
+from tests.helpers import KEY, UNIT, approx, assert_sound, for_each_key, long, warns
 
 
 def weighted(x, table):
@@ -127,14 +127,15 @@ def test_an_empty_region_is_zero():
 
 def test_an_empty_region_still_has_a_gradient():
     area = lambda b: jaxmc.integrate(lambda x: 3.0, jaxmc.Region([(1.0, b)]), key=KEY, n=64).value
-    assert jax.grad(area)(1.0) == approx(3)
+    assert jax.jit(jax.grad(area))(1.0) == approx(3)
 
 
 @pytest.mark.optimised
-def test_two_levels_are_no_heavy_tail():
+@pytest.mark.parametrize("runs", [3, long(8)])
+def test_two_levels_are_no_heavy_tail(runs):
     f = lambda x: jnp.where(x @ x < 1, 10.0, 1.0)
     run = lambda key: jaxmc.auto_integrate(f, Box(-3, 3, dim=6), key=key, n=2**18)
-    assert for_each_key(run, 8).ok.all()
+    assert for_each_key(run, runs).ok.all()
 
 
 def test_advice_fits_the_verb():

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.helpers import KEY, UNIT, Compilations, approx, assert_sound
+from tests.helpers import KEY, UNIT, Compilations, approx, assert_sound, quick_collections
 
 
 def run(f, *args, **options):
@@ -61,6 +61,7 @@ def test_a_distribution_whose_function_changes():
         assert q.from_uniform(0.125) == approx(0.125 ** (1 / p.a), rel=1e-5)
 
 
+@quick_collections()
 def test_nothing_is_kept_alive():
     model, data = Model(), jnp.ones(1000)
     jitted = jax.jit(lambda x, data=data: (x * data).mean())

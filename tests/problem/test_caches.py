@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 import jaxmc
 from jaxmc._core.compile import compiled
-from tests.helpers import KEY, UNIT, Compilations, approx, assert_sound
+from tests.helpers import KEY, UNIT, Compilations, approx, assert_sound, quick_collections
 
 
 def run(f, *args, n=4096, **options):
@@ -121,6 +121,7 @@ def collect():
         gc.collect()
 
 
+@quick_collections()
 def test_data_is_let_go(caplog):
     caplog.set_level("CRITICAL", "jax")  # a logged exception would keep its frames
     references = {}
@@ -140,12 +141,14 @@ def test_a_new_black_box_compiles_nothing_and_gives_its_own_answer():
     assert values == approx([1, 2]) and compilations.count == 0
 
 
+@quick_collections()
 def test_a_compiled_program_outlives_the_black_box_that_it_calls():
     program = jax.jit(lambda: run(boxed([2.0]), n=64).value).lower().compile()
     collect()
     assert program() == approx(2)
 
 
+@quick_collections()
 def test_only_the_latest_structures_are_kept(monkeypatch):
     class Static(eqx.Module):
         g: Callable = eqx.field(static=True)

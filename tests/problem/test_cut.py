@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc
 from jaxmc import cut
-from tests.helpers import KEY, UNIT, approx, assert_sound, warns
+from tests.helpers import KEY, UNIT, approx, assert_sound, short_in, warns
 
 SQUARE = jaxmc.Box(0, 1, dim=2)
 
@@ -18,6 +18,7 @@ def disc(x):
     return x @ x - 1
 
 
+@short_in("float32")
 def test_it_has_the_value_of_the_indicator(precision):
     how = dict(key=KEY, n=2**12, sampler=jaxmc.Sobol())
     square = jaxmc.Box(0, 1, dim=2)

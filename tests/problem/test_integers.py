@@ -77,7 +77,7 @@ def test_an_array_compiles_once_and_can_be_batched():
     with Compilations() as compiled:
         assert run(np.array(3)) == approx(3)
     assert compiled.count == 0
-    assert jax.vmap(run)(jnp.arange(1, 3)).tolist() == approx([1, 2])
+    assert jax.jit(jax.vmap(run))(jnp.arange(1, 3)).tolist() == approx([1, 2])
 
 
 def test_an_array_that_jax_cannot_hold_is_refused():

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxmc
-from tests.helpers import KEY, UNIT, approx
+from tests.helpers import KEY, UNIT, approx, long, short_in
 
 from .ordinary_jax import BOTH_MODES, FORWARD_ONLY, REVERSE_ONLY, composed
 
@@ -41,7 +41,9 @@ def dealt(seed):
     rng, names = random.Random(seed), [*BOTH_MODES, *REVERSE_ONLY]
     rng.shuffle(names)
     for turn, first in enumerate(range(0, len(names), LONGEST)):
-        yield names[first : first + LONGEST], gradient, (None, 32)[turn % 2]
+        short, other = (32, None) if turn % 4 == 1 else (None, 32)
+        yield names[first : first + LONGEST], gradient, short
+        yield long(names[first : first + LONGEST], gradient, other)
     yield [*FORWARD_ONLY, *rng.sample(list(BOTH_MODES), 3)], tangent, 32
     yield [rng.choice(BRANCHING), rng.choice(names)], second_derivative, None
     yield rng.sample(BRANCHING, len(BRANCHING)), gradient_of_a_batch, 32
@@ -60,6 +62,7 @@ def test_a_random_program(names, derivative, chunk_size):
 
 
 @pytest.mark.device
+@short_in("float32")
 def test_the_slope_through_a_branch(precision):
     def f(x, a):
         sides = [lambda _: a * a, lambda x: a * x]
@@ -70,7 +73,7 @@ def test_the_slope_through_a_branch(precision):
         )
 
     values = lambda a: jaxmc.integrate(f, UNIT, key=KEY, n=4096, args=(a,), sampler=jaxmc.Sobol())
-    slopes = jax.jacrev(lambda a: jnp.stack(values(a).value))(2.0)
+    slopes = jax.jit(jax.jacrev(lambda a: jnp.stack(values(a).value)))(2.0)
     assert slopes.tolist() == approx([2.375] * 3, rel=1e-4)
 
 

@@ -1,5 +1,7 @@
 """A function computes the same numbers inside jaxmc as under plain `jit`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from jax.scipy import special
 
 import jaxmc
 from jaxmc import Box
-from tests.helpers import KEY, UNIT, approx, assert_sound
+from tests.helpers import KEY, UNIT, approx, assert_sound, long, short_in
 
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("lenient")]
 
@@ -73,20 +75,41 @@ ROUTES = {
     "eager": lambda: mean(everything),
     "snapshot": lambda: mean(Mutable(everything)),
     "jit": lambda: jax.jit(lambda: mean(everything))(),
-    "gradient": lambda: jax.jvp(
-        lambda a: mean(lambda x: a * everything(lax.stop_gradient(x))), (1.0,), (1.0,)
-    )[1],
+    "gradient": lambda: jax.jit(
+        jax.jacfwd(lambda a: mean(lambda x: a * everything(lax.stop_gradient(x))))
+    )(1.0),
 }
 
 
+@functools.cache
+def plain_values(precision):
+    values = jax.jit(jax.vmap(everything))(the_points(4096))
+    assert values.dtype == precision
+    return np.asarray(values, float)
+
+
 @pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "route, precision",
+    [
+        ("snapshot", "float32"),
+        ("gradient", "float32"),
+        long("eager", "float32"),
+        long("eager", "float64"),
+        long("snapshot", "float64"),
+        long("gradient", "float64"),
+        long("jit", "float32"),
+        long("jit", "float64"),
+    ],
+    indirect=["precision"],
+)
 def test_every_function_by_every_route(route, precision):
-    values = np.asarray(jax.jit(jax.vmap(everything))(the_points(4096)), float)
+    values = plain_values(precision)
     tolerance = 200 * np.finfo(precision).eps * np.abs(values).mean(axis=0)
     assert (np.abs(ROUTES[route]() - values.mean(axis=0)) <= tolerance).all()
 
 
+@short_in("float64")
 def test_cheap_functions_whose_sums_are_rewritten_and_shared_among_threads(precision):
     points = the_points(2**18)
     for first in range(0, len(REDUCTIONS), 4):

@@ -11,7 +11,7 @@ from jax.scipy import special, stats
 import jaxmc
 from jaxmc import Box, Lattice
 from jaxmc._core.continuity import may_jump
-from tests.helpers import KEY, UNIT, assert_sound, for_each_key
+from tests.helpers import KEY, UNIT, assert_sound, for_each_key, long, short_in
 
 pytestmark = pytest.mark.usefixtures("lenient")
 EDGE = 0.7661153
@@ -167,8 +167,8 @@ def assert_all_sound(run, exact, count=16):
     "f",
     [
         lambda x: jnp.array([1.0, 2.0])[jnp.searchsorted(jnp.array([EDGE]), x)],
-        gamma,
-        lambda x: 1.5 + (x - EDGE) / (2 * jnp.abs(x - EDGE)),
+        long(gamma),
+        long(lambda x: 1.5 + (x - EDGE) / (2 * jnp.abs(x - EDGE))),
     ],
     ids=["search", "name", "ratio"],
 )
@@ -186,6 +186,7 @@ def test_a_step_in_the_distribution():
         assert_all_sound(run, 4 - 3 * EDGE, count=64)
 
 
+@short_in("float64")
 def test_a_branch_cut(precision):
     f = lambda t: jnp.arctan2(t, -1.0)
     primitive = lambda t: t * math.atan(t) - math.log1p(t * t) / 2

@@ -9,7 +9,7 @@ import pytest
 import jaxmc
 from jaxmc import Status, merge
 from jaxmc.report.marks import MERGED_RUNS, mark_of_key
-from tests.helpers import KEY, UNIT, assert_sound, keys, warns
+from tests.helpers import KEY, UNIT, assert_sound, keys, short_in, warns
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
 
@@ -26,6 +26,7 @@ def is_flagged(estimate):
     return np.asarray(estimate.status == Status.shared_points)
 
 
+@short_in("float32")
 def test_runs_that_share_points(precision, tmp_path):
     a, b, c = map(run, keys(3))
     with warns("shared_points"):

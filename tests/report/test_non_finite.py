@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc
 from jaxmc import Box
-from tests.helpers import KEY, approx, assert_sound, warns
+from tests.helpers import KEY, approx, assert_sound, long, warns
 
 pytestmark = pytest.mark.device
 
@@ -33,7 +33,7 @@ def test_an_overflowing_tail_is_left_out_and_reported():
     "f, exact",
     [
         (lambda x: x**23 * jnp.exp(-(x**2) / 2), 2**11 * math.factorial(11)),
-        (lambda x: C1 / x**5 / (jnp.exp(C2 / x) - 1), C1 / C2**4 * math.pi**4 / 15),
+        long(lambda x: C1 / x**5 / (jnp.exp(C2 / x) - 1), C1 / C2**4 * math.pi**4 / 15),
     ],
     ids=["moment", "planck"],
 )

@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
+from tests.cases import long, short_in
 from tests.helpers import KEY, approx, assert_sound, warns
 
 # `-m device` collects this file too, on machines that may lack these two.
@@ -56,7 +57,7 @@ def test_as_a_proposal_that_reaches_beyond_the_domain():
     )
 
 
-@pytest.mark.parametrize("library", [numpyro, flowjax], ids=["numpyro", "flowjax"])
+@pytest.mark.parametrize("library", [numpyro, long(flowjax)], ids=["numpyro", "flowjax"])
 def test_gradient_in_a_foreign_bound(library):
     def mean(high):
         target = jaxmc.External(library.Uniform(0.0, high))
@@ -151,6 +152,7 @@ TAILS = [
 ]
 
 
+@short_in("float32")
 def test_both_tails_are_kept(precision):
     deepest, tolerance = (12, 2e-4) if precision == "float32" else (30, 1e-6)
     z = np.array([-deepest, -8, -5, -1, 1, 5, 8, deepest], precision)

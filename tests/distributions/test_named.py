@@ -12,6 +12,7 @@ from scipy import stats
 import jaxmc
 from jaxmc import Normal, Product
 
+from ..cases import long
 from ..helpers import KEY, UNIT, approx, assert_sound, for_each_key
 
 
@@ -65,12 +66,13 @@ def test_parts_may_be_foreign_or_named_themselves(lenient):
     assert_sound(jaxmc.auto_integrate(f, q, key=KEY, n=2**15), 4.5, 1e-2)
 
 
-@pytest.mark.parametrize("hints", [{"a": 4.0, "b": [-4, 0]}, [{"a": 4.0, "b": [-4, 0]}]], ids=type)
-def test_named_hints(hints):
+def test_named_hints():
     q, centre = Product({"a": Normal(0, 1), "b": Normal([0, 0], 1)}), np.array([4.0, -4, 0])
     spike = lambda x: jax.scipy.stats.norm.logpdf(jnp.hstack([x["a"], x["b"]]), centre, 0.01).sum()
-    found = jaxmc.auto_integrate(lambda x: jnp.exp(spike(x)), q, key=KEY, n=2**16, hints=hints)
-    assert_sound(found, stats.norm.pdf(centre, 0, np.hypot(1, 0.01)).prod(), 0.01)
+    f, hint = lambda x: jnp.exp(spike(x)), {"a": 4.0, "b": [-4, 0]}
+    for hints in (hint, [hint]):
+        found = jaxmc.auto_integrate(f, q, key=KEY, n=2**16, hints=hints)
+        assert_sound(found, stats.norm.pdf(centre, 0, np.hypot(1, 0.01)).prod(), 0.01)
 
 
 Pair = collections.namedtuple("Pair", "a b")
@@ -93,7 +95,7 @@ SHAPED = {  # with their means
 }
 
 
-@pytest.mark.parametrize("name", SHAPED)
+@pytest.mark.parametrize("name", ["Normal", "Exponential", long("Gamma"), "Rayleigh"])
 def test_parameters_of_any_shape(name):
     q, mean = SHAPED[name][0](), SHAPED[name][1]
     assert q.log_prob(q.sample(KEY, 5)).shape == (5,)
@@ -130,8 +132,13 @@ def test_a_sample_of_any_size_is_more_even_than_chance(sampler):
     x = for_each_key(lambda key: Normal(0, 1).sample(key, 1000, sampler=sampler), 100)
     assert x.shape == (100, 1000) and x.mean(axis=1).std() < 0.5 / 1000**0.5
     assert stats.kstest(x.ravel(), "norm").pvalue > 1e-5
+
+
+@pytest.mark.parametrize("sampler", [EVEN[-1], *map(long, EVEN[:-1])], ids=type)
+def test_such_a_sample_moves_with_the_parameters(sampler):
     total = lambda scale: Normal(0, scale).sample(KEY, 1000, sampler=sampler).var()
-    assert jax.grad(total)(1.0) == approx(2 * total(1.0), rel=1e-4)
+    variance, slope = jax.jit(jax.value_and_grad(total))(1.0)
+    assert slope == approx(2 * variance, rel=1e-4)
 
 
 def test_a_sampler_with_unequal_weights_gives_no_sample():
@@ -140,12 +147,21 @@ def test_a_sampler_with_unequal_weights_gives_no_sample():
             Normal(0, 1).sample(KEY, 64, sampler=sampler)
 
 
+def exp_on_one_replicate(key, sampler, n):
+    return jaxmc.integrate(jnp.exp, UNIT, key=key, n=n, sampler=sampler)
+
+
+@pytest.mark.parametrize("sampler, n", [(jaxmc.Sobol(1), 1000), long(jaxmc.Lattice(1), 512)])
+def test_one_replicate_is_the_same_under_jit(sampler, n):
+    run = lambda key: exp_on_one_replicate(key, sampler, n).value
+    assert jax.jit(run)(KEY) == approx(run(KEY))
+
+
 @pytest.mark.parametrize("sampler", [jaxmc.Sobol(1), jaxmc.Lattice(1)], ids=type)
 @pytest.mark.parametrize("n", [512, 1000])
 def test_one_replicate_takes_the_budget_and_has_a_conservative_error_bar(sampler, n):
-    run = lambda key: jaxmc.integrate(jnp.exp, UNIT, key=key, n=n, sampler=sampler)
-    runs, traced = for_each_key(run, 30), jax.jit(run)(KEY)
-    assert (runs.n == n).all() and runs.ok.all() and traced.value == approx(run(KEY).value)
+    runs = for_each_key(exp_on_one_replicate, 30, sampler, n)
+    assert (runs.n == n).all() and runs.ok.all()
     independent = ((np.e**2 - 1) / 2 - (np.e - 1) ** 2) ** 0.5 / n**0.5
     assert runs.stderr == approx([independent] * 30, rel=0.05)
     assert np.abs(runs.value - (np.e - 1)).max() < independent / 4

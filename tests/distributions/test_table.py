@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import jaxmc as mc
 from jaxmc.distributions.trainable import split
+from tests.cases import in_each_precision
 from tests.helpers import KEY, approx
 
 INF = math.inf
@@ -84,37 +85,50 @@ N = 20_000
 
 @eqx.filter_jit
 def examine(q, u, off):
-    """Points, densities on and off the support, and gradients at the very edges."""
-
-    def at_edges(q):
-        x = q.from_uniform(u[np.array([0, -1])])
-        return x.sum() + q.log_prob(x).sum()
-
+    """Points, and the log densities of those and of the two in `off`."""
     x = q.from_uniform(u)
-    return x, q.log_prob(x), q.log_prob(off), eqx.filter_grad(at_edges)(q)
+    return x, *jnp.split(q.log_prob(jnp.concatenate([x, off])), [len(x)])
 
 
-@pytest.mark.parametrize("name", LINE)
-def test_a_map_has_the_derivative_that_the_edge_of_a_cut_needs(name):
-    q, u = LINE[name][0](), np.float32([[0.01, 0.2, 0.6, 0.99]])
-    slopes = jax.jit(jax.grad(lambda u: q.map_chunk(u).sum()))(u)[0]
+def midpoints(precision):
+    u = ((np.arange(N) + 0.5) / N).astype(precision)
+    u[0], u[-1] = 2.0**-24, 1 - 2.0**-24
+    return u
+
+
+@eqx.filter_jit
+@eqx.filter_grad
+def gradients(inputs, edges):
+    """In the parameters at the very edges, and in `u` of the map."""
+    q, u = inputs
+    x, (arrays, rest) = q.from_uniform(edges), eqx.partition(q, eqx.is_array)
+    fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    return x.sum() + q.log_prob(x).sum() + fixed.map_chunk(u[None]).sum()
+
+
+@in_each_precision(LINE, float32=LINE, float64=[])
+def test_gradients_are_finite_at_the_edges_and_the_map_has_its_derivative(name, precision):
+    """The edge of a cut needs that derivative."""
+    q, u = LINE[name][0](), midpoints(precision)
+    inner = np.array([1, 20, 60, 99]) * N // 100
+    by_parameter, slopes = gradients((q, u[inner]), u[[0, -1]])
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(by_parameter))
+    slopes, log_q = np.asarray(slopes), np.asarray(examine(q, u, u[:2])[1])
     if name != "mixture":  # whose map is many to one
-        assert slopes * np.exp(q.log_prob(q.from_uniform(u[0]))) == approx(np.ones(4), rel=2e-3)
+        assert slopes * np.exp(log_q[inner]) == approx(np.ones(4), rel=2e-3)
     assert (slopes > 0).all()
 
 
-@pytest.mark.parametrize("name", LINE)
+SLOW_TO_COMPILE = {"half normal", "pareto", "gamma", "from cdf", "vegas", "vegas over a normal"}
+
+
+@in_each_precision(LINE, float32=LINE, float64=LINE.keys() - SLOW_TO_COMPILE)
 def test_on_a_line(name, precision):
     make, (low, high), reference = LINE[name]
-    u = ((np.arange(N) + 0.5) / N).astype(precision)
-    u[0], u[-1] = 2.0**-24, 1 - 2.0**-24
-    off = np.array([end for end in (low - 0.5, high + 0.5) if math.isfinite(end)], precision)
-    x, log_q, log_off, gradient = jax.tree.map(np.asarray, examine(make(), u, off))
+    off = np.array([low - 0.5, high + 0.5], precision)
+    x, log_q, log_off = map(np.asarray, examine(make(), midpoints(precision), off))
     assert x.dtype == precision and np.all((low < x) & (x < high))
-    assert np.all(log_off == -INF)
-    assert all(
-        np.isfinite(leaf).all() for leaf in jax.tree.leaves(eqx.filter(gradient, eqx.is_array))
-    )
+    assert np.all(log_off[np.isfinite(off)] == -INF)
 
     # The density integrates to one, and its integral matches the points' ranks: a Kolmogorov-
     # Smirnov distance with no sampling noise, so that the bound is the trapezoid rule's.
@@ -154,7 +168,11 @@ SPACE = {
 }
 
 
-@pytest.mark.parametrize("name", SPACE)
+@in_each_precision(
+    SPACE,
+    float32=["a rate for each axis", "cosine power", "vegas over a disc"],
+    float64=["multivariate normal", "a scale for each axis", "product"],
+)
 def test_in_space(name, precision):
     make, region, reference = SPACE[name]
     q, region = make(), mc.Uniform(region())
@@ -181,7 +199,7 @@ def test_in_space(name, precision):
 def test_no_step_makes_a_parameter_invalid():
     for name in ("power law", "pareto", "gamma", "mixture", "rayleigh"):
         x, log_q, *_ = examine(
-            nudged(LINE[name][0](), by=3), np.full(N, 0.5, "float32"), np.zeros(0, "float32")
+            nudged(LINE[name][0](), by=3), np.full(N, 0.5, "float32"), np.zeros(2, "float32")
         )
         assert np.isfinite(x).all() and np.isfinite(log_q).all()
 

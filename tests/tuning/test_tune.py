@@ -6,6 +6,7 @@ import pytest
 from scipy import signal
 
 import jaxmc
+from tests.cases import long
 from tests.helpers import KEY, Compilations, assert_sound, ball_share, in_ball, keys, warns
 
 pytestmark = pytest.mark.device
@@ -27,7 +28,7 @@ def exponential_variance(rates, d):
     return ball_variance([lambda x, r=r: -np.expm1(-r) / r * np.exp(r * x) for r in rates])
 
 
-@pytest.mark.parametrize("d, least", [(20, 20.01), (30, 57.71)])
+@pytest.mark.parametrize("d, least", [long(20, 20.01), (30, 57.71)])
 @pytest.mark.optimised
 def test_the_ball_from_any_start(d, least):
     cube = jaxmc.Box(0, 1, dim=d)

@@ -48,7 +48,7 @@ def factorising(x, k):
 
 def printing(x, k):
     jax.debug.callback(lambda: None)
-    return factorising(x, k)
+    return jnp.linalg.solve(matrix(x, k), x).sum()
 
 
 implicit = jax.custom_jvp(lambda x, k: x * k)

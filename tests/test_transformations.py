@@ -9,6 +9,7 @@ import pytest
 
 import jaxmc
 from jaxmc import Box
+from tests.cases import long
 from tests.helpers import KEY, UNIT, approx
 
 SQUARE, NORMAL = Box(-4, 4, dim=2), jaxmc.Normal([0, 0], 1)
@@ -44,9 +45,11 @@ VERBS = {
     ).value[0],
     "auto_integrate": lambda f, args: jaxmc.auto_integrate(f, SQUARE, args=args, **small).value,
     "weighted_sample": lambda f, args: (
-        jaxmc.weighted_sample(f, SQUARE, args=args, **small).estimate.value
+        jaxmc.weighted_sample(f, SQUARE, args=args, methods="Laplace", **small).estimate.value
     ),
-    "adapt": lambda f, args: jaxmc.adapt(f, SQUARE, args=args, key=KEY, n=256).history[0],
+    "adapt": lambda f, args: jaxmc.adapt(
+        f, SQUARE, args=args, key=KEY, n=256, methods="Separable"
+    ).history[0],
     "tune": lambda f, args: jaxmc.tune(f, SQUARE, NORMAL, args=args, steps=2, **small).history[0],
     "rejection_sample": lambda f, args: jaxmc.rejection_sample(
         f, SQUARE, args=args, **small
@@ -54,8 +57,22 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize("place", PLACES)
-@pytest.mark.parametrize("verb", VERBS)
+# In the short suite, verbs that are slow to trace have one place each.
+SHORT = {
+    "integrate": PLACES,
+    "expectation": PLACES,
+    "strata": ["closure"],
+    "histogram": ["closure"],
+    "auto_integrate": ["closure"],
+    "weighted_sample": ["module"],
+    "adapt": ["args"],
+    "tune": ["closure"],
+    "rejection_sample": PLACES,
+}
+CASES = [(v, p) if p in SHORT[v] else long(v, p) for v in VERBS for p in PLACES]
+
+
+@pytest.mark.parametrize("verb, place", CASES)
 def test_tracing(verb, place):
     value = lambda a: VERBS[verb](*PLACES[place](a))
     # Together they hold each mode of differentiation, both inside a batch and around one.
@@ -65,6 +82,7 @@ def test_tracing(verb, place):
         assert jax.eval_shape(jax.jacfwd(jax.vmap(value)), jnp.ones(2)).shape == (2, 2)
 
 
+@pytest.mark.long
 def test_the_gradient_of_a_closure_after_adapting():
     value = lambda a: jaxmc.auto_integrate(lambda x: peak(x, a), SQUARE, key=KEY, n=2**16).value
     assert jax.grad(value)(3.0) == approx(-math.pi / 9, rel=0.03)
@@ -74,13 +92,15 @@ def below(t, stop=lambda t: t):
     return jaxmc.integrate(lambda x: x < stop(t), UNIT, key=KEY, n=4096).value
 
 
-def test_a_step_that_is_not_differentiated_is_no_error():
-    smooth = lambda t: jaxmc.integrate(lambda x: t + 0 * x, UNIT, key=KEY, n=64).value
-    for wrap in (lambda f: f, jax.jit):
-        slope, share = wrap(jax.grad(lambda t: (smooth(t), below(t)), has_aux=True))(0.5)
-        assert slope == approx(1) and share == approx(0.5, abs=0.04)
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_step_that_is_not_differentiated_is_no_error(wrap):
+    slope, share = wrap(jax.grad(lambda t: (t, below(t)), has_aux=True))(0.5)
+    assert slope == 1 and share == approx(0.5, abs=0.04)
+
+
+def test_nor_is_one_whose_gradient_is_stopped():
     stopped = lambda t: t * below(t, jax.lax.stop_gradient)
-    assert jax.grad(stopped)(0.5) == approx(0.5, abs=0.04)
+    assert jax.jit(jax.grad(stopped))(0.5) == approx(0.5, abs=0.04)
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])

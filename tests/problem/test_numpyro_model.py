@@ -12,6 +12,7 @@ from numpyro.distributions.transforms import AffineTransform
 from scipy import integrate, special, stats
 
 import jaxmc
+from tests.cases import short_in
 
 KEY = jax.random.key(0)
 COUNTS, Y = np.array([9, 4, 1, 6]), np.array([0.3, 1.4, -0.2, 0.9, 1.1])
@@ -54,6 +55,7 @@ def nested(most=3.0):
     numpyro.sample("y", dist.Uniform(0.0, cut), obs=1.0)
 
 
+@short_in("float32")
 def test_plates_masks_and_factors(precision):
     y = np.append(1000 + Y, np.nan)
     covariance = 4 + 1.25 * np.eye(5)
@@ -61,6 +63,7 @@ def test_plates_masks_and_factors(precision):
     assert_near(evidence(groups, y, noise=0.5), exact)
 
 
+@short_in("float64")
 def test_a_simplex_gives_its_evidence_and_draws_by_name(precision):
     log_f, over = jaxmc.from_numpyro(shares, COUNTS)
     sample = jaxmc.weighted_sample(log_f, over, key=KEY, n=2**15, log=True)
@@ -74,6 +77,7 @@ def test_a_simplex_gives_its_evidence_and_draws_by_name(precision):
     np.testing.assert_allclose(draws["p"].sum(axis=1), 1, atol=1e-5)
 
 
+@short_in("float32")
 def test_supports_that_depend_on_other_sites(precision):
     assert_near(evidence(nested), math.log(math.log(3) ** 2 / 6))
 

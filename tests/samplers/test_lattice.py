@@ -55,7 +55,7 @@ def test_proposal_controls_tolerance_and_gradient_together():
             chunk_size=2**12,  # an accelerator would first check after a far larger one
         )
 
-    change, estimate = jax.grad(lambda a: ((e := run(a)).value, e), has_aux=True)(2.0)
+    change, estimate = jax.jit(jax.grad(lambda a: ((e := run(a)).value, e), has_aux=True))(2.0)
     assert_sound(estimate, -math.expm1(-2) / 2, within=1e-4)
     assert estimate.n <= 2**12 and change == approx((3 * math.exp(-2) - 1) / 4, rel=1e-4)
 

@@ -9,7 +9,8 @@ from scipy.stats import qmc
 import jaxmc
 from jaxmc.samplers import joe_kuo
 from jaxmc.samplers.sobol import digits
-from tests.helpers import KEY, UNIT, approx, keys
+from tests.cases import long
+from tests.helpers import KEY, UNIT, approx, for_each_key, keys
 
 E = math.e
 VARIANCE = (E**2 - 1) / 2 - (E - 1) ** 2  # of exp(U)
@@ -65,7 +66,24 @@ THEORY = {
 }
 
 
-@pytest.mark.parametrize("name", THEORY)
+IN_FULL = ["antithetic", "optimal", "latin"]
+
+
+@pytest.mark.parametrize("name", [name for name in THEORY if name not in IN_FULL])
+def test_variance_matches_theory(name):
+    options, f, exact, predicted = THEORY[name]
+    runs, n = 200, 1024
+    estimates = for_each_key(lambda key: jaxmc.integrate(f, UNIT, key=key, n=n, **options), runs)
+    errors = np.asarray(estimates.value, float) - exact
+    assert np.all(estimates.n == n)
+    assert abs(errors.mean()) < 5 * math.sqrt(predicted / n / runs)
+    # The variance of 200 near-normal values has a relative error of 10%. The mean of their own
+    # estimates, each with at least 7 degrees of freedom, has one of under 4%.
+    assert n * errors.var() == approx(predicted, rel=0.5)
+    assert n * np.mean(estimates.variance) == approx(predicted, rel=0.16)
+
+
+@pytest.mark.parametrize("name", [name if name in IN_FULL else long(name) for name in THEORY])
 def test_variance_and_coverage_match_theory(name):
     options, f, exact, predicted = THEORY[name]
     runs, n = 2000, 1024
@@ -126,13 +144,9 @@ def test_latin_hypercube_pairs_its_axes_at_random():
 
 
 def test_sobol_converges_at_order_three_halves(float64):
-    def error(n):
-        f = lambda x: jnp.exp(x[0] * x[1])
-        run = lambda key: jaxmc.integrate(
-            f, jaxmc.Box(0, 1, dim=2), key=key, n=n, sampler=jaxmc.Sobol()
-        )
-        return np.median(np.abs(jax.vmap(run)(keys(64)).value - 1.3179021514544038))
-
+    f, square = lambda x: jnp.exp(x[0] * x[1]), jaxmc.Box(0, 1, dim=2)
+    run = lambda key, n: jaxmc.integrate(f, square, key=key, n=n, sampler=jaxmc.Sobol())
+    error = lambda n: np.median(np.abs(for_each_key(run, 64, n).value - 1.3179021514544038))
     assert math.log2(error(2**8) / error(2**16)) / 8 > 1.3
 
 

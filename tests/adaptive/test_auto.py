@@ -11,10 +11,12 @@ from experiments.integrals import PROBLEMS
 from experiments.integrals.base import genz
 from experiments.integrals.cuts import ball
 from experiments.integrals.peaks import correlated, peaks
+from tests.cases import long
 from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_each_method_wins_somewhere(float64, lenient):
     """One program serves every problem, with bounds a seventh of plain sampling's error or less."""
     problems = [
@@ -34,16 +36,13 @@ def test_each_method_wins_somewhere(float64, lenient):
 
 def test_hard_inputs_at_a_small_budget_under_vmap():
     def f(x, which):
-        return jnp.stack([0 * x, jnp.where(x < 1e-4, 1.0, 0), jnp.log(x - 0.5), 1 + 0 * x, x**2])[
-            which
-        ]
+        cases = [0 * x, jnp.where(x < 1e-4, 1.0, 0), jnp.log(x - 0.5), 1 + 0 * x, x**2]
+        return jnp.stack(cases)[which]
 
-    run = jax.jit(
-        jax.vmap(
-            lambda key, which: jaxmc.auto_integrate(f, UNIT, key=key, n=1000, args=(which,)),
-            (0, None),
-        )
-    )
+    def one(key, which):
+        return jaxmc.auto_integrate(f, UNIT, key=key, n=1000, args=(which,))
+
+    run = jax.jit(jax.vmap(one, (0, None)))
     zero, sliver, broken, constant, smooth = (run(keys(200), which) for which in range(5))
     assert (zero.status == jaxmc.Status.no_hits).all() and not np.any(zero.value)
     assert (broken.status == jaxmc.Status.non_finite).all() and np.all(
@@ -59,6 +58,7 @@ def test_hard_inputs_at_a_small_budget_under_vmap():
     assert np.median(smooth.rel_error) < 4 / 768  # as f may jump, the heaviest point's worth
 
 
+@pytest.mark.long
 def test_a_rare_event_in_100_dimensions_with_its_gradient():
     def log_probability(shift):
         target = jaxmc.Normal(jnp.full(100, shift), 1)
@@ -71,11 +71,12 @@ def test_a_rare_event_in_100_dimensions_with_its_gradient():
     assert slope == approx(10 * math.exp(-18) / math.sqrt(2 * math.pi) / special.ndtr(-6), rel=0.02)
 
 
-def test_adapt_returns_an_ordinary_distribution_for_a_vector_integrand(tmp_path):
+@pytest.mark.parametrize("methods", [["Plain", "GaussianMixture"], long(None)], ids=["two", "all"])
+def test_adapt_returns_an_ordinary_distribution_for_a_vector_integrand(methods, tmp_path):
     plane = jaxmc.Box(-math.inf, math.inf, dim=2)
     bump = lambda x, centre: jnp.exp(-((x - centre) ** 2).sum())
     f = lambda x, scale: scale * jnp.stack([bump(x, 3.0), 1e-20 * bump(x, -3.0)])
-    tuned = jaxmc.adapt(f, plane, key=KEY, n=2**15, args=(1.0,))
+    tuned = jaxmc.adapt(f, plane, key=KEY, n=2**15, args=(1.0,), methods=methods)
     jaxmc.save(tmp_path / "adapted", tuned)
     q = jaxmc.load(tmp_path / "adapted").proposal
     # Inside a mixture the weights come from `log_prob`, so this checks it against the map.
@@ -84,11 +85,12 @@ def test_adapt_returns_an_ordinary_distribution_for_a_vector_integrand(tmp_path)
     )
     assert_sound(estimate, np.array([math.pi, 1e-20 * math.pi]), within=0.012)
     with warns("no_hits"):
-        jaxmc.adapt(f, plane, key=KEY, n=2**15, args=(0.0,))
+        jaxmc.adapt(f, plane, key=KEY, n=2**15, args=(0.0,), methods=methods)
 
 
-def test_a_tail_that_holds_next_to_nothing_is_no_alarm(lenient):
+@pytest.mark.parametrize("runs", [1, long(4)])
+def test_a_tail_that_holds_next_to_nothing_is_no_alarm(runs, lenient):
     asian = PROBLEMS["asian_arith16"]
     f, paths = lambda z: asian.f(jnp, z), jaxmc.Normal(np.zeros(16), 1)
-    for key in keys(4):
+    for key in keys(runs):
         assert_sound(jaxmc.auto_integrate(f, paths, key=key, n=2**18), asian.exact, within=2e-3)

@@ -6,36 +6,34 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.helpers import KEY, assert_sound, for_each_key, warns
+from tests.cases import in_each_precision
+from tests.helpers import KEY, approx, assert_sound, for_each_key, warns
 
 LINE, CUBE = (-np.inf, np.inf), (0, 1, 4)
 
 
-def normals(x, centres, widths):
+def normals(x, centres, widths, background=0.0):
     """Each has an integral of 1."""
     x, centres = jnp.ravel(x), centres.reshape(len(widths), -1)
     squares = (((x[None] - centres) / widths[:, None]) ** 2).sum(axis=1)
-    return (jnp.exp(-squares / 2) / (math.sqrt(2 * math.pi) * widths) ** len(x)).sum()
+    return background + (jnp.exp(-squares / 2) / (math.sqrt(2 * math.pi) * widths) ** len(x)).sum()
 
 
-def run(over, centres, widths, hints, f=normals, n=2**17):
-    args = (np.array(centres, float), np.array(widths, float))
-    return jaxmc.auto_integrate(f, jaxmc.Box(*over), key=KEY, n=n, args=args, hints=hints)
+def run(over, centres, widths, hints, background=0.0, n=2**17, key=KEY):
+    args = (np.array(centres, float), np.array(widths, float), background)
+    return jaxmc.auto_integrate(normals, jaxmc.Box(*over), key=key, n=n, args=args, hints=hints)
 
 
-@pytest.mark.parametrize(
-    "hints",
-    [[800.0], [802.5], np.random.default_rng(0).normal(800, 1, 5000)],
-    ids=["peak", "flank", "chain"],
-)
-def test_a_far_peak(hints, precision):
-    assert_sound(run(LINE, [0, 800], [1, 1], np.array(hints)), 2, within=0.01)
+FAR = {"peak": [800.0], "flank": [802.5], "chain": np.random.default_rng(0).normal(800, 1, 5000)}
+
+
+@in_each_precision(FAR, float32=["peak", "flank"], float64=["chain"])
+def test_a_far_peak(name, precision):
+    assert_sound(run(LINE, [0, 800], [1, 1], np.array(FAR[name])), 2, within=0.01)
 
 
 def test_a_mixture_allows_for_the_sliver_that_its_lattices_miss(float64):
-    args, line = (np.array([0.0, 800]), np.ones(2)), jaxmc.Box(*LINE)
-    run = lambda key: jaxmc.auto_integrate(normals, line, key=key, n=2**17, args=args, hints=800)
-    estimates = for_each_key(run, 12)
+    estimates = for_each_key(lambda key: run(LINE, [0, 800], [1, 1], 800, key=key), 12)
     assert np.all(np.abs(estimates.value - 2) < 7 * estimates.stderr)  # Student's t at 99.9%
 
 
@@ -45,9 +43,8 @@ def test_each_hint_has_its_own_scale(float64):
 
 
 def test_a_spike_on_a_background(float64):
-    f = lambda *inputs: 1 + normals(*inputs) / 10
-    centre = np.array([0.2, 0.4, 0.6, 0.7])
-    assert_sound(run(CUBE, centre, [1e-4], centre, f), 1.1, within=0.01)
+    centre = np.array([0.2, 0.4, 0.6, 0.7])  # five peaks at one place share the program above
+    assert_sound(run(CUBE, [centre] * 5, [1e-4] * 5, centre, background=50.0), 55, within=0.01)
 
 
 def test_more_peaks_than_can_be_followed_are_a_fault():
@@ -62,14 +59,16 @@ def test_useless_hints_cost_little():
     assert hinted.stderr < 10 * plain.stderr
 
 
-def test_traced_hints():
-    over, widths = jaxmc.Normal(0, 1), jnp.full(1, 1e-3)
+def test_traced_hints_and_the_gradient_in_a_targets_parameter():
+    def spike(shift, centre):
+        over, args = jaxmc.Normal(shift, 1), (centre[None], jnp.full(1, 1e-3))
+        how = dict(key=KEY, n=2**13, hints=centre, methods="GaussianMixture")
+        estimate = jaxmc.auto_integrate(normals, over, args=args, **how)
+        return estimate.log_value, estimate
 
-    def spike(centre):
-        args = (centre[None], widths)
-        return jaxmc.auto_integrate(normals, over, key=KEY, n=2**13, args=args, hints=centre)
-
-    assert_sound(jax.jit(spike)(4.0), math.exp(-8) / math.sqrt(2 * math.pi), within=0.01)
+    slope, estimate = jax.jit(jax.grad(spike, has_aux=True))(0.0, 4.0)
+    assert_sound(estimate, math.exp(-8) / math.sqrt(2 * math.pi), within=0.01)
+    assert slope == approx(4, abs=5e-3)  # the score at each point, to five of the spike's widths
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,8 @@ from scipy import stats
 import jaxmc
 from experiments.integrals.limit_states import LIMIT_STATES
 from jaxmc import cut
+from tests.cases import in_each_precision, long
 from tests.helpers import KEY, assert_sound, keys, warns
-
-pytestmark = pytest.mark.optimised
 
 NAMED = ["thin_shell5", "far_island6", "eight_bands8", "forty_ways20"]
 
@@ -22,13 +21,13 @@ def posed(name, black_box=False):
     return cut(g), jaxmc.Normal(np.zeros(event.dim), 1), event.exact
 
 
-@pytest.mark.parametrize("name", NAMED)
+@in_each_precision(NAMED, float32=["thin_shell5"], float64=["eight_bands8"])
 def test_a_rare_event_is_found(name, precision):
     f, over, exact = posed(name, black_box=precision == "float64")
     assert_sound(jaxmc.auto_integrate(f, over, key=KEY, n=2**17), exact, within=0.025)
 
 
-@pytest.mark.parametrize("name", ["tilted_shell5", "two_islands4", "eight_islands3"])
+@pytest.mark.parametrize("name", [long("tilted_shell5"), long("two_islands4"), "eight_islands3"])
 def test_shapes_that_need_the_design_points(name, float64):
     f, over, exact = posed(name)
     assert_sound(jaxmc.auto_integrate(f, over, key=KEY, n=2**17), exact, within=0.025)

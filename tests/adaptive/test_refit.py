@@ -10,6 +10,7 @@ from scipy import optimize
 
 import jaxmc
 from jaxmc import Box, Normal
+from tests.cases import in_each_precision, long
 from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 N = 2048
@@ -56,7 +57,18 @@ FAMILIES = {  # from unconstrained parameters, and those of the points
 }
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@in_each_precision(
+    FAMILIES,
+    float32=["Normal", "MultivariateNormal", "Gamma", "Discrete", "TruncatedExponential", "Cauchy"],
+    float64=[
+        "a shared location",
+        "Exponential",
+        "Rayleigh",
+        "CosinePower",
+        "PowerLaw",
+        "TruncatedNormal",
+    ],
+)
 def test_a_family_gets_its_weighted_maximum_likelihood(name, precision):
     family, truth = FAMILIES[name]
     truth = np.array(truth, float)
@@ -64,9 +76,11 @@ def test_a_family_gets_its_weighted_maximum_likelihood(name, precision):
     fitted = jaxmc.refit(start := family(0 * truth), sample_of(points, np.log(weights)))
     assert outline(fitted) == outline(start)
     loss = lambda q: -np.asarray(q.log_prob(points), float) @ weights / weights.sum()
-    best = optimize.minimize(lambda t: loss(family(t)), truth, method="Powell", tol=1e-6)
+    at, steps = lambda t: loss(family(t)), 0.01 * np.eye(len(truth))  # far above rounding
+    slope = lambda t: np.array([at(t + h) - at(t - h) for h in steps]) / 0.02
+    best = optimize.minimize(at, truth, jac=slope, tol=1e-4)
     # A tenth of what sampling error costs, which is 1/(2N) for each parameter.
-    assert loss(fitted) < best.fun + 0.1 / (2 * N)
+    assert loss(fitted) == approx(best.fun, abs=0.1 / (2 * N))
 
 
 def test_a_mixture_takes_a_step_of_em():
@@ -92,7 +106,7 @@ STARTS = {
 }
 
 
-@pytest.mark.parametrize("name", STARTS)
+@pytest.mark.parametrize("name", ["Vegas", long("TruncatedNormal"), long("Mixture")])
 def test_a_scan_follows_a_drifting_integrand(name):
     def step(q, inputs):
         key, centre = inputs
@@ -113,7 +127,18 @@ def test_vegas_fits_points_that_another_proposal_drew():
     assert jaxmc.integrate(bump, SQUARE, key=KEY, n=N, proposal=q, args=(0.3,)).ess > 0.8 * N
 
 
-@pytest.mark.parametrize("name", ["Normal", "MultivariateNormal", "Gamma", "Discrete", *STARTS])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Normal",
+        "MultivariateNormal",
+        "Gamma",
+        "Discrete",
+        "Vegas",
+        "Mixture",
+        long("TruncatedNormal"),
+    ],
+)
 def test_few_effective_points_leave_a_usable_proposal(name):
     start = (
         STARTS[name]() if name in STARTS else FAMILIES[name][0](np.zeros(len(FAMILIES[name][1])))

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import jaxmc
 from jaxmc import Box, Status
+from tests.cases import long
 from tests.helpers import KEY, UNIT, assert_honest, assert_sound, warns
 
 INF = math.inf
@@ -45,17 +46,31 @@ def test_slow_tails_have_an_error_bar_for_what_lies_beyond_the_floats():
     assert_sound(auto(power, Box(1, INF), -1.05, 0.0), 20, within=0.03)
 
 
-@quietly
-@few
-@given(st.floats(-0.995, -0.1), st.sampled_from([0.0, 0.3, 1.0]))
-def test_power_laws_at_a_face_or_a_pole(exponent, origin):
+def assert_honest_on_a_power_law(exponent, origin):
     exact = (origin ** (1 + exponent) + (1 - origin) ** (1 + exponent)) / (1 + exponent)
     assert_honest(auto(power, UNIT, exponent, origin), exact)
 
 
+@quietly
+@pytest.mark.parametrize("exponent, origin", [(-0.995, 0.0), (-0.4, 0.3), (-0.9, 1.0), (-0.5, 1.0)])
+def test_power_laws_at_a_face_or_a_pole(exponent, origin):
+    assert_honest_on_a_power_law(exponent, origin)
+
+
+@pytest.mark.long
+@quietly
+@few
+@given(st.floats(-0.995, -0.1), st.sampled_from([0.0, 0.3, 1.0]))
+def test_any_power_law(exponent, origin):
+    assert_honest_on_a_power_law(exponent, origin)
+
+
 @pytest.mark.parametrize(
     "domain, gap, exact",
-    [(jaxmc.Ball, lambda x: 1 - x @ x, 2 * math.pi), (jaxmc.Simplex, lambda x: 1 - x.sum(), 4 / 3)],
+    [
+        (jaxmc.Ball, lambda x: 1 - x @ x, 2 * math.pi),
+        long(jaxmc.Simplex, lambda x: 1 - x.sum(), 4 / 3),
+    ],
 )
 def test_a_singularity_along_a_slanting_edge(domain, gap, exact):
     assert_sound(auto(lambda x: gap(x) ** -0.5, domain(2)), exact, within=5e-3)
@@ -70,6 +85,13 @@ def test_a_narrow_peak_at_zero_on_the_line():
 
 
 @quietly
+@pytest.mark.parametrize("width, place", [(1e-7, 0.1), (1.0, 1e3), (1e6, 1e4)])
+def test_heavy_tailed_peaks_that_are_narrow_far_or_wide(width, place):
+    assert_honest(auto(lorentzian, LINE, width, place), math.pi)
+
+
+@pytest.mark.long
+@quietly
 @few
 @given(st.floats(-7, 6), st.floats(-2, 6))
 def test_heavy_tailed_peaks_of_any_width_and_place(log_width, log_distance):
@@ -81,6 +103,13 @@ def decay(x, scale):
     return jnp.exp(-x / scale)
 
 
+@quietly
+@pytest.mark.parametrize("scale", [1e-25, 1e-9, 1e9, 1e25])
+def test_an_exponential_of_an_extreme_scale(scale):
+    assert_honest(auto(decay, Box(0, INF), scale), scale)
+
+
+@pytest.mark.long
 @quietly
 @few
 @given(st.floats(-25, 25))

@@ -18,9 +18,8 @@ from jaxmc.adaptive.tempering.moves import Mover
 from jaxmc.adaptive.tempering.newton import find_modes
 from jaxmc.adaptive.tempering.smc import temper
 from jaxmc.problem.pose import pose
+from tests.cases import long, short_in
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
-
-pytestmark = pytest.mark.optimised
 
 SIGNS, LEAN = 5, 0.4
 
@@ -38,7 +37,8 @@ def space(dim):
 
 
 @pytest.mark.parametrize(
-    "name, n", [("linreg12", 2**17), ("eight_schools", 2**18), ("gmm4", 2**19), ("hier30", 2**19)]
+    "name, n",
+    [("eight_schools", 2**18), long("linreg12", 2**17), long("gmm4", 2**19), long("hier30", 2**19)],
 )
 def test_evidence(name, n, float64, lenient):
     target = BY_NAME[name]
@@ -46,6 +46,7 @@ def test_evidence(name, n, float64, lenient):
     assert_sound(jaxmc.auto_integrate(log_f, box, key=KEY, n=n, log=True), 1, within=0.02)
 
 
+@pytest.mark.optimised
 def test_a_surrogate_is_doubted_where_the_proposal_does_not_go(float64, lenient):
     target = BY_NAME["manywell32"]  # a product with 65,536 modes, of which a mixture reaches two
     log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
@@ -55,14 +56,16 @@ def test_a_surrogate_is_doubted_where_the_proposal_does_not_go(float64, lenient)
     assert abs(estimate.value - 1) < 5 * estimate.stderr < 0.1
 
 
-def test_a_peak_across_the_ends_of_an_angle(float64, lenient):
+@pytest.mark.parametrize("runs", [2, long(8)])
+def test_a_peak_across_the_ends_of_an_angle(runs, float64, lenient):
     target = phase_at_the_ends()  # 2.5% of it lies at the far end, among many lesser modes
     log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
     with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
-        for key in keys(8):
+        for key in keys(runs):
             assert_honest(jaxmc.auto_integrate(log_f, box, key=key, n=2**17, log=True), 1)
 
 
+@pytest.mark.long
 def test_each_mode_has_its_weight(precision):
     sample = jaxmc.weighted_sample(wells, space(SIGNS), key=KEY, n=2**19, log=True)
     assert_sound(sample.estimate, 1, within=0.01)
@@ -72,13 +75,23 @@ def test_each_mode_has_its_weight(precision):
     assert (np.abs(shares - exact) < 6 * np.sqrt(exact / sample.estimate.ess)).all()
 
 
-def test_modes_that_the_first_search_cannot_follow_are_reported(float64, lenient):
-    target = BY_NAME["gmm4"]  # it has 24
+def with_one_mixture(key):
+    target = BY_NAME["gmm4"]  # it has 24 modes
     box, how = jaxmc.Box(target.lower, target.upper), dict(log=True, methods="GaussianMixture")
-    run = lambda key: jaxmc.auto_integrate(target.logf, box, key=key, n=2**18, **how)
-    assert jax.jit(run)(KEY).status == jaxmc.Status.missed_mass
+    return jaxmc.auto_integrate(target.logf, box, key=key, n=2**18, **how)
+
+
+def test_modes_that_the_first_search_cannot_follow_are_reported(float64, lenient):
     with warns("missed_mass"):
-        run(KEY)
+        with_one_mixture(KEY)
+
+
+@pytest.mark.long
+def test_they_are_reported_under_jit_too(float64, lenient):
+    assert jax.jit(with_one_mixture)(KEY).status == jaxmc.Status.missed_mass
+
+
+def test_tempering_is_refused_under_jit():
     with pytest.raises(ValueError, match='"Tempered" runs on the host'):
         jax.jit(lambda key: jaxmc.adapt(wells, space(2), key=key, n=999, methods="Tempered"))(KEY)
 
@@ -103,6 +116,7 @@ def test_a_black_box_is_tempered_within_its_evaluations(float64):
     assert sum(calls) - 1 <= estimate.n <= 2**18  # one call shows the form of its result
 
 
+@short_in("float64")
 def test_the_fit_is_a_density_that_can_be_saved_and_compiled(tmp_path, precision):
     box = jaxmc.Box([-math.inf, -5, -6], [math.inf, math.inf, 6])
     tuned = jaxmc.adapt(wells, box, key=KEY, n=2**18, log=True, methods=["Tempered"])
@@ -154,9 +168,10 @@ def test_tempering_estimates_the_integral(has_gradient, float64):
     assert mean == approx(4 * math.log(0.1 * math.sqrt(2 * math.pi)), abs=5 * runs[0].error)
 
 
-def test_modes_that_are_still_being_found_are_reported(float64, lenient):
+@pytest.mark.parametrize("runs", [1, long(6)])
+def test_modes_that_are_still_being_found_are_reported(runs, float64, lenient):
     target = BY_NAME["gmm4"]  # this budget affords about as many starts as it has modes
     log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
     with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
-        for key in keys(6):
+        for key in keys(runs):
             assert_honest(jaxmc.auto_integrate(log_f, box, key=key, n=2**17, log=True), 1)

@@ -16,6 +16,7 @@ from jaxmc.adaptive import search
 from jaxmc.adaptive.methods import METHODS
 from jaxmc.adaptive.surrogate import plan
 from jaxmc.adaptive.surrogate.skeleton import skeleton
+from tests.cases import long
 from tests.helpers import KEY, approx, assert_sound, keys
 
 cube = lambda: jaxmc.Box(0, 1, dim=6)
@@ -29,6 +30,11 @@ def wave(x, rates):
 
 def wave_integral(rates):
     return (np.exp(1j) * (np.expm1(1j * rates) / (1j * rates)).prod()).real
+
+
+def wave_slope(rates):
+    rises = [wave_integral(rates + h) - wave_integral(rates - h) for h in 1e-6 * np.eye(6)]
+    return np.array(rises) / 2e-6
 
 
 def adapted(f=wave, over=None, args=(RATES,)):
@@ -70,6 +76,7 @@ def test_a_train_that_fits_badly_still_has_the_mean_that_it_claims(float64):
     assert np.median(np.abs(surrogate.train.at(z) * 2**surrogate.exponent / exact - 1)) < 1e-6
 
 
+@pytest.mark.long
 def test_a_low_rank_is_used(precision):
     estimate = jaxmc.auto_integrate(wave, cube(), key=KEY, n=2**18, args=(RATES,))
     assert_sound(estimate, wave_integral(RATES), within=max(1e-10, 32 * epsilon()))
@@ -101,7 +108,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["kinks", long("half lines"), long("modes"), long("normal")])
 def test_other_shapes_and_bases(name, float64):
     f, over, exact = CASES[name]
     assert_sound(jaxmc.auto_integrate(f, over(), key=KEY, n=2**19), exact, within=1e-6)
@@ -154,14 +161,20 @@ def test_a_reused_one_under_vmap_and_grad(float64):
     assert errors[0] < 1e-10 and errors[1] > 1e-7
     for rates, value, error, slope in zip(rows, values, errors, slopes, strict=True):
         assert abs(value - wave_integral(rates)) < 12 * error
-        rises = [wave_integral(rates + h) - wave_integral(rates - h) for h in 1e-6 * np.eye(6)]
         # Independent points would leave 0.4 / 128.
-        assert slope == approx(np.array(rises) / 2e-6, abs=0.003)
+        assert slope == approx(wave_slope(rates), abs=0.003)
 
 
-def test_it_is_fitted_under_jit_too(float64):
-    run = lambda key, rates: jaxmc.auto_integrate(wave, cube(), key=key, n=2**18, args=(rates,))
-    assert_sound(jax.jit(run)(KEY, RATES), wave_integral(RATES), within=1e-10)
+@pytest.mark.parametrize("methods", [["Plain", "Surrogate"], long(None)], ids=["one", "all"])
+def test_it_is_fitted_under_jit_and_grad_of_a_closure(methods, float64):
+    def value(rates):
+        f = lambda x: wave(x, rates)
+        estimate = jaxmc.auto_integrate(f, cube(), key=KEY, n=2**18, methods=methods)
+        return estimate.value, estimate
+
+    slope, estimate = jax.jit(jax.grad(value, has_aux=True))(RATES)
+    assert_sound(estimate, wave_integral(RATES), within=1e-10)
+    assert slope == approx(wave_slope(RATES), abs=0.003)
 
 
 def test_a_black_box_is_called_inside_its_domain_and_at_most_n_times(float64):

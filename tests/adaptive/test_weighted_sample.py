@@ -7,6 +7,7 @@ import pytest
 import scipy.stats
 
 import jaxmc
+from tests.cases import long, short_in
 from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 pytestmark = pytest.mark.device
@@ -24,6 +25,7 @@ def follows(points, cdf):
     return scipy.stats.kstest(np.asarray(points), cdf).pvalue > 1e-5
 
 
+@short_in("float32")
 def test_a_posterior_and_its_evidence(precision):
     sample = jaxmc.weighted_sample(log_bump, jaxmc.Box(-np.inf, np.inf), key=KEY, n=2**15, log=True)
     log_evidence = math.log(8 * math.pi) / 2 - 500
@@ -36,7 +38,7 @@ def test_a_posterior_and_its_evidence(precision):
 
 
 @pytest.mark.parametrize(
-    "sampler", [jaxmc.IID(), jaxmc.Sobol(), jaxmc.Stratified(allocation="optimal")], ids=repr
+    "sampler", [long(jaxmc.IID()), jaxmc.Sobol(), jaxmc.Stratified(allocation="optimal")], ids=repr
 )
 def test_the_weights_average_to_the_estimate(sampler):
     options = dict(key=KEY, n=5001, sampler=sampler, proposal=jaxmc.Normal(1, 2))
@@ -95,6 +97,7 @@ def test_mistakes():
         signed.resample(KEY, 10)
 
 
+@short_in("float64")
 def test_means_and_quantiles(precision):
     prior = jaxmc.Product({"a": jaxmc.Normal(np.zeros(2), 1), "b": jaxmc.Exponential(1.0)})
     tilt = lambda x: x["a"][0] / 2 - x["b"]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
+from tests.cases import short_in
 from tests.helpers import KEY, approx, assert_sound
 
 PI, INF = math.pi, math.inf
@@ -41,6 +42,7 @@ def test_measure_and_uniform_invertible_map(name):
     assert np.all(np.abs((x**2).mean(0) - second_moment) < 5 * (x**2).std(0) / math.sqrt(n))
 
 
+@short_in("float32")
 def test_infinite_reversed_and_empty_sides(precision):
     def f(x):
         return jnp.exp(-jnp.abs(x))

@@ -7,6 +7,7 @@ import pytest
 
 import jaxmc
 from jaxmc import Region
+from tests.cases import long
 from tests.helpers import KEY, Compilations, approx, assert_sound, warns
 
 TRIANGLE = Region([(0, 1), (0, lambda x: x)])
@@ -15,17 +16,25 @@ one = lambda p: 1.0
 
 
 @pytest.mark.parametrize(
-    "sampler", [jaxmc.IID(), jaxmc.Stratified(), jaxmc.Lattice(periodize="sine")], ids=repr
+    "sampler", [jaxmc.IID(), long(jaxmc.Stratified()), jaxmc.Lattice(periodize="sine")], ids=repr
 )
 def test_triangle(sampler):
     estimate = jaxmc.integrate(product, TRIANGLE, key=KEY, n=2**14, sampler=sampler)
     assert_sound(estimate, 1 / 8, within=0.02)
 
 
+WEDGE = Region([(0, np.inf), (lambda x: x, np.inf)])
+decay = lambda p: jnp.exp(-p[0] - 2 * p[1])
+
+
+def test_limits_may_be_infinite(float64):
+    estimate = jaxmc.integrate(decay, WEDGE, key=KEY, n=2**14, sampler=jaxmc.Sobol())
+    assert_sound(estimate, 1 / 6, within=0.01)
+
+
+@pytest.mark.long
 def test_auto_integrate_to_infinity(precision):
-    wedge = Region([(0, np.inf), (lambda x: x, np.inf)])
-    estimate = jaxmc.auto_integrate(lambda p: jnp.exp(-p[0] - 2 * p[1]), wedge, key=KEY, n=2**16)
-    assert_sound(estimate, 1 / 6, within=1e-4)
+    assert_sound(jaxmc.auto_integrate(decay, WEDGE, key=KEY, n=2**16), 1 / 6, within=1e-4)
 
 
 def test_limits_that_cross_change_the_sign():
@@ -52,21 +61,18 @@ def test_a_proposal_may_overhang():
     assert_sound(estimate, 1 / 8, within=0.02)
 
 
-def test_gradients_follow_the_edge():
-    def moment(slope, end):  # slope² end⁴ / 8
-        region = Region([(0, end), (0, lambda x: slope * x)])
-        return jaxmc.integrate(product, region, key=KEY, n=4096, sampler=jaxmc.Sobol()).value
+def test_gradients_follow_the_edge_even_of_an_empty_region():
+    def moment(slope, end, floor):  # slope² end⁴ / 8 + floor × slope end² / 2
+        region, f = Region([(0, end), (0, lambda x: slope * x)]), lambda p: product(p) + floor
+        return jaxmc.integrate(f, region, key=KEY, n=4096, sampler=jaxmc.Sobol()).value
 
-    slopes = jnp.array([2.0, -1.0])
-    by_slope, by_end = jax.vmap(jax.grad(moment, (0, 1)), (0, None))(slopes, 1.0)
-    assert by_slope.tolist() == approx(slopes / 4, rel=1e-2)
-    assert by_end.tolist() == approx(slopes**2 / 2, rel=1e-2)
+    gradient = jax.jit(jax.vmap(jax.grad(moment, (0, 1)), (0, None, 0)))
+    by_slope, by_end = gradient(np.array([2.0, -1, 0]), 1.0, np.array([0.0, 0, 1]))
+    assert by_slope.tolist() == approx([1 / 2, -1 / 4, 1 / 2], rel=1e-2)
+    assert by_end.tolist() == approx([2, 1 / 2, 0], rel=1e-2)
 
 
-def test_an_empty_region_has_a_gradient_and_no_singularity():
-    wedge = lambda slope: Region([(0, 1), (0, lambda x: slope * x)])
-    area = lambda slope: jaxmc.integrate(one, wedge(slope), key=KEY, n=4096).value
-    assert jax.grad(area)(0.0) == approx(1 / 2, abs=0.02)
+def test_an_empty_part_of_a_region_has_no_singularity():
     half_empty = Region([(-1, 1), (0, lambda x: jnp.maximum(x, 0))])
     estimate = jaxmc.integrate(lambda p: p[1] / p[1], half_empty, key=KEY, n=4096)
     assert_sound(estimate, 1 / 2, within=0.05)
@@ -142,11 +148,12 @@ def test_adapting_and_tuning_on_an_empty_region():
     assert jaxmc.tune(one, line, jaxmc.Vegas(line, 2), key=KEY, n=16, steps=1).ok
 
 
-def test_a_nan_limit_counts_unless_an_earlier_axis_is_empty():
+def test_a_nan_limit_is_named_unless_an_earlier_axis_is_empty():
     root = lambda x, *_: jnp.sqrt(1 - x)
     run = lambda *limits: jaxmc.integrate(one, Region([(0, 2), *limits]), key=KEY, n=64)
     with warns(r"limits\[1\]"):
-        assert run((root, root)).status == jaxmc.Status.nan_limit
+        estimate = run((root, root))
+    assert estimate.status == jaxmc.Status.nan_limit and estimate.non_finite_point[0] > 1
     assert run((jnp.sin, jnp.sin), (0, root)).ok
 
 
@@ -160,14 +167,6 @@ def test_new_limits_of_the_same_form_compile_nothing():
     with Compilations() as compiled:
         assert_sound(run(three), 9 / 8)
     assert compiled.count == 0
-
-
-def test_a_nan_limit_is_named():
-    region = Region([(0, 2), (0, lambda x: jnp.sqrt(1 - x))])
-    with warns(r"limits\[1\]"):
-        estimate = jaxmc.integrate(one, region, key=KEY, n=1000)
-    assert estimate.status == jaxmc.Status.nan_limit
-    assert estimate.non_finite_point[0] > 1
 
 
 @pytest.mark.parametrize(

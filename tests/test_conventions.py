@@ -74,7 +74,7 @@ def test_slow_work_returns_to_python_often_and_gives_the_same_result(run, monkey
     for seconds in (0.0, 1.0):  # that each launch seems to take
         clock = itertools.count()
         tick = lambda clock=clock, seconds=seconds: next(clock) * seconds
-        monkeypatch.setattr("jaxmc.engine.pace.perf_counter", tick)
+        monkeypatch.setattr("jaxmc.engine.devices.perf_counter", tick)
         results.append(jax.tree.leaves(run()))
         readings.append(next(clock))
     assert readings[1] > readings[0] + 4

@@ -23,7 +23,7 @@ def measure(problem, run, seeds, without=()):
 
     def noting_the_choice(*inputs):
         choice = search(*inputs)
-        chosen.update([choice.proposal.method] + [SURROGATE] * bool(choice.proposal.control.helps))
+        chosen.update([choice.proposal.method] + [SURROGATE] * bool(choice.proposal.has_surrogate))
         return choice
 
     methods = [name for name in as_names(None) if name not in without]

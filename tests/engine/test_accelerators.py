@@ -122,7 +122,7 @@ def test_tables_without_gathers_give_the_same_results(request):
 
 @pytest.mark.usefixtures("as_accelerator")
 @pytest.mark.parametrize("sampler", [long(jaxmc.IID()), jaxmc.Sobol()], ids=["iid", "sobol"])
-def test_offenders_are_found_again(sampler):
+def test_non_finite_points_are_found_again(sampler):
     def logistic(x, hole):
         density = jnp.exp(-x) / (1 + jnp.exp(-x)) ** 2  # NaN far to the left
         return jnp.where(jnp.abs(x - 1) < hole, np.nan, density)

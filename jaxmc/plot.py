@@ -40,6 +40,14 @@ def convergence(
         exact: If given, the actual errors are marked too.
         label: A name for the legend, to compare methods on one `ax`.
         ax: Where to draw.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> f, unit, key = lambda x: x**3, jaxmc.Box(0, 1), jax.random.key(0)
+        >>> runs = [jaxmc.integrate(f, unit, key=key, n=n) for n in (10**5, 10**6, 10**7)]
+        >>> ax = jaxmc.plot.convergence(runs, exact=0.25)
+        >>> [line.get_label() for line in ax.lines]
+        ['$n^{-1/2}$', 'standard error', 'actual error']
     """
     if not estimates or any(
         np.ndim(e.value) or len(jax.tree.leaves(e.value)) > 1 for e in estimates
@@ -71,6 +79,14 @@ def histogram(
         density: Whether to divide by each bin's size.
         label: A name for the legend or the colour bar.
         ax: Where to draw.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> edges, unit, key = [0, 0.5, 1], jaxmc.Box(0, 1), jax.random.key(0)
+        >>> ramp = jaxmc.histogram(lambda x: x, lambda x: 2 * x, unit, bins=edges, key=key, n=10**5)
+        >>> ax = jaxmc.plot.histogram(ramp, edges)
+        >>> print(ax.patches[0].get_data().values.round(1))  # the mean density in each bin
+        [0.5 1.5]
     """
     edges = [np.asarray(row, float) for row in (bins if np.iterable(bins[0]) else [bins])]
     shape = tuple(len(row) - 1 for row in edges)
@@ -101,7 +117,17 @@ def histogram(
 
 
 def history(tuned: Tuned, ax: Any = None) -> Any:
-    """The relative variance at each step of `tune` or `adapt`. Steps that saw nothing are gaps."""
+    """The relative variance at each step of `tune` or `adapt`. Steps that saw nothing are gaps.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> unit, decay = jaxmc.Box(0, 1), lambda x: jnp.exp(-5 * x)
+        >>> start = jaxmc.TruncatedExponential(1.0, unit)
+        >>> tuned = jaxmc.tune(decay, unit, start, key=jax.random.key(0), n=1024)
+        >>> variances = jaxmc.plot.history(tuned).lines[0].get_ydata()
+        >>> print(len(variances), variances[20] < variances[0] / 10)
+        200 True
+    """
     ax, variances = _axes(ax), np.asarray(tuned.history)
     ax.semilogy(np.where(np.isfinite(variances) & (variances > 0), variances, np.nan).T)
     ax.set(xlabel="step", ylabel="relative variance of one point")
@@ -114,6 +140,13 @@ def tail(weights: Estimate | ArrayLike, ax: Any = None) -> Any:
     Args:
         weights: Values of f(x) / q(x), or an `Estimate`, which keeps a few of its largest.
         ax: Where to draw.
+
+    Examples:
+        >>> import numpy as np, jaxmc
+        >>> weights = np.random.default_rng(0).random(8000) ** -0.8
+        >>> ax = jaxmc.plot.tail(weights)
+        >>> [line.get_label() for line in ax.lines]
+        ['largest values', 'k = 1/2: heavy beyond']
     """
     if isinstance(weights, Estimate):
         summary = jax.tree.map(np.asarray, weights._summary)

@@ -48,7 +48,7 @@ def adapt(
 ) -> Tuned:
     """Fit an importance-sampling proposal to `f`, choosing its family as well.
 
-    Pilot runs compare the methods. Integrate with the result's `proposal` and `sampler` for
+    Pilot runs compare the methods. Integrate with the result's `proposal` and `sampler` for about
     the accuracy of `auto_integrate`. With any sampler but a `Lattice`, the proposal takes the
     method of least variance instead. It carries what the search saw, so a run's error bar and
     status allow for mass that the run did not reach, as those of `auto_integrate` do.
@@ -68,6 +68,16 @@ def adapt(
         methods: The names of the methods to try, as `Tuned.method` gives them, and "Surrogate"
             for that control variate. By default all that suit. Under a transformation each is
             compiled, so naming few saves most of that time, and "Tempered" is left out.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> peak = lambda x: jnp.exp(-((x - 5) ** 2))
+        >>> line = jaxmc.Box(-jnp.inf, jnp.inf)
+        >>> k1, k2 = jax.random.split(jax.random.key(0))
+        >>> found = jaxmc.adapt(peak, line, key=k1, n=2**12)
+        >>> chosen = dict(proposal=found.proposal, sampler=found.sampler)
+        >>> print(f"{jaxmc.integrate(peak, line, key=k2, n=2**14, **chosen).value:.2f}")  # √π
+        1.77
     """
     require_map(base_of(over))
     problem = pose(f, over, args=args, log=log, pass_key=pass_key).in_numpy_if_able()

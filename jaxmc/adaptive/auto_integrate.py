@@ -55,9 +55,17 @@ def auto_integrate(
     a domain for an integral, or a distribution for an expectation. `hints` and `methods` are as for
     `adapt`, and the other keywords are those of `integrate`.
 
-    `n` covers every evaluation. From 1/7 to 2/7 of them go to adapting, or about 3/4 for a very
-    rare `cut` or if the search has to go on by tempering. Below n = 896 nothing is adapted,
-    whatever `methods` names.
+    `n` covers the search and the final run. From 1/7 to 2/7 of it goes to adapting, or about 3/4
+    for a very rare `cut` or if the search has to go on by tempering. Below n = 896 nothing is
+    adapted, whatever `methods` names.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> peak = lambda x: jnp.exp(-((x - 5) ** 2))
+        >>> line = jaxmc.Box(-jnp.inf, jnp.inf)
+        >>> estimate = jaxmc.auto_integrate(peak, line, key=jax.random.key(0), n=2**14)
+        >>> print(f"{estimate.value:.2f}", estimate.ok)  # √π
+        1.77 True
     """
     base_of(over)  # which refuses what cannot be sampled
     problem = pose(f, over, None, args, controls, log, pass_key).in_numpy_if_able()

@@ -30,6 +30,16 @@ def refit(proposal: Family, sample: WeightedSample) -> Family:
     Args:
         proposal: The distribution to move. It need not be the one that drew the sample.
         sample: From `weighted_sample`. The magnitudes of its weights are fitted.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> peak = lambda x: jnp.exp(-((x - 2) ** 2) / 2)
+        >>> line, broad = jaxmc.Box(-jnp.inf, jnp.inf), jaxmc.Normal(0, 3)
+        >>> key = jax.random.key(0)
+        >>> sample = jaxmc.weighted_sample(peak, line, key=key, n=2**16, proposal=broad)
+        >>> fitted = jaxmc.refit(broad, sample)
+        >>> print(f"{fitted.loc:.1f} {fitted.scale:.1f}")
+        2.0 1.0
     """
     require_distribution("proposal", proposal)
     if not isinstance(sample, WeightedSample):

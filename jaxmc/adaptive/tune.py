@@ -77,6 +77,14 @@ def tune(
         mesh: Devices to share the evaluations among.
         progress: Whether to show a progress bar. Under a transformation it is a host callback.
         pass_key: As for `integrate`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> unit, decay = jaxmc.Box(0, 1), lambda x: jnp.exp(-5 * x)
+        >>> start = jaxmc.TruncatedExponential(1.0, unit)
+        >>> tuned = jaxmc.tune(decay, unit, start, key=jax.random.key(0), n=1024)
+        >>> print(f"{tuned.proposal.rate:.1f}")
+        5.0
     """
     require_distribution("proposal", proposal)
     if optimizer is not None:

@@ -54,6 +54,14 @@ def weighted_sample(
         over: A domain, or a distribution whose density multiplies `f`, such as a prior.
         n: The most evaluations of `f`. With no `proposal`, up to 2/7 go to adapting one, or 3/4
             for a `cut` or a hard posterior, and the rest are the sample.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> likelihood = lambda p: p**7 * (1 - p)  # seven heads and one tail
+        >>> prior = jaxmc.Uniform(jaxmc.Box(0, 1))
+        >>> sample = jaxmc.weighted_sample(likelihood, prior, key=jax.random.key(0), n=2**16)
+        >>> print(f"mean {sample.mean():.2f}, evidence {sample.estimate.value:.3f}")
+        mean 0.80, evidence 0.014
     """
     for name, guide in dict(hints=hints, methods=methods).items():
         if proposal is not None and guide is not None:

@@ -145,6 +145,12 @@ def box_muller(u: ArrayLike) -> Float[Array, "... even"]:
     """Independent standard normal numbers from as many uniform ones in (0, 1).
 
     Neighbours along the last axis, whose length must be even, give a radius and an angle.
+
+    Examples:
+        >>> import numpy as np, jaxmc
+        >>> z = jaxmc.box_muller([np.exp(-2), 1 / 8])  # a radius of 2, at 45 degrees
+        >>> print(f"{z[0]:.3f} {z[1]:.3f}")
+        1.414 1.414
     """
     u = real(u)
     if u.ndim == 0 or u.shape[-1] % 2:

@@ -23,6 +23,12 @@ def empirical_cdf(samples: ArrayLike | list, at: ArrayLike | list) -> Estimate:
     Args:
         samples: A vector of real numbers.
         at: Where to evaluate the distribution function. The estimate has this shape.
+
+    Examples:
+        >>> import jaxmc
+        >>> cdf = jaxmc.empirical_cdf(list(range(1, 101)), at=[25, 50])
+        >>> print(cdf.value, cdf.stderr.round(2))
+        [0.25 0.5 ] [0.04 0.05]
     """
     stays = isinstance(samples, jax.Array) and stays_on_device(samples.size)  # NaN is then a fault
     samples = real(samples) if stays else as_real("samples", samples, infinite=True)

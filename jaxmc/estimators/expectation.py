@@ -38,6 +38,13 @@ def expectation(
 
     Points come from `distribution` itself unless there is a `proposal`. For an `Unnormalized`
     target the weights are divided by their sum, which adds a bias of order 1/n.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> normal = jaxmc.Normal(0, 1)
+        >>> tail = jaxmc.expectation(lambda z: z > 1, normal, key=jax.random.key(0), n=10**6)
+        >>> print(f"{tail.value:.2f}")
+        0.16
     """
     if not isinstance(distribution, Unnormalized):
         require_distribution("distribution", distribution)

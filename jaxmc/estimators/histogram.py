@@ -65,6 +65,14 @@ def histogram(
         over: A domain for an integral, or a distribution for an expectation.
         bins: Increasing edges, or a vector of them for each axis. A bin includes its lower edge,
             and the last bin its upper edge too.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> square, key = jaxmc.Box(0, 1, dim=2), jax.random.key(0)
+        >>> first, f = lambda x: x[0], lambda x: 4 * x[0] * x[1]
+        >>> halves = jaxmc.histogram(first, f, square, bins=[0, 0.5, 1], key=key, n=2**20)
+        >>> print(halves.value.round(2))
+        [0.25 0.75]
     """
     base_of(over)
     problem = suited(pose(f, over, proposal, args, log=log, pass_key=pass_key), sampler)

@@ -49,6 +49,13 @@ def hit_or_miss(
         height: An upper bound of `f`.
         key: A JAX random key.
         n: The number of points.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> unit, key = jaxmc.Box(0, 1), jax.random.key(0)
+        >>> area = jaxmc.hit_or_miss(lambda x: x**3, unit, height=1, key=key, n=10**6)
+        >>> print(f"{area.value:.2f}")
+        0.25
     """
     require_domain(domain)
     require_known_measure("domain", domain)

@@ -61,6 +61,14 @@ def integrate(
         gradient: How a distribution's parameters are differentiated. With "score" the points stay
             where they are, which suits any `f`. With "pathwise" they move, so that for a fixed key
             `grad` is the derivative of `value`. That is far less noisy, and needs a continuous `f`.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> f = lambda x, a: a * x[0] * x[1]
+        >>> square, key = jaxmc.Box(0, 1, dim=2), jax.random.key(0)
+        >>> estimate = jaxmc.integrate(f, square, key=key, n=10**6, args=(3.0,))
+        >>> print(f"{estimate.value:.2f} ± {estimate.stderr:.4f}", estimate.ok)
+        0.75 ± 0.0007 True
     """
     require_domain(domain)
     problem = pose(f, domain, proposal, args, controls, log, pass_key)

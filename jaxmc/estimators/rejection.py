@@ -72,6 +72,13 @@ def rejection_sample(
         bound: The envelope's factor. If `f` exceeds the envelope, the status says so.
         args: Further arguments of `f`.
         max_draws: When to give up. By default, after 1000 draws a point and at least a million.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> below, square = lambda x: x[1] < x[0], jaxmc.Box(0, 1, dim=2)
+        >>> triangle = jaxmc.rejection_sample(below, square, key=jax.random.key(0), n=10_000)
+        >>> print(triangle.points.shape, f"{triangle.acceptance_rate:.1f}")
+        (10000, 2) 0.5
     """
     require_known_measure("over", over)
     density = UserFunction.of("f", f, require_args(args), base_of(over))

@@ -39,6 +39,13 @@ def black_box(fn: Callable, vectorized: bool = False, *, like: PyTree = None) ->
         like: An example of the result for one point. By default an estimator calls `fn` once to
             find out, with ones for any traced `args`. If the domain is traced, another function
             calls this one, or it is the `f` of a `cut`, the default is one real number.
+
+    Examples:
+        >>> import jax, scipy.special, jaxmc
+        >>> bessel = jaxmc.black_box(scipy.special.j0, vectorized=True)
+        >>> estimate = jaxmc.integrate(bessel, jaxmc.Box(0, 1), key=jax.random.key(0), n=10**5)
+        >>> print(f"{estimate.value:.2f}")
+        0.92
     """
     if not callable(fn):
         raise TypeError(f"`fn` must be a function, but got {fn!r}.")

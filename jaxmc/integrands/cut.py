@@ -38,6 +38,13 @@ def cut(g: Callable, f: Callable | None = None) -> Callable:
             conditions that must all be negative. It should be continuous, and may be a `black_box`.
         f: `f(x, *args)` is any integrand, and need be defined only inside. With `log=True` it
             returns a logarithm. By default it is 1, which gives a volume or a probability.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> dome = jaxmc.cut(lambda x: x @ x - 1, lambda x: (1 - x @ x) ** 0.5)
+        >>> square = jaxmc.Box(-1, 1, dim=2)
+        >>> print(f"{jaxmc.integrate(dome, square, key=jax.random.key(0), n=10**5).value:.1f}")
+        2.1
     """
     require_function("g", g)
     if f is not None:

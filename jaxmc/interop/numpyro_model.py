@@ -56,6 +56,16 @@ def from_numpyro(
         model: As NumPyro's own inference takes it.
         *args: Its arguments.
         **kwargs: Its keyword arguments.
+
+    Examples:
+        >>> import jax, numpyro, numpyro.distributions as dist, jaxmc
+        >>> def model(y):
+        ...     mean = numpyro.sample("mean", dist.Normal(0, 1))
+        ...     numpyro.sample("y", dist.Normal(mean, 1), obs=y)
+        >>> log_f, over = jaxmc.from_numpyro(model, 1.0)
+        >>> evidence = jaxmc.expectation(log_f, over, key=jax.random.key(0), n=2**18, log=True)
+        >>> print(f"{evidence.value:.2f}")  # the density of N(0, 2) at 1
+        0.22
     """
     if not callable(model):
         raise TypeError(f"`model` must be a NumPyro model, which is a function, but got {model!r}.")

@@ -25,6 +25,14 @@ def merge(*estimates: Estimate) -> Estimate:
 
     Every run must have had its own key, or the status is `shared_points`. Under a transformation
     the result has room to remember 1,000 runs, and past that it keeps a random sample of them.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> f, unit = lambda x: x**3, jaxmc.Box(0, 1)
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> pooled = jaxmc.merge(*(jaxmc.integrate(f, unit, key=key, n=10**5) for key in keys))
+        >>> print(f"{pooled.value:.2f}", pooled.n)
+        0.25 300000
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise TypeError(

@@ -82,6 +82,14 @@ def save(path: str | os.PathLike, value: Any) -> None:
 
     Functions and other libraries' classes are not stored, only their numbers: see `load`. What
     could not be loaded is refused, and an older file at `path` is then left as it was.
+
+    Examples:
+        >>> import tempfile, jaxmc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxmc.save(f"{folder}/run.npz", {"proposal": jaxmc.Normal(2, 1), "step": 40})
+        ...     saved = jaxmc.load(f"{folder}/run.npz")
+        >>> print(saved["proposal"].loc, saved["step"])
+        2.0 40
     """
     arrays: dict[str, np.ndarray] = {}
     try:
@@ -129,6 +137,16 @@ def load(path: str | os.PathLike, like: Any = None) -> Any:
         path: The file.
         like: An object of the same structure. It is needed if the saved one held a function or a
             class that is not jaxmc's, and if it is given the file must fit it.
+
+    Examples:
+        >>> import tempfile, jax, jaxmc
+        >>> triangle = lambda side: jaxmc.Region([(0, side), (0, lambda x: x)])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxmc.save(f"{folder}/region.npz", triangle(2.0))
+        ...     region = jaxmc.load(f"{folder}/region.npz", like=triangle(1.0))
+        >>> area = jaxmc.integrate(lambda p: 1.0, region, key=jax.random.key(0), n=10**5)
+        >>> print(f"{area.value:.1f}")
+        2.0
     """
     with open(path, "rb") as file:
         try:

@@ -14,7 +14,7 @@ nav:
   - Inside a training loop: training.md
   - Error bars and statuses: errors.md
   - Precision, devices and long runs: devices.md
-  - Three uses: uses.md
+  - Worked examples: uses.md
   - Your own distribution or sampler: extending.md
   - Coming from another library: migrating.md
   - References: references.md

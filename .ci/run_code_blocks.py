@@ -12,7 +12,10 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-PREAMBLE = "import warnings, jaxmc; warnings.simplefilter('error', jaxmc.EstimateWarning)\n"
+PREAMBLE = """
+import gc; gc.set_threshold(100_000)  # tracing makes millions of objects
+import warnings, jaxmc; warnings.simplefilter("error", jaxmc.EstimateWarning)
+"""
 DOCTEST = ["-m", "pytest", "-q", "--doctest-modules", "-W", "error::jaxmc.EstimateWarning"]
 
 

@@ -42,10 +42,10 @@ def convergence(
         ax: Where to draw.
 
     Examples:
-        >>> import jax, jaxmc
-        >>> f, unit, key = lambda x: x**3, jaxmc.Box(0, 1), jax.random.key(0)
-        >>> runs = [jaxmc.integrate(f, unit, key=key, n=n) for n in (10**5, 10**6, 10**7)]
-        >>> ax = jaxmc.plot.convergence(runs, exact=0.25)
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> unit, key = jaxmc.Box(0, 1), jax.random.key(0)
+        >>> runs = [jaxmc.integrate(jnp.sin, unit, key=key, n=n) for n in (2**18, 2**20)]
+        >>> ax = jaxmc.plot.convergence(runs, exact=0.459698)
         >>> [line.get_label() for line in ax.lines]
         ['$n^{-1/2}$', 'standard error', 'actual error']
     """
@@ -121,11 +121,11 @@ def history(tuned: Tuned, ax: Any = None) -> Any:
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc
-        >>> unit, decay = jaxmc.Box(0, 1), lambda x: jnp.exp(-5 * x)
-        >>> start = jaxmc.TruncatedExponential(1.0, unit)
-        >>> tuned = jaxmc.tune(decay, unit, start, key=jax.random.key(0), n=1024)
+        >>> box = jaxmc.Box(0, 3)
+        >>> start = jaxmc.TruncatedExponential(0.0, box)
+        >>> tuned = jaxmc.tune(jnp.exp, box, start, key=jax.random.key(0), n=1024)
         >>> variances = jaxmc.plot.history(tuned).lines[0].get_ydata()
-        >>> print(len(variances), variances[20] < variances[0] / 10)
+        >>> print(len(variances), jnp.nanmin(variances) < variances[0] / 100)
         200 True
     """
     ax, variances = _axes(ax), np.asarray(tuned.history)

@@ -71,13 +71,13 @@ def adapt(
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc
-        >>> peak = lambda x: jnp.exp(-((x - 5) ** 2))
-        >>> line = jaxmc.Box(-jnp.inf, jnp.inf)
+        >>> peak, line = jax.scipy.stats.norm.pdf, jaxmc.Box(-jnp.inf, jnp.inf)
         >>> k1, k2 = jax.random.split(jax.random.key(0))
-        >>> found = jaxmc.adapt(peak, line, key=k1, n=2**12)
+        >>> found = jaxmc.adapt(peak, line, key=k1, n=2**12, args=(5.0,))
         >>> chosen = dict(proposal=found.proposal, sampler=found.sampler)
-        >>> print(f"{jaxmc.integrate(peak, line, key=k2, n=2**14, **chosen).value:.2f}")  # √π
-        1.77
+        >>> estimate = jaxmc.integrate(peak, line, key=k2, n=2**14, args=(5.0,), **chosen)
+        >>> print(f"{estimate.value:.2f}")
+        1.00
     """
     require_map(base_of(over))
     problem = pose(f, over, args=args, log=log, pass_key=pass_key).in_numpy_if_able()

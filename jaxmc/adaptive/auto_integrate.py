@@ -61,11 +61,11 @@ def auto_integrate(
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc
-        >>> peak = lambda x: jnp.exp(-((x - 5) ** 2))
-        >>> line = jaxmc.Box(-jnp.inf, jnp.inf)
-        >>> estimate = jaxmc.auto_integrate(peak, line, key=jax.random.key(0), n=2**14)
-        >>> print(f"{estimate.value:.2f}", estimate.ok)  # √π
-        1.77 True
+        >>> peak, line = jax.scipy.stats.norm.pdf, jaxmc.Box(-jnp.inf, jnp.inf)
+        >>> key = jax.random.key(0)
+        >>> estimate = jaxmc.auto_integrate(peak, line, key=key, n=2**14, args=(5.0,))
+        >>> print(f"{estimate.value:.2f}", estimate.ok)
+        1.00 True
     """
     base_of(over)  # which refuses what cannot be sampled
     problem = pose(f, over, None, args, controls, log, pass_key).in_numpy_if_able()

@@ -80,11 +80,11 @@ def tune(
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc
-        >>> unit, decay = jaxmc.Box(0, 1), lambda x: jnp.exp(-5 * x)
-        >>> start = jaxmc.TruncatedExponential(1.0, unit)
-        >>> tuned = jaxmc.tune(decay, unit, start, key=jax.random.key(0), n=1024)
-        >>> print(f"{tuned.proposal.rate:.1f}")
-        5.0
+        >>> box = jaxmc.Box(0, 3)
+        >>> start = jaxmc.TruncatedExponential(0.0, box)
+        >>> tuned = jaxmc.tune(jnp.exp, box, start, key=jax.random.key(0), n=1024)
+        >>> print(f"{tuned.proposal.rate:.1f}")  # a density in proportion to the integrand
+        -1.0
     """
     require_distribution("proposal", proposal)
     if optimizer is not None:

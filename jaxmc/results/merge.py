@@ -27,12 +27,12 @@ def merge(*estimates: Estimate) -> Estimate:
     the result has room to remember 1,000 runs, and past that it keeps a random sample of them.
 
     Examples:
-        >>> import jax, jaxmc
-        >>> f, unit = lambda x: x**3, jaxmc.Box(0, 1)
-        >>> keys = jax.random.split(jax.random.key(0), 3)
-        >>> pooled = jaxmc.merge(*(jaxmc.integrate(f, unit, key=key, n=10**5) for key in keys))
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> unit, keys = jaxmc.Box(0, 1), jax.random.split(jax.random.key(0))
+        >>> runs = [jaxmc.integrate(jnp.sin, unit, key=key, n=500_000) for key in keys]
+        >>> pooled = jaxmc.merge(*runs)
         >>> print(f"{pooled.value:.2f}", pooled.n)
-        0.25 300000
+        0.46 1000000
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise TypeError(

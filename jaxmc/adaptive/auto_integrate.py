@@ -55,9 +55,17 @@ def auto_integrate(
     a domain for an integral, or a distribution for an expectation. `hints` and `methods` are as for
     `adapt`, and the other keywords are those of `integrate`.
 
-    `n` covers every evaluation. From 1/7 to 2/7 of them go to adapting, or about 3/4 for a very
-    rare `cut` or if the search has to go on by tempering. Below n = 896 nothing is adapted,
-    whatever `methods` names.
+    `n` covers the search and the final run. From 1/7 to 2/7 of it goes to adapting, or about 3/4
+    for a very rare `cut` or if the search has to go on by tempering. Below n = 896 nothing is
+    adapted, whatever `methods` names.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> peak, line = jax.scipy.stats.norm.pdf, jaxmc.Box(-jnp.inf, jnp.inf)
+        >>> key = jax.random.key(0)
+        >>> estimate = jaxmc.auto_integrate(peak, line, key=key, n=2**14, args=(5.0,))
+        >>> print(f"{estimate.value:.2f}", estimate.ok)
+        1.00 True
     """
     base_of(over)  # which refuses what cannot be sampled
     integral = Integral.of(f, over, None, args, controls, log, pass_key)

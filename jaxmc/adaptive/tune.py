@@ -76,6 +76,14 @@ def tune(
         mesh: Devices to share the evaluations among.
         progress: Whether to show a progress bar. Under a transformation it is a host callback.
         pass_key: As for `integrate`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> box = jaxmc.Box(0, 3)
+        >>> start = jaxmc.TruncatedExponential(0.0, box)
+        >>> tuned = jaxmc.tune(jnp.exp, box, start, key=jax.random.key(0), n=1024)
+        >>> print(f"{tuned.proposal.rate:.1f}")  # a density in proportion to the integrand
+        -1.0
     """
     require_distribution("proposal", proposal)
     if optimizer is not None:

@@ -25,6 +25,14 @@ def merge(*estimates: Estimate) -> Estimate:
 
     Every run must have had its own key, or the status is `shared_points`. Under a transformation
     the result has room to remember 1,000 runs, and past that it keeps a random sample of them.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> unit, keys = jaxmc.Box(0, 1), jax.random.split(jax.random.key(0))
+        >>> runs = [jaxmc.integrate(jnp.sin, unit, key=key, n=500_000) for key in keys]
+        >>> pooled = jaxmc.merge(*runs)
+        >>> print(f"{pooled.value:.2f}", pooled.n)
+        0.46 1000000
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise TypeError(

@@ -76,8 +76,8 @@ def test_a_family_gets_its_weighted_maximum_likelihood(name, precision):
     fitted = jaxmc.refit(start := family(0 * truth), sample_of(points, np.log(weights)))
     assert outline(fitted) == outline(start)
     loss = lambda q: -np.asarray(q.log_prob(points), float) @ weights / weights.sum()
-    at, steps = lambda t: loss(family(t)), 0.01 * np.eye(len(truth))  # far above rounding
-    slope = lambda t: np.array([at(t + h) - at(t - h) for h in steps]) / 0.02
+    at, steps = lambda t: loss(family(t)), 1e-3 * np.eye(len(truth))  # far above rounding
+    slope = lambda t: np.array([at(t + h) - at(t - h) for h in steps]) / 2e-3
     best = optimize.minimize(at, truth, jac=slope, tol=1e-4)
     # A tenth of what sampling error costs, which is 1/(2N) for each parameter.
     assert loss(fitted) == approx(best.fun, abs=0.1 / (2 * N))

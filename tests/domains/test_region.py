@@ -23,18 +23,18 @@ def test_triangle(sampler):
     assert_sound(estimate, 1 / 8, within=0.02)
 
 
-WEDGE = Region([(0, np.inf), (lambda x: x, np.inf)])
+wedge = lambda: Region([(0, np.inf), (lambda x: x, np.inf)])
 decay = lambda p: jnp.exp(-p[0] - 2 * p[1])
 
 
 def test_limits_may_be_infinite(float64):
-    estimate = jaxmc.integrate(decay, WEDGE, key=KEY, n=2**14, sampler=jaxmc.Sobol())
+    estimate = jaxmc.integrate(decay, wedge(), key=KEY, n=2**14, sampler=jaxmc.Sobol())
     assert_sound(estimate, 1 / 6, within=0.01)
 
 
 @pytest.mark.long
 def test_auto_integrate_to_infinity(precision):
-    assert_sound(jaxmc.auto_integrate(decay, WEDGE, key=KEY, n=2**16), 1 / 6, within=1e-4)
+    assert_sound(jaxmc.auto_integrate(decay, wedge(), key=KEY, n=2**16), 1 / 6, within=1e-4)
 
 
 def test_limits_that_cross_change_the_sign():

@@ -43,7 +43,9 @@ VERBS = {
     "histogram": lambda f, args: jaxmc.histogram(
         jnp.sum, f, SQUARE, bins=[-1, 0, 1], args=args, **small
     ).value[0],
-    "auto_integrate": lambda f, args: jaxmc.auto_integrate(f, SQUARE, args=args, **small).value,
+    "auto_integrate": lambda f, args: (
+        jaxmc.auto_integrate(f, SQUARE, args=args, methods=["Plain", "Laplace"], **small).value
+    ),
     "weighted_sample": lambda f, args: (
         jaxmc.weighted_sample(f, SQUARE, args=args, methods="Laplace", **small).estimate.value
     ),

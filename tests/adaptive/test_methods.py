@@ -109,6 +109,7 @@ def test_an_orthant_of_100_correlated_normals():
     assert_sound(jaxmc.auto_integrate(f, orthant, key=KEY, n=2**18, log=True), 1 / 101, within=0.02)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("runs", [1, long(3)])
 def test_gradients_lead_to_modes_that_sampling_misses(runs, float64, lenient):
     def f(x, centres):

@@ -4,7 +4,20 @@ import pytest
 
 
 def long(*values, **options):
+    """A case that only `make test-long` runs."""
     return pytest.param(*values, marks=pytest.mark.long, **options)
+
+
+def long_but(short, names):
+    """Cases by name, of which only the `short` ones are in the default run."""
+    assert set(short) <= set(names)
+    return [name if name in short else long(name) for name in names]
+
+
+def short_in(precision):
+    """Marks a test whose other precision is left to `make test-long`."""
+    cases = long_but([precision], ["float32", "float64"])
+    return pytest.mark.parametrize("precision", cases, indirect=True)
 
 
 def in_each_precision(names, *, float32, float64):
@@ -16,9 +29,3 @@ def in_each_precision(names, *, float32, float64):
         for name in names
     ]
     return pytest.mark.parametrize("name, precision", cases, indirect=["precision"])
-
-
-def short_in(precision):
-    """Parametrise by `precision`, of which the short suite has this one."""
-    cases = [each if each == precision else long(each) for each in ("float32", "float64")]
-    return pytest.mark.parametrize("precision", cases, indirect=True)

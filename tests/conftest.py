@@ -9,7 +9,7 @@ os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share a GPU
 
 # Tracing makes millions of objects, and a source location for each operation.
 gc.set_threshold(100_000, 20, 100)
-jax.config.update("jax_include_full_tracebacks_in_locations", False)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_num_cpu_devices", 8)
 # Every test runs under the strictest settings, so that the library is clean under all of them.

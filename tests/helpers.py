@@ -24,23 +24,6 @@ def for_each_key(run, count, *args):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
-def long(*values, id=None):
-    """A case that only `make test-long` runs."""
-    return pytest.param(*values, id=id, marks=pytest.mark.long)
-
-
-def long_but(short, names):
-    """Cases by name, of which only the `short` ones are in the default run."""
-    assert set(short) <= set(names)
-    return [name if name in short else long(name) for name in names]
-
-
-def short_in(precision):
-    """Marks a test whose other precision is left to `make test-long`."""
-    cases = long_but([precision], ["float32", "float64"])
-    return pytest.mark.parametrize("precision", cases, indirect=True)
-
-
 @contextlib.contextmanager
 def quick_collections():
     """The garbage collector passes over what earlier tests made, which would take it seconds."""

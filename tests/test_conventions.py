@@ -10,7 +10,8 @@ from jax.experimental import checkify
 
 import jaxmc
 from jaxmc import Box
-from tests.helpers import KEY, UNIT, approx, assert_sound, for_each_key, long, warns
+from tests.cases import long
+from tests.helpers import KEY, UNIT, approx, assert_sound, for_each_key, warns
 
 
 def weighted(x, table):

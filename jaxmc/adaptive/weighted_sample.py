@@ -17,6 +17,7 @@ from ..distributions import AbstractDistribution
 from ..distributions.base import named
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
+from ..engine.devices import Devices
 from ..engine.evaluator import Evaluator
 from ..engine.integral import Integral
 from ..engine.job import Job
@@ -150,7 +151,9 @@ class _PointCollector:
     def start(self, job: Job, layout: Layout) -> list[_Rows]:
         return []
 
-    def pool(self, total: list[_Rows], held: list[list[_Rows]], positions: Array) -> list[_Rows]:
+    def pool(
+        self, total: list[_Rows], held: list[list[_Rows]], positions: Array, devices: Devices
+    ) -> list[_Rows]:
         return total + held[0]
 
 
@@ -169,7 +172,7 @@ def _joined(
 ) -> _Rows:
     """A row for each point, with the factors that the estimate applies at its end."""
     kept = np.s_[:existing] if isinstance(existing, int) else existing
-    join = lambda *runs: xp.concatenate([run.reshape(-1, *run.shape[3:]) for run in runs])[kept]
+    join = lambda *runs: xp.concatenate([run.reshape(-1, *run.shape[2:]) for run in runs])[kept]
     x, logs, signs = jax.tree.map(join, *to_host(parts))
     logs = logs + (log_scale + log_abs(orientation))
     return _Rows(x, logs, signs * orientation.astype(np.int8))

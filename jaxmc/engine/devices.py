@@ -86,6 +86,11 @@ class Devices(NamedTuple):
             return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :n], *results)
         return jax.tree.map(lambda a: _joined(a)[..., :n], lax.map(run, batches))
 
+    def stacked(self, gathered: list[PyTree]) -> PyTree:
+        """What some launches returned, as one tree with a row for each device of each."""
+        rows = lambda leaf: leaf[None] if self.mesh is None else leaf
+        return jax.tree.map(lambda *each: xp.concatenate(list(map(rows, each))), *to_host(gathered))
+
     # The rest is for the launched work, which on a mesh runs inside `shard_map`.
 
     @property
@@ -96,15 +101,13 @@ class Devices(NamedTuple):
         return np.int32(0) if self.mesh is None else lax.axis_index(self.mesh.axis_names)
 
     def own(self, stacked: PyTree) -> PyTree:
-        """This device's row of each leaf."""
-        row = lambda rows: rows[0] if self.mesh is None else take_row(rows, self.rank())
-        return jax.tree.map(row, stacked)
+        """On a mesh, this device's row of each leaf."""
+        row = lambda rows: take_row(rows, self.rank())
+        return stacked if self.mesh is None else jax.tree.map(row, stacked)
 
     def gather(self, tree: PyTree) -> PyTree:
-        """Every device's tree, stacked."""
-        if self.mesh is None:
-            return jax.tree.map(lambda leaf: leaf[None], tree)
-        return lax.all_gather(tree, self.mesh.axis_names)
+        """On a mesh, every device's tree, stacked."""
+        return tree if self.mesh is None else lax.all_gather(tree, self.mesh.axis_names)
 
     def sum(self, tree: PyTree) -> PyTree:
         return tree if self.mesh is None else lax.psum(tree, self.mesh.axis_names)

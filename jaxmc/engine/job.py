@@ -11,6 +11,7 @@ from .._core.numerics import frozen
 from .._core.threefry import Words, threefry
 from ..distributions.reweighted import Numbers
 from ..samplers.base import AbstractStream, Layout
+from .devices import Devices
 from .integral import Integral
 from .moments import PLAIN_FIELDS
 from .weights import Chunk, Drawn, Weighted
@@ -35,10 +36,12 @@ class Collector(Protocol):
     def start(self, job: "Job", layout: Layout) -> PyTree:
         """Its total before a run."""
 
-    def pool(self, total: PyTree, held: list[list[PyTree]], positions: Array) -> PyTree:
+    def pool(
+        self, total: PyTree, held: list[list[PyTree]], positions: Array, devices: Devices
+    ) -> PyTree:
         """Its total after a sweep, from what each launch held for each group of replicates.
 
-        A leaf has a row for each device, and `positions` one for each device of each launch.
+        `positions` says how many each device of each launch measured.
         """
 
 

@@ -65,7 +65,7 @@ class Tally(NamedTuple):
 
 
 class Log(NamedTuple):
-    """What a sweep keeps. Outside `sweep`, each leaf has a row for each device."""
+    """What a sweep keeps. A mesh gives each leaf a row for each device."""
 
     tables: Float[Array, "*devices turns fields columns replicates"]
     exponent: Float[Array, "*devices columns"]  # the largest so far, and the unit of the extremes
@@ -160,7 +160,8 @@ class _Sweeps(NamedTuple):
             NonFinite.none(columns, integral.measure.base.shape),
             job.collector and job.collector.blank(job, rows, lanes),
         )
-        blank = jax.tree.map(lambda a: xp.broadcast_to(a, (devices.size, *a.shape)), blank)
+        if devices.mesh is not None:
+            blank = jax.tree.map(lambda a: np.broadcast_to(a, (devices.size, *a.shape)), blank)
         return _Sweeps(jobs, schedule, devices, turns, by_chunk, blank)
 
     def added_to(self, tally: Tally, start: Array, stop: Array, met: NonFinite) -> Tally:
@@ -176,8 +177,8 @@ class _Sweeps(NamedTuple):
         if may_repeat and tally.non_finite.number == met.number:
             logs = self._launch(self.blank._replace(non_finite=None), places, used)
             if all(np.isfinite(to_host(log.tables)).all() for own in logs for log in own):
-                return _pooled(tally, logs, self.jobs[0], used)
-        return _pooled(tally, self._launch(self.blank, places, used), self.jobs[0], used)
+                return self._pooled(tally, logs, used)
+        return self._pooled(tally, self._launch(self.blank, places, used), used)
 
     def _launch(self, blank: Log, places: Array, used: Any) -> list[list[Log]]:
         """For each job, the logs of the launches that cover the first `used` places."""
@@ -206,30 +207,31 @@ class _Sweeps(NamedTuple):
         logs = threads.dispatch(calls, cores)
         return [logs[i : i + len(shares)] for i in range(0, len(logs), len(shares))]
 
+    def _pooled(self, tally: Tally, launched: list[list[Log]], used: Any) -> Tally:
+        """Add the logs of one sweep. Each job's hold other replicates."""
+        job, stacked = self.jobs[0], self.devices.stacked
+        logs = [stacked([log._replace(collected=None) for log in own]) for own in launched]
+        new = xp.concatenate([log.tables[:, :used] if eager() else log.tables for log in logs], -1)
+        tables = xp.concatenate([tally.moments.table()[None], new.reshape(-1, *new.shape[2:])])
+        moments = pool(Moments.from_tables(tables, len(job.prefixes)), job.stratified)
 
-def _pooled(tally: Tally, launched: list[list[Log]], job: Job, used: Any) -> Tally:
-    """Add the logs of one sweep. Each list of them holds other replicates."""
-    stack = lambda parts: jax.tree.map(lambda *rows: xp.concatenate(rows), *parts)
-    logs = [stack([to_host(log._replace(collected=None)) for log in own]) for own in launched]
-    new = xp.concatenate([log.tables[:, :used] if eager() else log.tables for log in logs], -1)
-    tables = xp.concatenate([tally.moments.table()[None], new.reshape(-1, *new.shape[2:])])
-    moments = pool(Moments.from_tables(tables, len(job.prefixes)), job.stratified)
+        unit, bins = moments.exponent[:, :1], tally.extremes.shape[-1]
+        seen = [
+            rescaled(fold(log.extremes, bins), log.exponent[..., None] - unit[None]) for log in logs
+        ]
+        held = rescaled(tally.extremes, xp.minimum(tally.moments.exponent[:, :1] - unit, 0))
+        extremes = xp.maximum(held, xp.concatenate(seen, axis=3).max(axis=0))
 
-    unit, bins = moments.exponent[:, :1], tally.extremes.shape[-1]
-    seen = [
-        rescaled(fold(log.extremes, bins), log.exponent[..., None] - unit[None]) for log in logs
-    ]
-    held = rescaled(tally.extremes, xp.minimum(tally.moments.exponent[:, :1] - unit, 0))
-    extremes = xp.maximum(held, xp.concatenate(seen, axis=3).max(axis=0))
+        found = [jax.tree.map(lambda field: field[None], tally.non_finite)]
+        found += [log.non_finite for log in logs if log.non_finite is not None]
+        non_finite = jax.tree.map(lambda *rows: xp.concatenate(rows), *found).pooled()
 
-    found = [jax.tree.map(lambda field: field[None], tally.non_finite)]
-    found += [log.non_finite for log in logs if log.non_finite is not None]
-    collected = job.collector and job.collector.pool(
-        tally.collected,
-        [[log.collected for log in own] for own in launched],
-        positions=new[:, :, 0, 0, 0].sum(axis=1),
-    )
-    return Tally(moments, extremes, stack(found).pooled(), collected, tally.stage)
+        collected = None
+        if job.collector is not None:
+            each = [[log.collected for log in own] for own in launched]
+            positions = new[:, :, 0, 0, 0].sum(axis=1)
+            collected = job.collector.pool(tally.collected, each, positions, self.devices)
+        return Tally(moments, extremes, non_finite, collected, tally.stage)
 
 
 class _Evaluated(NamedTuple):

@@ -14,13 +14,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core.arrays import to_host, xp
+from .._core.arrays import xp
 from .._core.checks import as_real, require, require_size
 from .._core.numerics import divide, epsilon, frozen, power_of_two, real
 from .._core.platform import may_run_on_cpu
 from .._core.refusal import refuse_zero_derivative
 from .._core.sums import BLOCK, added, in_blocks
 from .._core.tables import MOST_COMPARED, count_up_to, look_up, one_hot
+from ..engine.devices import Devices
 from ..engine.integral import Integral
 from ..engine.job import Job
 from ..engine.measure import Measure
@@ -265,8 +266,10 @@ class BinCollector(NamedTuple):
         sums = BinSums(*(field[None] for field in self.blank(job, 1, (layout.replicates, 1))))
         return Binned(pool(sums.moments(real([0]), 1, False), False), sums.log2_largest[0])
 
-    def pool(self, total: Binned, held: list[list[BinSums]], positions: Array) -> Binned:
-        parts = [BinSums(*map(xp.concatenate, zip(*own, strict=True))) for own in to_host(held)]
+    def pool(
+        self, total: Binned, held: list[list[BinSums]], positions: Array, devices: Devices
+    ) -> Binned:
+        parts = list(map(devices.stacked, held))
         new = [part.moments(positions, self.members, self.stratified).table() for part in parts]
         tables = xp.concatenate([total.moments.table()[None], xp.concatenate(new, -1)])
         largest = xp.concatenate([total.log2_largest[None], *(p.log2_largest for p in parts)])

@@ -207,13 +207,12 @@ def _show(summary: Summary, packing: Packing, n: int) -> str:
     if faults.any():
         which = f"{np.count_nonzero(faults)} of {faults.size} not ok, " * (faults.size > 1)
         text += f" [{which}{describe(int(faults[faults != 0][0]), asked(Origin.adapted))}]"
+        x = summary.non_finite_point
         if faults.size == 1 and faults[0] & Fault.nan_limit:
-            axis = np.argmax(np.isnan(summary.non_finite_point))
-            text += (
-                f" It is in limits[{axis}], after the coordinates {summary.non_finite_point[:axis]}"
-            )
+            axis = np.argmax(np.isnan(x))
+            text += f" It is in limits[{axis}], after the coordinates {x[:axis]}"
         elif faults.size == 1 and faults[0] & Fault.non_finite:
-            text += f" {summary.non_finite:,.0f} such points, one of them x = {summary.non_finite_point}"
+            text += f" {summary.non_finite:,.0f} such points, one of them x = {x}"
     else:
         if left_out := summary.non_finite.sum():
             text += f" [left out {left_out:,.0f} points with no finite value, where little lies]"

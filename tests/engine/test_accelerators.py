@@ -11,8 +11,9 @@ import pytest
 import jaxmc
 from jaxmc._core.tables import bitonic_sort
 from jaxmc._core.threefry import to_unit, uniforms
+from tests.cases import long
 from tests.distributions.test_table import nudged
-from tests.helpers import KEY, approx, assert_sound, long
+from tests.helpers import KEY, approx, assert_sound
 
 CUBE = jaxmc.Box(0, 1, dim=3)
 
@@ -68,7 +69,7 @@ def test_the_accelerators_branches_differentiate_and_find_nan():
     assert jax.jit(root)(KEY).status == jaxmc.Status.non_finite
 
 
-def test_chunks_that_are_drawn_ahead_give_the_same_value_and_gradient(request):
+def test_a_map_that_is_chosen_at_run_time_gives_the_same_value_and_gradient(request):
     proposal = jaxmc.adapt(peak, CUBE, key=KEY, n=2**10).proposal
     two = tuple(m for m in proposal.methods if m.name in ("Plain", "Widened"))[:2]
     proposal = dataclasses.replace(proposal, methods=two, chosen=np.int32(1))

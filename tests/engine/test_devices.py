@@ -11,8 +11,9 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxmc
+from tests.cases import long
 from tests.counting import Counted
-from tests.helpers import KEY, approx, assert_sound, long
+from tests.helpers import KEY, approx, assert_sound
 
 pytestmark = pytest.mark.device
 CUBE = jaxmc.Box(0, 1, dim=3)

@@ -11,7 +11,8 @@ import pytest
 
 import jaxmc
 from experiments.benchmarks.compile_check import programs
-from tests.helpers import KEY, long
+from tests.cases import long
+from tests.helpers import KEY
 
 CUBE = jaxmc.Box(0, 1, dim=3)
 MATRIX = np.arange(25, dtype=np.float32).reshape(5, 5) / 25

@@ -9,7 +9,8 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import Box, Sobol
-from tests.helpers import KEY, UNIT, approx, in_ball, long, short_in
+from tests.cases import long, short_in
+from tests.helpers import KEY, UNIT, approx, in_ball
 
 
 @pytest.mark.optimised

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc
+from tests.cases import short_in
 from tests.helpers import (
     KEY,
     UNIT,
@@ -24,7 +25,6 @@ from tests.helpers import (
     in_ball,
     keys,
     quick_collections,
-    short_in,
     warns,
 )
 

@@ -11,7 +11,8 @@ from jax.scipy import special
 
 import jaxmc
 from jaxmc import Box
-from tests.helpers import KEY, UNIT, approx, assert_sound, long, short_in
+from tests.cases import long, short_in
+from tests.helpers import KEY, UNIT, approx, assert_sound
 
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("lenient")]
 

@@ -9,7 +9,8 @@ import pytest
 from jax import lax
 
 import jaxmc
-from tests.helpers import KEY, UNIT, approx, long, short_in
+from tests.cases import long, short_in
+from tests.helpers import KEY, UNIT, approx
 
 from .ordinary_jax import BOTH_MODES, FORWARD_ONLY, REVERSE_ONLY, composed
 

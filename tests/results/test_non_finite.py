@@ -9,7 +9,8 @@ import pytest
 
 import jaxmc
 from jaxmc import Box
-from tests.helpers import KEY, approx, assert_sound, long, warns
+from tests.cases import long
+from tests.helpers import KEY, approx, assert_sound, warns
 
 pytestmark = pytest.mark.device
 

@@ -9,7 +9,8 @@ import pytest
 import jaxmc
 from jaxmc import Status, merge
 from jaxmc.results.marks import MERGED_RUNS, mark_of_key
-from tests.helpers import KEY, UNIT, assert_sound, keys, short_in, warns
+from tests.cases import short_in
+from tests.helpers import KEY, UNIT, assert_sound, keys, warns
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
 

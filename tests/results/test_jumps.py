@@ -11,7 +11,8 @@ from jax.scipy import special, stats
 import jaxmc
 from jaxmc import Box, Lattice
 from jaxmc._core.traces.continuity import may_jump
-from tests.helpers import KEY, UNIT, assert_sound, for_each_key, long, short_in
+from tests.cases import long, short_in
+from tests.helpers import KEY, UNIT, assert_sound, for_each_key
 
 pytestmark = pytest.mark.usefixtures("lenient")
 EDGE = 0.7661153

@@ -9,7 +9,8 @@ import pytest
 
 import jaxmc
 from jaxmc import cut
-from tests.helpers import KEY, UNIT, approx, assert_sound, short_in, warns
+from tests.cases import short_in
+from tests.helpers import KEY, UNIT, approx, assert_sound, warns
 
 SQUARE = jaxmc.Box(0, 1, dim=2)
 

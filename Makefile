@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-long lint examples calibration flow bench bench-evidence bench-first bench-loops bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
+.PHONY: run test test-long test-faults lint examples calibration flow bench bench-evidence bench-first bench-loops bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -13,6 +13,9 @@ test: $(VENV)/has-test
 
 test-long:
 	$(MAKE) test TESTS="-m long"
+
+test-faults: $(VENV)/has-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python .ci/plant_faults.py
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -67,7 +70,7 @@ compile-check-tpu:
 
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict
-	$(BIN)/python .ci/run_code_blocks.py README.md docs/*.md
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python .ci/run_code_blocks.py jaxmc README.md docs/*.md
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/check_install

@@ -18,7 +18,8 @@ from ..distributions.reweighted import Numbers, plus
 from ..distributions.spline import Spline
 from ..engine.surrogate import Surrogate
 from ..results.survey import Survey
-from ..samplers.lattice import NAMES, Lattice, lattice_with
+from ..samplers import Lattice
+from ..samplers.lattice import NAMES, lattice_with
 from .budget import REPLICATES
 from .methods.base import AbstractMethod
 

@@ -13,11 +13,10 @@ from .._core.compile import kernel
 from .._core.normal import normal_quantile
 from .._core.numerics import clip, epsilon, frozen, real
 from .._core.packing import Packing
-from ..distributions import AbstractDistribution
+from ..distributions import AbstractDistribution, Reference
 from ..distributions.base import flat, over_points
 from ..distributions.gaussians import Gaussians
 from ..distributions.reweighted import base_of
-from ..distributions.uniform import Reference
 from ..domains import AbstractDomain, Box
 from ..engine.evaluator import Evaluator, Sample
 

@@ -28,8 +28,7 @@ from ..estimators.run import measured, suited, with_derivatives
 from ..results.estimate import build, warn_if_unsound
 from ..results.sample import WeightedSample
 from ..results.summary import Summary
-from ..samplers import IID, AbstractSampler, Lattice
-from ..samplers.base import Layout
+from ..samplers import IID, AbstractSampler, Lattice, Layout
 from .budget import budget_for
 from .hints import as_hints
 from .methods import SURROGATE, as_names

@@ -31,9 +31,8 @@ from .._core.platform import tracing_for
 from .._core.threefry import seed, uniforms
 from .._core.traces.traced import as_constant
 from ..distributions.reweighted import Numbers
-from .crossings import Edge
 from .devices import Devices
-from .edges import edge_of, with_surface
+from .edges import Edge, edge_of, with_surface
 from .masking import Masked, weigh_masked
 from .moments import Moments
 from .plan import Plan

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from .._core.arrays import eager, xp
 from .._core.checks import warn
 from .._core.numerics import frozen
-from ..distributions.base import AbstractDistribution
-from ..domains.region import Region
+from ..distributions import AbstractDistribution
+from ..domains import Region
 from ..integrands.controls import Control
 from ..integrands.cut import is_outside
 from ..integrands.function import Constant, UserFunction, require_function

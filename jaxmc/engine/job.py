@@ -10,7 +10,7 @@ from .._core.arrays import count_like, xp
 from .._core.numerics import frozen
 from .._core.threefry import Words, threefry
 from ..distributions.reweighted import Numbers
-from ..samplers.base import AbstractStream, Layout
+from ..samplers import AbstractStream, Layout
 from .devices import Devices
 from .integral import Integral
 from .moments import PLAIN_FIELDS

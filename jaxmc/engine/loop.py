@@ -37,16 +37,16 @@ from .._core.numerics import power_of_two, real, tiny
 from .._core.platform import tracing_for
 from .._core.sums import with_quick_sums
 from .._core.tables import one_point
-from ..samplers.base import Layout
+from ..samplers import Layout
 from . import threads
 from .devices import Devices, bursts
-from .extremes import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
 from .job import Job
 from .moments import Moments, moments_of, pool
 from .non_finite import NonFinite, Sightings
 from .plan import Plan
 from .progress import Bar
 from .schedule import TILE, Schedule
+from .tail import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
 from .weights import NOTHING, Chunk, Drawn, Weighted
 
 _LONGEST_SWEEP = 256  # chunks on each device

@@ -16,22 +16,18 @@ from .._core.arrays import eager, in_jax, to_device, to_host, xp
 from .._core.checks import known_equal
 from .._core.numerics import Scaled, epsilon, frozen, real, zeros_with_derivative_of
 from .._core.refusal import refuse_zero_derivative
-from ..distributions.base import (
+from ..distributions import (
     AbstractDistribution,
+    AbstractReweighted,
+    Discrete,
+    Mixture,
     Unnormalized,
-    follow_density,
-    map_may_jump,
-    over_points,
-    require_distribution,
 )
-from ..distributions.combine import Mixture
-from ..distributions.discrete import Discrete
-from ..distributions.reweighted import AbstractReweighted, Numbers, base_of, plus
+from ..distributions.base import follow_density, map_may_jump, over_points, require_distribution
+from ..distributions.reweighted import Numbers, base_of, plus
 from ..distributions.uniform import AbstractOnDomain
-from ..domains.base import AbstractDomain, freeze_domains
-from ..domains.box import Box, FixedBox
-from ..domains.region import Region
-from ..domains.round import Hemisphere, Sphere
+from ..domains import AbstractDomain, Box, Hemisphere, Region, Sphere, freeze_domains
+from ..domains.box import FixedBox
 from ..integrands.cut import Cut
 from ..integrands.function import UserFunction
 from ..integrands.integrand import only_where

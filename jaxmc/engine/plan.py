@@ -15,17 +15,21 @@ from .._core.groups import Room
 from .._core.threefry import replicated, seed
 from .._core.traces.jaxprs import ESTIMATE_KEY, mark
 from .._core.traces.traced import Result, as_constant
+from ..distributions import AbstractReweighted, Vegas
 from ..distributions.base import require_map
-from ..distributions.reweighted import AbstractReweighted
-from ..distributions.vegas import Vegas
-from ..domains.box import Box
+from ..domains import Box
 from ..integrands.black_box import BlackBox
 from ..integrands.function import Constant
-from ..samplers.base import AbstractSampler, AbstractStream, Layout
-from ..samplers.independent import IID, Antithetic
-from ..samplers.lattice import Lattice
-from ..samplers.sobol import Sobol
-from ..samplers.stratified import Stratified
+from ..samplers import (
+    IID,
+    AbstractSampler,
+    AbstractStream,
+    Antithetic,
+    Lattice,
+    Layout,
+    Sobol,
+    Stratified,
+)
 from .allocation import allocate
 from .devices import Devices
 from .evaluator import Evaluator

@@ -5,14 +5,16 @@ import math
 import numpy as np
 
 from .._core.checks import known, known_equal
-from ..distributions.base import AbstractDistribution, Unnormalized
-from ..distributions.combine import Mixture, Product
-from ..distributions.cosine import CosinePower
-from ..distributions.from_cdf import FromCDF
-from ..distributions.reweighted import AbstractReweighted
-from ..domains.base import AbstractDomain
-from ..domains.box import Box
-from ..domains.round import Hemisphere, Sphere
+from ..distributions import (
+    AbstractDistribution,
+    AbstractReweighted,
+    CosinePower,
+    FromCDF,
+    Mixture,
+    Product,
+    Unnormalized,
+)
+from ..domains import AbstractDomain, Box, Hemisphere, Sphere
 
 Over = AbstractDomain | AbstractDistribution | Unnormalized
 

@@ -16,8 +16,8 @@ from .._core.compile import orchestrate
 from .._core.groups import ANY_BATCH, in_groups
 from .._core.numerics import divide, frozen, real, with_derivative_of
 from .._core.traces.traced import as_constant
-from ..distributions.reweighted import AbstractReweighted
-from ..domains.base import AbstractDomain
+from ..distributions import AbstractReweighted
+from ..domains import AbstractDomain
 from ..engine.allocation import require_tiling
 from ..engine.evaluator import Evaluator
 from ..engine.gradient import differentiable_moments
@@ -33,9 +33,8 @@ from ..results.estimate import Estimate, build, warn_if_unsound
 from ..results.summary import Summary
 from ..results.survey import non_finite_met, surveyed
 from ..results.verdict import Verdict, has_converged, judge
-from ..samplers.base import AbstractSampler, require_sampler
-from ..samplers.lattice import Lattice
-from ..samplers.stratified import Stratified
+from ..samplers import AbstractSampler, Lattice, Stratified
+from ..samplers.base import require_sampler
 
 
 def estimate(integral: Integral, sampler: AbstractSampler, key: Any, options: Options) -> Estimate:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._core.arrays import xp
 from .._core.packing import Packing
 from .._core.traces.traced import as_constant
-from ..distributions.base import AbstractDistribution
+from ..distributions import AbstractDistribution
 from .arguments import require_args
 from .controls import Control, Controls
 from .cut import Cut, cut_values, is_inside

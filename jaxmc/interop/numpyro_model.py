@@ -27,12 +27,11 @@ from .._core.numerics import (
 from .._core.packing import Packing
 from .._core.traces.analyses import inputs_read
 from .._core.traces.traced import Traced, as_constant, trace
-from ..distributions import AbstractDistribution
+from ..distributions import AbstractDistribution, Reference
 from ..distributions.base import Traits, over_points
 from ..distributions.libraries import is_a
 from ..distributions.numpyro_laws import density, parts
-from ..distributions.uniform import Reference
-from ..domains.box import Box
+from ..domains import Box
 from .numpyro_sites import STEEPEST, Latent, Site
 
 Sites = dict[str, Array]

@@ -4,15 +4,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import xp
 from .._core.numerics import LOG_2, epsilon, real
-from ..distributions.reweighted import AbstractReweighted
-from ..domains.box import Box
+from ..distributions import AbstractReweighted
+from ..domains import Box
 from ..engine.integral import Integral
 from ..engine.loop import Tally
 from ..engine.moments import Moments
+from ..engine.tail import MANY_CARRIERS, Tail
 from ..engine.weights import NOTHING
 from ..integrands.function import Output
-from ..samplers.base import Layout
-from .tail import MANY_CARRIERS, Tail
+from ..samplers import Layout
 
 Row = Float[Array, " outputs"]
 Ends = Float[Array, "2 outputs"]  # the highest value and the highest negated one, over n

@@ -6,12 +6,12 @@ from jaxtyping import Array
 from .._core.arrays import to_host, xp
 from .._core.compile import orchestrate
 from .._core.numerics import divide, log_abs, power_of_two, real_dtype
+from ..engine.tail import MANY_CARRIERS
 from ..engine.weights import NOTHING
 from .estimate import Estimate, build, warn_if_unsound
 from .marks import pooled
 from .status import Fault
 from .summary import Summary, add_digits, from_digits, sparse_faults
-from .tail import MANY_CARRIERS
 
 # These depend on the amount of data, so they are judged afresh. Other faults are inherited.
 _OUTGROWN = Fault.no_hits | Fault.few_hits | Fault.heavy_tail | Fault.not_converged

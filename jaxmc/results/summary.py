@@ -9,11 +9,11 @@ from .._core.arrays import take, xp
 from .._core.numerics import divide
 from ..engine.loop import Tally
 from ..engine.plan import Plan
+from ..engine.tail import examine, landmarks
 from ..engine.weights import NOTHING
 from . import floors
 from .marks import Marks, no_marks
 from .status import Fault, Origin
-from .tail import examine, landmarks
 from .variance import coefficients, from_positions, from_replicates
 
 LEAST_HITS = 10
@@ -86,7 +86,13 @@ def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs 
         excess = (means[outputs:] - known[:, None]).T
         return means[:outputs] - (b * excess[:, None, :]).sum(axis=2).T
 
-    tail = examine(tally, layout, integrand.f.output.epsilon, floored=integral.columns == outputs)
+    tail = examine(
+        moments,
+        tally.extremes,
+        layout,
+        integrand.f.output.epsilon,
+        floored=integral.columns == outputs,
+    )
     if layout.error_from == "replicates":
         how = plan.options.covariance, floors.is_smooth(integral, layout, may_jump)
         variance, matrix, dof = from_replicates(moments, plan.job.prefixes, residuals, *how)

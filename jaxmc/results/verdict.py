@@ -12,16 +12,15 @@ from .._core.arrays import cond, to_host, xp
 from .._core.compile import kernel
 from .._core.numerics import LOG_2, frozen, log_abs, power_of_two, real
 from .._core.threefry import seed
-from ..domains.region import Region
+from ..domains import Region
 from ..engine.loop import Tally
 from ..engine.measure import Measure
 from ..engine.moments import Moments
 from ..engine.non_finite import NonFinite, is_harmful
 from ..engine.plan import Plan
 from ..engine.weights import NOTHING
-from .agreement import disagrees
-from .coverage import misses_mass
 from .marks import mark_of_key
+from .proposal_checks import disagrees, misses_mass
 from .status import Fault
 from .summary import LEAST_HITS, Summary, summarise
 from .survey import Shortfall, shortfall_of, surveyed

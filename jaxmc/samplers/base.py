@@ -24,6 +24,9 @@ Stream = Callable[[UInt32[Array, ""], UInt32[Array, " width"]], Float[Array, "di
 class Layout:
     """How a sampler arranges its points: `length` positions in each of `replicates` copies.
 
+    A position holds one point, or the two `members` of a pair. One member of one replicate is a
+    lane, and a chunk of points has the same positions of each of its lanes.
+
     Attributes:
         length: The number of positions in one replicate.
         replicates: The number of independent copies of the design.

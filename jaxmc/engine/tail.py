@@ -1,18 +1,22 @@
-"""The tail of the weighted values, as the bins of extremes show it.
+"""The tail of the weighted values, from a fixed amount of memory.
 
-Its index is the Pareto k of Vehtari, Simpson, Gelman, Yao and Gabry (2024).
+Points are dealt into bins by their index, and each bin keeps its highest value and its highest
+negated value. The largest few bins then stand in for the largest few points, at the cost of one
+comparison a point. The tail's index is the Pareto k of Vehtari, Simpson, Gelman, Yao and Gabry
+(2024).
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, UInt32
 
-from .._core.arrays import xp
-from .._core.numerics import clip, divide, real
+from .._core.arrays import in_jax, put, stacked, typed_alike, xp
+from .._core.numerics import clip, divide, floor_power_of_two, power_of_two, real, tiny
 from .._core.tables import top_k
-from ..engine.loop import Tally
 from ..samplers import Layout
+from .moments import Moments
 
 MANY_CARRIERS = 50  # if this many points share the variance, its tail does not matter
 _BINS_PER_EXTREME = 8  # so that few of the largest points share a bin
@@ -20,6 +24,49 @@ _LEAST_EXTREMES = 8
 _STEADY_RANK = 16  # the largest value is mostly luck, and this one is not
 _LEVEL = 0.05  # values this near one another are on one level of a step
 _MOST_UNSEEN = 5e-3  # a smaller share of the integral is left to the error bar
+
+Extremes = Float[Array, "*parts 2 columns replicates members bins"]
+
+
+def most_bins(lanes: int, columns: int) -> int:
+    return floor_power_of_two(min(2048, 2**21 // columns) // floor_power_of_two(lanes))
+
+
+def bins_per_lane(layout: Layout, columns: int) -> int:
+    wanted = min(2048, max(layout.n // 4, 64), 2**21 // columns) // layout.lanes
+    return floor_power_of_two(min(wanted, layout.lap, layout.length))
+
+
+def deal(
+    held: Extremes,
+    w: Float[Array, "columns replicates members width"],
+    exists: Bool[Array, " width"],
+    first: UInt32[Array, ""],
+) -> Extremes:
+    """Add a chunk, whose first position has index `first`."""
+    bins, width = held.shape[-1], len(exists)
+    each = [xp.where(exists.reshape(1, 1, 1, -1), signed, -np.inf) for signed in (w, -w)]
+    if width >= bins:
+        padding = [(0, 0)] * 3 + [(0, -width % bins)]
+        folded = [fold(xp.pad(side, padding, constant_values=-np.inf), bins) for side in each]
+        return xp.maximum(held, stacked(*folded))
+    both = stacked(*each)
+    start = (first % bins).astype(np.int32)
+    if not in_jax(held):
+        return put(held, (part := np.s_[..., start : start + width]), np.maximum(both, held[part]))
+    both = xp.maximum(both, lax.dynamic_slice_in_dim(held, start, width, axis=4))
+    held, both = typed_alike(held, both)
+    return lax.dynamic_update_slice_in_dim(held, both, start, axis=4)
+
+
+def fold(extremes: Extremes, bins: int) -> Extremes:
+    """What fewer bins would have held."""
+    return extremes.reshape(*extremes.shape[:-1], -1, bins).max(axis=-2)
+
+
+def rescaled(extremes: Extremes, shift: Float[Array, "*parts columns #replicates"]) -> Extremes:
+    power = xp.maximum(power_of_two(shift), tiny())  # an empty bin must stay infinite
+    return extremes * power[..., None, :, :, None, None]
 
 
 class Tail(NamedTuple):
@@ -30,9 +77,11 @@ class Tail(NamedTuple):
     heavy: Bool[Array, " columns"]
 
 
-def examine(tally: Tally, layout: Layout, epsilon: float, floored: bool) -> Tail:
+def examine(
+    moments: Moments, extremes: Extremes, layout: Layout, epsilon: float, floored: bool
+) -> Tail:
     """`floored` says that the error bar will allow for what is `unseen`."""
-    moments, (high, negated_low) = tally.moments, tally.extremes
+    high, negated_low = extremes
     centre, n = moments.mean.mean(axis=1), moments.positions[0, 0] * layout.lanes
     middle = centre[:, None, None, None]
     distances = xp.maximum(xp.maximum(high - middle, middle + negated_low), 0).reshape(

@@ -142,5 +142,5 @@ class Adapted(AbstractReweighted):
         alone, first = (self.methods[int(self.chosen)],), np.int32(0)
         return Adapted(self.base, alone, first, first, survey=self.survey)
 
-    def fixed(self) -> AbstractReweighted:
-        return AbstractReweighted.fixed(dataclasses.replace(self.settled(), survey=None))
+    def tabulated(self) -> AbstractReweighted:
+        return AbstractReweighted.tabulated(dataclasses.replace(self.settled(), survey=None))

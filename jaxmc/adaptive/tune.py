@@ -324,7 +324,7 @@ def iterate_vegas(evaluator: Evaluator, proposal: Vegas, words: Words, n: int) -
     nets = scrambled_nets(words, evaluator.dim, _VEGAS_ITERATIONS * each, 2, each)
 
     def iterate(turn: Array, spline: Spline) -> Spline:
-        now, u = _with_spline(proposal, spline).fixed(), nets.block(turn, each)
+        now, u = _with_spline(proposal, spline).tabulated(), nets.block(turn, each)
         return spline.refined(
             u, evaluator.on(evaluator.measure.like(now)).observe(Numbers(u)).sizes
         )

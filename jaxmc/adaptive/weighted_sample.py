@@ -24,7 +24,7 @@ from ..engine.job import Job
 from ..engine.plan import Options, Plan, for_platform
 from ..engine.schedule import Schedule
 from ..engine.weights import Drawn, Weighted
-from ..estimators.run import measured, suited, with_derivatives
+from ..estimators.run import suited, tally_and_judge, with_derivatives
 from ..results.estimate import build, warn_if_unsound
 from ..results.sample import WeightedSample
 from ..results.summary import Summary
@@ -74,7 +74,7 @@ def weighted_sample(
     names = tuple(name for name in as_names(methods) if name != SURROGATE)  # it has no points
     base_of(over)  # which refuses what cannot be sampled
     integral = suited(Integral.of(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
-    integral = integral.on(integral.measure)
+    integral = integral.without_surrogate()
     if integral.integrand.outputs != 1 or integral.integrand.packing.shapes not in (((),), ((1,),)):
         raise ValueError("`f` must return one real number for `weighted_sample`.")
     options = Options.of(n, chunk_size=chunk_size).for_integral(integral, sampler)
@@ -105,7 +105,7 @@ def _weighted_sample(
 
     def on_platform(options: Options) -> tuple[Summary, _Rows]:
         plan = Plan.of(integral, sampler, key, options, reserved, _PointCollector())
-        tally, verdict = measured(plan)
+        tally, verdict = tally_and_judge(plan)
         factor = measure.scale().log(), measure.orientation()
         rows = over_sample(_joined, tally.collected, _existing(plan.schedule), *factor)
         return with_derivatives(plan, tally, verdict), rows

@@ -158,8 +158,8 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
         """The same distribution, without the alternatives that it is known not to use."""
         return self
 
-    def fixed(self) -> "AbstractReweighted":
-        """A copy that only draws, with what every chunk would work out anew done once."""
+    def tabulated(self) -> "AbstractReweighted":
+        """A copy that only draws: each spline is its table of `Pieces`, worked out once."""
         tabulate = lambda node: node.pieces() if isinstance(node, Spline) else node
         return jax.tree.map(tabulate, to_host(self), is_leaf=lambda node: isinstance(node, Spline))
 

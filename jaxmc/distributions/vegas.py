@@ -43,6 +43,7 @@ class Vegas(AbstractReweighted):
     def warp(self, numbers: Numbers, pathwise: bool = False) -> Numbers:
         # Numbers that moved would cross the jumps of a base's map.
         moves = pathwise and self.base.traits.continuous
+        # A spline holds its image still under a derivative, and its table of pieces does not.
         v, log_ratio = (self.spline.pieces() if moves else self.spline).draw(numbers.in_cube())
         score = zeros_with_derivative_of(log_ratio) if pathwise and not moves else None
         return Numbers(v, False, plus(log_ratio, numbers.log_density), plus(score, numbers.score))

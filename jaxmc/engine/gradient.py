@@ -54,6 +54,8 @@ def differentiable_moments(
 ) -> tuple[Array, Array]:
     """Each column's mean, and one point's variance over its present value, with their derivatives.
 
+    The values are known already, so points are visited again only in the rule of a custom JVP.
+
     Args:
         moments: What measuring found, by the end of this `stage`.
         coefficients: Of the controls and of a ratio's weight.
@@ -75,13 +77,13 @@ def differentiable_moments(
         chunks=pick(np.array(schedule.stops, np.int32), stage),
         may_overflow=integrand.f.output.exponentials,
         pathwise=measure.gradient == "pathwise",
-        room=plan.room,
+        room=plan.vmap_room,
     )
     edge = edge_of(plan.integral, seed(plan.key, _LINES), schedule, traces.weigh.axes)
     if only_chunk is not None:
         return _in_same_pass(replay, edge, *only_chunk, schedule, options.covariance)
     how = dict(schedule=schedule, devices=options.devices, covariance=options.covariance)
-    return _in_second_pass(replay, edge, **how)
+    return _known_values(replay, edge, **how)
 
 
 def _baseline(replay: Replay, parts: Float[Array, "columns n"]) -> Float[Array, "columns #n"]:
@@ -129,7 +131,11 @@ def _spare_baseline(plan: Plan, exponent: Array) -> Array | None:
 
 
 def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tuple[Array, Array]:
-    """One chunk's sums of the columns and of the residuals' products."""
+    """One chunk's part in each column's mean, and in the second moment of the residuals.
+
+    A residual e is an output less its multiples of the other columns. With their mean m, and s as
+    above, the second is the mean of (e - m)² + e²(s - 1) + m²(1/s - 1).
+    """
     drawn, index, exists, strata, _ = chunk
     share = jnp.where(exists, 1.0 if strata is None else strata, 0.0) / replay.n
     share = jnp.tile(share, len(masked.live) // len(index))[None]
@@ -138,17 +144,17 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tu
     if drawn.score is not None:
         w = w * jnp.exp(drawn.score)[None]
     centred = w
-    if drawn.control is not None:
-        centred = w - _baseline(replay, frozen(w) * share) * drawn.control[None]
+    if drawn.score_control is not None:
+        centred = w - _baseline(replay, frozen(w) * share) * drawn.score_control[None]
 
     e, mean = replay.residual(w), replay.residual(replay.centre[:, None])
     second = products(e - mean, share, covariance)
     if log_q is not None:
         log_q = jnp.where(jnp.isfinite(log_q), log_q, 0.0)
-        tilt = jnp.exp(zeros_with_derivative_of(-log_q))[None]
+        s = jnp.exp(zeros_with_derivative_of(-log_q))[None]
         # The last term has a mean of zero, and cancels most of the noise of the one before.
-        second += products(e, share * (tilt - 1), covariance)
-        second += products(mean, (share * (1 / tilt - 1)).sum(keepdims=True), covariance)
+        second += products(e, share * (s - 1), covariance)
+        second += products(mean, (share * (1 / s - 1)).sum(keepdims=True), covariance)
     return (centred * share).sum(axis=1), second
 
 
@@ -192,18 +198,17 @@ def _sums(
 
 
 @eqx.filter_custom_jvp
-def _in_second_pass(
+def _known_values(
     replay: Replay, edge: Edge | None, *, covariance: bool, **_: Any
 ) -> tuple[Array, Array]:
-    """The values are known, so the points are visited again only for a derivative."""
     ones = jnp.ones((len(replay.coefficients),) * (1 + covariance))
     return replay.centre, with_derivative_of(ones, ones * replay.centre[0])  # batched alike
 
 
-@_in_second_pass.def_jvp
-def _in_second_pass_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
+@_known_values.def_jvp
+def _known_values_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
     replay, second_pass = primals[0], functools.partial(_sums, **static)
-    values = _in_second_pass(*primals, **static)
+    values = _known_values(*primals, **static)
     pairs = zip(values, eqx.filter_jvp(second_pass, primals, tangents)[1], strict=True)
     d_means, d_second = (jnp.zeros_like(value) if d is None else d for value, d in pairs)
     # The mean has not moved yet, but a second derivative sees it move.

@@ -73,6 +73,9 @@ class Integral(NamedTuple):
         """The same integrand, with no surrogate."""
         return Integral(self.integrand, measure)
 
+    def without_surrogate(self) -> "Integral":
+        return self.on(self.measure)
+
     @property
     def columns(self) -> int:
         return self.integrand.outputs + self.integrand.controls.size + self.measure.self_normalised
@@ -104,7 +107,7 @@ class Integral(NamedTuple):
     @property
     def takes_surrogate(self) -> bool:
         """Whether it has one column, which is a function of the base's point alone."""
-        return self.columns == 1 and self.measure.relative and not self.integrand.f.keyed
+        return self.columns == 1 and self.measure.reweights_base and not self.integrand.f.keyed
 
     def may_jump(self) -> bool:
         """Whether a weighted value may jump as the uniform numbers move."""

@@ -92,7 +92,7 @@ class Job(NamedTuple):
         if isinstance(self.stream, AbstractStream):
             (u, log_density), strata = self.stream.warp(u), self.stream.weights(index)
         numbers = measure.warp(Numbers(u, log_density=log_density))
-        drawn = measure.place(numbers)
+        drawn = measure.to_points(numbers)
         if self.spectral and drawn.log_q is not None:
             drawn = drawn._replace(on_face=measure.crowds_face(drawn))
         if (seeds := self.key_seeds) is not None:
@@ -100,5 +100,5 @@ class Job(NamedTuple):
             drawn = drawn._replace(key_words=xp.stack(words).reshape(2, -1))
         if self.integral.has_black_box:
             drawn = drawn._replace(wanted=xp.tile(exists, u.shape[1] // width))
-        correction = None if surrogate is None else frozen(surrogate.correction(numbers))
-        return Chunk(drawn, index, exists, strata, correction)
+        term = None if surrogate is None else frozen(surrogate.correction(numbers))
+        return Chunk(drawn, index, exists, strata, term)

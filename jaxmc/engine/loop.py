@@ -1,8 +1,12 @@
 """The chunk loop, which every estimator goes through.
 
-The compiled `sweep` measures a few hundred chunks and logs the moments of each. It is told where
-they are at run time, so it does not depend on `n`. `accumulate` launches sweeps and pools their
-logs into a tally, and between stages it checks a tolerance or moves a progress bar.
+From large to small, a run has these parts. The figures are for 2^20 points in three dimensions.
+
+- A stage ends where a tolerance is checked or a progress bar moves. With neither, there is one.
+- A sweep is up to 256 chunks on each device. `accumulate` pools each sweep into the tally.
+- A launch is one call of the compiled `sweep`, on some of those chunks. It is told their places at
+  run time, so it does not depend on `n`. Two threads have a launch of 32 chunks each.
+- A turn of its loop measures one chunk, of 16,384 points, and records that chunk's moments.
 
 A CPU and an accelerator differ in the size of a chunk, and in these spellings:
 
@@ -50,7 +54,7 @@ from .tail import Extremes, bins_per_lane, deal, fold, most_bins, rescaled
 from .weights import NOTHING, Chunk, Drawn, Weighted
 
 _LONGEST_SWEEP = 256  # chunks on each device
-_LARGEST_LOG = 2**20  # numbers
+_LARGEST_RECORD = 2**20  # numbers
 _FEWEST_SHARED = 8  # chunks that are worth starting threads for
 
 
@@ -64,7 +68,7 @@ class Tally(NamedTuple):
     stage: Int[Array, ""]  # the last that was run
 
 
-class Log(NamedTuple):
+class Record(NamedTuple):
     """What a sweep keeps. A mesh gives each leaf a row for each device."""
 
     tables: Float[Array, "*devices turns fields columns replicates"]
@@ -129,7 +133,7 @@ class _Sweeps(NamedTuple):
     devices: Devices
     turns: int
     by_chunk: bool
-    blank: Log
+    blank: Record
 
     @staticmethod
     def of(plan: Plan) -> "_Sweeps":
@@ -142,7 +146,7 @@ class _Sweeps(NamedTuple):
         )
         jobs = [job.replicate(i, count) for i in range(count)] if plan.by_replicate else [job]
         lanes = count // len(jobs), layout.members
-        turns = min(max(_LARGEST_LOG // (job.fields * columns * lanes[0]), 1), _LONGEST_SWEEP)
+        turns = min(max(_LARGEST_RECORD // (job.fields * columns * lanes[0]), 1), _LONGEST_SWEEP)
         bins = most_bins(math.prod(lanes), columns)  # outside a transformation, whatever `n` is
         if not eager():  # sweeps of one length, with little to spare
             needed = -(-schedule.stops[-1] // devices.size)
@@ -153,7 +157,7 @@ class _Sweeps(NamedTuple):
             1 if by_chunk else turns,
             lambda value, *shape: np.broadcast_to(real(value), shape),
         )
-        blank = Log(
+        blank = Record(
             full(0, rows, job.fields, columns, lanes[0]),
             full(NOTHING, columns),
             full(-np.inf, 2, columns, *lanes, bins),
@@ -175,13 +179,13 @@ class _Sweeps(NamedTuple):
         # Outside a transformation, looking for non-finite values is compiled once there are some.
         may_repeat = eager() and not self.jobs[0].integral.has_black_box
         if may_repeat and tally.non_finite.number == met.number:
-            logs = self._launch(self.blank._replace(non_finite=None), places, used)
-            if all(np.isfinite(to_host(log.tables)).all() for own in logs for log in own):
-                return self._pooled(tally, logs, used)
+            records = self._launch(self.blank._replace(non_finite=None), places, used)
+            if all(np.isfinite(to_host(record.tables)).all() for own in records for record in own):
+                return self._pooled(tally, records, used)
         return self._pooled(tally, self._launch(self.blank, places, used), used)
 
-    def _launch(self, blank: Log, places: Array, used: Any) -> list[list[Log]]:
-        """For each job, the logs of the launches that cover the first `used` places."""
+    def _launch(self, blank: Record, places: Array, used: Any) -> list[list[Record]]:
+        """For each job, the records of the launches that cover the first `used` places."""
         jobs, devices, cores = self.jobs, self.devices, 1
         is_light = jobs[0].integral.is_light
         one_core = is_light and devices.on_cpu and devices.mesh is None
@@ -194,41 +198,46 @@ class _Sweeps(NamedTuple):
             each = -(-used // -(-cores // len(jobs)))
             shares = [(np.roll(places, -i, 0), min(each, used - i)) for i in range(0, used, each)]
 
-        def run(job: Job, places: Array, turns: Any) -> Log:
-            log = blank
+        def run(job: Job, places: Array, turns: Any) -> Record:
+            record = blank
             for start, stop in bursts(turns, is_light or self.by_chunk):
                 is_fixed = self.by_chunk or not eager()
                 span = (0, stop) if is_fixed else (np.int32(start), np.int32(stop))
-                log = devices.launch(sweep, job, log, places, *span, devices, one_core=one_core)
-                log = to_host(log) if eager() and stop < turns else log
-            return log
+                record = devices.launch(
+                    sweep, job, record, places, *span, devices, one_core=one_core
+                )
+                record = to_host(record) if eager() and stop < turns else record
+            return record
 
         calls = [functools.partial(run, job, *share) for job in jobs for share in shares]
-        logs = threads.dispatch(calls, cores)
-        return [logs[i : i + len(shares)] for i in range(0, len(logs), len(shares))]
+        records = threads.dispatch(calls, cores)
+        return [records[i : i + len(shares)] for i in range(0, len(records), len(shares))]
 
-    def _pooled(self, tally: Tally, launched: list[list[Log]], used: Any) -> Tally:
-        """Add the logs of one sweep. Each job's hold other replicates."""
+    def _pooled(self, tally: Tally, launched: list[list[Record]], used: Any) -> Tally:
+        """Add the records of one sweep. Each job's hold other replicates."""
         job, stacked = self.jobs[0], self.devices.stacked
-        logs = [stacked([log._replace(collected=None) for log in own]) for own in launched]
-        new = xp.concatenate([log.tables[:, :used] if eager() else log.tables for log in logs], -1)
+        records = [stacked([record._replace(collected=None) for record in own]) for own in launched]
+        new = xp.concatenate(
+            [record.tables[:, :used] if eager() else record.tables for record in records], -1
+        )
         tables = xp.concatenate([tally.moments.table()[None], new.reshape(-1, *new.shape[2:])])
         moments = pool(Moments.from_tables(tables, len(job.prefixes)), job.stratified)
 
         unit, bins = moments.exponent[:, :1], tally.extremes.shape[-1]
         seen = [
-            rescaled(fold(log.extremes, bins), log.exponent[..., None] - unit[None]) for log in logs
+            rescaled(fold(record.extremes, bins), record.exponent[..., None] - unit[None])
+            for record in records
         ]
         held = rescaled(tally.extremes, xp.minimum(tally.moments.exponent[:, :1] - unit, 0))
         extremes = xp.maximum(held, xp.concatenate(seen, axis=3).max(axis=0))
 
         found = [jax.tree.map(lambda field: field[None], tally.non_finite)]
-        found += [log.non_finite for log in logs if log.non_finite is not None]
+        found += [record.non_finite for record in records if record.non_finite is not None]
         non_finite = jax.tree.map(lambda *rows: xp.concatenate(rows), *found).pooled()
 
         collected = None
         if job.collector is not None:
-            each = [[log.collected for log in own] for own in launched]
+            each = [[record.collected for record in own] for own in launched]
             positions = new[:, :, 0, 0, 0].sum(axis=1)
             collected = job.collector.pool(tally.collected, each, positions, self.devices)
         return Tally(moments, extremes, non_finite, collected, tally.stage)
@@ -240,12 +249,14 @@ class _Evaluated(NamedTuple):
     reading: Array | None  # the collector's
 
 
-def sweep(job: Job, logs: Log, places: Array, start: Any, stop: Any, devices: Devices) -> Log:
-    """The logs, with the chunks of the turns from `start` until `stop`."""
+def sweep(
+    job: Job, records: Record, places: Array, start: Any, stop: Any, devices: Devices
+) -> Record:
+    """The records, with the chunks of the turns from `start` until `stop`."""
     integral, on_cpu = job.integral, devices.on_cpu
     if not eager():
-        places, logs = jax.tree.map(jnp.asarray, (places, logs))
-    log, places = devices.own(logs), places[:, devices.rank()]
+        places, records = jax.tree.map(jnp.asarray, (places, records))
+    record, places = devices.own(records), places[:, devices.rank()]
     holds_points = on_cpu or job.keeps_points or integral.measure.branches or integral.has_black_box
     weigh: Callable = integral.weigh
     if on_cpu and integral.is_light and not eager():
@@ -261,46 +272,50 @@ def sweep(job: Job, logs: Log, places: Array, start: Any, stop: Any, devices: De
             chunk = chunk._replace(drawn=Drawn(None, None, chunk.drawn.on_face))  # type: ignore[arg-type]
         return _Evaluated(chunk, weighted, reading)
 
-    def step(turn: Array, state: tuple[Log, Sightings | None]) -> tuple[Log, Sightings | None]:
-        (log, sightings), place = state, take_row(places, turn)
+    def step(
+        turn: Array, state: tuple[Record, Sightings | None]
+    ) -> tuple[Record, Sightings | None]:
+        (record, sightings), place = state, take_row(places, turn)
         found = (
             evaluate(place, job.width) if holds_points else _in_tiles(evaluate, place, job.width)
         )
-        log, products = _logged(job, log, found, turn, place)
-        seen = found.weighted, products, log.exponent
+        record, products = _recorded(job, record, found, turn, place)
+        seen = found.weighted, products, record.exponent
         if sightings is not None:
             sightings = sightings.add(turn, *seen)
-        elif log.non_finite is not None:
-            log = log._replace(non_finite=log.non_finite.add(found.chunk.drawn.x, *seen, on_cpu))
-        return log, sightings
+        elif record.non_finite is not None:
+            record = record._replace(
+                non_finite=record.non_finite.add(found.chunk.drawn.x, *seen, on_cpu)
+            )
+        return record, sightings
 
     with tracing_for(on_cpu):
-        sightings, lanes = None, math.prod(log.extremes.shape[2:4])
-        if log.non_finite is not None and not holds_points:
+        sightings, lanes = None, math.prod(record.extremes.shape[2:4])
+        if record.non_finite is not None and not holds_points:
             sightings = Sightings.none(len(places), integral.columns, lanes, job.width)
-        log, sightings = repeat(stop, step, (log, sightings), start)
+        record, sightings = repeat(stop, step, (record, sightings), start)
         if sightings is not None:
             redraw = functools.partial(_redrawn, job, places)
-            log = log._replace(non_finite=sightings.added_to(log.non_finite, redraw))
-    return devices.gather(log)
+            record = record._replace(non_finite=sightings.added_to(record.non_finite, redraw))
+    return devices.gather(record)
 
 
-def _logged(
-    job: Job, log: Log, found: _Evaluated, turn: Array, place: Array
-) -> tuple[Log, Float[Array, "columns n"]]:
-    """The log with one more chunk, and that chunk's weighted values in the log's new unit."""
-    (chunk, weighted, reading), lanes = found, log.extremes.shape[2:4]
-    if log.non_finite is not None:
+def _recorded(
+    job: Job, record: Record, found: _Evaluated, turn: Array, place: Array
+) -> tuple[Record, Float[Array, "columns n"]]:
+    """The record with one more chunk, and that chunk's weighted values in the record's new unit."""
+    (chunk, weighted, reading), lanes = found, record.extremes.shape[2:4]
+    if record.non_finite is not None:
         weighted = weighted.only(weighted.finite())
-    moments, products, w = _measured(job, chunk, weighted, log.exponent, lanes, place[2])
-    tables, exponent = put_row(log.tables, turn, moments.table()), moments.exponent[:, 0]
-    held = rescaled(log.extremes, (log.exponent - exponent)[:, None])
+    moments, products, w = _measured(job, chunk, weighted, record.exponent, lanes, place[2])
+    tables, exponent = put_row(record.tables, turn, moments.table()), moments.exponent[:, 0]
+    held = rescaled(record.extremes, (record.exponent - exponent)[:, None])
     if job.collector is not None and chunk.stratum_weight is not None:
         strata = xp.where(chunk.exists, chunk.stratum_weight, 0.0)
         weighted = weighted._replace(values=weighted.values * _in_each_lane(strata, products))
-    collected = job.collector and job.collector.add(log.collected, turn, weighted, reading)  # type: ignore[arg-type]
+    collected = job.collector and job.collector.add(record.collected, turn, weighted, reading)  # type: ignore[arg-type]
     extremes = deal(held, w, chunk.exists, place[1])
-    return Log(tables, exponent, extremes, log.non_finite, collected), products
+    return Record(tables, exponent, extremes, record.non_finite, collected), products
 
 
 def _measured(
@@ -315,26 +330,31 @@ def _measured(
 
     In that unit it also returns the weighted values, and the same as they count toward the mean.
     """
-    drawn, index, exists, stratum_weight, correction = chunk
+    drawn, index, exists, stratum_weight, surrogate_term = chunk
     shape = (len(weighted.values), *lanes, len(index))
     exponent = xp.maximum(weighted.exponent(), least)
-    if correction is not None:
-        exponent = xp.maximum(exponent, correction.exponent)
+    if surrogate_term is not None:
+        exponent = xp.maximum(exponent, surrogate_term.exponent)
     products = weighted.in_units_of(exponent)
-    w, doubt = products.reshape(shape), None
+    w, lost_share = products.reshape(shape), None
     if weighted.log_weights is not None:
-        doubt = tiny() / xp.fmax(xp.abs(weighted.values), tiny())
-        doubt = doubt if drawn.on_face is None else xp.where(drawn.on_face[None], 1.0, doubt)
-        doubt = doubt.reshape(shape)
+        lost_share = tiny() / xp.fmax(xp.abs(weighted.values), tiny())
+        lost_share = (
+            lost_share if drawn.on_face is None else xp.where(drawn.on_face[None], 1.0, lost_share)
+        )
+        lost_share = lost_share.reshape(shape)
     if stratum_weight is not None:
         w = w * stratum_weight[None, None, None]
     uncorrected, in_prefix = None, index[None] < job.prefixes[:, None]
-    if correction is not None:
-        added = correction.mantissa[None] * power_of_two(correction.exponent - exponent)[:, None]
+    if surrogate_term is not None:
+        added = (
+            surrogate_term.mantissa[None]
+            * power_of_two(surrogate_term.exponent - exponent)[:, None]
+        )
         added = xp.where(_in_each_lane(exists, products), added, 0.0)
         uncorrected, w = w, w + added.reshape(shape)
     how = (exists, real(count), in_prefix, job.partners, job.stratified)
-    return moments_of(w, doubt, exponent, *how, uncorrected), products, w
+    return moments_of(w, lost_share, exponent, *how, uncorrected), products, w
 
 
 def _in_each_lane(row: Array, like: Array) -> Float[Array, "1 n"]:

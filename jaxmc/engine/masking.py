@@ -58,7 +58,7 @@ def traced_at_point(weigh: Any, drawn: Drawn, axes: tuple) -> Traced:
 
 
 def _to_weigh(drawn: Drawn) -> Drawn:
-    return drawn._replace(score=None, control=None)
+    return drawn._replace(score=None, score_control=None)
 
 
 def weigh_masked(function: Traced, chunk: Chunk, may_overflow: bool) -> Masked:

@@ -58,8 +58,9 @@ class Measure(NamedTuple):
 
     Attributes:
         proposal: None if points come from `base`.
-        relative: The proposal is `base` or a reweighting of it. Then it covers the integrand, and
-            the base's density cancels from every weight.
+        reweights_base: The proposal is `base` or a reweighting of it, such as `Vegas`. Then it
+            covers the integrand, and the base's density cancels from every weight. This is judged
+            at trace time, so it is False if the two are built on different tracers.
         covered: The proposal is known to reach all of `over`, and no point outside a domain.
         gradient: "score" holds the points fixed in the proposal's parameters, and "pathwise" moves
             them. "refused" is for a proposal whose points would cross an edge if they moved.
@@ -69,7 +70,7 @@ class Measure(NamedTuple):
 
     over: Over
     proposal: AbstractDistribution | None = None
-    relative: bool = True
+    reweights_base: bool = True
     covered: bool = True
     gradient: Literal["score", "pathwise", "refused"] = "score"
     drops_overflow: bool = False
@@ -83,13 +84,15 @@ class Measure(NamedTuple):
             return Measure(_on_device_if_large(over))
         require_distribution("proposal", proposal)
         if isinstance(over, Unnormalized):
-            relative, over = False, _with_traced_density(over, proposal)
+            reweights_base, over = False, _with_traced_density(over, proposal)
         else:
             _require_alike(proposal, over)
             is_reweighted = isinstance(proposal, AbstractReweighted)
-            relative = is_reweighted and known_equal(proposal.base, base_of(over))  # type: ignore[attr-defined]
-        covered = relative or covers(proposal, over)
-        return Measure(_on_device_if_large(over), _on_device_if_large(proposal), relative, covered)
+            reweights_base = is_reweighted and known_equal(proposal.base, base_of(over))  # type: ignore[attr-defined]
+        covered = reweights_base or covers(proposal, over)
+        return Measure(
+            _on_device_if_large(over), _on_device_if_large(proposal), reweights_base, covered
+        )
 
     # The same measure, with other points.
 
@@ -107,7 +110,7 @@ class Measure(NamedTuple):
 
     def drawn_from(self, proposal: AbstractDistribution | None) -> "Measure":
         """With points of which nothing is assumed."""
-        return Measure(self.over, proposal, relative=False, covered=False)
+        return Measure(self.over, proposal, reweights_base=False, covered=False)
 
     def pathwise(self) -> "Measure":
         """With points that move under a derivative, if they can."""
@@ -116,14 +119,14 @@ class Measure(NamedTuple):
             proposal is None and isinstance(over, AbstractDomain)
         ):
             return self
-        is_safe = self.relative or stays_inside(proposal, over)  # type: ignore[arg-type]
+        is_safe = self.reweights_base or stays_inside(proposal, over)  # type: ignore[arg-type]
         return self._replace(gradient="pathwise" if is_safe else "refused")
 
     def precomputed(self) -> "Measure":
         """With no derivative, and with what every chunk would work out anew done once."""
         over, proposal = frozen((self.over, self.proposal))
-        if self.relative and isinstance(proposal, AbstractReweighted) and not self.branches:
-            proposal = proposal.fixed()
+        if self.reweights_base and isinstance(proposal, AbstractReweighted) and not self.branches:
+            proposal = proposal.tabulated()
         over = FixedBox(over) if type(over) is Box else over
         return self._replace(over=over, proposal=proposal, gradient="score")
 
@@ -180,7 +183,7 @@ class Measure(NamedTuple):
 
     def scale(self) -> Scaled:
         """The constant factor that the weights leave out."""
-        if isinstance(self.over, AbstractDomain) and self.relative:
+        if isinstance(self.over, AbstractDomain) and self.reweights_base:
             return frozen(to_host(self.over)).scale()
         return Scaled(real(1.0), real(0.0))
 
@@ -190,7 +193,7 @@ class Measure(NamedTuple):
             return real(1.0)
         stretch = to_host(self.over).stretch()
         # Otherwise the proposal's own points follow the bounds, and its density has the stretch.
-        return stretch if self.relative or self.gradient != "pathwise" else frozen(stretch)
+        return stretch if self.reweights_base or self.gradient != "pathwise" else frozen(stretch)
 
     def orientation(self) -> Float[Array, ""]:
         """1, -1 for reversed bounds, or 0 for an empty domain."""
@@ -203,13 +206,13 @@ class Measure(NamedTuple):
         if not isinstance(self.over, AbstractDomain):
             return real(0), real(0)
         spacing, moved = frozen(to_host(self.over)).grain()
-        own_map = self.relative or isinstance(self.proposal, AbstractOnDomain)
+        own_map = self.reweights_base or isinstance(self.proposal, AbstractOnDomain)
         return spacing, real(0) if own_map and isinstance(self.over, Box) else moved
 
     # Drawing.
 
     def draw(self, numbers: Numbers) -> Drawn:
-        return self.place(self.warp(numbers))
+        return self.to_points(self.warp(numbers))
 
     def warp(self, numbers: Numbers) -> Numbers:
         """The first half of `draw`: the numbers that a reweighted proposal gives its base."""
@@ -217,20 +220,20 @@ class Measure(NamedTuple):
             return numbers
         return freeze_domains(self.proposal).warp(numbers, self.gradient == "pathwise")
 
-    def place(self, numbers: Numbers) -> Drawn:
-        """The second half: the points, and their log density."""
+    def to_points(self, numbers: Numbers) -> Drawn:
+        """The second half: the points, and their log density as far as it does not cancel."""
         law: Any = self.base if self.proposal is None else self.proposal
         if is_reweighted := isinstance(self.proposal, AbstractReweighted):
             law = law.base
         log_q, score = None, None
-        if self.gradient == "pathwise":
-            if self.relative and isinstance(self.over, AbstractDomain):
+        if self.gradient == "pathwise":  # the points move, and the density is taken where they go
+            if self.reweights_base and isinstance(self.over, AbstractDomain):
                 law = frozen(law)  # the domain carries the points itself
             x, score = numbers.fed_to(law.move_chunk)
-            log_q = None if self.relative else over_points(law._log_density_inside)(x)
-        elif self.relative:
+            log_q = None if self.reweights_base else over_points(law._log_density_inside)(x)
+        elif self.reweights_base:  # the points stay, and only the warp's density is left
             x = frozen(numbers.fed_to(frozen(law).map_chunk))
-        else:
+        else:  # the points stay, and their whole density has the derivative
             law = frozen(law) if is_reweighted else freeze_domains(law)
             x, log_q = numbers.fed_to(law.draw_chunk)
         log_q = plus(log_q, numbers.log_density)
@@ -247,17 +250,19 @@ class Measure(NamedTuple):
             return drawn
         over: Any = self.over
         log_q = 0.0 if drawn.log_q is None else frozen(drawn.log_q)
-        if self.relative:
+        if self.reweights_base:
             if self.gradient != "pathwise":
                 x, log_p = follow_density(over, drawn.x)
                 drawn = drawn._replace(x=x, score=zeros_with_derivative_of(log_p))
             assert drawn.score is not None
-            return drawn._replace(control=zeros_with_derivative_of(jnp.exp(drawn.score - log_q)))
+            return drawn._replace(
+                score_control=zeros_with_derivative_of(jnp.exp(drawn.score - log_q))
+            )
         inside = frozen(over_points(over.log_density)(drawn.x)) > -np.inf
         ordinary = frozen(over).map(jnp.full(over.uniform_shape, 0.4))[..., None]
         x = jnp.where(inside[(None,) * (drawn.x.ndim - 1)], drawn.x, ordinary)
         weights = jnp.exp(jnp.where(inside, follow_density(over, x)[1] - log_q, -np.inf))
-        return drawn._replace(control=zeros_with_derivative_of(weights))
+        return drawn._replace(score_control=zeros_with_derivative_of(weights))
 
     def crowds_face(self, drawn: Drawn) -> Bool[Array, " n"] | None:
         """Which points a map has packed into the last floats before an edge of the support.
@@ -285,17 +290,17 @@ class Measure(NamedTuple):
 
     def density(self, x: Array, differentiable: bool = False) -> tuple[Array, Array | None]:
         """The points as they follow the bounds, and log p, or None where that cancels."""
-        over, relative = self.over, self.relative
+        over, reweights_base = self.over, self.reweights_base
         if isinstance(over, Unnormalized):
             return x, over.log_density(x)[0]
         if isinstance(over, AbstractDomain):
             fixed = frozen(over)
-            log_p = _on_chunk(fixed.log_distortion, x) if relative else None
+            log_p = _on_chunk(fixed.log_distortion, x) if reweights_base else None
             if not self.covered:
                 log_p = real(xp.where(_on_chunk(fixed.contains, x), 0.0, -np.inf))
-            is_carried = differentiable and (relative or self.gradient != "pathwise")
+            is_carried = differentiable and (reweights_base or self.gradient != "pathwise")
             return over_points(over.carry)(x) if is_carried else x, log_p
-        if relative:
+        if reweights_base:
             return x, None
         if differentiable and self.gradient != "pathwise":
             return follow_density(over, x)

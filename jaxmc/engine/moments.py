@@ -23,22 +23,24 @@ class Moments(NamedTuple):
     positions: Float[Array, "*parts columns replicates"]
     exponent: Float[Array, "*parts columns replicates"]
     rough_mean: Float[Array, "*parts columns replicates"]
-    correction: Float[Array, "*parts columns replicates"]  # what rounding took from the mean
+    mean_residue: Float[Array, "*parts columns replicates"]  # what rounding took from the mean
     variance: Float[Array, "*parts columns replicates"]  # of the noise
     magnitude: Float[Array, "*parts columns replicates"]  # the mean absolute value of a point
     square: Float[Array, "*parts columns replicates"]  # and its mean square
-    faint: Float[Array, "*parts columns replicates"]  # and the part that floats may have lost
-    early: Float[Array, "*parts prefixes columns replicates"]  # of values, zeroed past a prefix
+    underflow: Float[Array, "*parts columns replicates"]  # and the part that floats may have lost
+    prefix_means: Float[
+        Array, "*parts prefixes columns replicates"
+    ]  # of values, zeroed past a prefix
     cross: Float[Array, "*parts partners columns replicates"]  # of noise times the last columns'
 
     @property
     def mean(self) -> Float[Array, "columns replicates"]:
-        return self.rough_mean + self.correction
+        return self.rough_mean + self.mean_residue
 
     def table(self) -> Float[Array, "*parts fields columns replicates"]:
         """All fields in one array, which takes one operation to store and one to fetch."""
         plain = [field[..., None, :, :] for field in self[:PLAIN_FIELDS]]
-        return xp.concatenate([*plain, self.early, self.cross], -3)
+        return xp.concatenate([*plain, self.prefix_means, self.cross], -3)
 
     @staticmethod
     def from_tables(
@@ -50,7 +52,7 @@ class Moments(NamedTuple):
 
 def moments_of(
     w: Float[Array, "columns replicates members width"],
-    doubt: Float[Array, "columns replicates members width"] | None,
+    lost_share: Float[Array, "columns replicates members width"] | None,
     exponent: Float[Array, " columns"],
     exists: Bool[Array, " width"],
     positions: Float[Array, ""],
@@ -61,8 +63,8 @@ def moments_of(
 ) -> Moments:
     """The moments of one chunk, from weighted values `w` that are zero where no position exists.
 
-    `doubt` is the share of each that floats may have lost, or None if there are no weights. If `w`
-    has had a correction, sizes are those of the `raw` values.
+    `lost_share` is the part of each that floats may have lost, or None if there are no weights. If
+    `w` includes a surrogate's term, sizes are those of the `raw` values.
     """
     members, per_position = w.shape[2], 1 / xp.maximum(positions, 1)
     value = w[:, :, 0] if members == 1 else (w[:, :, 0] + w[:, :, 1]) / 2
@@ -76,21 +78,22 @@ def moments_of(
     sizes = xp.abs(w if raw is None else raw)
     square = variance + mean * mean if members == 1 and raw is None else average(sizes * sizes)
     magnitude = average(sizes)
-    if doubt is None:  # the share of points that count is enough, and saves a pass
+    if lost_share is None:  # the share of points that count is enough, and saves a pass
         least = power_of_two(np.finfo(w.dtype).minexp - exponent)[:, None]
-        faint = least * divide(magnitude * magnitude, square)
+        underflow = least * divide(magnitude * magnitude, square)
     else:
-        faint = average(sizes * doubt)
+        underflow = average(sizes * lost_share)
     return Moments(
         positions=xp.broadcast_to(positions, mean.shape),
         exponent=xp.broadcast_to(exponent[:, None], mean.shape),
         rough_mean=mean,
-        correction=deviation.sum(axis=2) * per_position,
+        mean_residue=deviation.sum(axis=2) * per_position,
         variance=variance,
         magnitude=magnitude,
         square=square,
-        faint=faint,
-        early=xp.where(in_prefix[:, None, None], value[None], 0.0).sum(axis=3) * per_position,
+        underflow=underflow,
+        prefix_means=xp.where(in_prefix[:, None, None], value[None], 0.0).sum(axis=3)
+        * per_position,
         cross=sums_of_products(by_replicate, last).transpose(2, 1, 0) * per_position,
     )
 
@@ -104,20 +107,20 @@ def pool(parts: Moments, stratified: bool) -> Moments:
     average = lambda rows: (share * rows).sum(axis=0)
     times_partners = lambda rows: rows[:, None] * rows[:, rows.shape[1] - partners :, None]
 
-    mean = average((parts.rough_mean + parts.correction) * power)
-    offsets = (parts.rough_mean * power - mean[None]) + parts.correction * power
-    correction = average(offsets)
-    between = (offsets - correction[None]) * float(not stratified)
+    mean = average((parts.rough_mean + parts.mean_residue) * power)
+    offsets = (parts.rough_mean * power - mean[None]) + parts.mean_residue * power
+    mean_residue = average(offsets)
+    between = (offsets - mean_residue[None]) * float(not stratified)
     cross = parts.cross * times_partners(power) + times_partners(between)
     return Moments(
         positions=positions,
         exponent=xp.broadcast_to(exponent[0], mean.shape),
         rough_mean=mean,
-        correction=xp.where(xp.isfinite(mean), correction, 0.0),
+        mean_residue=xp.where(xp.isfinite(mean), mean_residue, 0.0),
         variance=average(parts.variance * power * power + between * between),
         magnitude=average(parts.magnitude * power),
         square=average(parts.square * power * power),
-        faint=average(parts.faint * power),
-        early=((share * power)[:, None] * parts.early).sum(axis=0),
+        underflow=average(parts.underflow * power),
+        prefix_means=((share * power)[:, None] * parts.prefix_means).sum(axis=0),
         cross=(share[:, None] * cross).sum(axis=0),
     )

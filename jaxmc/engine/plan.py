@@ -115,7 +115,7 @@ class Options(NamedTuple):
 
 
 def _needs_no_compiler(integral: Integral) -> bool:
-    """Whether it is a black box over a box, whose map and adapted proposals run in NumPy too."""
+    """Whether it is a plain black box over a box. A search's proposals run in NumPy too."""
     (integrand, measure, _), functions = integral, integral.functions
     is_on_host = all(isinstance(g.function, BlackBox | Constant) for g in functions)
     is_plain = isinstance(measure.over, Box) and measure.proposal is None
@@ -150,7 +150,7 @@ class Plan(NamedTuple):
         devices, dim = options.devices, integral.measure.dim
         if not isinstance(sampler, IID):
             require_map(integral.measure.source)
-        if not eager():
+        if not eager():  # so that an integral which encloses this one can detect a shared key
             mark(seed(key)[0], ESTIMATE_KEY)
         n = options.n - spent
         block = None if options.tolerance is None else first_block(n, options.chunk_size)
@@ -168,14 +168,13 @@ class Plan(NamedTuple):
         in_chunks = lambda lanes: schedule_of(
             layout, chunk_size // lanes, devices.size, block, pauses
         )
-        schedule = in_chunks(layout.lanes)
-        stream = sampler.stream(key, layout, dim, schedule.width)
         by_replicate = eager() and 1 < layout.replicates <= _MOST_APART
         by_replicate &= collector is None or not collector.keeps_points
-        if not isinstance(stream, AbstractStream):  # a closure, so it is made inside the loop
-            stream, by_replicate = Partial(_own_points, sampler, key, layout, dim), False
-        if by_replicate:
-            schedule = in_chunks(layout.members)
+        schedule = in_chunks(layout.members if by_replicate else layout.lanes)
+        stream = sampler.stream(key, layout, dim, schedule.width)
+        if not isinstance(stream, AbstractStream):  # a closure, so it is made whole inside the loop
+            stream = Partial(_own_points, sampler, key, layout, dim)
+            schedule, by_replicate = in_chunks(layout.lanes), False
 
         needs_all = options.covariance and layout.error_from != "replicates"
         shortest = (schedule.evaluations(schedule.stops[0]) if block else layout.n) // layout.lanes
@@ -197,10 +196,6 @@ class Plan(NamedTuple):
     def integral(self) -> Integral:
         return self.job.integral
 
-    def of_another(self, integral: Integral) -> "Plan":
-        """With another integral at the same points."""
-        return self._replace(job=self.job._replace(integral=integral))
-
     @property
     def evaluator(self) -> Evaluator:
         """For the few more points that a check takes."""
@@ -220,7 +215,7 @@ class Plan(NamedTuple):
         return is_plain and is_whole and options.n <= _few_points(self.integral)
 
     @property
-    def room(self) -> Room:
+    def vmap_room(self) -> Room:
         """Under `vmap`, a group fills a chunk. Small integrals may take more, to stay one pass."""
         integral, chunk_size = self.integral, self.options.chunk_size
         points = self.schedule.width * self.schedule.layout.lanes

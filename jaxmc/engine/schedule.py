@@ -30,15 +30,18 @@ def interruptible(work: int) -> int:
     return max(2**27 // max(work, 1), 64)
 
 
-def default_chunk_size(dim: int, columns: int, footprint: int, on_cpu: bool) -> int:
-    """On a CPU, points that fit in cache. On an accelerator, as many as are `affordable`."""
+def default_chunk_size(coordinates: int, columns: int, held: int, on_cpu: bool) -> int:
+    """On a CPU, points that fit in cache. On an accelerator, as many as are `affordable`.
+
+    A point has so many `coordinates` in play, and besides them so many numbers are `held` for it.
+    """
     words = real_dtype().itemsize // 4
     if on_cpu:
-        floats = (dim + 4 * columns) * words
+        floats = (coordinates + 4 * columns) * words
         in_cache = max(2**19 // floats, min(256, 2**22 // floats), 1)
-        return min(in_cache, _WIDEST_IN_THREAD if eager() else in_cache, affordable(footprint))
+        return min(in_cache, _WIDEST_IN_THREAD if eager() else in_cache, affordable(held))
     padded = lambda rows: rows + -rows % _SUBLANES
-    return affordable(max(padded(dim) + _HELD_FOR_COLUMN * columns, footprint))
+    return affordable(max(padded(coordinates) + _HELD_FOR_COLUMN * columns, held))
 
 
 def first_block(n: int, chunk_size: int) -> int:
@@ -62,7 +65,10 @@ def chunk_width(length: int, widest: int) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """A layout in chunks of `width` positions. Stage i ends after `stops[i]` chunks."""
+    """A layout in chunks of `width` positions. Stage i ends after `stops[i]` chunks.
+
+    A chunk never straddles two laps, and its `place` is its address.
+    """
 
     layout: Layout
     width: int

@@ -26,7 +26,7 @@ class Drawn(NamedTuple):
 
     Attributes:
         score: Zeros with the derivative of the log density of whatever cannot move.
-        control: Zeros with the derivative of the weight that a constant integrand would get.
+        score_control: Zeros with the derivative of the weight that a constant integrand would get.
             Its mean is zero.
     """
 
@@ -36,7 +36,7 @@ class Drawn(NamedTuple):
     key_words: UInt32[Array, "2 n"] | None = None  # for an integrand that takes a key
     wanted: Bool[Array, " n"] | None = None  # a black box is spared those that only fill a chunk
     score: Float[Array, " n"] | None = None
-    control: Float[Array, " n"] | None = None
+    score_control: Float[Array, " n"] | None = None
 
 
 class Chunk(NamedTuple):
@@ -46,7 +46,7 @@ class Chunk(NamedTuple):
     indices: UInt32[Array, " width"]
     exists: Bool[Array, " width"]
     stratum_weight: Float[Array, " width"] | None
-    correction: Scaled | None = None  # has mean zero, and cancels most of a lone column's noise
+    surrogate_term: Scaled | None = None  # has mean zero, and cancels most of a lone column's noise
 
 
 class Weighted(NamedTuple):

@@ -47,7 +47,7 @@ from ..results.summary import Summary, summarise
 from ..results.survey import Shortfall, surveyed
 from ..results.verdict import Verdict
 from ..samplers import IID, AbstractSampler, Layout
-from .run import measured, suited, with_derivatives
+from .run import suited, tally_and_judge, with_derivatives
 
 _MOST_BINS = 2**28
 _DEGREES = np.array([1, 1, 1, 2, 2])  # of each sum, in the weighted values
@@ -211,12 +211,12 @@ class BinSums(NamedTuple):
                 xp.ceil(self.log2_largest).reshape(devices, -1, 1), mean.shape
             ),
             rough_mean=mean,
-            correction=0 * mean,
+            mean_residue=0 * mean,
             variance=xp.maximum(noise if stratified else noise - mean * mean, 0),
             magnitude=magnitude / members,
             square=square / members,
-            faint=0 * mean,
-            early=nothing,
+            underflow=0 * mean,
+            prefix_means=nothing,
             cross=nothing,
         )
 
@@ -335,7 +335,7 @@ def histogram(
     """
     base_of(over)
     integral = suited(Integral.of(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
-    integral = integral.on(integral.measure)  # a surrogate knows nothing of bins
+    integral = integral.without_surrogate()  # a surrogate knows nothing of bins
     binning = Binning.of(observable, bins, integral, args)
     options = Options.of(n, chunk_size=chunk_size, mesh=mesh, progress=progress)
     options.require_feasible(integral)
@@ -359,10 +359,10 @@ def _histogram(
         layout, job = plan.schedule.layout, plan.job
         require_size("bins", binning.size * integral.columns * layout.replicates, "sums")
         collector = BinCollector(binning, measure.plain(), layout.members, job.stratified)
-        tally, total = measured(plan._replace(job=job._replace(collector=collector)))
+        tally, total = tally_and_judge(plan._replace(job=job._replace(collector=collector)))
         of_bins = plan._replace(job=job._replace(integral=spread, prefixes=job.prefixes[:0]))
         in_bins = functools.partial(_in_bins, of_bins, collector, tally, total)
-        return with_derivatives(of_bins, *in_groups(in_bins, plan.room, freeze=True))
+        return with_derivatives(of_bins, *in_groups(in_bins, plan.vmap_room, freeze=True))
 
     return build(for_platform(on_platform, integral, options), spread.integrand.packing)
 

@@ -31,23 +31,26 @@ from ..engine.plan import Options, Plan, for_platform
 from ..engine.replay import Traces, show_to_checkify
 from ..results.estimate import Estimate, build, warn_if_unsound
 from ..results.summary import Summary
-from ..results.survey import non_finite_met, surveyed
+from ..results.survey import non_finite_from_search, surveyed
 from ..results.verdict import Verdict, has_converged, judge
 from ..samplers import AbstractSampler, Lattice, Stratified
 from ..samplers.base import require_sampler
 
 
 def estimate(integral: Integral, sampler: AbstractSampler, key: Any, options: Options) -> Estimate:
-    """The work of `integrate` and `expectation`."""
+    """The work of `integrate` and `expectation`. What follows its checks may be traced."""
     integral = suited(integral, sampler)
     inputs = (integral, sampler, as_key(key), options.for_integral(integral, sampler))
-    result = orchestrate(_estimate, *inputs, mesh=options.devices.mesh)
+    result = orchestrate(_traceable, *inputs, mesh=options.devices.mesh)
     warn_if_unsound(result._summary.faults, result)
     return result
 
 
 def suited(integral: Integral, sampler: AbstractSampler) -> Integral:
-    """The integral as this sampler is to run it. An adapted proposal has more for a lattice."""
+    """Check the sampler, and keep only those parts of an adapted proposal that it is to use.
+
+    Such a proposal has one map for a `Lattice`, perhaps with a surrogate, and one for the others.
+    """
     require_sampler(sampler)
     measure = integral.measure
     if isinstance(sampler, Stratified):
@@ -58,15 +61,15 @@ def suited(integral: Integral, sampler: AbstractSampler) -> Integral:
     is_adapted = proposal is not given or any(surveyed(given))
     measure = measure._replace(proposal=proposal.settled(), drops_overflow=is_adapted)
     surrogate = getattr(given, "surrogate", None)
-    if surrogate is None or type(sampler) is not Lattice or not integral.takes_surrogate:
+    if surrogate is None or not isinstance(sampler, Lattice) or not integral.takes_surrogate:
         return integral.on(measure)
     return Integral(integral.integrand, measure, surrogate.settled())
 
 
-def _estimate(
+def _traceable(
     integral: Integral, sampler: AbstractSampler, key: PRNGKeyArray, options: Options
 ) -> Estimate:
-    if integral.surrogate is not None:
+    if integral.surrogate is not None:  # it may have been fitted to another integrand
         on_base = Evaluator(integral.on(integral.measure.plain()))
         evaluate = functools.partial(as_constant, on_base.values_in_probit)
         integral = integral._replace(surrogate=frozen(integral.surrogate).if_fitted_to(evaluate))
@@ -86,27 +89,30 @@ def run(
         plan = Plan.of(integral, sampler, key, options, spent)
         if plan.is_one_chunk:
             return _in_one_pass(plan)
-        return with_derivatives(plan, *measured(plan))
+        return with_derivatives(plan, *tally_and_judge(plan))
 
     return for_platform(on_platform, integral, options)
 
 
-def measured(plan: Plan) -> tuple[Tally, Verdict]:
-    """Run the chunk loop and judge its tally, with no derivative and flat memory under `vmap`."""
+def tally_and_judge(plan: Plan) -> tuple[Tally, Verdict]:
+    """Run the chunk loop and judge its tally.
+
+    `in_groups` stops every derivative here, and under `vmap` runs a large batch a part at a time.
+    """
 
     def work() -> tuple[Tally, Verdict]:
         converged = plan.options.tolerance and functools.partial(has_converged, plan)
-        tally = accumulate(plan, non_finite_met(plan.evaluator), converged)
+        tally = accumulate(plan, non_finite_from_search(plan.evaluator), converged)
         return tally, judge(plan, tally)
 
-    return in_groups(work, plan.room, freeze=True)
+    return in_groups(work, plan.vmap_room, freeze=True)
 
 
 def with_derivatives(plan: Plan, tally: Tally, verdict: Verdict) -> Summary:
     """The verdict's summary, whose derivatives come from a second visit to the points."""
     if eager():
         return verdict.summary
-    traces = Traces.of(plan.of_another(plan.integral.on(plan.integral.measure)).job, plan.options)
+    traces = Traces.of(plan.job._replace(integral=plan.integral.without_surrogate()), plan.options)
     show_to_checkify(plan.integral.integrand, traces.draw, plan.schedule)
     moments = differentiable_moments(plan, traces, tally.moments, tally.stage, verdict.coefficients)
     return _attach(verdict.summary, *moments, plan.integral.measure)
@@ -120,43 +126,49 @@ def _in_one_pass(plan: Plan) -> Summary:
         chunk = traces.draw(plan.schedule.place(first := np.int32(0), 1))
         masked = weigh_masked(traces.weigh, chunk, integrand.f.output.exponentials)
 
-        def measure() -> tuple[Moments, Verdict]:
-            seen = non_finite_met(plan.evaluator), chunk.drawn.x, masked.raw
+        def judged() -> tuple[Moments, Verdict]:
+            seen = non_finite_from_search(plan.evaluator), chunk.drawn.x, masked.raw
             non_finite, harmful = find_in_chunk(plan.evaluator, *seen, plan.batch)
             tally = tally_of_chunk(plan, chunk, masked.raw, non_finite)
             return tally.moments, judge(plan, tally, harmful)
 
-        moments, (summary, coefficients, _) = in_groups(measure, ANY_BATCH, freeze=True)
+        moments, (summary, coefficients, _) = in_groups(judged, ANY_BATCH, freeze=True)
         found = moments, first, coefficients
         return summary, *differentiable_moments(plan, traces, *found, only_chunk=(chunk, masked))
 
     show_to_checkify(integrand, traces.draw, plan.schedule)
-    grouped = lambda: in_groups(work, plan.room)
+    grouped = lambda: in_groups(work, plan.vmap_room)
     if not (plan.options.staged or integrand.f.output.has_effects):
         grouped = jax.checkpoint(grouped)  # with no `jit`, a batch's residuals would all be stored
-    summary, means, spread = grouped()
-    return _attach(summary, means, spread, plan.integral.measure)
+    summary, means, variance_ratio = grouped()
+    return _attach(summary, means, variance_ratio, plan.integral.measure)
 
 
-def _attach(summary: Summary, means: Array, spread: Array, measure: Measure) -> Summary:
-    """Give a summary the derivatives of the `differentiable_moments`."""
-    factor = divide(1.0, means[-1]) if measure.self_normalised else _volume(measure)
+def _attach(summary: Summary, means: Array, variance_ratio: Array, measure: Measure) -> Summary:
+    """Give a summary the derivatives of the `differentiable_moments`.
+
+    Each ratio is a quantity over its present value: it is 1, and only its derivative counts.
+    """
+    factor = divide(1.0, means[-1]) if measure.self_normalised else _mean_to_integral(measure)
     # A value that is not finite has no derivative either.
     means = means[: len(summary.mean)] * real(jnp.where(jnp.isfinite(summary.mean), 1.0, jnp.nan))
-    growth = divide(factor, lax.stop_gradient(factor), 1.0)
+    factor_ratio = divide(factor, lax.stop_gradient(factor), 1.0)
     error = jnp.where(jnp.isfinite(summary.error), summary.error, 0.0)
     matrix = summary.covariance
     if matrix is not None:
-        moved = matrix + jnp.outer(error, error) * (spread - 1)
-        matrix, spread = with_derivative_of(matrix, moved * growth**2), jnp.diag(spread)
+        moved = matrix + jnp.outer(error, error) * (variance_ratio - 1)
+        matrix, variance_ratio = (
+            with_derivative_of(matrix, moved * factor_ratio**2),
+            jnp.diag(variance_ratio),
+        )
     return summary._replace(
         mean=with_derivative_of(summary.mean, means * factor),
-        error=with_derivative_of(summary.error, error * jnp.sqrt(spread) * growth),
+        error=with_derivative_of(summary.error, error * jnp.sqrt(variance_ratio) * factor_ratio),
         covariance=matrix,
     )
 
 
-def _volume(measure: Measure) -> Float[Array, ""]:
+def _mean_to_integral(measure: Measure) -> Float[Array, ""]:
     """What turns a mean into an integral, in the summary's unit, as it moves with the bounds."""
     factor = measure.scale().mantissa * measure.stretch()
     bounds = [leaf for leaf in jax.tree.leaves(measure.over) if eqx.is_inexact_array(leaf)]

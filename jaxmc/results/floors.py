@@ -69,7 +69,7 @@ def _precision(integral: Integral, exponent: Row) -> Row:
     A logarithm of size L is rounded to L epsilons, if the values have been through one.
     """
     (integrand, measure, _), output = integral, integral.integrand.f.output
-    by_logs = integrand.log or output.exponentials or not measure.relative
+    by_logs = integrand.log or output.exponentials or not measure.reweights_base
     is_plain = not by_logs and isinstance(measure.over, Box) and measure.over.bounded
     size = xp.maximum(-exponent, 0) if is_plain else xp.abs(exponent)
     if isinstance(measure.proposal, AbstractReweighted):
@@ -88,7 +88,7 @@ def underflow(moments: Moments) -> Float[Array, " columns"]:
 
     Each is about as large as the last that was seen, in a region about as large as that one's.
     """
-    return moments.faint.mean(axis=1)
+    return moments.underflow.mean(axis=1)
 
 
 def misplaced_edge(ends: Ends, output: Output) -> Row:

@@ -222,7 +222,7 @@ def surveyed(proposal: AbstractDistribution | None) -> Iterator[Any]:
         yield proposal
 
 
-def non_finite_met(evaluator: Evaluator) -> NonFinite:
+def non_finite_from_search(evaluator: Evaluator) -> NonFinite:
     """Those that the search met. Its proposal learned to avoid them, so a run might meet none."""
     integral = evaluator.integral
     if (adapted := next(surveyed(integral.measure.proposal), None)) is None:
@@ -251,7 +251,7 @@ def shortfall_of(
     if not survey.is_sure_of(integrand):
         units = own if evaluator.columns == len(own) else log_sum_exp(own[:, None])
         units = xp.concatenate([units, log_units[-1:]]) if measure.self_normalised else units
-        on_base = evaluator.on(measure.like(None if measure.relative else adapted.base))
+        on_base = evaluator.on(measure.like(None if measure.reweights_base else adapted.base))
         for_another = functools.partial(survey.for_another, on_base, units)
         survey = if_rare(~survey.signature.matches(on_base), for_another, survey)
     if adapted is not measure.proposal:

@@ -75,7 +75,7 @@ def from_replicates(
 
     spread = deviations(moments.mean)
     variance = observed = (spread * spread).sum(axis=1)
-    for length, early in zip(prefixes, moments.early, strict=True):
+    for length, early in zip(prefixes, moments.prefix_means, strict=True):
         if length:
             share = float(length) / moments.positions[0, 0]
             before = deviations(early / share)

@@ -103,7 +103,7 @@ def _within_tolerance(
 def _faults_of_proposal(plan: Plan, moments: Moments, summary: Summary) -> Int[Array, ""]:
     """Whether it leaves part of the integral out, or draws points that belie its density."""
     measure, n = plan.integral.measure, plan.options.n
-    is_astray = disagrees(measure.source, seed(plan.key, _AGREEMENT), measure.relative, n)
+    is_astray = disagrees(measure.source, seed(plan.key, _AGREEMENT), measure.reweights_base, n)
     if measure.covered:
         return Fault.mismatch.when(is_astray)
     log_norm = real(0)

@@ -176,31 +176,42 @@ class _Sweeps(NamedTuple):
         used = xp.minimum(-((start - stop) // size), turns).astype(np.int32)
         if not (eager() or self.devices.on_cpu) and len(self.schedule.stops) == 1:
             used = turns  # a loop of unknown length makes an accelerator wait at every turn
+        shares, cores = self._shares(places, used)
+        longest = shares[0][1] if eager() else turns
         # Outside a transformation, looking for non-finite values is compiled once there are some.
         may_repeat = eager() and not self.jobs[0].integral.has_black_box
         if may_repeat and tally.non_finite.number == met.number:
-            records = self._launch(self.blank._replace(non_finite=None), places, used)
-            if all(np.isfinite(to_host(record.tables)).all() for own in records for record in own):
-                return self._pooled(tally, records, used)
-        return self._pooled(tally, self._launch(self.blank, places, used), used)
+            launched = self._launch(self.blank._replace(non_finite=None), shares, cores)
+            if all(np.isfinite(to_host(record.tables)).all() for own in launched for record in own):
+                return self._pooled(tally, launched, longest)
+        return self._pooled(tally, self._launch(self.blank, shares, cores), longest)
 
-    def _launch(self, blank: Record, places: Array, used: Any) -> list[list[Record]]:
-        """For each job, the records of the launches that cover the first `used` places."""
-        jobs, devices, cores = self.jobs, self.devices, 1
-        is_light = jobs[0].integral.is_light
-        one_core = is_light and devices.on_cpu and devices.mesh is None
-        shares: list[tuple[Array, Any]] = [(places, used)]
+    @property
+    def _one_core(self) -> bool:
+        """Whether a launch stays in its own thread, so that we share out the cores ourselves."""
+        return self.jobs[0].integral.is_light and self.devices.on_cpu and self.devices.mesh is None
+
+    def _shares(self, places: Array, used: Any) -> tuple[list[tuple[Array, Any]], int]:
+        """For each launch of a job, its places and how many it measures. And how many threads."""
+        is_shared = eager() and self._one_core and used * len(self.jobs) >= _FEWEST_SHARED
+        cores = threads.count() if is_shared else 1
         if self.by_chunk:
-            shares = [(place[None], 1) for place in places[:used]]
-        if eager() and one_core and used * len(jobs) >= _FEWEST_SHARED:
-            cores = threads.count()
-        if cores > 1 and not self.by_chunk:
-            each = -(-used // -(-cores // len(jobs)))
-            shares = [(np.roll(places, -i, 0), min(each, used - i)) for i in range(0, used, each)]
+            return [(place[None], 1) for place in places[:used]], cores
+        if cores == 1:
+            return [(places, used)], cores
+        each = -(-used // -(-cores // len(self.jobs)))
+        return [(np.roll(places, -i, 0), min(each, used - i)) for i in range(0, used, each)], cores
+
+    def _launch(
+        self, blank: Record, shares: list[tuple[Array, Any]], cores: int
+    ) -> list[list[Record]]:
+        """For each job, the record of each share."""
+        jobs, devices, one_core = self.jobs, self.devices, self._one_core
+        is_brief = jobs[0].integral.is_light or self.by_chunk
 
         def run(job: Job, places: Array, turns: Any) -> Record:
             record = blank
-            for start, stop in bursts(turns, is_light or self.by_chunk):
+            for start, stop in bursts(turns, is_brief):
                 is_fixed = self.by_chunk or not eager()
                 span = (0, stop) if is_fixed else (np.int32(start), np.int32(stop))
                 record = devices.launch(
@@ -213,13 +224,11 @@ class _Sweeps(NamedTuple):
         records = threads.dispatch(calls, cores)
         return [records[i : i + len(shares)] for i in range(0, len(records), len(shares))]
 
-    def _pooled(self, tally: Tally, launched: list[list[Record]], used: Any) -> Tally:
-        """Add the records of one sweep. Each job's hold other replicates."""
+    def _pooled(self, tally: Tally, launched: list[list[Record]], turns: int) -> Tally:
+        """Add one sweep's records, of so many `turns` at most. Each job's hold other replicates."""
         job, stacked = self.jobs[0], self.devices.stacked
         records = [stacked([record._replace(collected=None) for record in own]) for own in launched]
-        new = xp.concatenate(
-            [record.tables[:, :used] if eager() else record.tables for record in records], -1
-        )
+        new = xp.concatenate([record.tables[:, :turns] for record in records], axis=-1)
         tables = xp.concatenate([tally.moments.table()[None], new.reshape(-1, *new.shape[2:])])
         moments = pool(Moments.from_tables(tables, len(job.prefixes)), job.stratified)
 

@@ -28,9 +28,7 @@ class Moments(NamedTuple):
     magnitude: Float[Array, "*parts columns replicates"]  # the mean absolute value of a point
     square: Float[Array, "*parts columns replicates"]  # and its mean square
     underflow: Float[Array, "*parts columns replicates"]  # and the part that floats may have lost
-    prefix_means: Float[
-        Array, "*parts prefixes columns replicates"
-    ]  # of values, zeroed past a prefix
+    prefix_means: Float[Array, "*parts prefixes columns replicates"]  # with later values as zeros
     cross: Float[Array, "*parts partners columns replicates"]  # of noise times the last columns'
 
     @property

@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.engine import measure, plan
+from jaxmc.engine import moments
 from jaxmc.engine.moments import Moments, pool
+from jaxmc.engine.schedule import schedule_of
 from jaxmc.engine.weights import Weighted
 from jaxmc.results.summary import add_digits, from_digits, to_digits
 from tests.helpers import KEY, UNIT, approx, assert_sound
@@ -25,7 +26,9 @@ def moments_of(values, log_weights):
     weighted = Weighted(values[None], log_weights[None])
     exponent = weighted.exponent()
     w = weighted.in_units_of(exponent).reshape(1, 1, 1, 8)
-    return measure(w, w, exponent, np.ones(8, bool), 8.0, np.ones((0, 8), bool), 0, False)
+    return moments.moments_of(
+        w, w, exponent, np.ones(8, bool), 8.0, np.ones((0, 8), bool), 0, False
+    )
 
 
 @given(st.integers(0, 2**32), st.permutations(range(4)), st.floats(-300, 300), st.floats(0, 30))
@@ -52,7 +55,9 @@ def test_a_long_float32_sum_neither_saturates_nor_cancels():
 def test_a_schedule_visits_each_point_once(n, chunk_size, devices, tolerance):
     chunk_size = max(chunk_size, n // 2**17)
     layout = jaxmc.IID().layout(n, 1, n)
-    schedule = plan(layout, chunk_size, devices, max(n // 2**20, 4096) if tolerance else None, 1)
+    schedule = schedule_of(
+        layout, chunk_size, devices, max(n // 2**20, 4096) if tolerance else None, 1
+    )
     counts = [schedule.evaluations(stop) for stop in schedule.stops]
     assert counts == sorted(set(counts)) and counts[-1] == n
     in_last = int(schedule.place(np.int32(schedule.stops[-1] - 1), schedule.stops[-1])[2])

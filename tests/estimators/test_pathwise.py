@@ -13,8 +13,8 @@ from scipy import optimize, special
 
 import jaxmc
 from jaxmc import Box, Normal
-
-from ..helpers import KEY, UNIT, approx, keys, long, long_but, warns
+from tests.cases import long, long_but
+from tests.helpers import KEY, UNIT, approx, keys, warns
 
 PATHWISE = dict(gradient="pathwise")
 

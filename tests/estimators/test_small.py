@@ -9,8 +9,8 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxmc
-
-from ..helpers import KEY, UNIT, approx, keys, long
+from tests.cases import long
+from tests.helpers import KEY, UNIT, approx, keys
 
 
 def test_each_point_is_evaluated_once_for_a_value_and_its_gradient():

@@ -21,9 +21,14 @@ def value_with(rule):
     [lambda t, x: lax.stop_gradient(t), lambda t, x: jnp.where(x < 0.5, t, lax.stop_gradient(t))],
     ids=["plain", "where"],
 )
-def test_a_stopped_tangent_raises_in_reverse_mode(rule):
-    with pytest.raises(NotImplementedError, match="stop_gradient"):
-        jax.grad(value_with(rule))(2.0)
+def test_a_stopped_tangent_raises_in_reverse_mode_or_is_right(rule):
+    """JAX has no transpose for it, until Lineax is imported and adds the identity."""
+    try:
+        slope = jax.grad(value_with(rule))(2.0)
+    except NotImplementedError as error:
+        assert "stop_gradient" in str(error)
+    else:
+        assert slope == approx(1)
 
 
 def test_a_stopped_tangent_that_looks_like_a_batched_branch(precision):

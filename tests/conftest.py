@@ -67,3 +67,16 @@ def pytest_addoption(parser):
 def simulated_platform(request):
     if request.config.getoption("--as-accelerator"):
         request.getfixturevalue("as_accelerator")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem(name):
+    """The cases of a table that its `short` mark does not list are `long`."""
+    cases = yield
+    if isinstance(cases, list) and cases and (short := cases[0].get_closest_marker("short")):
+        unknown = set(short.args) - {case.callspec.id for case in cases}
+        assert not unknown, f"{name} has no case {unknown}."
+        for case in cases:
+            if case.callspec.id not in short.args:
+                case.add_marker("long")
+    return cases

@@ -12,6 +12,7 @@ from experiments.accelerator import runner
 from experiments.accelerator.runner import Part, Stage
 
 
+@pytest.mark.long
 def test_a_part_that_crashes_or_hangs_loses_only_itself(tmp_path, monkeypatch, capsys):
     part = lambda how: Part(how, "tests.misbehaving:part", how)
     stages = [Stage(8, [part("crash"), part("hang")]), Stage(60, [part("wrong"), part("sound")])]

@@ -22,6 +22,7 @@ def compilations(call):
     return compiled.count
 
 
+@pytest.mark.short("iid")
 @pytest.mark.parametrize("sampler", [jaxmc.IID(), jaxmc.Sobol()], ids=["iid", "sobol"])
 def test_integrate_compiles_one_program_for_all_values(sampler):
     f = new_peak()
@@ -50,6 +51,7 @@ def test_auto_integrate_compiles_the_integrand_its_gradient_and_the_winner():
     assert sum(compilations(lambda n=n: run(OTHER_KEY, n)) for n in sizes) <= 2
 
 
+@pytest.mark.short("tolerance")
 @pytest.mark.parametrize(
     "options",
     [

@@ -10,7 +10,6 @@ from jax.experimental import checkify
 
 import jaxmc
 from jaxmc import Box
-from tests.cases import long
 from tests.helpers import KEY, UNIT, approx, assert_sound, for_each_key, warns
 
 
@@ -58,6 +57,7 @@ def looped(x):
     return jax.lax.fori_loop(0, 3, lambda _, y: jnp.cos(y), x)
 
 
+@pytest.mark.short("integrate", "rejection")
 @pytest.mark.parametrize(
     "run",
     [
@@ -91,6 +91,7 @@ def test_ctrl_c_in_a_callback_is_itself():
         jaxmc.integrate(f, jaxmc.Ball(2), key=KEY, n=64)
 
 
+@pytest.mark.short("integrate")
 @pytest.mark.parametrize(
     "verb",
     [
@@ -107,6 +108,7 @@ def test_checkify_sees_inside_the_integrand(verb):
     assert "out-of-bounds" in checked(4.01)[0].get()
 
 
+@pytest.mark.short("numpy", "callback")
 @pytest.mark.parametrize("route", ["numpy", "callback", "nested"])
 def test_a_black_box_has_the_callers_errstate(route):
     box = jaxmc.black_box(lambda x: np.fmin(1 / (0 * x), 1.0), vectorized=True, like=0.0)
@@ -119,6 +121,7 @@ def test_a_black_box_has_the_callers_errstate(route):
         run()
 
 
+@pytest.mark.long
 def test_an_empty_region_is_zero():
     for limits in ([(0.0, 0.0)], [(0, 1), (2, 2), (0, lambda x, y: x)]):
         for verb in (jaxmc.integrate, jaxmc.auto_integrate):
@@ -126,13 +129,15 @@ def test_an_empty_region_is_zero():
             assert estimate.ok and estimate.value == 0 and estimate.stderr == 0
 
 
+@pytest.mark.long
 def test_an_empty_region_still_has_a_gradient():
     area = lambda b: jaxmc.integrate(lambda x: 3.0, jaxmc.Region([(1.0, b)]), key=KEY, n=64).value
     assert jax.jit(jax.grad(area))(1.0) == approx(3)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
-@pytest.mark.parametrize("runs", [3, long(8)])
+@pytest.mark.parametrize("runs", [3, 8])
 def test_two_levels_are_no_heavy_tail(runs):
     f = lambda x: jnp.where(x @ x < 1, 10.0, 1.0)
     run = lambda key: jaxmc.auto_integrate(f, Box(-3, 3, dim=6), key=key, n=2**18)

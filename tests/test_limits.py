@@ -87,6 +87,7 @@ def test_absurd_sizes_are_refused_under_a_cap_on_memory():
     subprocess.run(command, check=True, timeout=300, cwd=pathlib.Path(__file__).parents[1])
 
 
+@pytest.mark.long
 def test_what_a_large_machine_can_do_is_allowed():
     assert jax.eval_shape(lambda: NORMAL.sample(KEY, 10**10)).shape == (10**10,)
     assert jax.eval_shape(lambda: run(n=10**12, sampler=Sobol()).value).shape == ()

@@ -21,6 +21,7 @@ def unbatched_routines(function, argument):
     return {name for name, _ in calls}
 
 
+@pytest.mark.long
 def test_a_cpu_is_never_given_a_batch_of_matrices():
     cube, controls = jaxmc.Box(0, 1, dim=3), [jaxmc.Control(jnp.sum, 1.5)]
     normal = jaxmc.MultivariateNormal(np.zeros(3), np.eye(3))
@@ -55,6 +56,7 @@ implicit = jax.custom_jvp(lambda x, k: x * k)
 implicit.defjvps(*[lambda dot, _, x, k: jnp.linalg.solve(matrix(x, k), dot * x)] * 2)
 
 
+@pytest.mark.short("one pass")
 @pytest.mark.parametrize(
     "f, n",
     [(factorising, 256), (printing, 2**16), (lambda x, k: implicit(x, k).sum(), 2**16)],
@@ -75,6 +77,7 @@ print(run(f), jax.jit(run, static_argnums=0)(f), run(same))
 """
 
 
+@pytest.mark.long
 def test_two_factorisations_at_each_point_finish():
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     printed = subprocess.check_output([sys.executable, "-c", HANG], env=environment, timeout=300)
@@ -82,6 +85,7 @@ def test_two_factorisations_at_each_point_finish():
     assert [outside, inside] == approx([closed_form] * 2, rel=1e-5)
 
 
+@pytest.mark.long
 def test_the_inverse_of_a_triangle_has_the_right_derivatives():
     triangles = np.tril(np.random.default_rng(0).uniform(1, 2, (4, 3, 3))).astype(np.float32)
     total = lambda invert: lambda batch: (jax.vmap(invert)(batch) ** 3).sum()

@@ -82,6 +82,7 @@ def assert_equal(loaded, saved, rounding):
         assert loaded == saved
 
 
+@pytest.mark.short("True")
 @pytest.mark.parametrize("x64", [False, True])
 @settings(max_examples=100)
 @given(value=values)

@@ -9,7 +9,6 @@ import pytest
 
 import jaxmc
 from jaxmc import Box
-from tests.cases import long
 from tests.helpers import KEY, UNIT, approx
 
 SQUARE, NORMAL = Box(-4, 4, dim=2), jaxmc.Normal([0, 0], 1)
@@ -59,22 +58,18 @@ VERBS = {
 }
 
 
-# In the short suite, verbs that are slow to trace have one place each.
-SHORT = {
-    "integrate": PLACES,
-    "expectation": PLACES,
-    "strata": ["closure"],
-    "histogram": ["closure"],
-    "auto_integrate": ["closure"],
-    "weighted_sample": ["module"],
-    "adapt": ["args"],
-    "tune": ["closure"],
-    "rejection_sample": PLACES,
-}
-CASES = [(v, p) if p in SHORT[v] else long(v, p) for v in VERBS for p in PLACES]
-
-
-@pytest.mark.parametrize("verb, place", CASES)
+@pytest.mark.short(
+    "integrate-args",
+    "integrate-module",
+    "expectation-args",
+    "expectation-closure",
+    "weighted_sample-module",
+    "tune-closure",
+    "rejection_sample-args",
+    "rejection_sample-closure",
+    "rejection_sample-module",
+)
+@pytest.mark.parametrize("verb, place", [(v, p) for v in VERBS for p in PLACES])
 def test_tracing(verb, place):
     value = lambda a: VERBS[verb](*PLACES[place](a))
     # Together they hold each mode of differentiation, both inside a batch and around one.
@@ -94,6 +89,7 @@ def below(t, stop=lambda t: t):
     return jaxmc.integrate(lambda x: x < stop(t), UNIT, key=KEY, n=4096).value
 
 
+@pytest.mark.short("jit")
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_a_step_that_is_not_differentiated_is_no_error(wrap):
     slope, share = wrap(jax.grad(lambda t: (t, below(t)), has_aux=True))(0.5)
@@ -105,6 +101,7 @@ def test_nor_is_one_whose_gradient_is_stopped():
     assert jax.jit(jax.grad(stopped))(0.5) == approx(0.5, abs=0.04)
 
 
+@pytest.mark.short("jacfwd")
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
 def test_a_step_that_is_differentiated_is_an_error(derivative):
     with pytest.raises(TypeError, match="step function"):

@@ -11,12 +11,11 @@ from experiments.integrals import PROBLEMS
 from experiments.integrals.base import genz
 from experiments.integrals.cuts import ball
 from experiments.integrals.peaks import correlated, peaks
-from tests.cases import long
 from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 
-@pytest.mark.optimised
 @pytest.mark.long
+@pytest.mark.optimised
 def test_each_method_wins_somewhere(float64, lenient):
     """One program serves every problem, with bounds a seventh of plain sampling's error or less."""
     problems = [
@@ -34,6 +33,7 @@ def test_each_method_wins_somewhere(float64, lenient):
         assert_sound(estimate, problem.exact, within)
 
 
+@pytest.mark.long
 def test_hard_inputs_at_a_small_budget_under_vmap():
     def f(x, which):
         cases = [0 * x, jnp.where(x < 1e-4, 1.0, 0), jnp.log(x - 0.5), 1 + 0 * x, x**2]
@@ -71,7 +71,8 @@ def test_a_rare_event_in_100_dimensions_with_its_gradient():
     assert slope == approx(10 * math.exp(-18) / math.sqrt(2 * math.pi) / special.ndtr(-6), rel=0.02)
 
 
-@pytest.mark.parametrize("methods", [["Plain", "GaussianMixture"], long(None)], ids=["two", "all"])
+@pytest.mark.short("two")
+@pytest.mark.parametrize("methods", [["Plain", "GaussianMixture"], None], ids=["two", "all"])
 def test_adapt_returns_an_ordinary_distribution_for_a_vector_integrand(methods, tmp_path):
     plane = jaxmc.Box(-math.inf, math.inf, dim=2)
     bump = lambda x, centre: jnp.exp(-((x - centre) ** 2).sum())
@@ -88,7 +89,8 @@ def test_adapt_returns_an_ordinary_distribution_for_a_vector_integrand(methods, 
         jaxmc.adapt(f, plane, key=KEY, n=2**15, args=(0.0,), methods=methods)
 
 
-@pytest.mark.parametrize("runs", [1, long(4)])
+@pytest.mark.long
+@pytest.mark.parametrize("runs", [1, 4])
 def test_a_tail_that_holds_next_to_nothing_is_no_alarm(runs, lenient):
     asian = PROBLEMS["asian_arith16"]
     f, paths = lambda z: asian.f(jnp, z), jaxmc.Normal(np.zeros(16), 1)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.cases import in_each_precision
 from tests.helpers import KEY, approx, assert_sound, for_each_key, warns
 
 LINE, CUBE = (-np.inf, np.inf), (0, 1, 4)
@@ -27,16 +26,19 @@ def run(over, centres, widths, hints, background=0.0, n=2**17, key=KEY):
 FAR = {"peak": [800.0], "flank": [802.5], "chain": np.random.default_rng(0).normal(800, 1, 5000)}
 
 
-@in_each_precision(FAR, float32=["peak", "flank"], float64=["chain"])
+@pytest.mark.short("float32-flank", "float64-chain")
+@pytest.mark.parametrize("name", FAR)
 def test_a_far_peak(name, precision):
     assert_sound(run(LINE, [0, 800], [1, 1], np.array(FAR[name])), 2, within=0.01)
 
 
+@pytest.mark.long
 def test_a_mixture_allows_for_the_sliver_that_its_lattices_miss(float64):
     estimates = for_each_key(lambda key: run(LINE, [0, 800], [1, 1], 800, key=key), 12)
     assert np.all(np.abs(estimates.value - 2) < 7 * estimates.stderr)  # Student's t at 99.9%
 
 
+@pytest.mark.long
 def test_each_hint_has_its_own_scale(float64):
     centres = np.random.default_rng(1).uniform(0.3, 0.7, (5, 4))
     assert_sound(run(CUBE, centres, [3e-2, 1e-3, 1e-4, 1e-5, 1e-6], centres), 5, within=0.01)

@@ -9,7 +9,6 @@ from scipy import stats
 import jaxmc
 from experiments.integrals.limit_states import LIMIT_STATES
 from jaxmc import cut
-from tests.cases import in_each_precision, long
 from tests.helpers import KEY, assert_sound, keys, warns
 
 NAMED = ["thin_shell5", "far_island6", "eight_bands8", "forty_ways20"]
@@ -21,13 +20,15 @@ def posed(name, black_box=False):
     return cut(g), jaxmc.Normal(np.zeros(event.dim), 1), event.exact
 
 
-@in_each_precision(NAMED, float32=["thin_shell5"], float64=["eight_bands8"])
+@pytest.mark.short("float32-thin_shell5", "float64-eight_bands8")
+@pytest.mark.parametrize("name", NAMED)
 def test_a_rare_event_is_found(name, precision):
     f, over, exact = posed(name, black_box=precision == "float64")
     assert_sound(jaxmc.auto_integrate(f, over, key=KEY, n=2**17), exact, within=0.025)
 
 
-@pytest.mark.parametrize("name", [long("tilted_shell5"), long("two_islands4"), "eight_islands3"])
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["tilted_shell5", "two_islands4", "eight_islands3"])
 def test_shapes_that_need_the_design_points(name, float64):
     f, over, exact = posed(name)
     assert_sound(jaxmc.auto_integrate(f, over, key=KEY, n=2**17), exact, within=0.025)
@@ -63,6 +64,7 @@ def test_a_cut_that_is_easy_to_find_leaves_the_search_for_f_as_it_is():
     assert_sound(estimate, np.pi * 0.008**2 / 2, within=0.01)
 
 
+@pytest.mark.long
 def test_tune_follows_the_levels_when_its_start_sees_nothing():
     f, over, exact = posed("far_island6")
     tuned = jaxmc.tune(f, over, jaxmc.Normal(np.zeros(6), np.ones(6)), key=KEY, steps=50, n=2**12)
@@ -71,6 +73,7 @@ def test_tune_follows_the_levels_when_its_start_sees_nothing():
     assert_sound(estimate, exact, within=0.02)
 
 
+@pytest.mark.long
 def test_design_points_are_saved_and_give_a_weighted_sample(tmp_path):
     f, over, exact = posed("forty_ways20")
     jaxmc.save(tmp_path / "tuned", jaxmc.adapt(f, over, key=KEY, n=2**16))
@@ -82,6 +85,7 @@ def test_design_points_are_saved_and_give_a_weighted_sample(tmp_path):
     assert (np.abs(shares - 1 / 40) < 6 * np.sqrt(1 / 40 / sample.estimate.ess)).all()
 
 
+@pytest.mark.long
 def test_levels_are_followed_under_jit():
     f, over = cut(lambda u: ((u - 4) ** 2).sum() - 1e-4), jaxmc.Normal(np.zeros(2), 1)
     run = lambda key: jaxmc.auto_integrate(f, over, key=key, n=2**16, methods="Widened")

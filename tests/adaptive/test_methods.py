@@ -18,7 +18,6 @@ from jaxmc.adaptive.methods import METHODS, TemperedFit
 from jaxmc.distributions.reweighted import Numbers
 from jaxmc.engine.evaluator import Evaluator
 from jaxmc.engine.integral import Integral
-from tests.cases import long, short_in
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
 
 INF = math.inf
@@ -50,7 +49,8 @@ def in_probit(q, u):
     return numbers.in_probit(), numbers.log_density
 
 
-@pytest.mark.parametrize("base", [long("cube"), "normal", "sides"])
+@pytest.mark.short("normal", "sides")
+@pytest.mark.parametrize("base", ["cube", "normal", "sides"])
 def test_every_map_agrees_with_its_density(base, float64):
     for q, jacobian in each_map(base):
         method, (z, log_ratio) = q.methods[q.chosen], in_probit(q, U)
@@ -61,7 +61,8 @@ def test_every_map_agrees_with_its_density(base, float64):
             assert log_base + log_ratio == approx(-log_volume, abs=1e-4), method
 
 
-@pytest.mark.parametrize("base", ["sides", long("cube"), long("normal")])
+@pytest.mark.long
+@pytest.mark.parametrize("base", ["sides", "cube", "normal"])
 def test_every_map_has_the_derivative_that_the_edge_of_a_cut_needs(base, float64):
     summed = jax.jit(jax.grad(lambda u, q: in_probit(q, u)[0].sum()))
     for q, jacobian in each_map(base):
@@ -92,14 +93,15 @@ def posed(name):
     return lambda x: problem.f(jnp, x), over, problem.exact
 
 
+@pytest.mark.short("cuba2_edge3-1e-09", "rp107_10-5e-05")
 @pytest.mark.parametrize(
     "name, within",  # each bound is a tenth or less of what a spline or a mixture gives
     [
         ("cuba2_edge3", 1e-9),
-        long("correlated10", 1e-12),
+        ("correlated10", 1e-12),
         ("asian16_k100", 1e-7),
         ("banana2", 1e-9),
-        long("funnel10", 3e-4),
+        ("funnel10", 3e-4),
         ("rp107_10", 5e-5),
     ],
 )
@@ -108,15 +110,16 @@ def test_structure_is_found_and_used(name, within, float64, lenient):
     assert_sound(jaxmc.auto_integrate(f, over, key=KEY, n=2**20), exact, within)
 
 
-@pytest.mark.optimised
 @pytest.mark.long
+@pytest.mark.optimised
 def test_an_orthant_of_100_correlated_normals():
     f, orthant = lambda x: log_equicorrelated(jnp, x), jaxmc.Box(-INF, 0, dim=100)
     assert_sound(jaxmc.auto_integrate(f, orthant, key=KEY, n=2**18, log=True), 1 / 101, within=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
-@pytest.mark.parametrize("runs", [1, long(3)])
+@pytest.mark.parametrize("runs", [1, 3])
 def test_gradients_lead_to_modes_that_sampling_misses(runs, float64, lenient):
     def f(x, centres):
         return jnp.exp(-(((x - centres) / 0.5) ** 2).sum(axis=1) / 2) @ np.array([9.0, 3, 1])
@@ -128,7 +131,7 @@ def test_gradients_lead_to_modes_that_sampling_misses(runs, float64, lenient):
         assert_sound(estimate, 13 * (math.pi / 2) ** 5, within=2e-3)
 
 
-@short_in("float32")
+@pytest.mark.short("float32")
 def test_an_exact_method_stops_early_and_can_be_saved_and_reused(tmp_path, precision):
     f, cube = lambda x: jnp.exp(-200 * ((x - 0.5) ** 2).sum()), jaxmc.Box(0, 1, dim=3)
     exact, rounding = (math.pi / 200) ** 1.5, 64 * epsilon()
@@ -143,6 +146,7 @@ def test_an_exact_method_stops_early_and_can_be_saved_and_reused(tmp_path, preci
     assert_sound(jaxmc.integrate(f, cube, key=keys(2)[1], n=2**18, **options), exact, rounding)
 
 
+@pytest.mark.long
 def test_a_proposal_has_one_method_for_lattices_and_one_for_other_points(float64):
     f, square = lambda x: (x[0] + x[1]) ** -0.5, jaxmc.Box(0, 1, dim=2)
     tuned, exact = jaxmc.adapt(f, square, key=KEY, n=2**16), 8 * (math.sqrt(2) - 1) / 3
@@ -175,6 +179,7 @@ def half_peak(x, edge, steepness):
     return jnp.where(x[0] + x[1] < edge, jnp.exp(-steepness * ((x - 0.3) ** 2).sum()), 0)
 
 
+@pytest.mark.short("Laplace", "Lines", "Separable", "Rotated")
 @pytest.mark.parametrize("name", NAMES)
 def test_each_method_works_alone(name):
     """Also where its fit fails: a constant has no gradient, no surface and no peak."""
@@ -194,6 +199,7 @@ def round_peak(x):
     return jnp.exp(-20 * ((x - 0.5) ** 2).sum())
 
 
+@pytest.mark.long
 def test_only_the_methods_named_are_held():
     cube, how = jaxmc.Box(-1, 2, dim=3), dict(n=2**17, methods="Separable")
     shapes = jax.eval_shape(lambda key: jaxmc.adapt(round_peak, cube, key=key, **how), KEY).proposal

@@ -10,7 +10,6 @@ from scipy import optimize
 
 import jaxmc
 from jaxmc import Box, Normal
-from tests.cases import in_each_precision, long
 from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 N = 2048
@@ -57,18 +56,21 @@ FAMILIES = {  # from unconstrained parameters, and those of the points
 }
 
 
-@in_each_precision(
-    FAMILIES,
-    float32=["Normal", "MultivariateNormal", "Gamma", "Discrete", "TruncatedExponential", "Cauchy"],
-    float64=[
-        "a shared location",
-        "Exponential",
-        "Rayleigh",
-        "CosinePower",
-        "PowerLaw",
-        "TruncatedNormal",
-    ],
+@pytest.mark.short(
+    "float32-Normal",
+    "float32-MultivariateNormal",
+    "float32-Cauchy",
+    "float32-Gamma",
+    "float32-TruncatedExponential",
+    "float32-Discrete",
+    "float64-a shared location",
+    "float64-Exponential",
+    "float64-Rayleigh",
+    "float64-CosinePower",
+    "float64-PowerLaw",
+    "float64-TruncatedNormal",
 )
+@pytest.mark.parametrize("name", FAMILIES)
 def test_a_family_gets_its_weighted_maximum_likelihood(name, precision):
     family, truth = FAMILIES[name]
     truth = np.array(truth, float)
@@ -106,7 +108,8 @@ STARTS = {
 }
 
 
-@pytest.mark.parametrize("name", ["Vegas", long("TruncatedNormal"), long("Mixture")])
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["Vegas", "TruncatedNormal", "Mixture"])
 def test_a_scan_follows_a_drifting_integrand(name):
     def step(q, inputs):
         key, centre = inputs
@@ -127,6 +130,7 @@ def test_vegas_fits_points_that_another_proposal_drew():
     assert jaxmc.integrate(bump, SQUARE, key=KEY, n=N, proposal=q, args=(0.3,)).ess > 0.8 * N
 
 
+@pytest.mark.short("Normal", "MultivariateNormal", "Gamma", "Discrete", "Mixture")
 @pytest.mark.parametrize(
     "name",
     [
@@ -136,7 +140,7 @@ def test_vegas_fits_points_that_another_proposal_drew():
         "Discrete",
         "Vegas",
         "Mixture",
-        long("TruncatedNormal"),
+        "TruncatedNormal",
     ],
 )
 def test_few_effective_points_leave_a_usable_proposal(name):

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import jaxmc
 from jaxmc import Box, Status
-from tests.cases import long
 from tests.helpers import KEY, UNIT, assert_honest, assert_sound, warns
 
 INF = math.inf
@@ -26,6 +25,7 @@ def power(x, exponent, origin):
     return jnp.abs(x - origin) ** exponent
 
 
+@pytest.mark.short("box1--4.0-0.0", "box2--1.0-1.0", "box3--1.0-0.0", "box4-0.0-0.0")
 @pytest.mark.parametrize(
     "box, exponent, origin",
     [
@@ -65,11 +65,12 @@ def test_any_power_law(exponent, origin):
     assert_honest_on_a_power_law(exponent, origin)
 
 
+@pytest.mark.short("Ball-<lambda>-6.283185307179586")
 @pytest.mark.parametrize(
     "domain, gap, exact",
     [
         (jaxmc.Ball, lambda x: 1 - x @ x, 2 * math.pi),
-        long(jaxmc.Simplex, lambda x: 1 - x.sum(), 4 / 3),
+        (jaxmc.Simplex, lambda x: 1 - x.sum(), 4 / 3),
     ],
 )
 def test_a_singularity_along_a_slanting_edge(domain, gap, exact):
@@ -80,10 +81,12 @@ def lorentzian(x, width, place):
     return width / ((x - place) ** 2 + width**2)
 
 
+@pytest.mark.long
 def test_a_narrow_peak_at_zero_on_the_line():
     assert_sound(auto(lorentzian, LINE, 1e-6, 0.0), math.pi, within=2e-3)
 
 
+@pytest.mark.short("1e-07-0.1", "1.0-1000.0")
 @quietly
 @pytest.mark.parametrize("width, place", [(1e-7, 0.1), (1.0, 1e3), (1e6, 1e4)])
 def test_heavy_tailed_peaks_that_are_narrow_far_or_wide(width, place):
@@ -103,6 +106,7 @@ def decay(x, scale):
     return jnp.exp(-x / scale)
 
 
+@pytest.mark.short("1e-09", "1000000000.0", "1e+25")
 @quietly
 @pytest.mark.parametrize("scale", [1e-25, 1e-9, 1e9, 1e25])
 def test_an_exponential_of_an_extreme_scale(scale):
@@ -117,6 +121,7 @@ def test_an_exponential_of_any_scale(log_scale):
     assert_honest(auto(decay, Box(0, INF), 10**log_scale), 10**log_scale)
 
 
+@pytest.mark.long
 @quietly
 def test_values_that_overflow_at_a_singularity_leave_a_trace():
     estimate = auto(lambda x: (x * x) ** -0.48, UNIT)  # x * x is zero below 1e-19

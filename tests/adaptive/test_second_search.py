@@ -18,7 +18,6 @@ from jaxmc.adaptive.modes import find_modes
 from jaxmc.adaptive.smc import Mover, temper
 from jaxmc.engine.evaluator import Evaluator
 from jaxmc.engine.integral import Integral
-from tests.cases import long, short_in
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
 
 SIGNS, LEAN = 5, 0.4
@@ -36,9 +35,10 @@ def space(dim):
     return jaxmc.Box(-math.inf, math.inf, dim=dim)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name, n",
-    [("eight_schools", 2**18), long("linreg12", 2**17), long("gmm4", 2**19), long("hier30", 2**19)],
+    [("eight_schools", 2**18), ("linreg12", 2**17), ("gmm4", 2**19), ("hier30", 2**19)],
 )
 def test_evidence(name, n, float64, lenient):
     target = BY_NAME[name]
@@ -46,6 +46,7 @@ def test_evidence(name, n, float64, lenient):
     assert_sound(jaxmc.auto_integrate(log_f, box, key=KEY, n=n, log=True), 1, within=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_surrogate_is_doubted_where_the_proposal_does_not_go(float64, lenient):
     target = BY_NAME["manywell32"]  # a product with 65,536 modes, of which a mixture reaches two
@@ -56,7 +57,8 @@ def test_a_surrogate_is_doubted_where_the_proposal_does_not_go(float64, lenient)
     assert abs(estimate.value - 1) < 5 * estimate.stderr < 0.1
 
 
-@pytest.mark.parametrize("runs", [2, long(8)])
+@pytest.mark.short("2")
+@pytest.mark.parametrize("runs", [2, 8])
 def test_a_peak_across_the_ends_of_an_angle(runs, float64, lenient):
     target = phase_at_the_ends()  # 2.5% of it lies at the far end, among many lesser modes
     log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
@@ -116,7 +118,7 @@ def test_a_black_box_is_tempered_within_its_evaluations(float64):
     assert sum(calls) - 1 <= estimate.n <= 2**18  # one call shows the form of its result
 
 
-@short_in("float64")
+@pytest.mark.short("float64")
 def test_the_fit_is_a_density_that_can_be_saved_and_compiled(tmp_path, precision):
     box = jaxmc.Box([-math.inf, -5, -6], [math.inf, math.inf, 6])
     tuned = jaxmc.adapt(wells, box, key=KEY, n=2**18, log=True, methods=["Tempered"])
@@ -168,7 +170,8 @@ def test_tempering_estimates_the_integral(has_gradient, float64):
     assert mean == approx(4 * math.log(0.1 * math.sqrt(2 * math.pi)), abs=5 * runs[0].error)
 
 
-@pytest.mark.parametrize("runs", [1, long(6)])
+@pytest.mark.long
+@pytest.mark.parametrize("runs", [1, 6])
 def test_modes_that_are_still_being_found_are_reported(runs, float64, lenient):
     target = BY_NAME["gmm4"]  # this budget affords about as many starts as it has modes
     log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)

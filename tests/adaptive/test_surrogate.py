@@ -15,7 +15,6 @@ from jaxmc._core.numerics import epsilon
 from jaxmc.adaptive import search, surrogate_fit
 from jaxmc.adaptive.methods import METHODS
 from jaxmc.adaptive.surrogate_fit import skeleton
-from tests.cases import long
 from tests.helpers import KEY, approx, assert_sound, keys
 
 cube = lambda: jaxmc.Box(0, 1, dim=6)
@@ -107,12 +106,14 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", ["kinks", long("half lines"), long("modes"), long("normal")])
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["kinks", "half lines", "modes", "normal"])
 def test_other_shapes_and_bases(name, float64):
     f, over, exact = CASES[name]
     assert_sound(jaxmc.auto_integrate(f, over(), key=KEY, n=2**19), exact, within=1e-6)
 
 
+@pytest.mark.long
 def test_a_logarithm_beyond_the_range_of_floats(float64):
     f = lambda x: jnp.log(2 + wave(x, RATES)) - 5000
     estimate = jaxmc.auto_integrate(f, cube(), key=KEY, n=2**19, log=True)
@@ -149,6 +150,7 @@ def test_one_fitted_in_float32_claims_no_more_in_float64(tmp_path):
         assert_sound(reuse(jaxmc.load(tmp_path / "tuned"), f, ()), 1.0)
 
 
+@pytest.mark.long
 def test_a_reused_one_under_vmap_and_grad(float64):
     tuned, rows = adapted(), np.stack([RATES, RATES + 0.1])
 
@@ -164,7 +166,8 @@ def test_a_reused_one_under_vmap_and_grad(float64):
         assert slope == approx(wave_slope(rates), abs=0.003)
 
 
-@pytest.mark.parametrize("methods", [["Plain", "Surrogate"], long(None)], ids=["one", "all"])
+@pytest.mark.long
+@pytest.mark.parametrize("methods", [["Plain", "Surrogate"], None], ids=["one", "all"])
 def test_it_is_fitted_under_jit_and_grad_of_a_closure(methods, float64):
     def value(rates):
         f = lambda x: wave(x, rates)
@@ -192,6 +195,7 @@ def test_a_black_box_is_called_inside_its_domain_and_at_most_n_times(float64):
     assert abs(estimate.value - wave_integral(4 * RATES)) < estimate.stderr / 100
 
 
+@pytest.mark.long
 def test_a_fit_that_fails_gives_the_methods_their_pilots_back(float64, monkeypatch):
     def run(**how):
         return jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=4), key=KEY, n=2**18, **how)

@@ -6,7 +6,6 @@ import pytest
 from scipy import signal
 
 import jaxmc
-from tests.cases import long
 from tests.helpers import KEY, Compilations, assert_sound, ball_share, in_ball, keys, warns
 
 pytestmark = pytest.mark.device
@@ -28,7 +27,8 @@ def exponential_variance(rates, d):
     return ball_variance([lambda x, r=r: -np.expm1(-r) / r * np.exp(r * x) for r in rates])
 
 
-@pytest.mark.parametrize("d, least", [long(20, 20.01), (30, 57.71)])
+@pytest.mark.short("30-57.71")
+@pytest.mark.parametrize("d, least", [(20, 20.01), (30, 57.71)])
 @pytest.mark.optimised
 def test_the_ball_from_any_start(d, least):
     cube = jaxmc.Box(0, 1, dim=d)
@@ -41,6 +41,7 @@ def test_the_ball_from_any_start(d, least):
         assert 0.98 * least < exponential_variance(tuned.proposal.rate, d) < 1.1 * least
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_rate_for_each_axis():
     cube = jaxmc.Box(0, 1, dim=20)
@@ -50,6 +51,7 @@ def test_a_rate_for_each_axis():
     assert exponential_variance(tuned.proposal.rate, 20) < 1.1 * 20.01
 
 
+@pytest.mark.long
 def test_a_truncated_normal_that_starts_in_the_wrong_place_and_a_search_that_fails():
     cube, f = jaxmc.Box(0, 1, dim=10), lambda x, r: x @ x < r
     run = lambda r: jaxmc.tune(
@@ -60,6 +62,7 @@ def test_a_truncated_normal_that_starts_in_the_wrong_place_and_a_search_that_fai
         assert run(-1.0).proposal.loc == np.float32(0.9)
 
 
+@pytest.mark.long
 def test_the_mean_for_a_rare_event_under_vmap_with_another_optimiser(float64):
     optimizer = optax.MultiSteps(optax.adamw(0.1), 2)
 
@@ -74,6 +77,7 @@ def test_the_mean_for_a_rare_event_under_vmap_with_another_optimiser(float64):
     assert np.all((3 < means) & (means < 3.6)) and np.all(weights > 0.95)
 
 
+@pytest.mark.long
 def test_vegas_adapts_to_hard_integrands_and_starves_nowhere():
     square = jaxmc.Box(0, 1, dim=2)
     f = lambda x, height, width: height * jnp.exp(-(((x - 0.3) / width) ** 2).sum())

@@ -7,7 +7,6 @@ import pytest
 import scipy.stats
 
 import jaxmc
-from tests.cases import long, short_in
 from tests.helpers import KEY, UNIT, approx, assert_sound, keys, warns
 
 pytestmark = pytest.mark.device
@@ -25,7 +24,7 @@ def follows(points, cdf):
     return scipy.stats.kstest(np.asarray(points), cdf).pvalue > 1e-5
 
 
-@short_in("float32")
+@pytest.mark.short("float32")
 def test_a_posterior_and_its_evidence(precision):
     sample = jaxmc.weighted_sample(log_bump, jaxmc.Box(-np.inf, np.inf), key=KEY, n=2**15, log=True)
     log_evidence = math.log(8 * math.pi) / 2 - 500
@@ -37,8 +36,11 @@ def test_a_posterior_and_its_evidence(precision):
     assert follows(sample.resample(keys(1)[0], 2000), scipy.stats.norm(3, 2).cdf)
 
 
+@pytest.mark.short("Stratified")
 @pytest.mark.parametrize(
-    "sampler", [long(jaxmc.IID()), jaxmc.Sobol(), jaxmc.Stratified(allocation="optimal")], ids=repr
+    "sampler",
+    [jaxmc.IID(), jaxmc.Sobol(), jaxmc.Stratified(allocation="optimal")],
+    ids=lambda sampler: type(sampler).__name__,
 )
 def test_the_weights_average_to_the_estimate(sampler):
     options = dict(key=KEY, n=5001, sampler=sampler, proposal=jaxmc.Normal(1, 2))
@@ -63,6 +65,7 @@ def test_events(ramp_sample):
     assert np.average(loose.points, weights=loose.weights) == approx(2 / 3, abs=0.012)
 
 
+@pytest.mark.long
 def test_under_transformations(ramp_sample):
     def run(key, slope):
         f = lambda x: slope * x
@@ -97,7 +100,7 @@ def test_mistakes():
         signed.resample(KEY, 10)
 
 
-@short_in("float64")
+@pytest.mark.short("float64")
 def test_means_and_quantiles(precision):
     prior = jaxmc.Product({"a": jaxmc.Normal(np.zeros(2), 1), "b": jaxmc.Exponential(1.0)})
     tilt = lambda x: x["a"][0] / 2 - x["b"]

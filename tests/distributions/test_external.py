@@ -12,7 +12,6 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from tests.cases import long, short_in
 from tests.helpers import KEY, approx, assert_sound, warns
 
 # `-m device` collects this file too, on machines that may lack these two.
@@ -35,6 +34,7 @@ FOREIGN = {
 }
 
 
+@pytest.mark.short("distrax event", "distrax scalar", "flowjax")
 @pytest.mark.parametrize("name", FOREIGN)
 def test_as_a_target(name):
     make, shape, mean, has_map = FOREIGN[name]
@@ -57,7 +57,8 @@ def test_as_a_proposal_that_reaches_beyond_the_domain():
     )
 
 
-@pytest.mark.parametrize("library", [numpyro, long(flowjax)], ids=["numpyro", "flowjax"])
+@pytest.mark.short("numpyro")
+@pytest.mark.parametrize("library", [numpyro, flowjax], ids=["numpyro", "flowjax"])
 def test_gradient_in_a_foreign_bound(library):
     def mean(high):
         target = jaxmc.External(library.Uniform(0.0, high))
@@ -66,6 +67,7 @@ def test_gradient_in_a_foreign_bound(library):
     assert jax.jit(jax.grad(mean))(3.0) == approx(0.5, abs=1e-3)
 
 
+@pytest.mark.long
 def test_tune_trains_a_flow():
     def ridge(x):
         return jnp.exp(-(x[0] ** 2) / 2 - 2 * (x[1] - x[0] ** 2 / 2) ** 2) / math.pi
@@ -92,6 +94,7 @@ def quartic(x):
     return jnp.exp(-(x**4))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "make",
     [lambda: numpyro.StudentT(*jnp.array([3.0, 0.0, 1.0])), lambda: distrax.Normal(1.0, 2.0)],
@@ -131,6 +134,7 @@ class Stray(numpyro.VonMises):
         return super().sample(key, sample_shape) + 1
 
 
+@pytest.mark.short("icdf")
 @pytest.mark.parametrize("make", [Skewed, lambda: Stray(2.0, 1.0)], ids=["icdf", "sampler"])
 def test_a_target_that_contradicts_its_density_is_reported(make, float64):
     with warns("mismatch"):
@@ -152,7 +156,7 @@ TAILS = [
 ]
 
 
-@short_in("float32")
+@pytest.mark.short("float32")
 def test_both_tails_are_kept(precision):
     deepest, tolerance = (12, 2e-4) if precision == "float32" else (30, 1e-6)
     z = np.array([-deepest, -8, -5, -1, 1, 5, 8, deepest], precision)
@@ -163,6 +167,7 @@ def test_both_tails_are_kept(precision):
     np.testing.assert_allclose(found, exact, rtol=tolerance)
 
 
+@pytest.mark.long
 def test_a_quantile_from_the_density_moves_with_the_parameters(float64):
     z = np.array([[-9.0, 1.0, 9.0]])
     at = lambda rate: jaxmc.External(numpyro.Gompertz(0.5, rate)).map_chunk(z, normal=True)
@@ -180,6 +185,7 @@ def test_a_foreign_normal_prior_gives_the_evidence_that_ours_does():
     assert estimate.log_value == approx(stats.norm(0, 1.09**0.5).logpdf(20), abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_truncated_normal_in_a_far_tail():
     law, exact = (
         jaxmc.External(numpyro.TruncatedNormal(low=15.0, high=16.0)),
@@ -207,6 +213,7 @@ jaxmc.save(sys.argv[1], jaxmc.External(d.StudentT(3.0, 5.0, 7.0)))
 """
 
 
+@pytest.mark.long
 def test_saved_parameters_keep_their_names_in_any_process(tmp_path):
     environment = os.environ | {"PYTHONHASHSEED": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, "-c", SAVE, tmp_path / "q"], env=environment, check=True)

@@ -12,7 +12,6 @@ from scipy import stats
 import jaxmc
 from jaxmc import Normal, Product
 
-from ..cases import long
 from ..helpers import KEY, UNIT, approx, assert_sound, for_each_key
 
 
@@ -28,6 +27,7 @@ def shapes(tree):
     return jax.tree.map(lambda leaf: leaf.shape, tree)
 
 
+@pytest.mark.long
 def test_every_verb_gives_points_their_structure():
     q, rows = model(), lambda n: {"mu": (n, 2), "rest": ((n,), (n,))}
     control = jaxmc.Control(lambda x: x["rest"][1], 3)
@@ -60,6 +60,7 @@ def test_samples_and_densities():
         jaxmc.expectation(h, model(), proposal=Product({"z": Normal([0] * 4, 1)}), key=KEY, n=9)
 
 
+@pytest.mark.long
 def test_parts_may_be_foreign_or_named_themselves(lenient):
     q = Product({"tau": numpyro.HalfNormal(1.0), "inner": model()})
     f = lambda x: x["tau"] ** 2 * h(x["inner"])
@@ -95,7 +96,8 @@ SHAPED = {  # with their means
 }
 
 
-@pytest.mark.parametrize("name", ["Normal", "Exponential", long("Gamma"), "Rayleigh"])
+@pytest.mark.short("Normal")
+@pytest.mark.parametrize("name", ["Normal", "Exponential", "Gamma", "Rayleigh"])
 def test_parameters_of_any_shape(name):
     q, mean = SHAPED[name][0](), SHAPED[name][1]
     assert q.log_prob(q.sample(KEY, 5)).shape == (5,)
@@ -134,7 +136,8 @@ def test_a_sample_of_any_size_is_more_even_than_chance(sampler):
     assert stats.kstest(x.ravel(), "norm").pvalue > 1e-5
 
 
-@pytest.mark.parametrize("sampler", [EVEN[-1], *map(long, EVEN[:-1])], ids=type)
+@pytest.mark.short("Lattice")
+@pytest.mark.parametrize("sampler", EVEN, ids=type)
 def test_such_a_sample_moves_with_the_parameters(sampler):
     total = lambda scale: Normal(0, scale).sample(KEY, 1000, sampler=sampler).var()
     variance, slope = jax.jit(jax.value_and_grad(total))(1.0)
@@ -151,7 +154,8 @@ def exp_on_one_replicate(key, sampler, n):
     return jaxmc.integrate(jnp.exp, UNIT, key=key, n=n, sampler=sampler)
 
 
-@pytest.mark.parametrize("sampler, n", [(jaxmc.Sobol(1), 1000), long(jaxmc.Lattice(1), 512)])
+@pytest.mark.long
+@pytest.mark.parametrize("sampler, n", [(jaxmc.Sobol(1), 1000), (jaxmc.Lattice(1), 512)])
 def test_one_replicate_is_the_same_under_jit(sampler, n):
     run = lambda key: exp_on_one_replicate(key, sampler, n).value
     assert jax.jit(run)(KEY) == approx(run(KEY))

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import integrate, stats
 
 import jaxmc as mc
 from jaxmc.distributions.trainable import split
-from tests.cases import in_each_precision
 from tests.helpers import KEY, approx
 
 INF = math.inf
@@ -105,7 +105,20 @@ def gradients(inputs, edges):
     return x.sum() + q.log_prob(x).sum() + fixed.map_chunk(u[None]).sum()
 
 
-@in_each_precision(LINE, float32=LINE, float64=[])
+@pytest.mark.short(
+    "float32-uniform",
+    "float32-truncated exponential",
+    "float32-rising exponential",
+    "float32-flat exponential",
+    "float32-far normal tail",
+    "float32-flat normal",
+    "float32-log uniform",
+    "float32-normal",
+    "float32-exponential",
+    "float32-cauchy",
+    "float32-rayleigh",
+)
+@pytest.mark.parametrize("name", LINE)
 def test_gradients_are_finite_at_the_edges_and_the_map_has_its_derivative(name, precision):
     """The edge of a cut needs that derivative."""
     q, u = LINE[name][0](), midpoints(precision)
@@ -118,10 +131,7 @@ def test_gradients_are_finite_at_the_edges_and_the_map_has_its_derivative(name, 
     assert (slopes > 0).all()
 
 
-SLOW_TO_COMPILE = {"half normal", "pareto", "gamma", "from cdf", "vegas", "vegas over a normal"}
-
-
-@in_each_precision(LINE, float32=LINE, float64=LINE.keys() - SLOW_TO_COMPILE)
+@pytest.mark.parametrize("name", LINE)
 def test_on_a_line(name, precision):
     make, (low, high), reference = LINE[name]
     off = np.array([low - 0.5, high + 0.5], precision)
@@ -167,11 +177,14 @@ SPACE = {
 }
 
 
-@in_each_precision(
-    SPACE,
-    float32=["a rate for each axis", "cosine power", "vegas over a disc"],
-    float64=["multivariate normal", "a scale for each axis", "product"],
+@pytest.mark.short(
+    "float32-a rate for each axis",
+    "float32-cosine power",
+    "float32-vegas over a disc",
+    "float64-multivariate normal",
+    "float64-product",
 )
+@pytest.mark.parametrize("name", SPACE)
 def test_in_space(name, precision):
     make, region, reference = SPACE[name]
     q, region = make(), mc.Uniform(region())

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.cases import short_in
 from tests.helpers import KEY, approx, assert_sound
 
 PI, INF = math.pi, math.inf
@@ -42,7 +41,7 @@ def test_measure_and_uniform_invertible_map(name):
     assert np.all(np.abs((x**2).mean(0) - second_moment) < 5 * (x**2).std(0) / math.sqrt(n))
 
 
-@short_in("float32")
+@pytest.mark.short("float32")
 def test_infinite_reversed_and_empty_sides(precision):
     def f(x):
         return jnp.exp(-jnp.abs(x))
@@ -58,6 +57,7 @@ def test_integral_over_a_ball():
     assert_sound(estimate, 2 * PI**2 * 2**6 / 6, within=0.01)
 
 
+@pytest.mark.long
 def test_a_ball_of_no_radius_is_empty_and_has_a_gradient():
     def run(radius):
         estimate = jaxmc.integrate(jnp.sum, jaxmc.Ball(1, radius, center=3), key=KEY, n=64)

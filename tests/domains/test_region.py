@@ -7,7 +7,6 @@ import pytest
 
 import jaxmc
 from jaxmc import Region
-from tests.cases import long
 from tests.helpers import KEY, Compilations, approx, assert_sound, warns
 
 TRIANGLE = Region([(0, 1), (0, lambda x: x)])
@@ -15,8 +14,9 @@ product = lambda p: p[0] * p[1]
 one = lambda p: 1.0
 
 
+@pytest.mark.short("IID()")
 @pytest.mark.parametrize(
-    "sampler", [jaxmc.IID(), long(jaxmc.Stratified()), jaxmc.Lattice(periodize="sine")], ids=repr
+    "sampler", [jaxmc.IID(), jaxmc.Stratified(), jaxmc.Lattice(periodize="sine")], ids=repr
 )
 def test_triangle(sampler):
     estimate = jaxmc.integrate(product, TRIANGLE, key=KEY, n=2**14, sampler=sampler)
@@ -27,6 +27,7 @@ wedge = lambda: Region([(0, np.inf), (lambda x: x, np.inf)])
 decay = lambda p: jnp.exp(-p[0] - 2 * p[1])
 
 
+@pytest.mark.long
 def test_limits_may_be_infinite(float64):
     estimate = jaxmc.integrate(decay, wedge(), key=KEY, n=2**14, sampler=jaxmc.Sobol())
     assert_sound(estimate, 1 / 6, within=0.01)
@@ -55,6 +56,7 @@ def test_rounding_under_a_root_is_no_fault():
     assert_sound(estimate, 4 * math.pi / 3, within=1e-4)
 
 
+@pytest.mark.long
 def test_a_proposal_may_overhang():
     proposal = jaxmc.Normal(jnp.full(2, 0.5), 0.5)
     estimate = jaxmc.integrate(product, TRIANGLE, key=KEY, n=2**16, proposal=proposal)
@@ -72,12 +74,14 @@ def test_gradients_follow_the_edge_even_of_an_empty_region():
     assert by_end.tolist() == approx([2, 1 / 2, 0], rel=1e-2)
 
 
+@pytest.mark.long
 def test_an_empty_part_of_a_region_has_no_singularity():
     half_empty = Region([(-1, 1), (0, lambda x: jnp.maximum(x, 0))])
     estimate = jaxmc.integrate(lambda p: p[1] / p[1], half_empty, key=KEY, n=4096)
     assert_sound(estimate, 1 / 2, within=0.05)
 
 
+@pytest.mark.short("<lambda>0")
 @pytest.mark.parametrize(
     "domain", [lambda w: jaxmc.Box(0, [1, w]), lambda w: Region([(0, 1), (0, lambda x: w)])]
 )
@@ -140,6 +144,7 @@ def test_equal_limits_give_zero_and_a_sliver_is_flagged():
     assert (batch.status == jaxmc.Status.no_hits).tolist() == [False, True] and batch.ok[0]
 
 
+@pytest.mark.long
 def test_adapting_and_tuning_on_an_empty_region():
     line = Region([(0, 1), (lambda x: x, lambda x: x)])
     estimate = jaxmc.auto_integrate(one, line, key=KEY, n=1024)
@@ -157,6 +162,7 @@ def test_a_nan_limit_is_named_unless_an_earlier_axis_is_empty():
     assert run((jnp.sin, jnp.sin), (0, root)).ok
 
 
+@pytest.mark.long
 def test_new_limits_of_the_same_form_compile_nothing():
     def run(slope):
         region = Region([(0, 1), (0, lambda x: slope * x)])

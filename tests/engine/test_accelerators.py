@@ -11,7 +11,6 @@ import pytest
 import jaxmc
 from jaxmc._core.tables import bitonic_sort
 from jaxmc._core.threefry import to_unit, uniforms
-from tests.cases import long
 from tests.distributions.test_table import nudged
 from tests.helpers import KEY, approx, assert_sound
 
@@ -35,6 +34,9 @@ def test_uniform_numbers_survive_reassociation():
     assert ends.tolist() == [2**-24 - 0.5, 0.5 - 2**-24]
 
 
+@pytest.mark.short(
+    "False-options0", "False-options1", "False-options2", "False-options3", "True-options5"
+)
 @pytest.mark.parametrize(
     "jitted, options",
     [
@@ -42,10 +44,10 @@ def test_uniform_numbers_survive_reassociation():
         (False, dict(rtol=0.01)),
         (False, dict(sampler=jaxmc.Sobol())),
         (False, dict(sampler=jaxmc.Antithetic())),
-        long(True, {}),
+        (True, {}),
         (True, dict(rtol=0.01)),
         (True, dict(sampler=jaxmc.Sobol())),
-        long(True, dict(sampler=jaxmc.Antithetic())),
+        (True, dict(sampler=jaxmc.Antithetic())),
     ],
 )
 def test_the_accelerators_branches_agree_with_the_cpus(request, jitted, options):
@@ -59,6 +61,7 @@ def test_the_accelerators_branches_agree_with_the_cpus(request, jitted, options)
     assert other.stderr == approx(on_cpu.stderr, rel=5e-3)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("as_accelerator")
 def test_the_accelerators_branches_differentiate_and_find_nan():
     power = lambda p, key: jaxmc.integrate(
@@ -121,8 +124,9 @@ def test_tables_without_gathers_give_the_same_results(request):
         np.testing.assert_allclose(ours.stderr, theirs.stderr, rtol=0.02)
 
 
+@pytest.mark.short("sobol")
 @pytest.mark.usefixtures("as_accelerator")
-@pytest.mark.parametrize("sampler", [long(jaxmc.IID()), jaxmc.Sobol()], ids=["iid", "sobol"])
+@pytest.mark.parametrize("sampler", [jaxmc.IID(), jaxmc.Sobol()], ids=["iid", "sobol"])
 def test_non_finite_points_are_found_again(sampler):
     def logistic(x, hole):
         density = jnp.exp(-x) / (1 + jnp.exp(-x)) ** 2  # NaN far to the left

@@ -11,7 +11,6 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxmc
-from tests.cases import long
 from tests.counting import Counted
 from tests.helpers import KEY, approx, assert_sound
 
@@ -33,13 +32,14 @@ def mesh_of(*shape, explicit=False):
     return Mesh(np.reshape(devices, shape), tuple(names))
 
 
+@pytest.mark.short("options0-shape0", "options2-shape2")
 @pytest.mark.parametrize(
     "options, shape",
     [
         (dict(rtol=0.02), (3,)),
         (dict(sampler=jaxmc.Sobol()), (2, 4)),
         (dict(sampler=jaxmc.Stratified(), controls=[jaxmc.Control(jnp.sum, 1.5)]), (2,)),
-        long(dict(sampler=jaxmc.Lattice(periodize="sine")), (2,)),
+        (dict(sampler=jaxmc.Lattice(periodize="sine")), (2,)),
         (dict(sampler=jaxmc.LatinHypercube()), (1,)),
     ],
 )
@@ -52,6 +52,7 @@ def test_devices_and_chunks_change_only_rounding(options, shape):
     assert shared.tail_index == approx(alone.tail_index, rel=1e-2)
 
 
+@pytest.mark.long
 def test_empty_arrays_on_a_mesh():
     """JAX 0.11 crashes if one reaches `shard_map`, as an operand, a constant or a residual."""
     empty, mesh = np.zeros(0, np.float32), mesh_of(3, explicit=True)
@@ -96,9 +97,8 @@ def test_every_device_does_its_share_of_adapting():
     assert abs(result.value - PEAK) < 6 * result.stderr + 1e-5 * PEAK
 
 
-@pytest.mark.parametrize(
-    "options", [dict(methods="Separable"), long({})], ids=["one method", "all"]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("options", [dict(methods="Separable"), {}], ids=["one method", "all"])
 def test_every_device_does_its_share_inside_jit(options):
     counted, how = Counted(peak), dict(n=2**15, mesh=mesh_of(4), **options)
     result = jax.jit(lambda key: jaxmc.auto_integrate(counted.f, CUBE, key=key, **how))(KEY)
@@ -158,6 +158,7 @@ def test_progress_shows_under_jit(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_one_bar_for_a_batch_that_stops_at_different_times(capsys):
     run = lambda rtol: jaxmc.integrate(peak, CUBE, key=KEY, n=10**5, rtol=rtol, progress=True)
     assert jax.jit(jax.vmap(run))(jnp.array([0.1, 0.02])).ok.all()
@@ -165,6 +166,7 @@ def test_one_bar_for_a_batch_that_stops_at_different_times(capsys):
     assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.long
 def test_inside_a_users_shard_map():
     run = lambda width: (
         jaxmc.integrate(peak, CUBE, key=KEY, n=50_000, rtol=0.03, args=(width,)).value
@@ -177,7 +179,8 @@ def test_inside_a_users_shard_map():
     assert slopes[0] == approx((run(0.301) - run(0.299)) / 0.002, rel=0.01)
 
 
-@pytest.mark.parametrize("chunk_size", [long(None), 256])
+@pytest.mark.short("256")
+@pytest.mark.parametrize("chunk_size", [None, 256])
 def test_a_data_parallel_gradient_in_a_users_shard_map(chunk_size):
     """The weights are on every device, and the rows are shared out."""
     f = lambda x, w, row: jnp.linalg.solve(jnp.diag(1 + w * w), x * row).sum()

@@ -14,6 +14,7 @@ IN_A_BLOCK = 2**-24 * 4096 / 2  # the most that adding equal terms in turn can l
 WHOLE = dict(key=KEY, n=N, chunk_size=N)
 
 
+@pytest.mark.short("1000-options0")
 @pytest.mark.parametrize(
     "bins, options",
     [
@@ -34,6 +35,7 @@ def test_a_bin_that_holds_half_of_the_points(bins, options):
         assert found.stderr[0] == approx(0.3 / np.sqrt(N), rel=1e-3)
 
 
+@pytest.mark.short("IID", "Antithetic", "Sobol", "Lattice")
 @pytest.mark.parametrize(
     "sampler",
     [jaxmc.IID(), jaxmc.Antithetic(), jaxmc.Stratified(), jaxmc.Sobol(), jaxmc.Lattice()],

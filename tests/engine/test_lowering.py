@@ -11,7 +11,6 @@ import pytest
 
 import jaxmc
 from experiments.benchmarks.compile_check import programs
-from tests.cases import long
 from tests.helpers import KEY
 
 CUBE = jaxmc.Box(0, 1, dim=3)
@@ -25,14 +24,6 @@ PROGRAMS = {
     "`auto_integrate`": programs.automatic,
     "A gradient": programs.gradient,
 }
-LAWS = {
-    name: program.args[0]
-    for name, program in programs.parts().items()
-    if isinstance(program.args[0], jaxmc.AbstractDistribution) and name != "`Gamma`"
-}
-# Each of these is a part of another program here.
-SUBSUMED = [*LAWS, "Plain", "Exponential", "Vegas", "A gradient", "`adapt`", "`weighted_sample`"]
-PROGRAMS["Every distribution"] = functools.partial(programs.integral, jaxmc.Product(*LAWS.values()))
 
 
 def lowered(function, platform):
@@ -55,7 +46,17 @@ def gammainc_gathers():
     return most_indices(lowered(of_many, "tpu"), "gather") >= MANY
 
 
-@pytest.mark.parametrize("name", [long(name) if name in SUBSUMED else name for name in PROGRAMS])
+@pytest.mark.short(
+    "Sobol",
+    "`rejection_sample`",
+    "`tune` with a `Vegas`",
+    "`refit`",
+    "`empirical_cdf`",
+    "`Ball`",
+    "`Hemisphere`",
+    "`auto_integrate`",
+)
+@pytest.mark.parametrize("name", PROGRAMS)
 def test_what_would_stall_a_tpu(name):
     program = lowered(PROGRAMS[name], "tpu")
     assert not re.search(r"callback|stablehlo\.(send|recv)", program)
@@ -77,6 +78,7 @@ def test_a_users_own_gather_is_seen():
     )
 
 
+@pytest.mark.long
 def test_tuning_a_vegas_map_scatters_nothing_on_a_gpu():
     assert most_indices(lowered(PROGRAMS["`tune` with a `Vegas`"], "cuda"), "scatter") < MANY
 
@@ -92,6 +94,7 @@ class Mutable:
         return (MATRIX @ x)[0]
 
 
+@pytest.mark.short("<lambda>")
 @pytest.mark.parametrize("f", [lambda x: (MATRIX @ x)[0], Mutable()])
 def test_a_users_products_are_exact_unless_they_say_otherwise(f):
     run = lambda key: jaxmc.integrate(f, jaxmc.Box(0, 1, dim=5), key=key, n=1000)
@@ -106,6 +109,7 @@ forward = jax.custom_jvp(jnp.sin)
 forward.defjvps(lambda dot, _, a: MATRIX @ (dot * (MATRIX @ a)))
 
 
+@pytest.mark.short("1000-False", "1000-True")
 @pytest.mark.parametrize("n, prints", [(1000, False), (2**20, False), (1000, True)])
 def test_so_are_those_in_the_rules_of_custom_derivatives(n, prints):
     def f(x, a):

@@ -54,6 +54,7 @@ def test_long_sums_are_right_alone_and_in_a_batch():
     np.testing.assert_allclose(jax.jit(jax.vmap(total))(x), x.sum(axis=1), rtol=2e-6)
 
 
+@pytest.mark.long
 def test_a_batch_in_groups_agrees_with_its_members():
     def run(rate, seed):
         options = dict(n=1000, args=(rate,), chunk_size=3000, rtol=0.035)
@@ -73,6 +74,7 @@ def decay(rate, n=1000, dim=3):
     return jaxmc.integrate(f, cube, **options).value
 
 
+@pytest.mark.short("vmap of grad", "grad of vmap")
 @pytest.mark.parametrize(
     "transform",
     [
@@ -89,6 +91,7 @@ def test_derivatives_of_a_batch_in_groups(transform):
     assert jax.jit(transform(decay))(rates).tolist() == approx(3 * side**2 * slope, rel=0.01)
 
 
+@pytest.mark.short("gradient")
 @pytest.mark.parametrize(
     "run",
     [
@@ -106,6 +109,7 @@ def test_a_batch_of_gradients_or_histograms_is_bounded_in_memory(run):
     assert program.memory_analysis().temp_size_in_bytes < 2**24
 
 
+@pytest.mark.long
 def test_a_batch_needs_no_more_chunks_in_memory():
     cube = jaxmc.Box(0, 1, dim=20)
     batch = jax.jit(jax.vmap(lambda key: jaxmc.integrate(gaussian, cube, key=key, n=10**5)))

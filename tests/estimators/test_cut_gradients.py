@@ -53,8 +53,8 @@ def test_each_axis_of_an_ellipsoid_in_a_module(precision):
     assert slopes == approx(4 / 3 * math.pi * axes.prod() / axes, rel=0.03)
 
 
-@pytest.mark.optimised
 @pytest.mark.long
+@pytest.mark.optimised
 def test_the_radius_of_the_20_ball_with_a_tuned_proposal():
     cube = jaxmc.Box(0, 1, dim=20)
     q = jaxmc.tune(BALL, cube, jaxmc.TruncatedExponential(1.0, cube), key=KEY, args=(1.0,)).proposal
@@ -83,6 +83,7 @@ def test_conditions_in_any_units_meet_in_corners_and_a_small_run_has_no_bias():
     assert_unbiased(slope, np.array([-0.7, 0.7]), within=0.03)
 
 
+@pytest.mark.long
 def test_a_shell_or_a_gap_thinner_than_the_grid_is_not_missed():
     sliver = cut(lambda x, half, sign: sign * (jnp.abs(x @ x - 2) - half))
     over = jaxmc.Normal(np.zeros(3), 1)
@@ -99,6 +100,7 @@ def test_a_slit_between_other_crossings():
     assert slope_at(0.002, area) == approx(-3.6, rel=0.06)
 
 
+@pytest.mark.long
 def test_rounding_at_the_edge_loses_no_crossings():
     def volume(r):
         g = lambda x: (3e5 + jnp.linalg.norm(x - 0.5)) - (3e5 + r)  # stairs 1/32 high
@@ -111,12 +113,14 @@ def test_rounding_at_the_edge_loses_no_crossings():
     assert dome == approx(2 * math.pi * (0.125 + 0.125**4), rel=0.05)
 
 
+@pytest.mark.long
 def test_a_larger_run_resolves_more_crossings(float64):
     stripes = cut(lambda x, level: jnp.sin(100 * math.pi * x) - level)
     slope = slope_at(0.5, lambda level: integral(stripes, jaxmc.Box(0, 1), level))
     assert slope == approx(1 / (math.pi * math.sqrt(0.75)), rel=0.01)
 
 
+@pytest.mark.long
 def test_bounds_of_a_region_with_an_f_that_is_nan_outside():
     def volume(b, r):
         dome = cut(lambda x: x @ x - r * r, lambda x: 1 + jnp.sqrt(r * r - x @ x))
@@ -127,6 +131,7 @@ def test_bounds_of_a_region_with_an_f_that_is_nan_outside():
     assert jax.jit(jax.grad(volume, (0, 1)))(1.0, r) == approx(exact, rel=0.03)
 
 
+@pytest.mark.short("score")
 @pytest.mark.parametrize("gradient", ["score", "pathwise"])
 def test_the_parameters_of_a_distribution_in_logs(gradient):
     def log_mean(mean, level):
@@ -160,6 +165,7 @@ def test_a_distribution_with_no_inverse_cdf(lenient):
         slope_at(2.5, lambda t: integral(below, jaxmc.External(dist.Poisson(3.0)), t, n=64))
 
 
+@pytest.mark.long
 def test_through_auto_integrate_with_many_ways_to_fail():
     fails, over = cut(lambda x, t: t - jnp.abs(x).max()), jaxmc.Normal(np.zeros(6), 1)
     how = dict(key=KEY, n=2**16, methods="DesignPoints")
@@ -168,6 +174,7 @@ def test_through_auto_integrate_with_many_ways_to_fail():
     assert jax.jit(jax.value_and_grad(chance))(5.0) == approx(exact, rel=0.06)
 
 
+@pytest.mark.long
 def test_a_batch_with_a_tolerance_on_a_mesh():
     mesh = jax.make_mesh((2,), ("points",))
     volume = lambda r: integral(BALL, CUBE, r, n=10**6, rtol=0.01, mesh=mesh)
@@ -175,6 +182,7 @@ def test_a_batch_with_a_tolerance_on_a_mesh():
     assert jax.jit(jax.vmap(jax.grad(volume)))(radii) == approx(4 * math.pi * radii**2, rel=0.05)
 
 
+@pytest.mark.long
 def test_a_ratio_and_its_variance():
     target = jaxmc.Unnormalized(lambda x: -x * x / 2)
     how = dict(key=KEY, n=2**16, proposal=NORMAL, sampler=jaxmc.Antithetic())
@@ -219,6 +227,7 @@ def test_what_would_miss_the_edge_raises():
             jax.jit(jax.grad(lambda r, f=f: integral(f, CUBE, r, n=64))).lower(0.5)
 
 
+@pytest.mark.long
 def test_a_missing_derivative_in_the_point_gives_nan():
     g = lambda x, r: x[0] + jax.lax.stop_gradient(x[1]) - r
     assert np.isnan(slope_at(0.5, lambda r: integral(cut(g), CUBE, r, n=256)))
@@ -237,6 +246,7 @@ def bytes_for_a_slope(n):
     return slope.lower(0.5).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.long
 def test_a_billion_points_have_their_lines_in_the_memory_of_a_chunk():
     assert bytes_for_a_slope(2**30) < 2**25
 

@@ -9,12 +9,11 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import Box, Sobol
-from tests.cases import long, short_in
 from tests.helpers import KEY, UNIT, approx, in_ball
 
 
-@pytest.mark.optimised
 @pytest.mark.long
+@pytest.mark.optimised
 def test_slope_of_the_log_variance_of_an_indicator():
     cube = Box(0, 1, dim=20)
 
@@ -44,10 +43,11 @@ def test_slopes_of_the_variance_are_safe_at_any_rate():
     assert slopes[2] == 0
 
 
+@pytest.mark.short("proposal")
 @pytest.mark.parametrize(
     "options",
     [
-        long(dict(sampler=Sobol(), rtol=1e-5)),
+        dict(sampler=Sobol(), rtol=1e-5),
         dict(sampler=jaxmc.Stratified(), proposal=jaxmc.Normal(1, 1)),
     ],
     ids=["tolerance", "proposal"],
@@ -72,7 +72,7 @@ class Line(eqx.Module):
         return self.slope * (x @ x)
 
 
-@short_in("float64")
+@pytest.mark.short("float64")
 def test_gradient_in_a_module_and_a_radius_even_where_the_value_is_zero(precision):
     def value(inputs):
         f, radius = inputs
@@ -109,6 +109,7 @@ def test_a_self_normalised_mean_whose_target_has_no_gradient_off_its_support():
     assert jax.jit(jax.grad(mean))(3.0) == approx(1, abs=0.01)
 
 
+@pytest.mark.long
 def test_gradient_of_a_batch_whose_runs_stop_at_different_times():
     def one(a, rtol):
         f, q = lambda x: a * jnp.sqrt(x), jaxmc.Normal(0.5, 1)
@@ -119,6 +120,7 @@ def test_gradient_of_a_batch_whose_runs_stop_at_different_times():
     assert slope == approx(total / 2, rel=1e-5)  # linear in a, so exact for the same points
 
 
+@pytest.mark.long
 def test_an_integrand_that_integrates():
     def value(a):
         inner = lambda x, key: (

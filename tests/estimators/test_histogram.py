@@ -14,10 +14,15 @@ itself = lambda x: x
 ramp = lambda x: 2 * x
 
 
+@pytest.mark.short(
+    "IID",
+    "Stratified",
+    "Sobol",
+)
 @pytest.mark.parametrize(
     "sampler",
     [jaxmc.IID(), jaxmc.Antithetic(), jaxmc.Stratified(), jaxmc.Sobol()],
-    ids=repr,
+    ids=lambda sampler: type(sampler).__name__,
 )
 def test_it_is_a_vector_of_indicators(sampler):
     options = dict(key=KEY, n=40_000, sampler=sampler)
@@ -30,6 +35,7 @@ def test_it_is_a_vector_of_indicators(sampler):
     assert binned.stderr.tolist() == approx(expected.stderr, rel=0.05)
 
 
+@pytest.mark.short("float32")
 def test_far_tails_and_what_is_outside(precision):
     edges, normal = np.array([-np.inf, 0, 5, 10, 15, np.inf]), scipy.stats.norm
     options = dict(bins=edges, key=KEY, n=2**17, proposal=jaxmc.Normal(0, 10), log=True)
@@ -56,6 +62,7 @@ def test_an_adapted_proposal_and_merging():
     assert_sound(jaxmc.merge(run(1), run(2)), exact, within=0.03)
 
 
+@pytest.mark.long
 def test_under_transformations_and_on_a_mesh():
     run = lambda slope, **options: (
         jaxmc.histogram(
@@ -68,6 +75,7 @@ def test_under_transformations_and_on_a_mesh():
     assert run(1.0, mesh=mesh).tolist() == approx(expected, rel=1e-5)
 
 
+@pytest.mark.short("alone")
 @pytest.mark.parametrize("f", [lambda x, a: x, lambda x, a: a * x], ids=["alone", "with f"])
 def test_a_moving_observable_has_no_gradient(f):
     first = lambda a: jaxmc.histogram(

@@ -13,7 +13,6 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc
-from tests.cases import short_in
 from tests.helpers import (
     KEY,
     UNIT,
@@ -32,8 +31,8 @@ pytestmark = pytest.mark.device
 SQUARE = jaxmc.Box(0, 2, dim=2)
 
 
+@pytest.mark.short("float32")
 @pytest.mark.optimised
-@short_in("float32")
 def test_the_30_ball_and_nothing_recompiles(precision):
     cube = jaxmc.Box(0, 1, dim=30)
     inside = lambda x, radius: x @ x < radius**2
@@ -52,6 +51,7 @@ def test_the_30_ball_and_nothing_recompiles(precision):
     assert_sound(estimate, ball_share(30) * 0.9**30, within=0.03)
 
 
+@pytest.mark.long
 def test_the_100_ball_is_below_float32s_range():
     cube = jaxmc.Box(0, 1, dim=100)
     estimate = jaxmc.integrate(
@@ -71,6 +71,7 @@ SAMPLERS = [
 ]
 
 
+@pytest.mark.short("IID", "Sobol")
 @pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
 def test_every_sampler_with_proposals_and_controls(sampler):
     """A mixture's weights pick each proposal in turn, and a zero control switches itself off."""

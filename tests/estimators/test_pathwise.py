@@ -13,7 +13,6 @@ from scipy import optimize, special
 
 import jaxmc
 from jaxmc import Box, Normal
-from tests.cases import long, long_but
 from tests.helpers import KEY, UNIT, approx, keys, warns
 
 PATHWISE = dict(gradient="pathwise")
@@ -68,6 +67,7 @@ GROUPS = {
 }
 
 
+@pytest.mark.short("closed forms", "built on others")
 @pytest.mark.parametrize("group", GROUPS)
 def test_grad_is_the_slope_of_value(group, float64, lenient):
     """A wrong slope in any part shows in their product's, which is one program."""
@@ -76,21 +76,23 @@ def test_grad_is_the_slope_of_value(group, float64, lenient):
     assert_grad_is_slope(value, order=1)
 
 
-@pytest.mark.parametrize("name", long_but(["TruncatedNormal", "FromCDF"], DISTRIBUTIONS))
+@pytest.mark.long
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_grad_is_the_slope_of_value_to_second_order(name, float64, lenient):
     value = lambda t: jaxmc.expectation(h, DISTRIBUTIONS[name](t), key=KEY, n=64, **PATHWISE).value
     assert_grad_is_slope(value)
 
 
 SAMPLERS = [
-    long(jaxmc.Antithetic()),
-    long(jaxmc.Stratified()),
-    long(jaxmc.LatinHypercube()),
-    long(jaxmc.Sobol(1)),
+    jaxmc.Antithetic(),
+    jaxmc.Stratified(),
+    jaxmc.LatinHypercube(),
+    jaxmc.Sobol(1),
     jaxmc.Lattice(periodize="sine"),
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
 def test_with_any_sampler(sampler, float64):
     how = dict(key=KEY, n=128, sampler=sampler, **PATHWISE)
@@ -127,11 +129,13 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", [long(name) if name == "the line" else name for name in PROBLEMS])
+@pytest.mark.short("half of it", "a moving box", "directions", "two densities", "unnormalised")
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_with_a_proposal_or_a_loop(name, float64):
     assert_grad_is_slope(lambda t: PROBLEMS[name](t, key=KEY, n=128, **PATHWISE).log_value)
 
 
+@pytest.mark.long
 def test_an_optimiser_ends_at_the_minimum_of_value():
     cost = lambda x: (x - 1) ** 2 + 10
     value = lambda m: jaxmc.expectation(cost, Normal(m[0], 1), key=KEY, n=256, **PATHWISE).value
@@ -154,8 +158,9 @@ PARTLY_FIXED = {  # each has a mean of t + t²
 }
 
 
+@pytest.mark.short("weights and discrete and foreign")
 @pytest.mark.parametrize(
-    "names", [list(PARTLY_FIXED), *(long([name]) for name in PARTLY_FIXED)], ids=" and ".join
+    "names", [list(PARTLY_FIXED), *([name] for name in PARTLY_FIXED)], ids=" and ".join
 )
 def test_what_cannot_move_gets_its_score(names, lenient):
     def mean(t, key):
@@ -226,7 +231,8 @@ BASELINES = {
 }
 
 
-@pytest.mark.parametrize("name", [long(name) if name == "999" else name for name in BASELINES])
+@pytest.mark.short("two points", "nets", "one net")
+@pytest.mark.parametrize("name", BASELINES)
 def test_the_score_has_a_baseline_with_no_bias(name):
     sampler, n = BASELINES[name]
     mean = lambda m, key: (
@@ -243,7 +249,8 @@ WEIGHTED = {
 }
 
 
-@pytest.mark.parametrize("name", long_but(["a reweighting", "a sine lattice"], WEIGHTED))
+@pytest.mark.long
+@pytest.mark.parametrize("name", WEIGHTED)
 def test_weighted_points_have_a_baseline_too(name):
     def mean(m, key):
         p = Normal(m, 1)
@@ -252,6 +259,7 @@ def test_weighted_points_have_a_baseline_too(name):
     assert assert_unbiased(lambda key: jax.grad(mean)(0.0, key), 1) < 4 / 64**0.5
 
 
+@pytest.mark.long
 def test_a_baseline_where_the_proposal_is_wider_than_the_support():
     how = dict(n=64, proposal=jaxmc.Cauchy(1, 1))
     mean = lambda r, key: jaxmc.expectation(lambda x: x + 100, jaxmc.Gamma(3, r), key=key, **how)
@@ -266,7 +274,8 @@ def test_a_baseline_adds_no_noise_to_a_rare_event():
     assert assert_unbiased(lambda key: jax.grad(tail)(0.0, key) / slope, 1) < 2.5 / 16**0.5
 
 
-@pytest.mark.parametrize("chunk_size", [long(None), 16])
+@pytest.mark.long
+@pytest.mark.parametrize("chunk_size", [None, 16])
 def test_a_baseline_counts_the_points_where_a_logarithm_is_minus_infinity(chunk_size):
     f, how = lambda x: jnp.where(x > 0, 0.0, -np.inf), dict(n=64, log=True, chunk_size=chunk_size)
     mass = lambda m, key: jaxmc.expectation(f, Normal(m, 1), key=key, **how).value
@@ -279,6 +288,7 @@ def test_a_quantile_has_the_derivative_of_one_over_the_density(float64):
         assert slope == approx(np.exp(-q.log_prob(x)))
 
 
+@pytest.mark.long
 def test_the_second_derivative_of_a_gamma_quantile(float64):
     u = np.array([1e-4, 0.2, 0.5, 0.9, 1 - 1e-6])
     second = jax.jit(jax.jacfwd(jax.jacfwd(lambda a: jnp.log(jaxmc.Gamma(a, 1).from_uniform(u)))))

@@ -9,7 +9,6 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxmc
-from tests.cases import long
 from tests.helpers import KEY, UNIT, approx, keys
 
 
@@ -26,9 +25,8 @@ def test_each_point_is_evaluated_once_for_a_value_and_its_gradient():
     assert len(seen) == len(set(map(float, seen))) == 16
 
 
-@pytest.mark.parametrize(
-    "sampler", [long(jaxmc.IID()), jaxmc.Stratified(), long(jaxmc.Sobol())], ids=type
-)
+@pytest.mark.short("Stratified")
+@pytest.mark.parametrize("sampler", [jaxmc.IID(), jaxmc.Stratified(), jaxmc.Sobol()], ids=type)
 def test_one_pass_agrees_with_the_loop(sampler, float64):
     def run(a, **how):
         f, q = lambda x: jnp.stack([jnp.sin(a * x), x**2]), jaxmc.Normal(a, 1)
@@ -61,6 +59,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.short("custom rule-grad")
 @pytest.mark.parametrize(
     "name, mode",
     [
@@ -68,9 +67,9 @@ SPELLINGS = {
         ("plain", jax.jacfwd),
         ("checkpoint", jax.grad),
         ("scan", jax.grad),
-        long("plain", jax.grad),
-        long("checkpoint", jax.jacfwd),
-        long("scan", jax.jacfwd),
+        ("plain", jax.grad),
+        ("checkpoint", jax.jacfwd),
+        ("scan", jax.jacfwd),
     ],
 )
 def test_points_with_no_weight_pass_no_derivative_of_any_order(name, mode, float64):
@@ -85,6 +84,7 @@ def test_points_with_no_weight_pass_no_derivative_of_any_order(name, mode, float
     assert both(1.5) == approx([second, first])
 
 
+@pytest.mark.long
 def test_a_batch_of_pullbacks_can_be_taken_apart():
     f, how = lambda x, a: jnp.exp(a * x), dict(key=KEY, n=64, chunk_size=64)
     value = lambda a: jaxmc.integrate(f, UNIT, args=(a,), **how).value
@@ -98,9 +98,8 @@ def test_a_batch_of_pullbacks_can_be_taken_apart():
     assert one_by_one(rates).tolist() == approx(np.exp(np.outer(rates, x)) @ x / 64, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("kind", "chunk_size"), [("Auto", None), long("Auto", 256), ("Explicit", 256)]
-)
+@pytest.mark.short("Explicit-256")
+@pytest.mark.parametrize(("kind", "chunk_size"), [("Auto", None), ("Auto", 256), ("Explicit", 256)])
 def test_a_sharded_batch_shares_its_work(kind, chunk_size):
     mesh, how = jax.make_mesh((8,), ("batch",), (AxisType[kind],)), dict(chunk_size=chunk_size)
     f = lambda x: jnp.sin(x).sum()

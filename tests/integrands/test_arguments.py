@@ -83,6 +83,7 @@ def test_integers_that_would_overflow_and_integers_that_index():
         assert_sound(run(lambda x, t: t * x, 10**12), 5e11, within=0.01)
 
 
+@pytest.mark.long
 def test_the_chunk_fits_what_the_integrand_needs():
     def likelihood(x, rows):
         residuals = jnp.sort(jnp.abs(rows - x))

@@ -65,6 +65,7 @@ def test_arrays_complex_numbers_and_logarithms():
     assert run(lambda x: math.log(2 * x) - 900, log=True).log_value == approx(-900, abs=0.01)
 
 
+@pytest.mark.short("auto", "jit", "sample")
 @pytest.mark.parametrize(
     "run",
     [

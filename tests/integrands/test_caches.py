@@ -33,6 +33,7 @@ def identity(x):
     return x
 
 
+@pytest.mark.short("Partial")
 @pytest.mark.parametrize("wrap", [identity, Partial, functools.partial])
 def test_a_model_whose_parameters_change(wrap):
     model = Model()
@@ -53,6 +54,7 @@ class Sloped:
         return same(a) + 0 * x
 
 
+@pytest.mark.long
 def test_equal_values_with_different_custom_derivatives():
     for slope in (1.0, 10.0):
         assert jax.grad(lambda a, s=slope: run(Sloped(s), a).value)(2.0) == approx(slope)
@@ -163,6 +165,7 @@ def test_only_the_latest_structures_are_kept(monkeypatch):
     assert [reference() is None for reference in references] == [True, True, False, False]
 
 
+@pytest.mark.short("array")
 @pytest.mark.parametrize(
     "start", [lambda: [1.0], lambda: np.ones(1, "float32")], ids=["list", "array"]
 )

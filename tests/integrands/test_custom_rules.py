@@ -16,6 +16,7 @@ def value_with(rule):
     return lambda a: jaxmc.integrate(same, jaxmc.Box(0, 1), key=KEY, n=64, args=(a,)).value
 
 
+@pytest.mark.short("plain")
 @pytest.mark.parametrize(
     "rule",
     [lambda t, x: lax.stop_gradient(t), lambda t, x: jnp.where(x < 0.5, t, lax.stop_gradient(t))],
@@ -31,6 +32,7 @@ def test_a_stopped_tangent_raises_in_reverse_mode_or_is_right(rule):
         assert slope == approx(1)
 
 
+@pytest.mark.long
 def test_a_stopped_tangent_that_looks_like_a_batched_branch(precision):
     rule = lambda t, x: lax.select(x < 0.5, t, lax.stop_gradient(t))
     assert jax.jit(jax.grad(value_with(rule)))(2.0) == approx(1)

@@ -9,7 +9,6 @@ import pytest
 
 import jaxmc
 from jaxmc import cut
-from tests.cases import short_in
 from tests.helpers import KEY, UNIT, approx, assert_sound, warns
 
 SQUARE = jaxmc.Box(0, 1, dim=2)
@@ -19,7 +18,7 @@ def disc(x):
     return x @ x - 1
 
 
-@short_in("float32")
+@pytest.mark.short("float32")
 def test_it_has_the_value_of_the_indicator(precision):
     how = dict(key=KEY, n=2**12, sampler=jaxmc.Sobol())
     square = jaxmc.Box(0, 1, dim=2)

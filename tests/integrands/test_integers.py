@@ -64,12 +64,14 @@ def test_every_operator_agrees_with_pythons(a, b, k):
     assert hash(exact(a)) == hash(a)
 
 
+@pytest.mark.long
 def test_a_large_result_in_a_derivative():
     f = lambda x, a, t: a * t**4 + 0 * x
     run = lambda a: jaxmc.integrate(f, UNIT, key=KEY, n=64, args=(a, 300)).value
     assert jax.jit(jax.value_and_grad(run))(2.0) == approx((2 * 300**4, 300**4), rel=2e-6)
 
 
+@pytest.mark.long
 def test_an_array_compiles_once_and_can_be_batched():
     f = lambda x, i: jnp.arange(4.0)[i] + 0 * x
     run = lambda i: jaxmc.integrate(f, UNIT, key=KEY, n=64, args=(i,)).value

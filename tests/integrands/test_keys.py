@@ -14,6 +14,7 @@ def noisy(x, key, mean):
     return mean + jax.random.normal(key)
 
 
+@pytest.mark.long
 def test_a_nested_integral_is_honest():
     estimate = jaxmc.integrate(inner, UNIT, key=KEY, n=2**14, sampler=jaxmc.Sobol(), pass_key=True)
     assert_sound(estimate, 1 / 8, within=0.01)
@@ -24,6 +25,7 @@ def test_a_shared_key_warns():
         jaxmc.integrate(lambda x: inner(x, KEY), UNIT, key=KEY, n=100)
 
 
+@pytest.mark.short("Antithetic()")
 @pytest.mark.parametrize(
     "sampler", [jaxmc.Antithetic(), jaxmc.Stratified(), jaxmc.Lattice()], ids=repr
 )
@@ -38,6 +40,7 @@ def test_every_point_has_its_own_noise(sampler):
     assert 0.8 < n * np.mean(estimates.stderr**2) < 1.25
 
 
+@pytest.mark.long
 def test_keys_do_not_depend_on_chunks_or_jit():
     run = lambda key, **options: (
         jaxmc.integrate(

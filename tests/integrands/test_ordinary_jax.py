@@ -9,7 +9,6 @@ import pytest
 from jax import lax
 
 import jaxmc
-from tests.cases import long, short_in
 from tests.helpers import KEY, UNIT, approx
 
 from .ordinary_jax import BOTH_MODES, FORWARD_ONLY, REVERSE_ONLY, composed
@@ -44,12 +43,13 @@ def dealt(seed):
     for turn, first in enumerate(range(0, len(names), LONGEST)):
         short, other = (32, None) if turn % 4 == 1 else (None, 32)
         yield names[first : first + LONGEST], gradient, short
-        yield long(names[first : first + LONGEST], gradient, other)
+        yield (names[first : first + LONGEST], gradient, other)
     yield [*FORWARD_ONLY, *rng.sample(list(BOTH_MODES), 3)], tangent, 32
     yield [rng.choice(BRANCHING), rng.choice(names)], second_derivative, None
     yield rng.sample(BRANCHING, len(BRANCHING)), gradient_of_a_batch, 32
 
 
+@pytest.mark.short("names0-gradient-None", "names13-second_derivative-None")
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("names, derivative, chunk_size", list(dealt(seed=0)))
 def test_a_random_program(names, derivative, chunk_size):
@@ -62,8 +62,8 @@ def test_a_random_program(names, derivative, chunk_size):
         np.testing.assert_allclose(found, expected, rtol=1e-7, equal_nan=False)
 
 
+@pytest.mark.short("float32")
 @pytest.mark.device
-@short_in("float32")
 def test_the_slope_through_a_branch(precision):
     def f(x, a):
         sides = [lambda _: a * a, lambda x: a * x]
@@ -78,6 +78,7 @@ def test_the_slope_through_a_branch(precision):
     assert slopes.tolist() == approx([2.375] * 3, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_batch_of_branches_in_a_function_with_effects():
     def f(x, a):
         jax.debug.callback(lambda: None)

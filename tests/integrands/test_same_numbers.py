@@ -11,7 +11,6 @@ from jax.scipy import special
 
 import jaxmc
 from jaxmc import Box
-from tests.cases import long, short_in
 from tests.helpers import KEY, UNIT, approx, assert_sound
 
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("lenient")]
@@ -89,18 +88,19 @@ def plain_values(precision):
     return np.asarray(values, float)
 
 
+@pytest.mark.short("snapshot-float32")
 @pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
 @pytest.mark.parametrize(
     "route, precision",
     [
         ("snapshot", "float32"),
         ("gradient", "float32"),
-        long("eager", "float32"),
-        long("eager", "float64"),
-        long("snapshot", "float64"),
-        long("gradient", "float64"),
-        long("jit", "float32"),
-        long("jit", "float64"),
+        ("eager", "float32"),
+        ("eager", "float64"),
+        ("snapshot", "float64"),
+        ("gradient", "float64"),
+        ("jit", "float32"),
+        ("jit", "float64"),
     ],
     indirect=["precision"],
 )
@@ -110,7 +110,7 @@ def test_every_function_by_every_route(route, precision):
     assert (np.abs(ROUTES[route]() - values.mean(axis=0)) <= tolerance).all()
 
 
-@short_in("float64")
+@pytest.mark.long
 def test_cheap_functions_whose_sums_are_rewritten_and_shared_among_threads(precision):
     points = the_points(2**18)
     for first in range(0, len(REDUCTIONS), 4):
@@ -122,6 +122,7 @@ def test_cheap_functions_whose_sums_are_rewritten_and_shared_among_threads(preci
         )
 
 
+@pytest.mark.long
 def test_the_kernels_that_adapt_and_tune():
     exact = np.pi / 4 - np.log(2) / 2
     assert_sound(jaxmc.integrate(jnp.arctan, UNIT, key=KEY, n=2**14), exact, within=0.01)
@@ -132,6 +133,7 @@ def test_the_kernels_that_adapt_and_tune():
     assert first == approx(np.arctan(x).var() / exact**2, rel=0.05)
 
 
+@pytest.mark.long
 def test_no_option_changes_the_generated_code(monkeypatch):
     passed, jit = {}, jax.jit
 

@@ -12,7 +12,6 @@ from numpyro.distributions.transforms import AffineTransform
 from scipy import integrate, special, stats
 
 import jaxmc
-from tests.cases import short_in
 
 KEY = jax.random.key(0)
 COUNTS, Y = np.array([9, 4, 1, 6]), np.array([0.3, 1.4, -0.2, 0.9, 1.1])
@@ -55,7 +54,7 @@ def nested(most=3.0):
     numpyro.sample("y", dist.Uniform(0.0, cut), obs=1.0)
 
 
-@short_in("float32")
+@pytest.mark.long
 def test_plates_masks_and_factors(precision):
     y = np.append(1000 + Y, np.nan)
     covariance = 4 + 1.25 * np.eye(5)
@@ -63,7 +62,7 @@ def test_plates_masks_and_factors(precision):
     assert_near(evidence(groups, y, noise=0.5), exact)
 
 
-@short_in("float64")
+@pytest.mark.short("float64")
 def test_a_simplex_gives_its_evidence_and_draws_by_name(precision):
     log_f, over = jaxmc.from_numpyro(shares, COUNTS)
     sample = jaxmc.weighted_sample(log_f, over, key=KEY, n=2**15, log=True)
@@ -77,11 +76,12 @@ def test_a_simplex_gives_its_evidence_and_draws_by_name(precision):
     np.testing.assert_allclose(draws["p"].sum(axis=1), 1, atol=1e-5)
 
 
-@short_in("float32")
+@pytest.mark.long
 def test_supports_that_depend_on_other_sites(precision):
     assert_near(evidence(nested), math.log(math.log(3) ** 2 / 6))
 
 
+@pytest.mark.long
 def test_the_gradient_follows_a_support():
     def model(most):
         x = numpyro.sample("x", dist.Uniform(0.0, most))
@@ -95,6 +95,7 @@ def test_the_gradient_follows_a_support():
     assert slope == pytest.approx((3 * math.exp(-2) - 1) / 4, rel=0.01)
 
 
+@pytest.mark.long
 def test_a_scan_and_a_model_that_reads_its_data_in_numpy():
     def walk(y):
         def step(before, datum):
@@ -108,6 +109,7 @@ def test_a_scan_and_a_model_that_reads_its_data_in_numpy():
     assert_near(evidence(walk, Y), stats.multivariate_normal(np.zeros(5), covariance).logpdf(Y))
 
 
+@pytest.mark.long
 def test_a_prior_alone_has_an_evidence_of_one():
     def priors():
         numpyro.sample("angle", dist.VonMises(3.0, 2.0))
@@ -146,6 +148,7 @@ def trials(a, b, successes, failures, heat):
         numpyro.sample("k", dist.Binomial(successes + failures, p), obs=successes)
 
 
+@pytest.mark.short("float32")
 def test_a_beta_prior_with_mass_past_the_last_float(precision):
     cases = [
         (0.5, 0.5, 1000, 0, 1),
@@ -206,6 +209,12 @@ def only(prior):
     return lambda: numpyro.sample("x", prior())
 
 
+@pytest.mark.short(
+    "shifted--5.43575415875277-True",
+    "gaps--4.773477571863291-True",
+    "gaps_in_a_scan--1.5155121234846454-False",
+    "<lambda>-0-False1",
+)
 @pytest.mark.parametrize(
     ("model", "exact", "x64"),
     [

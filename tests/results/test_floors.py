@@ -68,6 +68,7 @@ def test_runs_that_miss_a_singularity_have_an_error_bar_for_it():
     assert confidently_wrong(for_each_key(run, 150), -4) <= 2  # 3 have a chance of 1 in 2000
 
 
+@pytest.mark.short("1")
 @pytest.mark.parametrize("dim", [1, 2])
 def test_one_jump_between_two_values(dim):
     # Just past a power of two, every replicate misplaces the jump alike.

@@ -35,6 +35,7 @@ def test_each_component_has_its_own_scale():
     assert "1 of 4 components saw nothing" in str(estimate)
 
 
+@pytest.mark.long
 def test_histogram_bins_do_not_disturb_the_total():
     total = lambda x: jnp.exp(-x)
     binned = lambda x: (total(x), jnp.where(jnp.floor(80 * x**4) == jnp.arange(100.0), total(x), 0))
@@ -106,6 +107,7 @@ def test_a_proposal_must_cover_the_integrand_but_not_the_domain():
             run(2.0, reach)
 
 
+@pytest.mark.long
 def test_sobol_never_claims_more_than_float32_or_its_grid_can_give():
     f = lambda x, step: jnp.exp(x) + jnp.where(x < step, 1, 0)
     steps = np.random.default_rng(0).random(300).astype("float32") * (np.arange(300) > 50)

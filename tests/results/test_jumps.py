@@ -11,7 +11,6 @@ from jax.scipy import special, stats
 import jaxmc
 from jaxmc import Box, Lattice
 from jaxmc._core.traces.continuity import may_jump
-from tests.cases import long, short_in
 from tests.helpers import KEY, UNIT, assert_sound, for_each_key
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -151,6 +150,7 @@ JUMPING = [
 ]
 
 
+@pytest.mark.short("float32")
 def test_what_may_jump(precision):
     jumps = lambda f: may_jump(jax.make_jaxpr(f)(jnp.ones(4)))
     assert [f.__code__.co_firstlineno for f in CONTINUOUS if jumps(f)] == []
@@ -164,12 +164,13 @@ def assert_all_sound(run, exact, count=16):
     assert estimates.ok.all() and ((low <= exact) & (exact <= high)).all()
 
 
+@pytest.mark.short("search")
 @pytest.mark.parametrize(
     "f",
     [
         lambda x: jnp.array([1.0, 2.0])[jnp.searchsorted(jnp.array([EDGE]), x)],
-        long(gamma),
-        long(lambda x: 1.5 + (x - EDGE) / (2 * jnp.abs(x - EDGE))),
+        gamma,
+        lambda x: 1.5 + (x - EDGE) / (2 * jnp.abs(x - EDGE)),
     ],
     ids=["search", "name", "ratio"],
 )
@@ -178,6 +179,7 @@ def test_a_step_on_a_lattice(f):
     assert_all_sound(run, 2 - EDGE, count=64)
 
 
+@pytest.mark.long
 def test_a_step_in_the_distribution():
     for q in (
         jaxmc.Discrete([1, 2], [EDGE, 1 - EDGE]),
@@ -187,7 +189,7 @@ def test_a_step_in_the_distribution():
         assert_all_sound(run, 4 - 3 * EDGE, count=64)
 
 
-@short_in("float64")
+@pytest.mark.long
 def test_a_branch_cut(precision):
     f = lambda t: jnp.arctan2(t, -1.0)
     primitive = lambda t: t * math.atan(t) - math.log1p(t * t) / 2
@@ -195,6 +197,7 @@ def test_a_branch_cut(precision):
     assert_all_sound(run, 0.7 * math.pi - primitive(1) + primitive(-0.3))
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_cut_that_no_point_reaches(float64):
     f = lambda x: jnp.where(x @ x > 25, -jnp.inf, -x @ x / 2)
@@ -202,6 +205,7 @@ def test_a_cut_that_no_point_reaches(float64):
     assert_all_sound(run, -2 * math.pi * math.expm1(-12.5), count=8)
 
 
+@pytest.mark.long
 def test_a_special_function_that_compares_has_no_floor(float64):
     f = lambda x: special.logsumexp(jnp.stack([x, 0 * x])) - jnp.logaddexp(-x, 0.0)
     assert_sound(jaxmc.auto_integrate(f, UNIT, key=KEY, n=2**14), 0.5, within=1e-9)

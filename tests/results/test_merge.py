@@ -9,7 +9,6 @@ import pytest
 import jaxmc
 from jaxmc import Status, merge
 from jaxmc.results.marks import MERGED_RUNS, mark_of_key
-from tests.cases import short_in
 from tests.helpers import KEY, UNIT, assert_sound, keys, warns
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.EstimateWarning")
@@ -27,7 +26,7 @@ def is_flagged(estimate):
     return np.asarray(estimate.status == Status.shared_points)
 
 
-@short_in("float32")
+@pytest.mark.short("float32")
 def test_runs_that_share_points(precision, tmp_path):
     a, b, c = map(run, keys(3))
     with warns("shared_points"):
@@ -47,6 +46,7 @@ def test_runs_that_share_points(precision, tmp_path):
     assert_sound(merge(both, c), 1 / 3)
 
 
+@pytest.mark.long
 def test_every_verb_marks_its_run():
     verbs = [
         lambda key: jaxmc.auto_integrate(square, UNIT, key=key, n=1000),
@@ -59,6 +59,7 @@ def test_every_verb_marks_its_run():
         assert_sound(merge(verb(KEY), verb(jax.random.key(1))), 1 / 3)
 
 
+@pytest.mark.short("float32")
 def test_samples_with_no_key(precision):
     rng, cdf = np.random.default_rng(0), lambda samples: jaxmc.empirical_cdf(samples, 0.5)
     for samples in (rng.random(500), rng.integers(2, size=500)):
@@ -70,6 +71,7 @@ def test_samples_with_no_key(precision):
     assert is_flagged(merge(few, few))
 
 
+@pytest.mark.long
 def test_under_vmap():
     pairs = np.array(list(itertools.product(range(3), repeat=2)))
     both = lambda seeds: merge(*(run(jax.random.key(seed), n=16) for seed in seeds))

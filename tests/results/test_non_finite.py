@@ -9,7 +9,6 @@ import pytest
 
 import jaxmc
 from jaxmc import Box
-from tests.cases import long
 from tests.helpers import KEY, approx, assert_sound, warns
 
 pytestmark = pytest.mark.device
@@ -30,11 +29,12 @@ def test_an_overflowing_tail_is_left_out_and_reported():
     assert inside.ok and inside.value == approx(outside.value, rel=2e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "f, exact",
     [
         (lambda x: x**23 * jnp.exp(-(x**2) / 2), 2**11 * math.factorial(11)),
-        long(lambda x: C1 / x**5 / (jnp.exp(C2 / x) - 1), C1 / C2**4 * math.pi**4 / 15),
+        (lambda x: C1 / x**5 / (jnp.exp(C2 / x) - 1), C1 / C2**4 * math.pi**4 / 15),
     ],
     ids=["moment", "planck"],
 )

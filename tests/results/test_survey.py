@@ -48,6 +48,7 @@ def test_every_verb_allows_for_what_lies_beyond_the_floats(tmp_path):
         assert estimate.stderr > 20 * 0.012 / 2
 
 
+@pytest.mark.long
 def test_it_passes_through_jit_and_vmap():
     run = lambda tuned, exponent: reuse(tuned, exponent, n=4096)
     exponents = np.float32([-0.95, -0.5])
@@ -75,6 +76,7 @@ def test_another_integrand_gets_a_verdict_of_its_own(searched):
     assert_sound(reuse(tuned, -0.5), 2, within=1e-5)
 
 
+@pytest.mark.long
 def test_a_proposal_that_is_loaded_with_less_precision(tmp_path):
     with jax.enable_x64(True):
         tuned = jaxmc.adapt(power, Box(0, 1), key=FIRST, n=2**15, args=(-0.95,))

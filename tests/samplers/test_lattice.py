@@ -19,6 +19,7 @@ def smooth(x):
     return jnp.exp(x[0] * x[1])
 
 
+@pytest.mark.short("tent-2", "sine-3")
 @pytest.mark.parametrize("periodize, order", [(None, 1), ("tent", 2), ("sine", 3)])
 def test_order_of_convergence(periodize, order, float64):
     """The error is about n^-order times a logarithm, and each size of lattice has its own luck."""
@@ -60,6 +61,7 @@ def test_proposal_controls_tolerance_and_gradient_together():
     assert estimate.n <= 2**12 and change == approx((3 * math.exp(-2) - 1) / 4, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_step_that_the_trace_hides_seldom_fools_the_replicates():
     """All 8 agree 2/9 of the time over places of the step, and at three sizes about 2% of it."""
     f, places = lambda x, a: 2 + jnp.tanh(1e12 * (x - a)), np.random.default_rng(0).random(1000)
@@ -70,6 +72,7 @@ def test_a_step_that_the_trace_hides_seldom_fools_the_replicates():
     assert np.mean((3 - 2 * places < low) | (3 - 2 * places > high)) < 0.05
 
 
+@pytest.mark.short("float32")
 def test_mass_past_the_last_float_before_a_face_is_in_the_error_bar(precision):
     f, sampler = lambda x, power: (1 - x) ** -power, Lattice(periodize="sine")
     for power in (0.3, 0.5):

@@ -9,7 +9,6 @@ from scipy.stats import qmc
 import jaxmc
 from jaxmc.samplers import sobol
 from jaxmc.samplers.sobol import digits
-from tests.cases import long
 from tests.helpers import KEY, UNIT, approx, for_each_key, keys
 
 E = math.e
@@ -69,6 +68,7 @@ THEORY = {
 IN_FULL = ["antithetic", "optimal", "latin"]
 
 
+@pytest.mark.short("iid", "grid", "sobol", "fitted control", "given control")
 @pytest.mark.parametrize("name", [name for name in THEORY if name not in IN_FULL])
 def test_variance_matches_theory(name):
     options, f, exact, predicted = THEORY[name]
@@ -83,7 +83,8 @@ def test_variance_matches_theory(name):
     assert n * np.mean(estimates.variance) == approx(predicted, rel=0.16)
 
 
-@pytest.mark.parametrize("name", [name if name in IN_FULL else long(name) for name in THEORY])
+@pytest.mark.short("antithetic", "latin")
+@pytest.mark.parametrize("name", THEORY)
 def test_variance_and_coverage_match_theory(name):
     options, f, exact, predicted = THEORY[name]
     runs, n = 2000, 1024
@@ -99,6 +100,7 @@ def test_variance_and_coverage_match_theory(name):
     assert 0.93 < covered < (1.01 if name == "sobol" else 0.97)  # ± 4 binomial errors
 
 
+@pytest.mark.long
 def test_fitted_controls_have_no_bias_at_small_n():
     controls = [jaxmc.Control(lambda x: x, 0.5), jaxmc.Control(lambda x: x**2, 1 / 3)]
     run = lambda key: jaxmc.integrate(lambda x: x**5, UNIT, key=key, n=12, controls=controls).value
@@ -134,6 +136,7 @@ def test_every_slice_of_every_axis_gets_one_point(sampler, n, precision):
     assert 0 < u.min() and u.max() < layout.length
 
 
+@pytest.mark.long
 def test_latin_hypercube_pairs_its_axes_at_random():
     f, square = lambda x: (x[0] - 0.5) * (x[1] - 0.5), jaxmc.Box(0, 1, dim=2)
     run = lambda key: jaxmc.integrate(f, square, key=key, n=1600, sampler=jaxmc.LatinHypercube())

@@ -80,3 +80,7 @@ def pytest_pycollect_makeitem(name):
             if case.callspec.id not in short.args:
                 case.add_marker("long")
     return cases
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest's last collections would take ten seconds over JAX's caches

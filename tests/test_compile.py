@@ -71,9 +71,13 @@ def test_integrate_is_the_same_inside_jit(options):
     assert inside.stderr == approx(outside.stderr, rel=5e-3)
 
 
-def test_auto_integrate_is_as_good_inside_jit():
+@pytest.mark.short("three")
+@pytest.mark.parametrize("methods", [["Plain", "Separable", "Widened"], None], ids=["three", "all"])
+def test_auto_integrate_is_as_good_inside_jit(methods):
     f, cube = new_peak(), jaxmc.Box(0, 1, dim=3)
-    run = lambda key: jaxmc.auto_integrate(f, cube, key=key, n=2**16, args=(200.0,))
+    run = lambda key: jaxmc.auto_integrate(
+        f, cube, key=key, n=2**16, args=(200.0,), methods=methods
+    )
     errors = []
     for version in (run, jax.jit(run)):
         estimates = [version(key) for key in keys(8)]

@@ -122,6 +122,7 @@ def test_a_scan_follows_a_drifting_integrand(name):
     assert_sound(jaxmc.integrate(bump, SQUARE, key=KEY, n=N, proposal=q, args=(0.7,)), 1, 0.02)
 
 
+@pytest.mark.long
 def test_vegas_fits_points_that_another_proposal_drew():
     sample = sample_of(Normal([0.3, 0.3], 0.05).sample(KEY, 4 * N + 1))
     q = jaxmc.Vegas(SQUARE)

@@ -57,7 +57,7 @@ def test_a_surrogate_is_doubted_where_the_proposal_does_not_go(float64, lenient)
     assert abs(estimate.value - 1) < 5 * estimate.stderr < 0.1
 
 
-@pytest.mark.short("2")
+@pytest.mark.long
 @pytest.mark.parametrize("runs", [2, 8])
 def test_a_peak_across_the_ends_of_an_angle(runs, float64, lenient):
     target = phase_at_the_ends()  # 2.5% of it lies at the far end, among many lesser modes

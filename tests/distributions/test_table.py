@@ -110,7 +110,6 @@ def gradients(inputs, edges):
     "float32-truncated exponential",
     "float32-rising exponential",
     "float32-flat exponential",
-    "float32-far normal tail",
     "float32-flat normal",
     "float32-log uniform",
     "float32-normal",
@@ -131,6 +130,13 @@ def test_gradients_are_finite_at_the_edges_and_the_map_has_its_derivative(name, 
     assert (slopes > 0).all()
 
 
+SLOW_TO_COMPILE = {"half normal", "pareto", "gamma", "from cdf", "vegas", "vegas over a normal"}
+
+
+@pytest.mark.short(
+    *(f"float32-{name}" for name in LINE),
+    *(f"float64-{name}" for name in LINE.keys() - SLOW_TO_COMPILE),
+)
 @pytest.mark.parametrize("name", LINE)
 def test_on_a_line(name, precision):
     make, (low, high), reference = LINE[name]

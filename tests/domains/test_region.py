@@ -49,6 +49,7 @@ def test_limits_may_all_be_numbers():
     assert_sound(estimate, -1, within=0.05)
 
 
+@pytest.mark.long
 def test_rounding_under_a_root_is_no_fault():
     half = lambda *earlier: jnp.sqrt(1 - sum(x * x for x in earlier))
     across = (lambda *earlier: -half(*earlier), half)

@@ -144,6 +144,7 @@ def test_the_parameters_of_a_distribution_in_logs(gradient):
     assert slopes == approx([1 + hazard, -hazard], rel=0.02)
 
 
+@pytest.mark.long
 def test_a_mixture_and_a_discrete_variable_jump_but_add_no_edge():
     both = jaxmc.Mixture([jaxmc.Normal(0, 1), jaxmc.Normal(3, 0.5)], [0.98, 0.02])
     over = jaxmc.Product({"x": both, "k": jaxmc.Discrete([0, 1], [1, 3])})
@@ -196,6 +197,7 @@ def test_a_ratio_and_its_variance():
     assert jax.jit(jax.jacfwd(both))(1.0) == approx(exact, rel=0.05)
 
 
+@pytest.mark.long
 def test_a_histogram_of_a_random_integrand():
     noisy = cut(lambda x, key, t: x + jax.random.uniform(key) - t)
     how = dict(bins=[0, 0.5, 1], key=KEY, n=2**16, pass_key=True)

@@ -120,6 +120,7 @@ def test_a_prior_alone_has_an_evidence_of_one():
     assert_near(evidence(priors, n=2**16), 0.0)
 
 
+@pytest.mark.long
 def test_a_tempered_likelihood_and_hints_by_name():
     def model():
         x = numpyro.sample("x", dist.Exponential(1.0))

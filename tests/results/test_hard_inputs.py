@@ -45,6 +45,7 @@ def test_histogram_bins_do_not_disturb_the_total():
     assert beside.stderr[0] == approx(alone.stderr, rel=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_large_output():
     grid = np.linspace(1, 2, 250_000, dtype="float32").reshape(500, 500)

@@ -41,7 +41,7 @@ FAULTS = {
         "engine/gradient.py",
         "if drawn.score_control is not None:",
         "if False:",
-        "estimators/test_gradients.py",
+        "estimators/test_pathwise.py",
     ),
     "an edge's term is 10% too large": (
         "engine/edges.py",
@@ -77,7 +77,7 @@ FAULTS = {
         "_core/compile.py",
         "if not call.may_change:",
         "if True:",
-        "integrands/test_caches.py",
+        "integrands/test_arguments.py",
     ),
     "a sample's weights lack the domain's volume": (
         "adaptive/weighted_sample.py",

@@ -54,6 +54,11 @@ def test_the_weights_average_to_the_estimate(sampler):
     assert_sound(sample.estimate, (math.exp(-4) - math.exp(-1)) / 2)
 
 
+def test_the_weights_include_the_volume():
+    sample = jaxmc.weighted_sample(lambda x: x, jaxmc.Box(0, 3), key=KEY, n=500)
+    assert np.exp(sample.log_weights) == approx(3 * np.asarray(sample.points), rel=1e-5)
+
+
 def test_events(ramp_sample):
     exact = ramp_sample.unweighted(keys(1)[0], overweight=0)
     assert exact.efficiency == approx(0.5, abs=0.02) and exact.overweight == 0

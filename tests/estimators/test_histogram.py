@@ -14,17 +14,14 @@ itself = lambda x: x
 ramp = lambda x: 2 * x
 
 
-@pytest.mark.short(
-    "IID",
-    "Stratified",
-    "Sobol",
-)
+@pytest.mark.short("IID", "Stratified", "Sobol")
 @pytest.mark.parametrize(
     "sampler",
-    [jaxmc.IID(), jaxmc.Antithetic(), jaxmc.Stratified(), jaxmc.Sobol()],
+    [jaxmc.IID(), jaxmc.Antithetic(), jaxmc.Stratified(90), jaxmc.Sobol()],
     ids=lambda sampler: type(sampler).__name__,
 )
 def test_it_is_a_vector_of_indicators(sampler):
+    """The strata get two or three pairs each, so their weights differ."""
     options = dict(key=KEY, n=40_000, sampler=sampler)
     observable = lambda x: x[0] * x[1]
     f, square = lambda x: x[0] - 0.3, jaxmc.Box(0, 1, dim=2)

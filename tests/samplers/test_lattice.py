@@ -41,6 +41,15 @@ def test_a_periodic_integrand_is_exact_and_says_so(precision):
     assert_sound(estimate, special.i0(1) ** 2, within=16 * epsilon())
 
 
+@pytest.mark.parametrize("adapted", [False, True])
+def test_a_reweighted_proposal_keeps_the_density_of_the_sine_map(adapted):
+    square, how = Box(0, 1, dim=2), dict(key=KEY, n=2**12)
+    q = jaxmc.adapt(smooth, square, methods=["Separable"], **how).proposal if adapted else None
+    sampler, q = Lattice(periodize="sine"), q or jaxmc.Vegas(square)
+    estimate = jaxmc.integrate(smooth, square, sampler=sampler, proposal=q, **how)
+    assert_sound(estimate, 1.3179021514544038, within=1e-3)
+
+
 def test_proposal_controls_tolerance_and_gradient_together():
     def run(a):
         return jaxmc.integrate(

@@ -104,7 +104,8 @@ def failing_test(module, text, faulty, tests):
         lines = subprocess.run(
             command, cwd=copy, capture_output=True, text=True
         ).stdout.splitlines()
-        return next((line.split()[1] for line in lines if line.startswith("FAILED")), None)
+        failures = (line.removeprefix("FAILED ") for line in lines if line.startswith("FAILED "))
+        return next((failure.partition(" - ")[0] for failure in failures), None)
 
 
 if __name__ == "__main__":

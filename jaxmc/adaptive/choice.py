@@ -61,11 +61,9 @@ class Choice(NamedTuple):
         """One that `is_kept` may meet another integrand, or be loaded with less precision."""
         population, proposal, findings = self.population, self.proposal, self.findings
         places, diverges = [self._points(), self._modes()], np.False_
-        base, points, is_bounded = (
-            evaluator.measure.source,
-            population.points,
-            getattr(evaluator.measure.over, "bounded", False),
-        )
+        base = evaluator.measure.source
+        points = population.points
+        is_bounded = getattr(evaluator.measure.over, "bounded", False)
         if (
             evaluator.integrand.f.output.footprint or evaluator.integrand.limit or not is_bounded
         ):  # else it is constant

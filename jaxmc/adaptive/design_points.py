@@ -93,10 +93,8 @@ def find_design_points(evaluator: Evaluator, words: Words, evaluations: int) -> 
     )
     slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * evaluator.dim, MOST_MODES)
     z, masses, certain, unseen = _distinct(starts, slots)
-    spent, is_indicator = (
-        taken * count * _cost(evaluator),
-        np.bool_(all(evaluator.integrand.f.output.booleans)),
-    )
+    spent = taken * count * _cost(evaluator)
+    is_indicator = np.bool_(all(evaluator.integrand.f.output.booleans))
     return DesignPoints(z, masses, certain, unseen, spent, is_indicator)
 
 

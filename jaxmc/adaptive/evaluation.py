@@ -61,10 +61,8 @@ def gradients_at(
     if in_domain:
         in_chart = gradients * base.support.width().reshape(-1, 1)
         rate, distortion = chart.stretching(z)
-        logs, gradients = (
-            logs - chart.log_density(chart.from_probit(z)),
-            in_chart * rate + distortion,
-        )
+        logs = logs - chart.log_density(chart.from_probit(z))
+        gradients = in_chart * rate + distortion
     elif chart.is_box:
         rate, distortion = chart.stretching(z)
         in_chart = (gradients - distortion) / rate

@@ -123,10 +123,8 @@ class PilotResults(NamedTuple):
     @staticmethod
     def blank(methods: int, columns: int) -> "PilotResults":
         row, number = real(np.zeros((methods, columns))), real(np.zeros(methods))
-        means, counts = (
-            real(np.zeros((*row.shape, _LONGEST_LATTICE * _BLOCKS))),
-            [number.astype(np.int32)] * 3,
-        )
+        means = real(np.zeros((*row.shape, _LONGEST_LATTICE * _BLOCKS)))
+        counts = [number.astype(np.int32)] * 3
         unknown = Prediction(row, row, row)
         return PilotResults(row - np.inf, row, means, unknown, number, number, number > 0, *counts)
 

@@ -245,10 +245,8 @@ def at_far_ends(evaluator: Evaluator, population: Population) -> Sample | None:
     their density. Only the host runs this.
     """
     z, _, _, log_ratio, _ = population.points
-    chart, is_at_end = (
-        Chart.of(evaluator.measure.source),
-        np.abs(z @ population.weights) > _AT_AN_END,
-    )
+    chart = Chart.of(evaluator.measure.source)
+    is_at_end = np.abs(z @ population.weights) > _AT_AN_END
     is_finite = chart.is_box and np.isfinite(chart.bounds(len(z))).all(axis=0)
     if not len(axes := np.flatnonzero(is_at_end & is_finite)) or any(
         evaluator.integrand.f.output.booleans

@@ -164,10 +164,8 @@ def _modes(
     count = (limit - density.spent) // cost_of_a_start(len(start.scale)) * density.has_gradient
     starts = start.draw(int(np.clip(count, 0, _MOST_NEWTON_STARTS)), rng)
     if population is not None and (known := -(-starts.shape[1] // _KNOWN_STARTS)):
-        points, peaks = (
-            population.points.z[:, resampled(population.weights, known, rng)],
-            population.peaks,
-        )
+        points = population.points.z[:, resampled(population.weights, known, rng)]
+        peaks = population.peaks
         heaviest = np.argsort(-peaks.log_masses)[: min(known, starts.shape[1] - known)]
         z = np.hstack([points, peaks.z[:, heaviest[peaks.arrived[heaviest]]]]).astype(float)
         starts[:, : z.shape[1]] = np.nan_to_num(density.coordinates.from_probit(z))

@@ -128,10 +128,8 @@ def _assess(
     n, devices = settings.n, settings.devices
     share = -(-n // devices.size)
     index = devices.rank().astype(np.uint32) * share + jnp.arange(share, dtype=jnp.uint32)
-    u, exists = (
-        uniforms(words, integral.measure.dim, index),
-        index < n if n % devices.size else None,
-    )
+    u = uniforms(words, integral.measure.dim, index)
+    exists = index < n if n % devices.size else None
 
     def draw(params: PyTree) -> tuple:
         drawn = integral.measure.like(eqx.combine(params, rest)).draw(Numbers(u))

@@ -57,10 +57,8 @@ class Gamma(AbstractSeparable):
         mean_log = weighted_mean(jnp.log(jnp.maximum(points, tiny())), weights)
 
         def score(log_a: Array, log_rate: Array) -> tuple[Array, Array]:
-            in_a, in_rate = (
-                log_rate + mean_log - digamma(jnp.exp(log_a)),
-                jnp.exp(log_a - log_rate) - mean,
-            )
+            in_a = log_rate + mean_log - digamma(jnp.exp(log_a))
+            in_rate = jnp.exp(log_a - log_rate) - mean
             return pooled(in_a, log_a), pooled(in_rate, log_rate)
 
         low, high = (jnp.full_like(self.concentration, end) for end in _LOG_CONCENTRATIONS)

@@ -139,11 +139,9 @@ class _Sweeps(NamedTuple):
     def of(plan: Plan) -> "_Sweeps":
         schedule, devices, layout = plan.schedule, plan.options.devices, plan.schedule.layout
         integral = plan.integral._replace(measure=plan.integral.measure.precomputed())
-        job, columns, count = (
-            plan.job._replace(integral=integral),
-            integral.columns,
-            layout.replicates,
-        )
+        job = plan.job._replace(integral=integral)
+        columns = integral.columns
+        count = layout.replicates
         jobs = [job.replicate(i, count) for i in range(count)] if plan.by_replicate else [job]
         lanes = count // len(jobs), layout.members
         turns = min(max(_LARGEST_RECORD // (job.fields * columns * lanes[0]), 1), _LONGEST_SWEEP)
@@ -153,10 +151,8 @@ class _Sweeps(NamedTuple):
             turns = needed if job.keeps_points else -(-needed // -(-needed // turns))
             bins = bins_per_lane(layout, columns)
         by_chunk = eager() and (job.keeps_points or not devices.on_cpu)
-        rows, full = (
-            1 if by_chunk else turns,
-            lambda value, *shape: np.broadcast_to(real(value), shape),
-        )
+        rows = 1 if by_chunk else turns
+        full = lambda value, *shape: np.broadcast_to(real(value), shape)
         blank = Record(
             full(0, rows, job.fields, columns, lanes[0]),
             full(NOTHING, columns),
@@ -281,21 +277,20 @@ def sweep(
             chunk = chunk._replace(drawn=Drawn(None, None, chunk.drawn.on_face))  # type: ignore[arg-type]
         return _Evaluated(chunk, weighted, reading)
 
+    evaluate_chunk = evaluate if holds_points else functools.partial(_in_tiles, evaluate)
+
     def step(
         turn: Array, state: tuple[Record, Sightings | None]
     ) -> tuple[Record, Sightings | None]:
         (record, sightings), place = state, take_row(places, turn)
-        found = (
-            evaluate(place, job.width) if holds_points else _in_tiles(evaluate, place, job.width)
-        )
+        found = evaluate_chunk(place, job.width)
         record, products = _recorded(job, record, found, turn, place)
         seen = found.weighted, products, record.exponent
         if sightings is not None:
             sightings = sightings.add(turn, *seen)
         elif record.non_finite is not None:
-            record = record._replace(
-                non_finite=record.non_finite.add(found.chunk.drawn.x, *seen, on_cpu)
-            )
+            non_finite = record.non_finite.add(found.chunk.drawn.x, *seen, may_branch=on_cpu)
+            record = record._replace(non_finite=non_finite)
         return record, sightings
 
     with tracing_for(on_cpu):

@@ -60,6 +60,56 @@ _ROUNDINGS = 16  # epsilons: a bin's sum is added up plainly over the chunks of 
 _MOST_DOUBLINGS = 60.0  # of an error over its bin's unit, so that its square is finite
 
 
+def histogram(
+    observable: Callable,
+    f: Callable,
+    over: AbstractDomain | AbstractDistribution,
+    *,
+    bins: ArrayLike | Sequence,
+    key: PRNGKeyArray,
+    n: int | float,
+    proposal: AbstractDistribution | None = None,
+    sampler: AbstractSampler = IID(),
+    args: Sequence[Any] = (),
+    log: bool = False,
+    pass_key: bool = False,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the integral of `f` over each bin of an observable.
+
+    The value has the shape of `f`'s, followed by that of the bins. What falls outside the edges is
+    left out: to read it, begin and end them with `-inf` and `inf`. The keywords not listed here
+    are those of `integrate`.
+
+    Args:
+        observable: Takes one point, and what else `f` takes if it has the parameters for that. It
+            returns a real number, or one for each axis of the histogram.
+        f: As for `integrate`.
+        over: A domain for an integral, or a distribution for an expectation.
+        bins: Increasing edges, or a vector of them for each axis. A bin includes its lower edge,
+            and the last bin its upper edge too.
+
+    Examples:
+        >>> import jax, jaxmc
+        >>> square, key = jaxmc.Box(0, 1, dim=2), jax.random.key(0)
+        >>> first, f = lambda x: x[0], lambda x: 4 * x[0] * x[1]
+        >>> halves = jaxmc.histogram(first, f, square, bins=[0, 0.5, 1], key=key, n=2**20)
+        >>> print(halves.value.round(2))
+        [0.25 0.75]
+    """
+    base_of(over)
+    integral = suited(Integral.of(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
+    integral = integral.without_surrogate()  # a surrogate knows nothing of bins
+    binning = Binning.of(observable, bins, integral, args)
+    options = Options.of(n, chunk_size=chunk_size, mesh=mesh, progress=progress)
+    options.require_feasible(integral)
+    result = orchestrate(_histogram, integral, binning, sampler, as_key(key), options, mesh=mesh)
+    warn_if_unsound(result._summary.faults, result)
+    return result
+
+
 class Binning(NamedTuple):
     """Bins are numbered in row-major order. One more holds all that is outside them."""
 
@@ -109,10 +159,8 @@ class Binning(NamedTuple):
         bin, inside = np.int32(0), np.True_
         for row, values in zip(self.edges, observed, strict=True):
             place = count_up_to(row[1:-1], values)
-            bin, inside = (
-                bin * (len(row) - 1) + place,
-                inside & (row[0] <= values) & (values <= row[-1]),
-            )
+            bin = bin * (len(row) - 1) + place
+            inside = inside & (row[0] <= values) & (values <= row[-1])
         return jnp.where(inside, bin, self.size)
 
     def locate(
@@ -292,56 +340,6 @@ class BinCollector(NamedTuple):
         tables = xp.concatenate([total.moments.table()[None], xp.concatenate(new, -1)])
         largest = xp.concatenate([total.log2_largest[None], *(p.log2_largest for p in parts)])
         return Binned(pool(Moments.from_tables(tables, 0), self.stratified), largest.max(axis=0))
-
-
-def histogram(
-    observable: Callable,
-    f: Callable,
-    over: AbstractDomain | AbstractDistribution,
-    *,
-    bins: ArrayLike | Sequence,
-    key: PRNGKeyArray,
-    n: int | float,
-    proposal: AbstractDistribution | None = None,
-    sampler: AbstractSampler = IID(),
-    args: Sequence[Any] = (),
-    log: bool = False,
-    pass_key: bool = False,
-    chunk_size: int | None = None,
-    mesh: Mesh | None = None,
-    progress: bool = False,
-) -> Estimate:
-    """Estimate the integral of `f` over each bin of an observable.
-
-    The value has the shape of `f`'s, followed by that of the bins. What falls outside the edges is
-    left out: to read it, begin and end them with `-inf` and `inf`. The keywords not listed here
-    are those of `integrate`.
-
-    Args:
-        observable: Takes one point, and what else `f` takes if it has the parameters for that. It
-            returns a real number, or one for each axis of the histogram.
-        f: As for `integrate`.
-        over: A domain for an integral, or a distribution for an expectation.
-        bins: Increasing edges, or a vector of them for each axis. A bin includes its lower edge,
-            and the last bin its upper edge too.
-
-    Examples:
-        >>> import jax, jaxmc
-        >>> square, key = jaxmc.Box(0, 1, dim=2), jax.random.key(0)
-        >>> first, f = lambda x: x[0], lambda x: 4 * x[0] * x[1]
-        >>> halves = jaxmc.histogram(first, f, square, bins=[0, 0.5, 1], key=key, n=2**20)
-        >>> print(halves.value.round(2))
-        [0.25 0.75]
-    """
-    base_of(over)
-    integral = suited(Integral.of(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
-    integral = integral.without_surrogate()  # a surrogate knows nothing of bins
-    binning = Binning.of(observable, bins, integral, args)
-    options = Options.of(n, chunk_size=chunk_size, mesh=mesh, progress=progress)
-    options.require_feasible(integral)
-    result = orchestrate(_histogram, integral, binning, sampler, as_key(key), options, mesh=mesh)
-    warn_if_unsound(result._summary.faults, result)
-    return result
 
 
 def _histogram(

@@ -157,10 +157,8 @@ def _attach(summary: Summary, means: Array, variance_ratio: Array, measure: Meas
     matrix = summary.covariance
     if matrix is not None:
         moved = matrix + jnp.outer(error, error) * (variance_ratio - 1)
-        matrix, variance_ratio = (
-            with_derivative_of(matrix, moved * factor_ratio**2),
-            jnp.diag(variance_ratio),
-        )
+        matrix = with_derivative_of(matrix, moved * factor_ratio**2)
+        variance_ratio = jnp.diag(variance_ratio)
     return summary._replace(
         mean=with_derivative_of(summary.mean, means * factor),
         error=with_derivative_of(summary.error, error * jnp.sqrt(variance_ratio) * factor_ratio),

@@ -65,10 +65,8 @@ def judge(plan: Plan, tally: Tally, harmful: Bool[Array, ""] | None = None) -> V
 def has_converged(plan: Plan, tally: Tally) -> Bool[Array, ""]:
     """Whether a run with a tolerance may stop."""
     is_met, ess = _within_tolerance(plan, summarise(plan, tally)[0])
-    n, surrogate = (
-        tally.moments.positions[0, 0] * plan.schedule.layout.lanes,
-        plan.integral.surrogate,
-    )
+    n = tally.moments.positions[0, 0] * plan.schedule.layout.lanes
+    surrogate = plan.integral.surrogate
     if surrogate is not None:
         is_met &= surrogate.is_trusted(n)
     is_broken = 2 * tally.non_finite.number > n + plan.spent

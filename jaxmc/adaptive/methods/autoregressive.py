@@ -525,10 +525,10 @@ def polished(fit: Autoregressive, w: Points, log_density: Row, weights: Row) -> 
         return weights @ np.sqrt(1 + residual**2), weights @ log_fit, residual, list(scores)
 
     loss, likelihood, residual, scores = assess(table)
-    least_likelihood, damping = (
-        likelihood - _MOST_LIKELIHOOD_LOST * (1 + is_free.sum() * weights @ weights * 50),
-        _FIRST_DAMPING,
+    least_likelihood = likelihood - _MOST_LIKELIHOOD_LOST * (
+        1 + is_free.sum() * weights @ weights * 50
     )
+    damping = _FIRST_DAMPING
     for _ in range(_POLISHING_STEPS):
         places = (np.nonzero(own) for own in is_free)
         rows = [

@@ -176,10 +176,8 @@ class Laplace(AbstractTriangular):
     @classmethod
     def fit(cls, target: Target) -> list[Candidate]:
         dim, few = target.gradients.shape
-        y, weights = (
-            target.chart.from_probit(target.z[:, :few]),
-            divide(target.has_gradient, target.has_gradient.sum()),
-        )
+        y = target.chart.from_probit(target.z[:, :few])
+        weights = divide(target.has_gradient, target.has_gradient.sum())
         average = lambda rows: matmul(rows, weights)[:, None]
         centre = average(y)
         unit = xp.sqrt(average((y - centre) ** 2))
@@ -294,10 +292,8 @@ def _regress(
     allowed = _monomials(real(rank[:, None] < rank[None])).T
     shifts = xp.pad(allowed, ((0, 0), (1, 0)), constant_values=1)
     scales, is_constant = shifts * real(np.arange(terms) <= dim)[None], np.arange(terms)[None] == 0
-    gram, penalty = (
-        matmul(features * weights[None], features.T),
-        _RIDGE_PENALTY * (weights**2).sum(),
-    )
+    gram = matmul(features * weights[None], features.T)
+    penalty = _RIDGE_PENALTY * (weights**2).sum()
 
     def ridge(grams: Array, target: Array, size: Array, penalty: Array) -> Array:
         scaled = grams * size[:, :, None] * size[:, None] + penalty * real(np.eye(terms))[None]

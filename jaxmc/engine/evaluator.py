@@ -85,8 +85,8 @@ class Evaluator(NamedTuple):
     def on(self, measure: Measure) -> "Evaluator":
         return Evaluator(self.integral.on(measure), self.devices)
 
-    def observe(self, points: Numbers | Drawn) -> Observed:
-        return as_observed(self.measure, *self.weigh(points))
+    def observe(self, numbers: Numbers) -> Observed:
+        return as_observed(self.measure, *self.weigh(numbers))
 
     def observe_in_probit(self, z: Array, log_ratio: Array) -> Observed:
         """At points of the source's probit space, given their log density over its own."""
@@ -94,15 +94,19 @@ class Evaluator(NamedTuple):
 
     def values_in_probit(self, z: Array, exponent: Array) -> Float[Array, " n"]:
         """A lone column over the source's density, in units of 2**exponent, or 0 if not finite."""
-        _, weighted, _ = self.weigh(Numbers(real(z), True, xp.zeros_like(real(z[0]))))
+        weighted = self._over_source(z)
         return weighted.only(weighted.finite()).in_units_of(exponent[None])[0]
 
     def logs_in_probit(self, z: Array) -> tuple[Array, Bool[Array, " n"]]:
         """The log magnitude of each column but the controls', and where all are finite."""
-        _, weighted, _ = self.weigh(Numbers(real(z), True, xp.zeros_like(real(z[0]))))
+        weighted = self._over_source(z)
         logs = weighted.logarithm()[1]
         own = [logs[: self.columns], logs[len(logs) - self.measure.self_normalised :]]
         return xp.concatenate(own), weighted.finite().all(axis=0)
+
+    def _over_source(self, z: Array) -> Weighted:
+        """The columns over the source's density, at points of its probit space."""
+        return self.weigh(Numbers(real(z), True, xp.zeros_like(real(z[0]))))[1]
 
     def weigh(self, points: Numbers | Drawn) -> tuple[Array, Weighted, Array | None]:
         """The points, their weighted columns, and the values of a cut's limit-state function."""

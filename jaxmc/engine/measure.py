@@ -47,8 +47,8 @@ class PointWeights(NamedTuple):
     """Points, and their weights as `exp(log_weight) * factor`. None stands for no weight."""
 
     x: Float[Array, "*point n"]
-    log_weight: Float[Array, " n"] | None = None
-    factor: Float[Array, " n"] | None = None  # a region's Jacobian, which may be negative
+    log_weight: Float[Array, " n"] | None
+    factor: Float[Array, " n"] | None  # a region's Jacobian, which may be negative
 
 
 class Measure(NamedTuple):

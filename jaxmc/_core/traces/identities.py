@@ -19,8 +19,8 @@ from ..arrays import xp
 from ..checks import is_typed_key
 from ..numerics import real, real_dtype
 from ..threefry import mix
-from .interpreter import Interpreter
-from .jaxprs import apply, fingerprint
+from .interpreter import Evaluation
+from .jaxprs import fingerprint
 from .traced import trace
 
 Residues = UInt32[Array, " primes"]
@@ -48,15 +48,12 @@ def identical(pairs: Callable[..., list[tuple]], count: int) -> Bool[Array, " pa
     return (residues[::2] == residues[1::2]).all(axis=1)
 
 
-class _ModuloPrimes(Interpreter[Any]):
+class _ModuloPrimes(Evaluation):
     """A value is a `_Formula`, or an ordinary array if it depends on no variable."""
 
     def __init__(self, variables: int):
         # A number for each variable, and then for each kind of operation that is hashed.
         self.names: dict[Hashable, int] = {place: place for place in range(variables)}
-
-    def constant(self, variable: Any, value: Any) -> Any:
-        return value
 
     def enters(self, equation: JaxprEqn) -> bool:
         return False
@@ -65,8 +62,7 @@ class _ModuloPrimes(Interpreter[Any]):
         if any(isinstance(operand, _Formula) for operand in operands):
             results = _apply(equation, list(map(_residues, operands)), self.names)
             return [_Formula(residues % _PRIMES) for residues in results]
-        results = apply(equation, *operands)
-        return results if equation.primitive.multiple_results else [results]
+        return super().operation(equation, operands)
 
 
 def _apply(equation: JaxprEqn, operands: list[Residues], names: dict[Hashable, int]) -> list:

@@ -3,6 +3,7 @@
 A subclass is a rule. It chooses a kind of value, and says what each operation does to such values.
 By default they are summaries that hold for every input, as in abstract interpretation (Cousot and
 Cousot, 1977): all branches are taken and joined, and a loop is run until its carry stops changing.
+An `Evaluation` runs them for real instead.
 """
 
 import abc
@@ -11,9 +12,12 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
+from jax import lax
 from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import PyTree
 
-from .jaxprs import CUSTOM_DERIVATIVES, inner, opened
+from ..arrays import matching
+from .jaxprs import CUSTOM_DERIVATIVES, apply, inner, opened
 
 Value = TypeVar("Value")
 
@@ -78,7 +82,7 @@ class Interpreter(abc.ABC, Generic[Value]):
             return self.while_loop(goes_on, step, carry)
         fixed, carry, rows = _split(operands, *_constants_and_carry(equation))
         turn = lambda c, row: _split(self.run(params["jaxpr"], fixed + c + row), len(carry))
-        return self.scan(turn, carry, rows)
+        return self.scan(turn, carry, rows, length=params["length"], reverse=params["reverse"])
 
     def switch(self, index: Value, branches: Sequence[Callable[[], list[Value]]]) -> list[Value]:
         """As `lax.switch`."""
@@ -91,7 +95,7 @@ class Interpreter(abc.ABC, Generic[Value]):
         decision = goes_on(carry)
         return [self.chosen_by(decision, value) for value in carry]
 
-    def scan(self, turn: Callable, carry: list[Value], rows: list[Value]) -> list[Value]:
+    def scan(self, turn: Callable, carry: list[Value], rows: list[Value], **_: Any) -> list[Value]:
         """As `lax.scan`, with the final carry and the stacked results in one list."""
         while True:
             after, stacked = turn(carry, rows)
@@ -103,6 +107,56 @@ class Interpreter(abc.ABC, Generic[Value]):
         """Run the programs of an operation such as a solver, with `value` for all their inputs."""
         for body in inner(equation):
             self.run(body, [value] * len(opened(body).invars))
+
+
+class Evaluation(Interpreter[Any]):
+    """Runs a trace on arrays, or on pytrees of them, and carries a `state` through it in order."""
+
+    state: PyTree = None
+
+    def constant(self, variable: Any, value: Any) -> Any:
+        return value
+
+    def operation(self, equation: JaxprEqn, operands: list) -> list:
+        with equation.ctx.manager:
+            results = apply(equation, *operands)
+        return results if equation.primitive.multiple_results else [results]
+
+    def switch(self, index: Any, branches: Sequence[Callable[[], list]]) -> list:
+        def build(mark: Callable, state: PyTree = self.state) -> tuple:
+            taken = lambda branch: lambda: mark(self._from(state, branch))
+            return lax.switch(index, list(map(taken, branches)))
+
+        self.state, results = matching(build)
+        return results
+
+    def while_loop(self, goes_on: Callable, step: Callable, carry: list) -> list:
+        tested = lambda carry: (goes_on(carry), carry)
+        start = self._from(self.state, lambda: tested(carry))
+        turn = lambda now: self._from(now[0], lambda: tested(step(now[1][1])))
+        self.state, (_, carry) = self.repeat_while(lambda now: now[1][0], turn, start)
+        return carry
+
+    def repeat_while(self, goes_on: Callable, turn: Callable, start: PyTree) -> PyTree:
+        """The loop that `while_loop` runs."""
+        return matching(lambda mark: lax.while_loop(goes_on, lambda s: mark(turn(s)), mark(start)))
+
+    def scan(self, turn: Callable, carry: list, rows: list, **how: Any) -> list:
+        def build(mark: Callable, state: PyTree = self.state) -> tuple:
+            def step(now: tuple, row: list) -> tuple:
+                state, (after, stacked) = self._from(now[0], lambda: turn(now[1], row))
+                return mark((state, after)), stacked
+
+            return lax.scan(step, mark((state, carry)), rows, **how)
+
+        (self.state, carry), stacked = matching(build)
+        return carry + stacked
+
+    def _from(self, state: PyTree, work: Callable[[], Any]) -> tuple[PyTree, Any]:
+        """The state after some work that starts from this one, and that work's results."""
+        self.state = state
+        results = work()
+        return self.state, results
 
 
 def _split(values: list, *lengths: int) -> list[list]:

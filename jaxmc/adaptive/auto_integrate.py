@@ -68,7 +68,7 @@ def auto_integrate(
         1.00 True
     """
     base_of(over)  # which refuses what cannot be sampled
-    integral = Integral.of(f, over, None, args, controls, log, pass_key)
+    integral = Integral.of(f, over, None, args, controls, log, pass_key, "auto")
     options = Options.of(n, rtol, atol, covariance, chunk_size, mesh, progress)
     options = options.for_integral(integral)
     inputs = (integral, as_hints(hints, over), as_names(methods), as_key(key), options)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._core.arrays import is_traced, xp
+from .._core.arrays import xp
 from .._core.checks import as_count, as_key, require_size
 from .._core.compile import compiled, kernel, memoised
 from .._core.normal import normal_cdf, normal_quantile, normal_tails
 from .._core.numerics import frozen, open_unit, real, zeros_with_derivative_of
 from .._core.packing import Packing
-from .._core.traces.continuity import may_jump
+from .._core.traces.decisions import has_edges
 from ..domains import AbstractDomain
 from ..samplers import IID, AbstractSampler
 from ..samplers.base import points_of, require_sampler
@@ -182,11 +182,6 @@ class AbstractDistribution(eqx.Module):
         return not map_may_jump(self)
 
     @property
-    def _moving_coordinates(self) -> np.ndarray:
-        """Which coordinates a pathwise derivative could move: continuous ones that are traced."""
-        return np.full(self.shape, is_traced(self) and self._is_reparameterised)
-
-    @property
     def _lower_end(self) -> float:
         """Of every axis, if there is no `support`."""
         return -math.inf
@@ -229,12 +224,12 @@ def follow_density(distribution: AbstractDistribution, x: Array) -> tuple[Array,
 
 def map_may_jump(distribution: AbstractDistribution) -> bool:
     traits = distribution.traits
-    return traits.mapped and not traits.continuous and memoised(_reads_as_jump, distribution)
+    return traits.mapped and not traits.continuous and memoised(_map_has_edges, distribution)
 
 
-def _reads_as_jump(distribution: AbstractDistribution) -> bool:
+def _map_has_edges(distribution: AbstractDistribution) -> bool:
     u = real(np.zeros(distribution.uniform_shape))
-    return may_jump(jax.make_jaxpr(lambda u: distribution.map(u))(u))
+    return has_edges(distribution.map, u)
 
 
 def named(packing: Packing | None, x: Array) -> PyTree:

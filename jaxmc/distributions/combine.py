@@ -111,10 +111,6 @@ class Product(AbstractDistribution):
         )
         return jnp.concatenate(lows), jnp.concatenate(widths)
 
-    @property
-    def _moving_coordinates(self) -> np.ndarray:
-        return np.concatenate([part._moving_coordinates.ravel() for part in self.parts])
-
     def refit(self, points: Points, weights: Weights) -> Self:
         fit = lambda part, x: safely_refit(part, jnp.moveaxis(x, -1, 0), weights)
         return eqx.tree_at(lambda q: q.parts, self, tuple(self._each(fit, points.T, uniform=False)))
@@ -195,10 +191,6 @@ class Mixture(AbstractDistribution):
 
     def continuous_cell(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
         return cell_of(self.weights, u)
-
-    @property
-    def _moving_coordinates(self) -> np.ndarray:
-        return np.any([component._moving_coordinates for component in self.components], axis=0)
 
     def _log_terms(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
         terms = jnp.stack([component.log_density(x) for component in self.components])

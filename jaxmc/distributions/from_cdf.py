@@ -12,7 +12,7 @@ from .._core.arrays import repeat
 from .._core.checks import require
 from .._core.compile import kernel, memoised, traced_once, with_functions_as_leaves
 from .._core.numerics import divide, epsilon, log_abs, real, real_dtype, tiny, with_derivative_of
-from .._core.traces.continuity import may_jump
+from .._core.traces.decisions import has_edges
 from ..domains import Box
 from .base import AbstractSeparable, Traits
 from .uniform import require_box
@@ -59,7 +59,7 @@ class FromCDF(AbstractSeparable):
 
     def _may_be_flat(self) -> bool:
         """A smooth function is flat nowhere, or everywhere."""
-        return may_jump(jax.make_jaxpr(self._raw)(real(0)), or_kink=True)
+        return has_edges(self._raw, real(0), or_kinks=True)
 
     def _range(self) -> tuple[Array, Array]:
         """F just below the box, so that a jump at its edge is kept, and the mass in the box."""

@@ -11,7 +11,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import cond, to_host
@@ -129,10 +128,6 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
         numbers = self.warp(Numbers(u, normal), pathwise=True)
         x, score = numbers.fed_to(self.base.move_chunk)
         return x, plus(score, numbers.score)
-
-    @property
-    def _moving_coordinates(self) -> np.ndarray:
-        return self.base._moving_coordinates
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         return self.base.follow_support(x)

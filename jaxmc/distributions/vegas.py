@@ -2,10 +2,8 @@ from typing import Self
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import is_traced
 from .._core.checks import as_count, require_size
 from .._core.numerics import zeros_with_derivative_of
 from ..domains import AbstractDomain
@@ -47,11 +45,6 @@ class Vegas(AbstractReweighted):
         v, log_ratio = (self.spline.pieces() if moves else self.spline).draw(numbers.in_cube())
         score = zeros_with_derivative_of(log_ratio) if pathwise and not moves else None
         return Numbers(v, False, plus(log_ratio, numbers.log_density), plus(score, numbers.score))
-
-    @property
-    def _moving_coordinates(self) -> np.ndarray:
-        spline_moves = is_traced(self.spline) and self.base.traits.continuous
-        return self.base._moving_coordinates | spline_moves
 
     def refit(self, points: Points, weights: Weights) -> Self:
         u = jax.vmap(self.unmap_point)(points).reshape(len(points), -1).T

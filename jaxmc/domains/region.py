@@ -17,7 +17,7 @@ from .._core.checks import as_real
 from .._core.compile import compiled, kernel
 from .._core.normal import normal_tails
 from .._core.numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of
-from .._core.traces.continuity import may_jump
+from .._core.traces.decisions import has_edges
 from .._core.traces.identities import identical
 from .._core.traces.traced import UNTRACEABLE, captured
 from .base import AbstractDomain
@@ -140,7 +140,7 @@ class Region(AbstractDomain):
     def carry(self, x: Point) -> Point:
         if not is_traced(self):
             return x
-        return with_derivative_of(x, self._settle(lambda box: box.carry(x), x))
+        return with_derivative_of(x, x + self._settle(lambda box: box.carry(frozen(x)), frozen(x)))
 
     def empty_axes(self) -> Bool[Array, " dim"]:
         """Which pairs of limits are known to be equal, whatever the earlier coordinates."""
@@ -232,7 +232,7 @@ def _earlier(axis: int) -> list[jax.ShapeDtypeStruct]:
 
 def _jumps(limit: Callable, axis: int) -> bool:
     point = jax.ShapeDtypeStruct((axis,), real_dtype())
-    return may_jump(jax.make_jaxpr(lambda x: limit(*x))(point))
+    return has_edges(lambda x: limit(*x), point)
 
 
 def require_known_measure(name: str, domain: object) -> None:

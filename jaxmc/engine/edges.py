@@ -1,18 +1,18 @@
-"""The term that a cut's moving edge adds to a derivative.
+"""The terms that an integrand's moving edges add to its derivatives.
 
-By the Reynolds transport theorem it is an integral over the surface g = 0, of the integrand times
-the surface's speed. That is estimated where lines cross the surface, and they are traced only if
-the edge does move. A smoothed step at the run's own points would be cheaper, but biased by an
+By the Reynolds transport theorem, a first derivative gains an integral over each edge, of the
+integrand's jump times the edge's speed (Lee, Yu and Yang, 2018; Li et al., 2018). A kink is a jump
+of the first derivative, so a second derivative gains the like. Those integrals are estimated where
+lines cross the edges. A smoothed step at the run's own points would be cheaper, but biased by an
 amount that no error bar shows.
 
-Lines run parallel to an axis. Each is searched on a randomly shifted grid, and a random pair of its
-crossings is then bisected. A sliver that is thinner than the grid's step is seldom met, and counts
-for as much more (Horvitz and Thompson, 1952), so it adds no bias.
+The edges are read from the trace when a derivative is taken, so those that stand still cost nothing.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,208 +22,352 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
-from .._core.arrays import repeat
+from .._core.arrays import replaced
+from .._core.derivatives import first_finite, slopes_of
 from .._core.groups import ANY_BATCH, in_groups
-from .._core.normal import normal_cdf, normal_quantile
-from .._core.numerics import LOG_2PI, clip, divide, epsilon, frozen, open_unit, real, real_dtype
+from .._core.numerics import (
+    floor_power_of_two,
+    frozen,
+    open_unit,
+    real,
+    real_dtype,
+    zeros_with_derivative_of,
+)
 from .._core.refusal import refuse_zero_derivative
-from .._core.threefry import Words, substream, threefry, uniforms
+from .._core.threefry import Words, substream, uniforms
 from .._core.traces.analyses import inputs_read
-from .._core.traces.traced import Traced, as_constant, trace
+from .._core.traces.decisions import Facts, Site, read
+from .._core.traces.jaxprs import uses
+from .._core.traces.traced import Traced, trace
 from ..distributions import AbstractDistribution, Cauchy, External, Mixture, Product
 from ..distributions.base import over_points, uniform_dim
 from ..distributions.reweighted import Numbers
 from ..samplers import Layout
 from ..samplers.base import LONGEST_LAP
-from ..samplers.lattice import NAMES, shifted_lattices
+from .crossings import Crossings, Field, Lines, Sizes, Start, find_crossings
 from .devices import Devices
 from .integral import Integral
-from .masking import standing_in
+from .masking import traced_at_point
 from .replay import Replay, products, sum_chunks
 from .schedule import Schedule, chunk_width
-from .weights import Weighted
+from .weights import Inputs
 
-_BISECTIONS = 16  # of a grid's step, which is about all that float32 resolves
-_LARGEST_JUMP = 0.01  # of g, over its slope in probit space. Rounding makes smaller ones
-_FURTHER = 256  # times the last bracket, which shows whether g is continuous there
-_OFF_FACE = 2  # epsilons, at which a line ends
-_GRID_POINTS = (4, 8)  # for each point of the run. With more axes, fewer lines meet the edge
-_GRID = (16, 1024)  # the fewest and the most on one line
-_SECOND_ORDER = (
-    "The edge of a `cut` has a first derivative only. For a second, take differences of gradients, "
-    "or move the parameter into the distribution of an `expectation`."
-)
-
+_GRID = (8, 128)  # the fewest and the most points on one line
+_GRID_POINTS = 4  # for each point of the run
+_POINTS_FOR_A_STEP = 32  # of the grids, for each step that is bisected
+_STEPS = (32, 2**15)  # the fewest in all, and the most in a chunk
+# A pilot takes one part in so many of the lines. If it crosses edges and none jumps, the derivative
+# takes no more than that. If it crosses none, it takes one part in the second number.
+_PILOT_SHARE, _UNSEEN_SHARE = 16, 4
+_LEAST_JUMP = 1 / 32  # of the variation nearby, over many crossings. A cusp has more
 _POINTS_FOR_SCALE = 64
-_NO_LINES = (
-    "The edge of a `cut` is differentiated along lines, but these points lie on none: they are "
-    "discrete, or come from a map with no derivative. Give a `proposal` with a continuous map. For "
-    'an `External` distribution with no inverse CDF, `gradient="score"` may be enough.'
-)
 
-_Inputs = tuple[Float[Array, "dim n"], UInt32[Array, "2 n"]]  # and the words of their keys
+_SECOND_ORDER = (
+    "The integrand jumps at an edge that moves, which has a first derivative only. For a second, "
+    "take differences of gradients, or move the parameter into the distribution of an `expectation`."
+)
+_THIRD_ORDER = (
+    "The integrand has a kink or an edge that moves, so it has two derivatives at most. Take "
+    "differences of those, or move the parameter into the distribution of an `expectation`."
+)
+_NO_LINES = (
+    "The integrand has an edge that moves, such as a comparison, which is differentiated along "
+    "lines. But these points lie on none, since they come from an `External` sampler with no inverse "
+    'CDF. Give a `proposal` with a continuous map, or try `gradient="score"`. If the integrand does '
+    "not jump there, put what it compares behind `jax.lax.stop_gradient`."
+)
+_BY_CHANCE = (
+    "The integrand compares a parameter with a random number that comes from its key, so no line "
+    "through its points crosses that edge. Make that number a coordinate of the point. If the "
+    "integrand does not jump there, put what it compares behind `jax.lax.stop_gradient`."
+)
+_POOLED = "A second derivative would miss the kinks of max pooling. Use `max` over a reshaped axis."
+
 Sums = tuple[Array, Array]  # of the columns, and of the residuals' products
 
 
-class Start(NamedTuple):
-    """A point on each line, and the cell about it in which the map to points is continuous.
-
-    A line has the cell's own coordinates v, which stand for the numbers `low + width * v`.
-    """
-
-    v: Float[Array, "dim n"]
-    low: Float[Array, "dim n"]
-    width: Float[Array, "dim n"]
-
-
-class Edge(NamedTuple):
-    """A cut, as functions of numbers in the unit cube and of the words of their keys.
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """What is known of the edges at trace time.
 
     Attributes:
-        start: From so many `rows` of uniform numbers to a `Start`.
-        limits: The limit-state function, with its derivative in the numbers, and the density that
-            the starts have there, or None if it is uniform.
-        at_edge: The limit-state function with its derivative in what it closes over, and the
-            weighted columns with no cut. It also takes which points a black box is to be called at.
-        grid: The points at which each line is searched.
-        share: The lines for each point of the run.
-        width: The lines in a chunk. The functions take two points on each.
+        controls: The columns that have no derivative.
+        share: The steps that are bisected, for each point of the run.
+        chunks: The most that those make.
+        is_step: Whether the integrand is meant to jump, as an indicator or a `cut` is.
     """
 
-    start: Traced
-    limits: Traced
-    at_edge: Traced
-    seed: Words
-    rows: int
-    grid: int
+    inputs: Inputs
+    controls: range
     share: float
-    width: int
+    chunks: int
+    is_step: bool
+    has_lines: bool
 
 
-class Crossings(NamedTuple):
-    """Two for each line, as seen from just inside.
-
-    Attributes:
-        deeper: The numbers a little further in, where rounding cannot have put `f` outside.
-        is_active: Which of the conditions changes sign there.
-        weight: The volume that the cut loses as that condition grows. It is 0 if there is none.
-    """
-
-    u: Float[Array, "dim n"]
-    deeper: Float[Array, "dim n"]
-    words: UInt32[Array, "2 n"]
-    is_active: Bool[Array, "conditions n"]
-    weight: Float[Array, " n"]
+class Edges(NamedTuple):
+    field: Field
+    lines: Lines
+    form: _Form
 
 
-def _line_sizes(schedule: Schedule, dim: int) -> tuple[int, float, int]:
-    """The points on each line's grid, the lines for each point of the run, and those in a chunk.
+class _Run(NamedTuple):
+    """All that the sums over crossings need, other than the field."""
 
-    With few axes few lines are needed, so each is searched more finely.
-    """
-    n, points = schedule.layout.n, schedule.width * schedule.layout.lanes
-    grid = 2 * int(np.clip(n ** (1 / (1 + min(dim, 4))), *_GRID) / 2)
-    share = float(np.clip(dim / 4, *_GRID_POINTS)) / grid
-    return grid, share, chunk_width(_most_lines(n, share), max(points * _GRID[0] // (2 * grid), 1))
+    lines: Lines
+    form: _Form
+    replay: Replay
+    devices: Devices
+    covariance: bool
 
 
-def _most_lines(n: int, share: float) -> int:
-    return min(math.ceil(n * share), LONGEST_LAP)
+def read_at_point(
+    weigh: Traced, inputs: Inputs, moving: Sequence[bool], point_moves: bool
+) -> tuple[list[Site], Facts]:
+    """The edges that are moved by some of what a function closes over, or by its point."""
+    own = [facts._replace(moves=facts.moves and point_moves) for facts in inputs]
+    return read(weigh.jaxpr, [*(Facts(moves=moves) for moves in moving), *own], True)
+
+
+def moves_points(draw: Traced, moving: Sequence[bool]) -> bool:
+    """Whether its first result depends on any of these among what it closes over."""
+    wanted = [True] + [False] * (len(draw.jaxpr.outvars) - 1)
+    return any(a and b for a, b in zip(inputs_read(draw.jaxpr, wanted), moving, strict=False))
+
+
+def perturbed(tangents: Traced) -> list[bool]:
+    return [dot is not None for dot in tangents.closed_over]
+
+
+# The terms
 
 
 def with_surface(
-    sums: Sums,
-    replay: Replay,
-    edge: Edge | None,
-    schedule: Schedule,
-    devices: Devices,
-    covariance: bool,
+    sums: Sums, replay: Replay, edges: Edges | None, devices: Devices, covariance: bool
 ) -> Sums:
-    """The same sums, whose derivative has the surface's term too."""
-    if edge is None:
+    """The same sums, whose derivatives have the edges' terms too."""
+    if edges is None:
         return sums
-    lines = _most_lines(schedule.layout.n, edge.share)
-    chunks = -(-lines // edge.width)
-    stops = (chunks,) if len(schedule.stops) == 1 else (0, chunks)  # a run may have ended early
-    rest = frozen((replay._replace(traces=None), edge._replace(at_edge=None)))  # type: ignore[arg-type]
-    how = dict(schedule=Schedule(Layout(lines), edge.width, stops), devices=devices)
-    return _with_surface(sums, edge.at_edge, rest, covariance=covariance, **how)
+    run = _Run(edges.lines, edges.form, replay._replace(traces=None), devices, covariance)  # type: ignore[arg-type]
+    return _with_surface(sums, edges.field, frozen(run))
 
 
 @eqx.filter_custom_jvp
-def _with_surface(sums: Sums, at_edge: Any, rest: tuple[Replay, Edge], **_: Any) -> Sums:
+def _with_surface(sums: Sums, field: Field, run: _Run) -> Sums:
     return sums
 
 
 @_with_surface.def_jvp
-def _with_surface_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple[Sums, Sums]:
-    (sums, at_edge, rest), (d_sums, d_at_edge, _) = primals, tangents
-    # A second derivative in the edge would miss a term, whatever the first one was in.
-    in_edge = _one_unless_moved(at_edge)
-    dots = [
-        jnp.zeros_like(s) if d is None else d * in_edge for s, d in zip(sums, d_sums, strict=True)
-    ]
-    if jax.tree.leaves(d_at_edge):
-        summed = lambda at_edge: _surface_sums(at_edge, *frozen(rest), **static)
-        _, more = eqx.filter_jvp(summed, (frozen(at_edge),), (d_at_edge,))
-        in_any = _one_unless_moved((sums, at_edge))
-        dots = [
-            d if extra is None else d + extra * in_any for d, extra in zip(dots, more, strict=True)
-        ]
-    return _with_surface(*primals, **static), (dots[0], dots[1])
+def _with_surface_jvp(primals: tuple, tangents: tuple) -> tuple[Sums, Sums]:
+    (sums, field, run), (d_sums, d_field, _) = primals, tangents
+    moving, run, parts = list(map(perturbed, d_field)), frozen(run), [d_sums]
+    if any(map(any, moving)):
+        summed = lambda field: _jump_sums(field, moving, run, sums)
+        parts.append(eqx.filter_jvp(summed, (frozen(field),), (d_field,))[1])
+        # This is zero, and has the term of the second derivative.
+        parts.append(first_finite([], [_kink_sums], (field, d_field, run, frozen(sums)), sums))
+    total = lambda like, *dots: sum((d for d in dots if d is not None), jnp.zeros_like(like))
+    first, second = map(total, sums, *parts)
+    return _with_surface(*primals), (first, second)
 
 
-def _one_unless_moved(tree: PyTree) -> Array:
-    inputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(tree)))
-    return refuse_zero_derivative(jnp.asarray(real(1.0)), inputs, _SECOND_ORDER)
+def _moving_sites(field: Field, moving: list[list[bool]], form: _Form) -> tuple[list[Site], Facts]:
+    return read_at_point(field.weigh, form.inputs, moving[1], moves_points(field.place, moving[0]))
 
 
-def _surface_sums(
-    at_edge: Any, replay: Replay, edge: Edge, schedule: Schedule, devices: Devices, covariance: bool
+def _refusal(sites: list[Site], facts: Facts, form: _Form) -> str | None:
+    return _BY_CHANCE if facts.by_chance else _NO_LINES if sites and not form.has_lines else None
+
+
+def _refused(like: Sums, field: Field, message: str) -> Sums:
+    inputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(field)))
+    first, second = (refuse_zero_derivative(jnp.zeros_like(s), inputs, message) for s in like)
+    return first, second
+
+
+def _jump_sums(field: Field, moving: list[list[bool]], run: _Run, like: Sums) -> Sums | None:
+    """Zeros with the first derivative that the jumps add."""
+    sites, facts = _moving_sites(field, moving, run.form)
+    if message := _refusal(sites, facts, run.form):
+        return _refused(like, field, message)
+    if not sites:
+        return None, None  # type: ignore[return-value]
+
+    def terms(crossed: Crossings) -> Sums:
+        weight = jnp.where((crossed.jump != 0).any(axis=0), crossed.weight, 0.0)
+        share = weight * field.margins(sites, crossed.u, crossed.words, crossed.turn)
+        second = lambda columns: _second_moment(run, columns, share)
+        rise = second(crossed.below + crossed.jump) - second(crossed.below)
+        return (crossed.jump * share[None]).sum(axis=1), rise
+
+    return _over_crossings(terms, field, sites, run, has_pilot=not run.form.is_step)
+
+
+def _second_moment(run: _Run, columns: Float[Array, "columns n"], share: Array) -> Array:
+    replay = run.replay
+    residuals = replay.residual(columns) - replay.residual(replay.centre[:, None])
+    return products(residuals, share[None], run.covariance)
+
+
+def _over_crossings(
+    terms: Callable, field: Field, sites: list[Site], run: _Run, has_pilot: bool
 ) -> Sums:
-    """Sums over the crossings, of which only the derivatives mean anything."""
-    fixed, outputs = frozen(at_edge), len(replay.coefficients)
-    lines = jnp.minimum(jnp.ceil(replay.n * edge.share), schedule.layout.n)
+    """The sum of `terms` of all the chunks of crossings, whose weights are then those of a mean."""
+    (lines, form, replay, devices, _), sizes = run, run.lines.sizes
+    fixed, is_control = frozen(field), np.isin(np.arange(len(replay.exponent)), form.controls)
 
     @jax.jit  # so that it is traced once
-    def found(place: UInt32[Array, "3"]) -> tuple[Crossings, Array]:
-        index = place[1] + jnp.arange(edge.width, dtype=jnp.uint32)
-        met = _crossings(edge, index)
-        exists = jnp.tile((index < lines.astype(np.uint32)) & (place[2] > 0), 2) & (met.weight != 0)
+    def found(seed: Words, chunk: UInt32[Array, ""]) -> Crossings:
+        crossed = find_crossings(fixed, sites, lines._replace(seed=seed), replay.exponent, chunk)
+        return crossed._replace(jump=jnp.where(is_control[:, None], 0.0, crossed.jump))
 
-        def weigh(is_wanted: Array, u: Array) -> tuple[Array, Array]:
-            _, weighted = fixed((u, met.words, is_wanted))
-            counts = weighted.finite().all(axis=0) & is_wanted
-            return is_wanted & ~counts, weighted.only(counts[None]).in_units_of(replay.exponent)
-
-        return met, lax.scan(weigh, exists, jnp.stack([met.u, met.deeper]))[1].sum(axis=0)
-
-    def terms(crossed: tuple[Crossings, Array]) -> Sums:
-        (u, _, words, is_active, weight), inside = crossed
-        is_f, live = np.arange(len(inside))[:, None] < outputs, (inside[:outputs] != 0).any(axis=0)
-        closed_over, (u, words) = standing_in(live, at_edge.closed_over, [u, words])
-        limits, _ = at_edge.closing_over(closed_over)((u, words, live))
-        limit = jnp.where(is_active & live[None], limits, 0.0).sum(axis=0)
-        share = (-limit * jnp.where(live, weight / lines, 0.0))[None]
-        mean = replay.residual(replay.centre[:, None])
-        second = lambda w: products(replay.residual(w) - mean, share, covariance)
-        jump = jnp.where(is_f, inside, 0.0)
-        return (jump * share).sum(axis=1), second(inside) - second(inside - jump)
-
-    chunks = jnp.ceil(lines / edge.width).astype(np.int32)
     # As one primitive it is not taken apart for each derivative, which halves the time to trace.
-    whole = lambda place: in_groups(lambda: found(place), ANY_BATCH, freeze=True)
-    return sum_chunks(terms, whole, chunks, schedule, devices)
+    whole = lambda *inputs: in_groups(lambda: found(*inputs), ANY_BATCH, freeze=True)
+    chunks = jnp.maximum(replay.n * form.share, _STEPS[0]) / sizes.width
+    if has_pilot:  # its lines are its own, so the choice adds no bias
+        pilot = whole(substream(lines.seed, 8), jnp.zeros((), np.uint32))
+        fewer = jnp.where(pilot.exists.any(), _PILOT_SHARE, _UNSEEN_SHARE)
+        chunks /= real(jnp.where(_has_jump(pilot, pilot.exists), 1, fewer))
+    chunks = jnp.minimum(jnp.ceil(chunks), form.chunks)
+
+    def drawn(place: UInt32[Array, "3"]) -> Crossings:
+        crossed = whole(lines.seed, place[1] // sizes.width)
+        weight = crossed.weight / (chunks * sizes.blocks * sizes.width)
+        return crossed._replace(weight=jnp.where(place[2] > 0, weight, 0.0))
+
+    schedule = Schedule(Layout(form.chunks * sizes.width), sizes.width, (0, form.chunks))
+    return sum_chunks(terms, drawn, chunks.astype(np.int32), schedule, devices)
 
 
-def edge_of(integral: Integral, seed: Words, schedule: Schedule, axes: tuple) -> Edge | None:
-    """`axes` are those of a user's `shard_map` along which the points vary."""
-    if integral.integrand.limit is None:
+def _has_jump(crossed: Crossings, counts: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """Taken together, since rounding can make any one kink look like a small jump."""
+    total = lambda rows: jnp.where(counts[None], jnp.abs(rows), 0.0).sum(axis=1)
+    return (total(crossed.jump) > _LEAST_JUMP * total(crossed.variation)).any()
+
+
+def _kink_sums(inputs: tuple, moves_too: tuple) -> Sums:
+    """Zeros that are linear in a first derivative's tangents, and have the second's term.
+
+    The sliver between an edge and its next place changes sides. That adds its volume times the
+    integrand's jump in its middle. This is the product of the two's first derivatives, which is all
+    of the second if the integrand is continuous there.
+    """
+    field, d_field, run, like = inputs
+    first, second = list(map(perturbed, d_field)), [list(map(bool, part.closed_over)) for part in moves_too[0]]
+    either = [[a | b for a, b in zip(*pair, strict=True)] for pair in zip(first, second, strict=True)]
+    kinked, places = _with_slope(field, first, run.form)
+    moving = [either[0], [place is not None and either[1][place] for place in places]]
+    sites, facts = _moving_sites(kinked, moving, run.form)
+    jumping = [set(_moving_sites(field, each, run.form)[0]) for each in (first, second)]
+    may_jump = bool(jumping[0] & jumping[1])
+    message = _SECOND_ORDER if may_jump and run.form.is_step else _refusal(sites, facts, run.form)
+    if message or uses(kinked.weigh.jaxpr, "select_and_gather_add", "select_and_scatter_add"):
+        any_tangent = sum(dot.real.sum() for dot in jax.tree.leaves(d_field))
+        return jax.tree.map(lambda s: s * real(any_tangent), _refused(like, field, message or _POOLED))
+    if not sites:
+        return jax.tree.map(jnp.zeros_like, like)
+
+    def terms(crossed: Crossings) -> Sums:
+        def changes(field: Field) -> tuple[Array, Array]:
+            pairs = zip(places, kinked.weigh.closed_over, strict=True)
+            leaves = [own if i is None else field.weigh.closed_over[i] for i, own in pairs]
+            moved = Field(field.place, kinked.weigh.closing_over(leaves))
+            rise = moved.margins(sites, crossed.u, crossed.words, crossed.turn)
+            middle = crossed.ends - (rise[None] * crossed.normal / 2)[None]
+            at = lambda u: field.columns(u, crossed.words, run.replay.exponent)
+            return rise, slopes_of(lambda: jnp.stack([at(middle[0]), at(middle[1])]))
+
+        along = lambda dots: eqx.filter_jvp(changes, (frozen(field),), (dots,))[1]
+        weight = crossed.weight
+        if may_jump:
+            speeds = (along(_any_direction(field, each))[0] != 0 for each in (first, second))
+            moves = functools.reduce(jnp.logical_and, speeds, weight != 0)
+            weight = eqx.error_if(weight, _has_jump(crossed, moves), _SECOND_ORDER)
+
+        def product(rise: Array, moved: Float[Array, "2 columns n"]) -> Sums:
+            share, sides = weight * rise, [crossed.below, crossed.below + crossed.jump]
+            across = lambda a, b: _second_moment(run, b, share) - _second_moment(run, a, share)
+            in_mean = ((moved[1] - moved[0]) * share[None]).sum(axis=1)
+            return in_mean, jax.jvp(across, sides, list(moved))[1]
+
+        a, b = changes(_with_one_derivative(field)), along(d_field)
+        return jax.tree.map(jnp.add, product(a[0], b[1]), product(b[0], a[1]))
+
+    # The values are no guide to where their slopes jump.
+    unguided = run._replace(lines=run.lines._replace(is_guided=False))
+    return _over_crossings(terms, kinked, sites, unguided, has_pilot=False)
+
+
+def _with_slope(field: Field, first: list[list[bool]], form: _Form) -> tuple[Field, list]:
+    """The field with its derivative in the `first` leaves as a further result, whose trace then has
+    the decisions of its kinks. And the place that each leaf of its `weigh` had before, if any."""
+    weigh, count = field.weigh, len(field.weigh.closed_over)
+    point_moves = moves_points(field.place, first[0])
+    moving = [*first[1], *(facts.moves and point_moves for facts in form.inputs)]
+
+    def with_slope(point: list) -> tuple:
+        leaves = [*weigh.closed_over, *point]
+        own = {i: leaf for i, leaf in enumerate(leaves) if moving[i]}
+
+        def at(own: dict) -> tuple:
+            new = replaced(leaves, own)
+            weighted = weigh.closing_over(new[:count])(new[count:])[0]
+            return (weighted.values, weighted.log_weights), weighted
+
+        ones = functools.partial(jax.tree.map, jnp.ones_like)
+        if uses(weigh.jaxpr, "custom_vjp_call"):
+            results, pull_back, weighted = jax.vjp(at, own, has_aux=True)
+            return weighted, jax.tree.leaves(pull_back(ones(results)))
+        _, slopes, weighted = jax.jvp(at, (own,), (ones(own),), has_aux=True)
+        return weighted, jax.tree.leaves(slopes)
+
+    point = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in weigh.jaxpr.invars[count:]]  # type: ignore[attr-defined]
+    traced = trace(with_slope, point, weigh.axes)[0]
+    places = {id(leaf): place for place, leaf in enumerate(weigh.closed_over)}
+    return Field(field.place, traced), [places.get(id(leaf)) for leaf in traced.closed_over]
+
+
+def _any_direction(field: Field, moving: list[list[bool]]) -> Field:
+    """Tangents for these leaves, with no pattern that could leave an edge still."""
+
+    def irregular(leaf: Array, place: int) -> Array:
+        counts = jnp.arange(place + 1, place + 1 + jnp.size(leaf)).reshape(jnp.shape(leaf))
+        return jnp.sin(real(counts) ** 1.5).astype(jnp.result_type(leaf))
+
+    def of(part: Traced, moving: list[bool]) -> Traced:
+        pairs = enumerate(zip(part.closed_over, moving, strict=True))
+        return part.closing_over([irregular(a, 7 * i) if moves else None for i, (a, moves) in pairs])
+
+    return Field(*map(of, field, moving))
+
+
+@eqx.filter_custom_jvp
+def _with_one_derivative(field: Field) -> Field:
+    return field
+
+
+@_with_one_derivative.def_jvp
+def _with_one_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Field, Field]:
+    inputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(primals)))
+    one = refuse_zero_derivative(jnp.asarray(real(1.0)), inputs, _THIRD_ORDER)
+    return primals[0], jax.tree.map(lambda dot: dot * one.astype(dot.dtype), tangents[0])
+
+
+# The lines of a run
+
+
+def edges_of(
+    integral: Integral, weigh: Traced, inputs: Inputs, seed: Words, schedule: Schedule
+) -> Edges | None:
+    """None if nothing in the run's own `weigh` could be an edge or a kink."""
+    sites, facts = read_at_point(weigh, inputs, [True] * len(weigh.closed_over), True)
+    if not (sites or facts.kinks or facts.by_chance):
         return None
-    source, rows = frozen(integral.measure.source), integral.measure.dim
+    source, rows, axes = frozen(integral.measure.source), integral.measure.dim, weigh.axes
     start: Callable = functools.partial(_start_in_cell, source)
     density = None
-    if not source.traits.mapped and integral.measure.gradient == "score" and _has_density(source):
+    if not source.traits.mapped and not integral.measure.moves_points and _has_density(source):
         # Its numbers only seed a sampler. So lines go through its points in another's cube.
         other = _spanning(source, substream(seed, 3), rows)
         integral = integral.on(integral.measure.drawn_from(other))
@@ -232,22 +376,47 @@ def edge_of(integral: Integral, seed: Words, schedule: Schedule, axes: tuple) ->
             over_points(source.log_density)(x) - over_points(other.log_density)(x)
         )
 
-    grid, share, width = _line_sizes(schedule, integral.measure.dim)
-    blank = lambda rows, n, dtype: jax.ShapeDtypeStruct((rows, n), dtype)
-    numbers = blank(integral.measure.dim, 2 * width, real_dtype()), blank(2, 2 * width, np.uint32)
-    wanted = jax.ShapeDtypeStruct((2 * width,), bool)
-    return Edge(
-        frozen(trace(start, blank(rows, width, real_dtype()), axes)[0]),
-        frozen(trace(functools.partial(_limits, integral, density), numbers, axes)[0]),
-        _moving_limits_alone(
-            trace(functools.partial(_at_edge, integral), (*numbers, wanted), axes)[0]
+    (integrand, measure, _), outputs = integral, integral.integrand.outputs
+    is_step = integrand.limit is not None or all(integrand.f.output.booleans)
+    sizes, share, chunks = _sizes(schedule, rows, measure.dim, has_pilot=not is_step)
+    blank = lambda rows, dtype: jax.ShapeDtypeStruct((rows, sizes.width), dtype)
+    numbers = blank(measure.dim, real_dtype()), blank(2, np.uint32)
+    place, (drawn, _, _) = trace(functools.partial(_place, integral, density), numbers, axes)
+    weigh = traced_at_point(functools.partial(integral.weigh, differentiable=True), drawn, axes)
+    starts = frozen(trace(start, blank(rows, real_dtype()), axes)[0])
+    return Edges(
+        Field(place, weigh),
+        Lines(starts, seed, sizes, not integral.has_black_box, measure.source.traits.mapped),
+        _Form(
+            drawn.facts(),
+            range(outputs, outputs + integrand.controls.size),
+            share,
+            chunks,
+            is_step,
+            _has_lines(measure.source),
         ),
-        seed,
-        rows,
-        grid,
-        share,
-        width,
     )
+
+
+def _sizes(schedule: Schedule, rows: int, dim: int, has_pilot: bool) -> tuple[Sizes, float, int]:
+    """Also the steps for each point of the run, and the most chunks. With few axes few lines are
+    needed, so each is searched more finely."""
+    n, points = schedule.layout.n, schedule.width * schedule.layout.lanes
+    grid = floor_power_of_two(int(np.clip(n ** (1 / (1 + min(dim, 4))), *_GRID)))
+    blocks = max(_POINTS_FOR_A_STEP // grid, 1)
+    share = _GRID_POINTS / (grid * blocks)
+    steps = min(max(math.ceil(n * share), _STEPS[0]), LONGEST_LAP // (2 * blocks))
+    widest = min(max(points // 2, 1), _STEPS[1] * _POINTS_FOR_A_STEP // (grid * blocks))
+    width = chunk_width(-(-steps // (_PILOT_SHARE if has_pilot else 1)), widest)
+    return Sizes(rows, grid, blocks, width), share, -(-steps // width)
+
+
+def _place(integral: Integral, density: Callable | None, numbers: tuple[Array, Array]) -> PyTree:
+    (u, words), measure = numbers, integral.measure
+    drawn = measure.with_score(measure.draw(Numbers(lax.stop_gradient(u))))
+    x = drawn.x + zeros_with_derivative_of(frozen(measure.source).map_chunk(u))
+    point = drawn._replace(x=x, key_words=words if integral.integrand.f.keyed else None)
+    return point.to_weigh(), drawn.score, density and frozen(density(x))
 
 
 def _start_in_cell(source: AbstractDistribution, u: Float[Array, "dim n"]) -> Start:
@@ -262,15 +431,23 @@ def _start_on_point(
     return Start(v, jnp.zeros_like(v), jnp.ones_like(v))
 
 
+def _simple_parts(distribution: Any) -> list[AbstractDistribution]:
+    if not isinstance(distribution, Product | Mixture):
+        return [distribution]
+    parts = distribution.parts if isinstance(distribution, Product) else distribution.components
+    return [simple for part in parts for simple in _simple_parts(part)]
+
+
 def _has_density(distribution: AbstractDistribution) -> bool:
     """Whether it fills a volume of the space that its points are in."""
-    if isinstance(distribution, Product | Mixture):
-        is_product = isinstance(distribution, Product)
-        return all(map(_has_density, distribution.parts if is_product else distribution.components))  # type: ignore[union-attr]
-    if isinstance(distribution, External):
-        return distribution.has_density
-    size = math.prod(distribution.shape)
-    return distribution.traits.continuous and size == uniform_dim(distribution)
+    fills = lambda q: q.traits.continuous and math.prod(q.shape) == uniform_dim(q)
+    parts = _simple_parts(distribution)
+    return all(q.has_density if isinstance(q, External) else fills(q) for q in parts)
+
+
+def _has_lines(distribution: AbstractDistribution) -> bool:
+    """Whether each of its coordinates follows its numbers, or is discrete and needs no lines."""
+    return all(q.traits.mapped or not q.traits.continuous for q in _simple_parts(distribution))
 
 
 def _spanning(source: AbstractDistribution, seed: Words, rows: int) -> Cauchy:
@@ -278,158 +455,3 @@ def _spanning(source: AbstractDistribution, seed: Words, rows: int) -> Cauchy:
     x = source.map_chunk(uniforms(seed, rows, jnp.arange(_POINTS_FOR_SCALE, dtype=jnp.uint32)))
     low, high = (jnp.sort(x)[..., _POINTS_FOR_SCALE * i // 4] for i in (1, 3))
     return frozen(Cauchy((low + high) / 2, (high - low) / 2))
-
-
-def _in_domain(integral: Integral, x: Array) -> Array:
-    """A black box is spared the points outside."""
-    measure = integral.measure
-    if not integral.integrand.limit.output.opaque:  # type: ignore[union-attr]
-        return x
-    log_p = None if measure.covered else measure.density(frozen(x))[1]
-    return measure.for_black_box(x, log_p)
-
-
-def _limits(integral: Integral, density: Callable | None, numbers: _Inputs) -> tuple:
-    (u, words), source = numbers, frozen(integral.measure.source)
-    x = source.map_chunk(u)
-    x = refuse_zero_derivative(x if source.traits.mapped else frozen(x), [u], _NO_LINES)
-    return integral.integrand.limit(_in_domain(integral, x), words), density and frozen(density(x))  # type: ignore[misc]
-
-
-def _at_edge(integral: Integral, inputs: tuple[Array, Array, Array]) -> tuple[Array, Weighted]:
-    u, words, wanted = inputs
-    integrand, measure, _ = integral
-    drawn = measure.with_score(measure.draw(Numbers(u)))._replace(key_words=words)
-    x = _in_domain(integral, measure.density(drawn.x, differentiable=True)[0])
-    drawn = drawn._replace(wanted=wanted if integral.has_black_box else None)
-    weighted = as_constant(Integral(integrand._replace(limit=None), measure).weigh, drawn)
-    return integrand.limit.guarded(x, words), weighted  # type: ignore[union-attr]
-
-
-def _moving_limits_alone(at_edge: Traced) -> Traced:
-    """Freeze what the limit-state function does not read, so that no lines are drawn for it."""
-    wanted = [True] + [False] * (len(at_edge.jaxpr.outvars) - 1)
-    pairs = zip(at_edge.closed_over, inputs_read(at_edge.jaxpr, wanted), strict=False)
-    return at_edge.closing_over([leaf if is_read else frozen(leaf) for leaf, is_read in pairs])
-
-
-def _crossings(edge: Edge, index: UInt32[Array, " width"]) -> Crossings:
-    """Those of the lines with these numbers. Their mean over lines is the surface integral's."""
-    twice = lambda rows: jnp.concatenate([rows, rows], axis=-1)
-    dim = len(jax.eval_shape(edge.start, jnp.zeros((edge.rows, len(index)))).v)
-    numbers, axis = _line_numbers(edge, index, dim)
-    start = edge.start(numbers[1:])
-    words = jnp.stack(threefry(substream(edge.seed, 2), (index, index)))
-    is_along = jnp.arange(dim, dtype=axis.dtype)[:, None] == axis[None]
-    along = lambda rows, is_along=is_along: jnp.where(is_along, rows, 0.0).sum(axis=0)
-    end = jnp.minimum(_OFF_FACE * epsilon() / along(start.width), 0.25)
-    steps = real(np.arange(-1, edge.grid + 1))[:, None] + along(start.v)[None] * edge.grid % 1
-    grid = clip(steps / edge.grid, end[None], 1 - end[None])
-
-    (v, low, width), words, is_along = map(twice, start), twice(words), twice(is_along)
-    moved = lambda t: jnp.where(is_along, t[None], v)
-    numbers_at = lambda v: open_unit(low + width * v)
-    limits_at = lambda v: edge.limits((numbers_at(v), words))
-
-    def look(t: Array) -> tuple[Array, Array | None]:
-        limits, density = limits_at(moved(t))
-        return (limits < 0).all(axis=0), density
-
-    seen = lax.map(look, grid.reshape(-1, 2 * len(index)))
-    is_inside, density = jax.tree.map(lambda rows: rows.reshape(grid.shape), seen)
-    inner, outer, exists, pairs = _bracket(grid, is_inside, numbers[0])
-    inner, outer = _bisect(lambda t: look(t)[0], inner, outer)
-
-    length = jnp.abs(jnp.subtract(*jnp.split(inner + outer, 2))) / 2
-    chance = jnp.where(jnp.split(exists, 2)[1], jnp.minimum(edge.grid * length, 1), 1.0)
-    if density is not None:  # a grid through the start is as likely as all its points together
-        chance *= density[1:-1].mean(axis=0)
-    is_active, slope = _slope(lambda v: limits_at(v)[0], moved, inner, outer, is_along)
-    weight = jnp.where(exists, divide(dim * twice(divide(pairs, chance)), slope), 0.0)
-    deeper = open_unit(inner - _FURTHER * (outer - inner))
-    return Crossings(numbers_at(moved(inner)), numbers_at(moved(deeper)), words, is_active, weight)
-
-
-def _line_numbers(edge: Edge, index: Array, dim: int) -> tuple[Array, UInt32[Array, " width"]]:
-    """Uniform numbers for each line, and its axis. Each axis has its own shift of one lattice."""
-    rows, dim = edge.rows + 1, np.uint32(dim)
-    axis = (index + edge.seed[1] % dim) % dim
-    lattice = shifted_lattices(edge.seed, rows, 1, NAMES.index(None))(index[0], index // dim)[:, 0]
-    shifted = (lattice + uniforms(substream(edge.seed, 1), rows, axis)) % 1
-    return open_unit(1 - jnp.abs(2 * shifted - 1)), axis
-
-
-def _bracket(
-    grid: Float[Array, "points lines"], is_inside: Array, choice: Float[Array, " lines"]
-) -> tuple[Array, Array, Bool[Array, " 2*lines"], Float[Array, " lines"]]:
-    """The inner and outer ends of the steps that hold a random pair of crossings, which of the
-    two exist, and the number of pairs."""
-    changes = is_inside[1:] != is_inside[:-1]
-    rank, count = _in_pairs(changes)
-    pairs = jnp.ceil(count / 2)
-    first = 2 * jnp.floor(choice * pairs) + 1
-    is_chosen = jnp.concatenate([changes & (rank == (first + i)[None]) for i in (0, 1)], axis=1)
-    chosen = lambda rows: jnp.where(is_chosen, jnp.tile(rows, (1, 2)), 0.0).sum(axis=0)
-    inner = chosen(jnp.where(is_inside[1:], grid[1:], grid[:-1]))
-    outer = chosen(jnp.where(is_inside[1:], grid[:-1], grid[1:]))
-    exists = is_chosen.any(axis=0)
-    return jnp.where(exists, inner, 0.5), jnp.where(exists, outer, 0.5), exists, pairs
-
-
-def _in_pairs(changes: Bool[Array, "steps lines"]) -> tuple[Array, Float[Array, " lines"]]:
-    """Number each line's crossings from 1, and count them. Those in neighbouring steps may be
-    the two sides of a sliver, so they come first and make pairs."""
-
-    def pair_up(state: tuple, steps: tuple[Array, Array]) -> tuple:
-        (ends_pair, paired, others), (here, ahead) = state, steps
-        starts_pair = here & ahead & ~ends_pair
-        is_paired = starts_pair | ends_pair
-        paired, others = paired + real(is_paired), others + real(here & ~is_paired)
-        return (starts_pair, paired, others), jnp.where(is_paired, paired, -others)
-
-    none = changes[0] & False
-    rank: Array
-    steps = changes, jnp.concatenate([changes[1:], none[None]])
-    (_, paired, others), rank = lax.scan(pair_up, (none, real(none), real(none)), steps)
-    return jnp.where(rank > 0, rank, paired[None] - rank), paired + others
-
-
-def _bisect(is_inside: Callable, inner: Array, outer: Array) -> tuple[Array, Array]:
-    """Steps are halved in probit space, which resolves the tails."""
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = normal_cdf((normal_quantile(ends[0]) + normal_quantile(ends[1])) / 2)
-        is_inner = is_inside(middle)
-        return jnp.where(is_inner, middle, ends[0]), jnp.where(is_inner, ends[1], middle)
-
-    return repeat(_BISECTIONS, halve, (inner, outer))
-
-
-def _slope(
-    limits_at: Callable, moved: Callable, inner: Array, outer: Array, is_along: Array
-) -> tuple[Bool[Array, "conditions n"], Float[Array, " n"]]:
-    """The condition that changes sign, and the 1-norm of its gradient, or 0 if it jumps there.
-
-    Lines along any axis may meet one piece of the edge. Dividing by that norm is the balance
-    heuristic among them (Veach and Guibas, 1995), and stays bounded where a line grazes the edge.
-    """
-    further = open_unit(inner + _FURTHER * (outer - inner))
-    beyond, far_beyond = lax.map(lambda t: limits_at(moved(t)), jnp.stack([outer, further]))
-    within, pull_back = jax.vjp(limits_at, moved(inner))
-    worst = jnp.argmax(jnp.nan_to_num(beyond, nan=-np.inf), axis=0)
-    is_active = jnp.arange(len(beyond), dtype=worst.dtype)[:, None] == worst[None]
-    (gradient,) = pull_back(real(is_active))
-    norm = jnp.nansum(jnp.abs(gradient), axis=0)
-    density = jnp.exp(-(normal_quantile(inner) ** 2 + LOG_2PI) / 2)
-    in_probit = jnp.abs(jnp.where(is_along, gradient, 0.0).sum(axis=0)) * density
-    step, far_step = (
-        jnp.where(is_active, end - within, 0.0).sum(axis=0) for end in (beyond, far_beyond)
-    )
-    is_rounding = (far_step == step) & (
-        in_probit > 0
-    )  # a stair, which is flat where JAX has a slope
-    slope = jnp.where((step <= _LARGEST_JUMP * in_probit) | is_rounding, norm, 0.0)
-    # If g rises smoothly where JAX finds no slope, leaving the crossing out would bias the result.
-    has_none = (in_probit == 0) | (norm == 0)
-    is_lost = has_none & (far_step > _FURTHER / 4 * step) & (far_step < 4 * _FURTHER * step)
-    return is_active, jnp.where(is_lost, np.nan, slope)

@@ -7,6 +7,9 @@ keeps memory flat, and works with a tolerance.
 Points that are held fixed get the derivative of their log density, the score (Glynn, 1990;
 Williams, 1992). With s = q₀/q, which is 1 but has a derivative, the second moment is the mean of
 w²s.
+
+By default the points of an expectation move with its distribution instead, which is far less noisy.
+The score takes over where that derivative fails, and for second derivatives across an edge.
 """
 
 import functools
@@ -18,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import pick
+from .._core.derivatives import first_finite
 from .._core.groups import in_groups
 from .._core.numerics import (
     clip,
@@ -32,11 +36,11 @@ from .._core.threefry import seed, uniforms
 from .._core.traces.traced import as_constant
 from ..distributions.reweighted import Numbers
 from .devices import Devices
-from .edges import Edge, edge_of, with_surface
+from .edges import Edges, edges_of, moves_points, perturbed, read_at_point, with_surface
 from .masking import Masked, weigh_masked
 from .moments import Moments
 from .plan import Plan
-from .replay import Replay, Traces, products, sum_chunks
+from .replay import Replay, Traces, products, sum_chunks, traced_draw
 from .schedule import Schedule
 from .weights import NOTHING, Chunk
 
@@ -79,11 +83,51 @@ def differentiable_moments(
         pathwise=measure.gradient == "pathwise",
         room=plan.vmap_room,
     )
-    edge = edge_of(plan.integral, seed(plan.key, _LINES), schedule, traces.weigh.axes)
-    if only_chunk is not None:
-        return _in_same_pass(replay, edge, *only_chunk, schedule, options.covariance)
+    axes, lines = traces.weigh.axes, seed(plan.key, _LINES)
+    edges = edges_of(plan.integral, traces.weigh, traces.inputs, lines, schedule)
     how = dict(schedule=schedule, devices=options.devices, covariance=options.covariance)
-    return _known_values(replay, edge, **how)
+    if only_chunk is None:
+        result = _known_values(replay, edges, **how)
+    else:
+        result = _in_same_pass(replay, edges, *only_chunk, options.covariance)
+    if measure.gradient != "auto":
+        return result
+
+    still = [False] * len(traces.weigh.closed_over)
+    sites, facts = read_at_point(traces.weigh, traces.inputs, still, point_moves=True)
+    if facts.misleads or plan.integral.has_black_box or traces.weigh.jaxpr.effects:
+        return result
+    integral = plan.integral.on(measure.with_moving_base())
+    draw, _ = traced_draw(plan.job._replace(integral=integral), axes)
+    moving = replay._replace(traces=traces._replace(draw=draw))
+    moving_edges = edges and edges_of(integral, traces.weigh, traces.inputs, lines, schedule)
+    is_smooth = not (sites or facts.kinks)
+    return _pathwise_first(result, (moving, moving_edges), (replay, edges), is_smooth, **how)
+
+
+@eqx.filter_custom_jvp
+def _pathwise_first(result: tuple, pathwise: tuple, score: tuple, is_smooth: bool, **_: Any) -> Any:
+    """The `result`, with the first of these two derivatives that works, if it moves the points."""
+    return result
+
+
+@_pathwise_first.def_jvp
+def _pathwise_first_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
+    result, (moving, _), _, is_smooth = primals
+    filled = lambda like, dots: tuple(
+        jnp.zeros_like(a) if d is None else d for a, d in zip(like, dots, strict=True)
+    )
+
+    def derivative(which: int, inputs: tuple, _: Any) -> tuple:
+        values = functools.partial(_known_values, **static)
+        return filled(*eqx.filter_jvp(values, inputs[0][which], inputs[1][which]))
+
+    dots = filled(result, tangents[0])
+    if moves_points(moving.traces.draw, perturbed(tangents[1][0].traces.draw)):
+        both = [functools.partial(derivative, which) for which in (0, 1)]
+        inputs = primals[1:3], tangents[1:3]
+        dots = first_finite(both, both if is_smooth else both[1:], inputs, result)
+    return _pathwise_first(*primals, **static), dots
 
 
 def _baseline(replay: Replay, parts: Float[Array, "columns n"]) -> Float[Array, "columns #n"]:
@@ -160,14 +204,13 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tu
 
 def _in_same_pass(
     replay: Replay,
-    edge: Edge | None,
+    edges: Edges | None,
     chunk: Chunk,
     masked: Masked,
-    schedule: Schedule,
     covariance: bool,
 ) -> tuple[Array, Array]:
     inside = _terms(replay, covariance, chunk, masked)
-    sums, second = with_surface(inside, replay, edge, schedule, Devices(), covariance)
+    sums, second = with_surface(inside, replay, edges, Devices(), covariance)
     means = with_derivative_of(replay.centre, sums)
     moved = replay.residual(means - replay.centre)
     second -= jnp.outer(moved, moved) if covariance else moved * moved
@@ -183,7 +226,7 @@ def _inverse_scale(second: Array, covariance: bool) -> Array:
 
 
 def _sums(
-    replay: Replay, edge: Edge | None, schedule: Schedule, devices: Devices, covariance: bool
+    replay: Replay, edges: Edges | None, schedule: Schedule, devices: Devices, covariance: bool
 ) -> tuple:
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
     weigh = functools.partial(weigh_masked, replay.traces.weigh, may_overflow=replay.may_overflow)
@@ -191,7 +234,7 @@ def _sums(
 
     def work() -> tuple:
         inside = sum_chunks(terms, replay.traces.draw, replay.chunks, schedule, devices)
-        return with_surface(inside, replay, edge, schedule, devices, covariance)
+        return with_surface(inside, replay, edges, devices, covariance)
 
     with tracing_for(devices.on_cpu):
         return in_groups(work, replay.room)
@@ -199,7 +242,7 @@ def _sums(
 
 @eqx.filter_custom_jvp
 def _known_values(
-    replay: Replay, edge: Edge | None, *, covariance: bool, **_: Any
+    replay: Replay, edges: Edges | None, *, covariance: bool, **_: Any
 ) -> tuple[Array, Array]:
     ones = jnp.ones((len(replay.coefficients),) * (1 + covariance))
     return replay.centre, with_derivative_of(ones, ones * replay.centre[0])  # batched alike

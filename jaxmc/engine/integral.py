@@ -8,10 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import eager, xp
-from .._core.checks import warn
 from .._core.numerics import frozen
 from ..distributions import AbstractDistribution
-from ..domains import Region
 from ..integrands.controls import Control
 from ..integrands.cut import is_outside
 from ..integrands.function import Constant, UserFunction, require_function
@@ -23,11 +21,7 @@ from .weights import Drawn, Weighted
 
 _LOG_NEGLIGIBLE = math.log(1e-15)
 _LIGHT_WORK = 32  # numbers that a cheap integrand computes for each coordinate
-_STEP_MAY_MOVE = (
-    '`{name}` may jump as the point moves, and `gradient="pathwise"` would miss what a jump adds '
-    'to the derivative. If it does jump, use `jaxmc.cut` or `gradient="score"`. If it is '
-    "continuous, `jnp.maximum` and `jnp.abs` show that where `jnp.where` cannot."
-)
+_GRADIENTS = ("auto", "score", "pathwise")
 
 
 class Integral(NamedTuple):
@@ -59,14 +53,12 @@ class Integral(NamedTuple):
         require_function(name, f)
         measure = Measure.of(over, proposal)
         integrand = Integrand.of(name, f, args, controls, log, pass_key, measure.base)
-        if isinstance(over, Region) and over.steps:
-            integrand = integrand.stepped()
-        if not isinstance(gradient, str) or gradient not in ("score", "pathwise"):
-            raise ValueError(f'`gradient` must be "score" or "pathwise", but got {gradient!r}.')
-        if gradient == "pathwise" and not eager():
-            measure = measure.pathwise()
-        if measure.gradient == "pathwise":
-            _warn_of_moving_steps(integrand, measure)
+        if not isinstance(gradient, str) or gradient not in _GRADIENTS:
+            raise ValueError(
+                f'`gradient` must be "score" or "pathwise", or "auto", but got {gradient!r}.'
+            )
+        if gradient != "score" and not eager():
+            measure = measure.pathwise() if gradient == "pathwise" else measure.automatic()
         return Integral(integrand, measure)
 
     def on(self, measure: Measure) -> "Integral":
@@ -110,7 +102,7 @@ class Integral(NamedTuple):
         return self.columns == 1 and self.measure.reweights_base and not self.integrand.f.keyed
 
     def may_jump(self) -> bool:
-        """Whether a weighted value may jump as the uniform numbers move."""
+        """Whether a weighted value has any edge at which it could jump as the uniform numbers move."""
         return any(g.output.steps for g in self.functions) or self.measure.may_jump()
 
     def weigh(self, drawn: Drawn, differentiable: bool = False) -> Weighted:
@@ -163,13 +155,3 @@ def _without_outside(
         void = void & (np.arange(len(values))[:, None] < outputs)
     log_weights = xp.zeros_like(values[:1]) if log_weights is None else log_weights
     return weighted._replace(log_weights=xp.where(void, -np.inf, log_weights))
-
-
-def _warn_of_moving_steps(integrand: Integrand, measure: Measure) -> None:
-    moving = (measure.base if measure.proposal is None else measure.proposal)._moving_coordinates
-    functions = (integrand.f, integrand.limit, measure.target)
-    stepped = [g.name for g in functions if g and g.may_jump_along(moving)]
-    if isinstance(measure.over, Region) and measure.over.steps and moving.any():
-        stepped.append("domain")
-    if stepped:
-        warn(_STEP_MAY_MOVE.format(name=stepped[0]))

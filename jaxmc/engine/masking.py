@@ -54,11 +54,7 @@ def traced_at_point(weigh: Any, drawn: Drawn, axes: tuple) -> Traced:
         return jax.tree.map(lambda rows: jnp.asarray(rows)[..., 0], results), []
 
     one = lambda rows: jax.ShapeDtypeStruct(rows.shape[:-1], rows.dtype)
-    return trace(at_point, jax.tree.map(one, _to_weigh(drawn)), axes)[0]
-
-
-def _to_weigh(drawn: Drawn) -> Drawn:
-    return drawn._replace(score=None, score_control=None)
+    return trace(at_point, jax.tree.map(one, drawn.to_weigh()), axes)[0]
 
 
 def weigh_masked(function: Traced, chunk: Chunk, may_overflow: bool) -> Masked:
@@ -66,7 +62,7 @@ def weigh_masked(function: Traced, chunk: Chunk, may_overflow: bool) -> Masked:
     has overflowed, as that of 1 / (exp(x) + 1) does."""
     exists = jnp.tile(chunk.exists, chunk.drawn.x.shape[-1] // len(chunk.exists))
     plan = _Plan(function.closing_over([]), (), may_overflow)
-    inputs = function.closed_over, jax.tree.leaves(_to_weigh(chunk.drawn))
+    inputs = function.closed_over, jax.tree.leaves(chunk.drawn.to_weigh())
     (raw, live), weighted, _ = _masked(plan, inputs, exists)
     return Masked(frozen(raw), live, weighted)
 

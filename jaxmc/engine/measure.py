@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.arrays import eager, in_jax, to_device, to_host, xp
+from .._core.arrays import eager, in_jax, is_traced, to_device, to_host, xp
 from .._core.checks import known_equal
 from .._core.numerics import Scaled, epsilon, frozen, real, zeros_with_derivative_of
 from .._core.refusal import refuse_zero_derivative
@@ -64,6 +64,8 @@ class Measure(NamedTuple):
         covered: The proposal is known to reach all of `over`, and no point outside a domain.
         gradient: "score" holds the points fixed in the proposal's parameters, and "pathwise" moves
             them. "refused" is for a proposal whose points would cross an edge if they moved.
+            "auto" is "score", but a derivative first tries "base", which moves them with the
+            distribution that the proposal reweights, and with nothing else.
         drops_overflow: An infinite value is no fault at a point that `over` would itself all but
             never produce. An adapted proposal goes so near a singularity that formulas round to it.
     """
@@ -72,7 +74,7 @@ class Measure(NamedTuple):
     proposal: AbstractDistribution | None = None
     reweights_base: bool = True
     covered: bool = True
-    gradient: Literal["score", "pathwise", "refused"] = "score"
+    gradient: Literal["score", "pathwise", "refused", "auto", "base"] = "score"
     drops_overflow: bool = False
 
     @staticmethod
@@ -106,7 +108,7 @@ class Measure(NamedTuple):
 
     def adapted(self, proposal: AbstractReweighted | None) -> "Measure":
         """With what a search found, or with None while it searches."""
-        return Measure(self.over, proposal, drops_overflow=True)
+        return Measure(self.over, proposal, gradient=self.gradient, drops_overflow=True)
 
     def drawn_from(self, proposal: AbstractDistribution | None) -> "Measure":
         """With points of which nothing is assumed."""
@@ -121,6 +123,17 @@ class Measure(NamedTuple):
             return self
         is_safe = self.reweights_base or stays_inside(proposal, over)  # type: ignore[arg-type]
         return self._replace(gradient="pathwise" if is_safe else "refused")
+
+    def automatic(self) -> "Measure":
+        """With points that a derivative moves if it can, where they follow the distribution.
+
+        An integral does not depend on a proposal, and points that stay show that exactly.
+        """
+        may_move = isinstance(self.over, AbstractDistribution) and is_traced(self.over)
+        return self._replace(gradient="auto") if may_move and self.reweights_base else self
+
+    def with_moving_base(self) -> "Measure":
+        return self._replace(gradient="base")
 
     def precomputed(self) -> "Measure":
         """With no derivative, and with what every chunk would work out anew done once."""
@@ -158,6 +171,10 @@ class Measure(NamedTuple):
         return isinstance(self.over, Unnormalized)
 
     @property
+    def moves_points(self) -> bool:
+        return self.gradient in ("pathwise", "base")
+
+    @property
     def has_baseline(self) -> bool:
         """Whether it has a score, whose weighted mean over these points is known to be zero."""
         is_fixed = self.gradient != "pathwise" or self.proposal is None
@@ -179,7 +196,8 @@ class Measure(NamedTuple):
     def may_jump(self) -> bool:
         """Whether a point may jump as its uniform numbers move."""
         source = self.source
-        return map_may_jump(source.base if isinstance(source, AbstractReweighted) else source)
+        base = source.base if isinstance(source, AbstractReweighted) else source
+        return map_may_jump(base) or (isinstance(self.over, Region) and self.over.steps)
 
     def scale(self) -> Scaled:
         """The constant factor that the weights leave out."""
@@ -226,7 +244,9 @@ class Measure(NamedTuple):
         if is_reweighted := isinstance(self.proposal, AbstractReweighted):
             law = law.base
         log_q, score = None, None
-        if self.gradient == "pathwise":  # the points move, and the density is taken where they go
+        if self.gradient == "base":
+            numbers = numbers._replace(values=frozen(numbers.values))
+        if self.moves_points:  # the points move, and the density is taken where they go
             if self.reweights_base and isinstance(self.over, AbstractDomain):
                 law = frozen(law)  # the domain carries the points itself
             x, score = numbers.fed_to(law.move_chunk)
@@ -251,7 +271,7 @@ class Measure(NamedTuple):
         over: Any = self.over
         log_q = 0.0 if drawn.log_q is None else frozen(drawn.log_q)
         if self.reweights_base:
-            if self.gradient != "pathwise":
+            if not self.moves_points:
                 x, log_p = follow_density(over, drawn.x)
                 drawn = drawn._replace(x=x, score=zeros_with_derivative_of(log_p))
             assert drawn.score is not None

@@ -28,7 +28,7 @@ from .job import Job
 from .masking import traced_at_point
 from .plan import Options
 from .schedule import Schedule
-from .weights import Chunk
+from .weights import Chunk, Inputs
 
 
 class Traces(NamedTuple):
@@ -36,22 +36,27 @@ class Traces(NamedTuple):
 
     draw: Traced  # from a place to its `Chunk`
     weigh: Traced  # for `weigh_masked`
+    inputs: Inputs  # of `weigh`
 
     @staticmethod
     def of(job: Job, options: Options) -> "Traces":
-        def draw(place: UInt32[Array, "3"]) -> Chunk:
-            chunk = job.draw(place)
-            return chunk._replace(drawn=job.integral.measure.with_score(chunk.drawn))
-
         def traced(axes: tuple) -> Traces:
-            drawing, chunk = trace(draw, np.zeros(3, np.uint32), axes)
+            drawing, chunk = traced_draw(job, axes)
             weigh = functools.partial(job.integral.weigh, differentiable=True)
-            return Traces(drawing, traced_at_point(weigh, chunk.drawn, axes))
+            return Traces(drawing, traced_at_point(weigh, chunk.drawn, axes), chunk.drawn.facts())
 
         traces = traced(())
         if varying_axes((traces, options)):  # inside a user's `shard_map`
             return traced(jax.sharding.get_abstract_mesh().manual_axes)
         return traces
+
+
+def traced_draw(job: Job, axes: tuple) -> tuple[Traced, Chunk]:
+    def draw(place: UInt32[Array, "3"]) -> Chunk:
+        chunk = job.draw(place)
+        return chunk._replace(drawn=job.integral.measure.with_score(chunk.drawn))
+
+    return trace(draw, np.zeros(3, np.uint32), axes)
 
 
 class Replay(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
@@ -16,9 +17,15 @@ from .._core.numerics import (
     power_of_two,
     times_power_of_two,
 )
+from .._core.traces.decisions import POINT, Facts
 
 NOTHING = -1e30  # the exponent of a column that has held only zeros
 _LOG2_E = 1 / math.log(2)
+
+
+@jax.tree_util.register_static
+class Inputs(tuple[Facts, ...]):
+    """The facts of each leaf of a point that is weighed, if it moves."""
 
 
 class Drawn(NamedTuple):
@@ -37,6 +44,15 @@ class Drawn(NamedTuple):
     wanted: Bool[Array, " n"] | None = None  # a black box is spared those that only fill a chunk
     score: Float[Array, " n"] | None = None
     score_control: Float[Array, " n"] | None = None
+
+    def to_weigh(self) -> "Drawn":
+        """Without what only the sums need."""
+        return self._replace(score=None, score_control=None)
+
+    def facts(self) -> Inputs:
+        special = dict(x=POINT, key_words=Facts(keyed=True))
+        leaves = self.to_weigh()._asdict().items()
+        return Inputs(special.get(name, Facts()) for name, leaf in leaves if leaf is not None)
 
 
 class Chunk(NamedTuple):

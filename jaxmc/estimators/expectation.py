@@ -32,7 +32,7 @@ def expectation(
     mesh: Mesh | None = None,
     progress: bool = False,
     pass_key: bool = False,
-    gradient: Literal["score", "pathwise"] = "score",
+    gradient: Literal["auto", "score", "pathwise"] = "auto",
 ) -> Estimate:
     """Estimate the mean of `h` under a distribution. The keywords are those of `integrate`.
 

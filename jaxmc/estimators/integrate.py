@@ -33,7 +33,7 @@ def integrate(
     mesh: Mesh | None = None,
     progress: bool = False,
     pass_key: bool = False,
-    gradient: Literal["score", "pathwise"] = "score",
+    gradient: Literal["auto", "score", "pathwise"] = "auto",
 ) -> Estimate:
     """Estimate the integral of `f` over a domain, by Monte Carlo or importance sampling.
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.arrays import xp
 from .._core.numerics import real
-from .._core.refusal import refuse_zero_derivative
 from ..distributions import AbstractDistribution
 from .black_box import BlackBox
 from .function import Constant, UserFunction, require_function
@@ -20,10 +19,6 @@ from .function import Constant, UserFunction, require_function
 _NOT_A_NUMBER = (
     "The `g` of a `cut` must return real numbers that are negative inside, such as `x @ x - r**2`, "
     "but returns {kind}. Replace `a < b` by `a - b`, and `&` by a vector or `jnp.maximum`."
-)
-_NESTED = (
-    "A `cut` that another function calls has no derivative in its edge. Give the `cut` itself to "
-    "the estimator, and move any factor into its `f`."
 )
 
 
@@ -62,12 +57,11 @@ class Cut(eqx.Module):
         leaves = list(map(jnp.asarray, jax.tree.leaves(self.g(x, *args))))
         _require_real([a.dtype == bool for a in leaves], [jnp.iscomplexobj(a) for a in leaves])
         limits = jnp.concatenate([real(leaf).ravel() for leaf in leaves])
-        one = refuse_zero_derivative(jnp.ones((), limits.dtype), [limits], _NESTED)
 
         def inside(leaf: Any) -> Array:
             leaf = jnp.asarray(leaf) if jnp.iscomplexobj(leaf) else real(jnp.asarray(leaf))
             cut_off = cut_values(limits[:, None], leaf.reshape(-1, 1), 0.0)
-            return cut_off.reshape(leaf.shape) * one.astype(leaf.dtype)
+            return cut_off.reshape(leaf.shape)
 
         return jax.tree.map(inside, 1.0 if self.f is None else self.f(x, *args))
 

@@ -23,10 +23,9 @@ from .._core.compile import kernel, memoised, with_functions_as_leaves
 from .._core.groups import ANY_BATCH, calls_lapack, in_groups
 from .._core.numerics import epsilon, real
 from .._core.packing import Packing
-from .._core.refusal import refuse_zero_derivative
 from .._core.threefry import as_keys, key_words
-from .._core.traces.analyses import cost_of, index_out_of_range, inputs_read, shares_key
-from .._core.traces.continuity import may_jump
+from .._core.traces.analyses import cost_of, index_out_of_range, shares_key
+from .._core.traces.decisions import POINT, Facts, read
 from .._core.traces.jaxprs import (
     BLACK_BOX,
     CUSTOM_DERIVATIVES,
@@ -45,12 +44,6 @@ from .arguments import as_arrays, call, jaxpr_of, snapshot
 from .black_box import BlackBox, ErrorState, as_host_args, with_handles
 
 _EXPONENTIALS = "exp", "exp2", "expm1", "pow", "logistic", "erfc", "cosh", "sinh"
-_STEP = (
-    "`{name}` is a step function of what is being differentiated, so sampling would give a wrong "
-    "derivative. Write it as `jaxmc.cut(g, f)`, with a continuous `g` that is negative inside. Or "
-    "move the parameter into the bounds of a domain, or into the distribution of an `expectation` "
-    'with `gradient="score"`. Use `jax.lax.stop_gradient` on what should be constant.'
-)
 _SHARED_KEY = (
     "`{name}` makes an estimate with the same key at every point. Its error is then common to all "
     "points, and missing from the outer error bar. Pass `pass_key=True`, take `(x, key, *args)`, "
@@ -73,7 +66,7 @@ class Output:
         epsilon: Its precision, which may be less than JAX's.
         footprint: How many numbers it computes for each point.
         work: The same, with every turn of a loop counted.
-        steps: Whether it may jump.
+        steps: Whether it has an edge, at which it may jump.
         exponentials: Whether it takes any, which magnify rounding.
         opaque: Whether it calls a black box, which must see only the points that count.
         straight: Whether it has no loop and never calls out of JAX.
@@ -161,14 +154,6 @@ class UserFunction(NamedTuple):
     def size(self) -> int:
         return self.output.packing.size
 
-    def may_jump_along(self, moving: np.ndarray) -> bool:
-        """Whether it may jump as these coordinates of its point move."""
-        if not (self.output.steps and moving.any()):
-            return False
-        keys = (as_keys(np.zeros(2, np.uint32)),) * self.keyed
-        at = functools.partial(_result, self.name, self.function)
-        return may_jump(jaxpr_of(at, (*keys, *self.args), moving.shape), moving=moving)
-
     def tree_at(self, x: Float[Array, "*point"], *key: Array) -> PyTree:
         if self.output.opaque:
             require_callbacks(f"The `black_box` in `{self.name}`")
@@ -194,15 +179,6 @@ class UserFunction(NamedTuple):
             rows = self.output.packing.pack(leaves, x.shape[-1:]).T
             return np.ascontiguousarray(rows)  # NumPy adds pairwise only along such an axis
         return over_points(self.at)(x, *map(as_keys, keys))
-
-    def guarded(
-        self, x: Float[Array, "*point n"], words: UInt32[Array, "2 n"] | None = None
-    ) -> Float[Array, "size n"]:
-        """Evaluate a chunk. Differentiating it is an error if the function is a pure step."""
-        traced, _ = trace(lambda x: self(x, words), x)
-        pairs = zip([*traced.closed_over, x], inputs_read(traced.jaxpr), strict=True)
-        inputs = [leaf for leaf, is_read in pairs if is_read and is_traced(leaf)]
-        return refuse_zero_derivative(traced(x), inputs, _STEP.format(name=self.name))
 
 
 @jax.tree_util.register_static
@@ -254,13 +230,14 @@ def _describe(
     epsilons = [float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.inexact)]
     booleans, precision = tuple(d == np.bool_ for d in dtypes), max([epsilon(), *epsilons])
     has_effects, cost = bool(jaxpr.effects), cost_of(jaxpr, 1 + keyed)
+    sites, facts = read(jaxpr, [POINT] + [Facts()] * (len(jaxpr.invars) - 1), for_derivative=False)
     return Output(
         packing=packing,
         booleans=booleans,
         epsilon=precision,
         footprint=cost.footprint,
         work=cost.work,
-        steps=may_jump(jaxpr),
+        steps=bool(sites) or facts.unreadable,
         exponentials=uses(jaxpr, *_EXPONENTIALS),
         opaque=has_mark(jaxpr, BLACK_BOX),
         straight=not (has_effects or uses(jaxpr, "while", "scan", "pure_callback", "ffi_call")),

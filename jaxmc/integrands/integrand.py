@@ -80,12 +80,13 @@ class Integrand(NamedTuple):
     ) -> tuple[Float[Array, "outputs n"], Float[Array, "conditions n"] | None]:
         """The values of `f` with its cut, and those of the limit-state function.
 
-        `words` make a key for each point. If `differentiable`, a pure step refuses its derivative.
+        `words` make a key for each point. If `differentiable`, the cut's edge moves with `g`.
         """
-        f = self.f.guarded if differentiable else self.f
+        f = self.f
         if self.limit is None:
             return f(x, words), None
-        limits: Array = as_constant(self.limit.__call__, x, words)
+        limit: Callable = self.limit.__call__
+        limits: Array = limit(x, words) if differentiable else as_constant(limit, x, words)
         x = only_where(is_inside(limits) if self.f.output.opaque else None, x)
         return cut_values(limits, f(x, words), -np.inf if self.log else 0.0), limits
 

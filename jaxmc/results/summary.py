@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core.arrays import take, xp
+from .._core.arrays import cond, take, xp
 from .._core.numerics import divide
+from .._core.threefry import seed
+from ..engine.jumps import can_measure, measured_jumps
 from ..engine.loop import Tally
 from ..engine.plan import Plan
 from ..engine.tail import examine, landmarks
@@ -18,6 +20,8 @@ from .variance import coefficients, from_positions, from_replicates
 
 LEAST_HITS = 10
 _COARSEST = 1 / 16  # a domain of fewer floats than this shows too little of a function
+_WORTH_MEASURING = 1.25  # times the error bar that it would have with no jump
+_PROBES = 23  # an independent stream of the user's key
 _DIGIT = 2**30  # counts are kept in digits, because `n` may not fit in 32 bits
 
 
@@ -78,7 +82,7 @@ def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs 
     """The summary, and the mean coefficient of each column that is not the integrand's own."""
     integral, layout, moments = plan.integral, plan.schedule.layout, tally.moments
     (integrand, measure, _), outputs = integral, integral.integrand.outputs
-    scale, orientation, may_jump = measure.scale(), measure.orientation(), integral.may_jump()
+    scale, orientation = measure.scale(), measure.orientation()
     n, centre = moments.positions[0, 0] * layout.lanes, moments.mean.mean(axis=1)
     b, known = coefficients(moments, integral, scale, orientation)
 
@@ -93,15 +97,25 @@ def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs 
         integrand.f.output.epsilon,
         floored=integral.columns == outputs,
     )
-    if layout.error_from == "replicates":
-        how = plan.options.covariance, floors.is_smooth(integral, layout, may_jump)
-        variance, matrix, dof = from_replicates(moments, plan.job.prefixes, residuals, *how)
-        variance += floors.missing_outlier(tail, layout.replicates, n)[:outputs]
-    else:
-        variance, matrix, dof = from_positions(moments, layout, b, plan.options.covariance)
     rounding = floors.irreducible(integral, moments, tail)
-    error = xp.maximum(xp.sqrt(variance), rounding)
-    error = floors.raised(error, integral, layout, tally, tail, may_jump)
+
+    def error_bar(may_jump: bool) -> tuple[Array, Array | None, Array]:
+        if layout.error_from == "replicates":
+            how = plan.options.covariance, floors.is_smooth(integral, layout, may_jump)
+            variance, matrix, dof = from_replicates(moments, plan.job.prefixes, residuals, *how)
+            variance += floors.missing_outlier(tail, layout.replicates, n)[:outputs]
+        else:
+            variance, matrix, dof = from_positions(moments, layout, b, plan.options.covariance)
+        error = xp.maximum(xp.sqrt(variance), rounding)
+        return floors.raised(error, integral, layout, tally, tail, may_jump), matrix, dof
+
+    error, matrix, dof = error_bar(integral.may_jump())
+    if layout.error_from != "points" and can_measure(integral):
+        # Its edges are looked at only if that could narrow the bar.
+        narrow = error_bar(may_jump=False)[0]
+        measure_jumps = lambda: measured_jumps(integral, seed(plan.key, _PROBES), plan.options.n)
+        jumps = cond((_WORTH_MEASURING * narrow < error).any(), measure_jumps, lambda: np.True_)
+        error = xp.where(jumps, error, narrow)
 
     magnitude = moments.magnitude.mean(axis=1)
     ess = n * divide(magnitude**2, moments.square.mean(axis=1))

@@ -81,12 +81,17 @@ class Box(AbstractDomain):
         return tuple(range(-len(self.shape), 0))
 
     @property
+    def _is_reversed(self) -> Bool[Array, "*point"]:
+        """An integral is smooth as its bounds pass each other, so this is no edge."""
+        return frozen(self.lower) > frozen(self.upper)
+
+    @property
     def low(self) -> Float[Array, "*point"]:
-        return xp.where(self.lower > self.upper, self.upper, self.lower)
+        return xp.where(self._is_reversed, self.upper, self.lower)
 
     @property
     def high(self) -> Float[Array, "*point"]:
-        return xp.where(self.lower > self.upper, self.lower, self.upper)
+        return xp.where(self._is_reversed, self.lower, self.upper)
 
     def sides(self) -> tuple[Array, Array, Array, Array]:
         """Whether each axis has a finite low end and high end, and those ends (0 if not)."""
@@ -200,7 +205,7 @@ class Box(AbstractDomain):
         ratio = xp.where(
             has_low & has_high, (high - low + frozen(self._slack)) / frozen(self.width()), 1.0
         )
-        sign = xp.where(self.lower > self.upper, -1.0, 1.0).astype(ratio.dtype)
+        sign = xp.where(self._is_reversed, -1.0, 1.0).astype(ratio.dtype)
         orientation = xp.where(self.lower == self.upper, 0.0, sign).astype(ratio.dtype)
         return with_derivative_of(orientation, sign * ratio).prod()
 

@@ -16,7 +16,7 @@ from .._core.arrays import is_traced, matching, special, to_device, to_host
 from .._core.checks import as_real
 from .._core.compile import compiled, kernel
 from .._core.normal import normal_tails
-from .._core.numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of
+from .._core.numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of, zeros_with_derivative_of
 from .._core.traces.decisions import has_edges
 from .._core.traces.identities import identical
 from .._core.traces.traced import UNTRACEABLE, captured
@@ -140,7 +140,9 @@ class Region(AbstractDomain):
     def carry(self, x: Point) -> Point:
         if not is_traced(self):
             return x
-        return with_derivative_of(x, x + self._settle(lambda box: box.carry(frozen(x)), frozen(x)))
+        # The point's own motion has moved its later limits already.
+        own = zeros_with_derivative_of(frozen(self)._box_at(x).carry(x) - x)
+        return with_derivative_of(x, self._settle(lambda box: box.carry(x) - own, x))
 
     def empty_axes(self) -> Bool[Array, " dim"]:
         """Which pairs of limits are known to be equal, whatever the earlier coordinates."""

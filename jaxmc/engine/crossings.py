@@ -12,7 +12,6 @@ it, or that test the same edge again, count for nothing.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -32,14 +31,15 @@ from ..samplers.lattice import NAMES, shifted_lattices
 from .jumps import FURTHER, jump_across
 from .weights import Weighted
 
-_DIGITS = {4: 17, 8: 25}  # of a crossing, for each size of float. Rounding must be finer still
+# For each size of float: the halvings, and the log odds at which they stop, well above rounding.
+_BISECTIONS, _NARROWEST = {4: 18, 8: 26}, {4: 2**-15, 8: 2**-23}
 _OFF_FACE = 2  # epsilons, at which a line ends
 _LARGEST_MARGIN = 0.01  # at an edge, over its slope in log odds. Rounding leaves smaller ones
 
 # How likely a step or a half is, beside 1 for one whose decisions and value both change.
 _SAME_VALUE = 0.03
 _NEAR_EDGE = 0.5
-_BLIND_STEPS, _BLIND_HALF, _WRONG_HALF = 0.05, 0.004, 0.1  # as shares of the whole
+_BLIND_STEPS, _BLIND_HALF, _WRONG_HALF = 0.05, 0.004, 0.2  # as shares of the whole
 _MOST_DRAWS = 4  # of one step, that are worth their cost
 _TICKETS = 2**30  # that the steps share, since whole numbers add up exactly
 
@@ -188,15 +188,16 @@ def find_crossings(
     joined = lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1)
     line, seen, density = jax.tree.map(joined, blocks)
 
-    lattice = shifted_lattices(substream(lines.seed, 4), 2, 1, NAMES.index(None))
-    for_steps, for_halves = lattice(chunk, chunk * sizes.width + own)[:, 0]
+    # The lattice's first axes would be in step with the lines.
+    lattice = shifted_lattices(substream(lines.seed, 4), sizes.rows + 2, 1, NAMES.index(None))
+    for_steps, for_halves = lattice(chunk, chunk * sizes.width + own)[-2:, 0]
     importance, crowding = _importance(seen, sizes.width)
     (which, step), chance = _draw_steps(importance, for_steps)
     line = jax.tree.map(lambda rows: rows[..., which], line)
     ends = [jax.tree.map(lambda rows, i=i: rows[step + i, which], seen) for i in (0, 1)]
     chance *= 1.0 if density is None else density[which]
     # Where edges are crowded, an early half may well hold two that undo each other.
-    turns = np.arange(_DIGITS[real_dtype().itemsize] - math.log2(sizes.grid))
+    turns = np.arange(_BISECTIONS[real_dtype().itemsize])
     blind = jnp.minimum(crowding, 0.5) * real(0.7**turns) + _BLIND_HALF
     low, high, chance = _bisect(lambda t: look(line, t)[0], *ends, chance, for_halves, blind)
     return _measure(field, sites, lines, exponent, line, low, high, chance)
@@ -293,7 +294,9 @@ def _bisect(
         is_first = u < first
         either = lambda a, b: jax.tree.map(lambda a, b: jnp.where(is_first, a, b), a, b)
         own, u = either((first, u), (1 - first, u - first))
-        return *either((low, middle), (middle, high)), chance * own, u / own
+        halved = *either((low, middle), (middle, high)), chance * own, u / own
+        is_wide = high.t - low.t > _NARROWEST[real_dtype().itemsize] * middle.t * (1 - middle.t)
+        return jax.tree.map(lambda new, old: jnp.where(is_wide, new, old), halved, state)
 
     loop = lambda mark: lax.scan(
         lambda state, blind: (mark(halve(state, blind)), None), mark((low, high, chance, u)), blind

@@ -56,6 +56,7 @@ _GRID = (8, 128)  # the fewest and the most points on one line
 _GRID_POINTS = 4  # for each point of the run
 _POINTS_FOR_A_STEP = 32  # of the grids, for each step that is bisected
 _STEPS = (32, 2**15)  # the fewest in all, and the most in a chunk
+_AMPLE_STEPS, _MOST_BOOST = 4096, 4  # a run with fewer takes up to so many times its share
 # A pilot takes one part in so many of the lines. If it crosses edges and none jumps, the derivative
 # takes no more than that. If it crosses none, it takes one part in the second number.
 _PILOT_SHARE, _UNSEEN_SHARE = 16, 4
@@ -94,6 +95,7 @@ class _Form:
     Attributes:
         controls: The columns that have no derivative.
         share: The steps that are bisected, for each point of the run.
+        boost: A factor on that, unless the integrand is found not to jump.
         chunks: The most that those make.
         is_step: Whether the integrand is meant to jump, as an indicator or a `cut` is.
     """
@@ -101,6 +103,7 @@ class _Form:
     inputs: Inputs
     controls: range
     share: float
+    boost: float
     chunks: int
     is_step: bool
     has_lines: bool
@@ -224,11 +227,12 @@ def _over_crossings(
 
     # As one primitive it is not taken apart for each derivative, which halves the time to trace.
     whole = lambda *inputs: in_groups(lambda: found(*inputs), ANY_BATCH, freeze=True)
-    chunks = jnp.maximum(replay.n * form.share, _STEPS[0]) / sizes.width
+    factor: Any = form.boost
     if has_pilot:  # its lines are its own, so the choice adds no bias
         pilot = whole(substream(lines.seed, 8), jnp.zeros((), np.uint32))
-        fewer = jnp.where(pilot.exists.any(), _PILOT_SHARE, _UNSEEN_SHARE)
-        chunks /= real(jnp.where(_has_jump(pilot, pilot.exists), 1, fewer))
+        fewer = real(jnp.where(pilot.exists.any(), 1 / _PILOT_SHARE, 1 / _UNSEEN_SHARE))
+        factor = jnp.where(_has_jump(pilot, pilot.exists), factor, fewer)
+    chunks = jnp.maximum(replay.n * form.share, _STEPS[0]) * factor / sizes.width
     chunks = jnp.minimum(jnp.ceil(chunks), form.chunks)
 
     def drawn(place: UInt32[Array, "3"]) -> Crossings:
@@ -378,7 +382,7 @@ def edges_of(
 
     (integrand, measure, _), outputs = integral, integral.integrand.outputs
     is_step = integrand.limit is not None or all(integrand.f.output.booleans)
-    sizes, share, chunks = _sizes(schedule, rows, measure.dim, has_pilot=not is_step)
+    sizes, *amounts = _sizes(schedule, rows, measure.dim, has_pilot=not is_step)
     blank = lambda rows, dtype: jax.ShapeDtypeStruct((rows, sizes.width), dtype)
     numbers = blank(measure.dim, real_dtype()), blank(2, np.uint32)
     place, (drawn, _, _) = trace(functools.partial(_place, integral, density), numbers, axes)
@@ -390,25 +394,28 @@ def edges_of(
         _Form(
             drawn.facts(),
             range(outputs, outputs + integrand.controls.size),
-            share,
-            chunks,
+            *amounts,
             is_step,
             _has_lines(measure.source),
         ),
     )
 
 
-def _sizes(schedule: Schedule, rows: int, dim: int, has_pilot: bool) -> tuple[Sizes, float, int]:
-    """Also the steps for each point of the run, and the most chunks. With few axes few lines are
-    needed, so each is searched more finely."""
+def _sizes(schedule: Schedule, rows: int, dim: int, has_pilot: bool) -> tuple[Sizes, float, float, int]:
+    """Also the `share`, `boost` and `chunks` of a `_Form`.
+
+    With few axes few lines are needed, so each is searched more finely.
+    """
     n, points = schedule.layout.n, schedule.width * schedule.layout.lanes
     grid = floor_power_of_two(int(np.clip(n ** (1 / (1 + min(dim, 4))), *_GRID)))
     blocks = max(_POINTS_FOR_A_STEP // grid, 1)
     share = _GRID_POINTS / (grid * blocks)
     steps = min(max(math.ceil(n * share), _STEPS[0]), LONGEST_LAP // (2 * blocks))
     widest = min(max(points // 2, 1), _STEPS[1] * _POINTS_FOR_A_STEP // (grid * blocks))
-    width = chunk_width(-(-steps // (_PILOT_SHARE if has_pilot else 1)), widest)
-    return Sizes(rows, grid, blocks, width), share, -(-steps // width)
+    boost = float(np.clip(_AMPLE_STEPS / steps, 1, min(_MOST_BOOST, max(n / steps, 1))))
+    most = math.ceil(steps * boost)
+    width = chunk_width(-(-steps // _PILOT_SHARE) if has_pilot else most, widest)
+    return Sizes(rows, grid, blocks, width), share, boost, -(-most // width)
 
 
 def _place(integral: Integral, density: Callable | None, numbers: tuple[Array, Array]) -> PyTree:

@@ -53,7 +53,8 @@ def jump_across(values: Float[Array, "4 size n"]) -> tuple[Array, Array, Array]:
     variation, jump = jnp.abs(before) + jnp.abs(after), above - below
     rounding = _ROUNDING * epsilon() * jnp.maximum(jnp.abs(below), jnp.abs(above))
     is_jump = jnp.abs(jump) > 2 * variation / FURTHER + rounding
-    return below, jnp.where(is_jump, jump - (before + after) / (2 * FURTHER), 0.0), variation
+    trend = jnp.where(jnp.abs(before) < jnp.abs(after), before, after)  # one may hold another jump
+    return below, jnp.where(is_jump, jump - trend / FURTHER, 0.0), variation
 
 
 def can_measure(integral: Integral) -> bool:

@@ -84,7 +84,7 @@ class Weighted(NamedTuple):
     def times(self, factor: Float[Array, " n"]) -> "Weighted":
         """A factor of zero passes its derivative on, and voids a value that is not finite."""
         log_weights = 0.0 if self.log_weights is None else self.log_weights
-        void = (factor == 0)[None] & ~self.finite()
+        void = frozen((factor == 0)[None] & ~self.finite())
         return Weighted(
             self.values * factor[None], xp.where(void, -np.inf, log_weights), self.excused
         )

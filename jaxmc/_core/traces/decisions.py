@@ -194,7 +194,7 @@ class _Reading(_InPlace):
     def _with_hazards(self, equation: JaxprEqn, operands: list[Facts], facts: Facts) -> Facts:
         """Note what a later operation may make a jump of, and whether this one does."""
         name, first, last = equation.primitive.name, operands[0], operands[-1]
-        is_test = name in _COMPARISONS | {"is_finite"} and not _has_infinite_operand(equation)
+        is_test = name in _COMPARISONS | {"is_finite"} and not _has_literal(equation, np.isinf)
         if is_test or _decides(equation, operands):
             facts = facts._replace(sites=facts.sites | facts.poles | facts.domains)
         if is_test and name in _EQUALITIES and equation.invars[0] is not equation.invars[1]:
@@ -205,7 +205,8 @@ class _Reading(_InPlace):
         if name == "abs" or _is_square(equation):
             facts = facts._replace(poles=frozenset())
         touches_zero = name in ("sqrt", "rsqrt", "pow") and first.sign == _NOT_NEGATIVE
-        if name in _KINKS and _is_real(equation.invars[0]):
+        is_idle = name == "abs" and first.sign != _ANY_SIGN
+        if name in _KINKS and _is_real(equation.invars[0]) and not is_idle:
             facts = self._with_site(facts, "kinks")
         elif name in _OTHER_KINKS or touches_zero:
             facts = facts._replace(kinks=facts.kinks | _NO_SITE)
@@ -234,9 +235,15 @@ def _is_real(variable: Any) -> bool:
     return _is_inexact(variable) and kind_of(variable) != "c"
 
 
-def _has_infinite_operand(equation: JaxprEqn) -> bool:
+def _has_literal(equation: JaxprEqn, test: Callable) -> bool:
     literals = (v for v in equation.invars if isinstance(v, Literal) and _is_real(v))
-    return any(np.isinf(literal.val).all() for literal in literals)
+    return any(np.all(test(np.asarray(literal.val))) for literal in literals)
+
+
+def _is_never_zero(equation: JaxprEqn, operands: list[Facts]) -> bool:
+    """Whether it compares a positive number with zero."""
+    is_positive = any(operand.sign == _POSITIVE for operand in operands)
+    return is_positive and _has_literal(equation, lambda value: value == 0)
 
 
 def _is_square(equation: JaxprEqn) -> bool:
@@ -283,7 +290,7 @@ def _decides(equation: JaxprEqn, operands: list[Facts]) -> bool:
         return has_branch_cut and kind_of(equation.invars[0]) == "c"
     if name in _COMPARISONS:  # only a value that is flat somewhere can equal another
         is_possible = equation.invars[0] is not equation.invars[1]
-        is_possible &= not _has_infinite_operand(equation)
+        is_possible &= not (_has_literal(equation, np.isinf) or _is_never_zero(equation, operands))
         return is_possible and (name not in _EQUALITIES or _merged(operands).kinks >= _NO_SITE)
     if name in _CASTS:
         kind = kind_of(equation.outvars[0])

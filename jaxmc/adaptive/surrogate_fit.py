@@ -9,7 +9,7 @@ The search sees only `SurrogatePlan`, which comes last.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -27,8 +27,10 @@ from .._core.numerics import (
     real,
 )
 from .._core.tables import top_k
+from .._core.threefry import key_words
 from ..distributions.weights import priority_sample
 from ..engine.evaluator import Evaluator
+from ..engine.jumps import can_measure, measured_jumps
 from ..engine.surrogate import Misfit, Surrogate, TensorTrain, rounding
 from .budget import Budget
 from .evaluation import run_stage
@@ -312,9 +314,10 @@ class RankTest(NamedTuple):
     values: Float[Array, " n"]
     exponent: Float[Array, ""]
     is_low: Bool[Array, ""]
+    jumps: Bool[Array, ""]  # whether the integrand may. Its edges are measured if its rank is low
 
     @staticmethod
-    def of(evaluator: Evaluator, population: Population, sizes: Sizes) -> "RankTest":
+    def of(evaluator: Evaluator, population: Population, sizes: Sizes, final: int) -> "RankTest":
         z, _, log_weights, log_ratio, _ = population.points
         # The square root reaches further into the tails, which must be fitted too.
         points = z[:, priority_sample(xp.sqrt(population.weights), sizes.candidates)[0]]
@@ -327,12 +330,17 @@ class RankTest(NamedTuple):
         )
         values, table = xp.split(found, [sizes.checks])
         tails, unexplained = _choose_tails(points, table, sizes.rank)
+        is_low = (unexplained < _MOST_UNEXPLAINED) & (values != 0).any()
+        jumps: Any = np.bool_(evaluator.integral.may_jump())
+        if can_measure(evaluator.integral):
+            words = tuple(key_words(checks)[:, 0])
+            measure_jumps = lambda: measured_jumps(evaluator.integral, words, final)  # type: ignore[arg-type]
+            jumps = cond(is_low, measure_jumps, lambda: np.True_)
         # A cut across the axes has a low rank on few points, and on no more.
-        is_cut = (table == 0).any() & evaluator.integrand.f.output.steps
-        is_low = (unexplained < _MOST_UNEXPLAINED) & (values != 0).any() & ~is_cut
+        is_low &= ~((table == 0).any() & evaluator.integrand.f.output.steps & jumps)
         through, weights = points[:, : sizes.rank], xp.exp(-log_ratio[::every])
         return RankTest(
-            sizes, through, tails, unexplained, checks, weights, values, exponent, is_low
+            sizes, through, tails, unexplained, checks, weights, values, exponent, is_low, jumps
         )
 
 
@@ -387,7 +395,7 @@ class SurrogatePlan(NamedTuple):
             return SurrogatePlan(evaluator, population, budget, None)
         budget = budget._replace(rank_test=sizes.testing)
         return SurrogatePlan(
-            evaluator, population, budget, RankTest.of(evaluator, population, sizes)
+            evaluator, population, budget, RankTest.of(evaluator, population, sizes, budget.final)
         )
 
     def reserve(self, leader: PilotResults) -> Int[Array, ""] | int:
@@ -396,9 +404,7 @@ class SurrogatePlan(NamedTuple):
             return 0
         error, noise = self._errors(leader)
         least = _SURROGATE_MARGIN * (self.test.unexplained * noise + rounding(self.evaluator.dim))
-        one_point = (
-            noise**2 if self.evaluator.integral.may_jump() else 0
-        )  # its error bar will be no less
+        one_point = xp.where(self.test.jumps, noise**2, 0.0)  # its error bar will be no less
         pilots = np.int32(-(-self.test.sizes.fitting // self.budget.pilot_size))
         return xp.where(self.test.is_low & (least + one_point < error), pilots, np.int32(0))
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core.arrays import repeat, to_host, varying_axes, xp
+from .._core.arrays import to_host, varying_axes, while_loop, xp
 from .._core.compile import kernel
 from .._core.derivatives import NO_DERIVATIVE, slopes_of
 from .._core.groups import ANY_BATCH, in_groups
@@ -37,6 +37,7 @@ _GAP = {4: 2e-5, 8: 1e-11}  # on each side of an edge, for each size of float
 _FURTHEST = {4: 7.0, 8: 9.0}
 _ASIDE = 0.01  # from a measured edge, to either side
 _CUSP = 1 / 4  # of the variation nearby. A square root's rise from zero seems to jump by less
+_NO_OUTCOME = -(2**31)
 _ROUNDING = 16  # epsilons
 _LARGEST_HARMLESS = 0.01  # of a function's size, for a jump that rounding would hide
 
@@ -122,8 +123,8 @@ def _probe(
             (x, words), site, turn, counted
         )
 
-    def step(number: Array, state: tuple[_Walk, _Seen]) -> tuple[_Walk, _Seen]:
-        (z, normal, site, turn, steps, last), seen = state
+    def step(state: tuple[Array, _Walk, _Seen]) -> tuple[Array, _Walk, _Seen]:
+        number, (z, normal, site, turn, steps, last), seen = state
         random = mix((own + number * len(own)).astype(np.uint32))
         next_site = (random % np.uint32(len(sites))).astype(np.int32)
         gap = _GAP[real_dtype().itemsize]
@@ -132,7 +133,10 @@ def _probe(
         values, (count, outcomes, margins) = lax.map(near, offsets)
 
         is_across = outcomes[0] != outcomes[1]
-        has_changed = (outcomes[2] != outcomes[3]) | ((steps > 0) & (outcomes[4] != last))
+        # A margin may touch zero and turn back, as a norm does.
+        here = jnp.where(margins[4] == 0, _NO_OUTCOME, outcomes[4])
+        is_known = (steps > 0) & (here != _NO_OUTCOME) & (last != _NO_OUTCOME)
+        has_changed = (outcomes[2] != outcomes[3]) | (is_known & (here != last))
         at_site = lambda which: (one_hot(site, len(sites)) & which[None]).any(axis=1)
         size = jnp.nan_to_num(jnp.nanmedian(jnp.abs(values[4]), 1, keepdims=True), posinf=0)
         typical = jnp.where(number == 0, size, seen.typical)
@@ -153,12 +157,13 @@ def _probe(
         next_turn = mix(random) % jnp.maximum(count[4], 1).astype(np.uint32)
         new, old = (next_site, next_turn.astype(np.int32), 0), (site, turn, steps + 1)
         heading = (jnp.where(is_across | gives_up, *pair) for pair in zip(new, old, strict=True))
-        return _Walk(z, normal, *heading, outcomes[4]), seen  # type: ignore[call-arg]
+        return number + 1, _Walk(z, normal, *heading, here), seen  # type: ignore[call-arg]
 
     def walk() -> Bool[Array, ""]:
         first = _Walk(starts, 0 * starts, own % len(sites), 0 * own, 0 * own, 0 * own)
         none, sizes = np.zeros(len(sites), bool), real(np.zeros((g.size, 1)))
-        _, seen = repeat(_TURNS, step, (first, _Seen(sizes, none, none, np.False_, np.False_)))
+        start = np.int32(0), first, _Seen(sizes, none, none, np.False_, np.False_)
+        *_, seen = while_loop(lambda state: (state[0] < _TURNS) & ~state[2].jumps, step, start)
         # An edge that is there counts as a jump, until something shows that it is none.
         is_unknown = (seen.changed & ~seen.measured).any() | (seen.measured.any() & ~seen.has_value)
         return seen.jumps | is_unknown

@@ -12,6 +12,8 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
+import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import PyTree
@@ -131,10 +133,18 @@ class Evaluation(Interpreter[Any]):
         return results
 
     def while_loop(self, goes_on: Callable, step: Callable, carry: list) -> list:
-        tested = lambda carry: (goes_on(carry), carry)
-        start = self._from(self.state, lambda: tested(carry))
-        turn = lambda now: self._from(now[0], lambda: tested(step(now[1][1])))
-        self.state, (_, carry) = self.repeat_while(lambda now: now[1][0], turn, start)
+        """After a `vmap`, the test has an entry for each of the carry's first indices."""
+
+        def turn(going: Any, carry: list) -> tuple:
+            own = lambda new: going[(..., *[None] * (new.ndim - going.ndim))]
+            after = step(carry)
+            if going.ndim:
+                after = jax.tree.map(lambda new, old: jnp.where(own(new), new, old), after, carry)
+            return goes_on(after), after
+
+        start = self._from(self.state, lambda: (goes_on(carry), carry))
+        whole_turn = lambda now: self._from(now[0], lambda: turn(*now[1]))
+        self.state, (_, carry) = self.repeat_while(lambda now: jnp.any(now[1][0]), whole_turn, start)
         return carry
 
     def repeat_while(self, goes_on: Callable, turn: Callable, start: PyTree) -> PyTree:

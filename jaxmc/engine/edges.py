@@ -39,7 +39,7 @@ from ..samplers.lattice import NAMES, shifted_lattices
 from .devices import Devices
 from .integral import Integral
 from .masking import standing_in
-from .replay import Replay, products, sum_chunks
+from .replay import Replay, Sums, products, sizes_of, sum_chunks
 from .schedule import Schedule, chunk_width
 from .weights import Weighted
 
@@ -62,7 +62,6 @@ _NO_LINES = (
 )
 
 _Inputs = tuple[Float[Array, "dim n"], UInt32[Array, "2 n"]]  # and the words of their keys
-Sums = tuple[Array, Array]  # of the columns, and of the residuals' products
 
 
 class Start(NamedTuple):
@@ -170,7 +169,7 @@ def _with_surface_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple[S
         dots = [
             d if extra is None else d + extra * in_any for d, extra in zip(dots, more, strict=True)
         ]
-    return _with_surface(*primals, **static), (dots[0], dots[1])
+    return _with_surface(*primals, **static), Sums(*dots)
 
 
 def _one_unless_moved(tree: PyTree) -> Array:
@@ -208,7 +207,8 @@ def _surface_sums(
         mean = replay.residual(replay.centre[:, None])
         second = lambda w: products(replay.residual(w) - mean, share, covariance)
         jump = jnp.where(is_f, inside, 0.0)
-        return (jump * share).sum(axis=1), second(inside) - second(inside - jump)
+        sizes = sizes_of(jump, share)
+        return Sums((jump * share).sum(axis=1), second(inside) - second(inside - jump), sizes)
 
     chunks = jnp.ceil(lines / edge.width).astype(np.int32)
     # As one primitive it is not taken apart for each derivative, which halves the time to trace.

@@ -36,7 +36,7 @@ from .edges import Edge, edge_of, with_surface
 from .masking import Masked, weigh_masked
 from .moments import Moments
 from .plan import Plan
-from .replay import Replay, Traces, products, sum_chunks
+from .replay import Replay, Sums, Traces, products, sizes_of, sum_chunks
 from .schedule import Schedule
 from .weights import NOTHING, Chunk
 
@@ -51,8 +51,9 @@ def differentiable_moments(
     stage: Array,
     coefficients: Array,
     only_chunk: tuple[Chunk, Masked] | None = None,
-) -> tuple[Array, Array]:
-    """Each column's mean, and one point's variance over its present value, with their derivatives.
+) -> tuple[Array, Array, Array]:
+    """With their derivatives: each column's mean, one point's variance over its present value, and
+    each column's mean magnitude and mean square.
 
     The values are known already, so points are visited again only in the rule of a custom JVP.
 
@@ -71,6 +72,7 @@ def differentiable_moments(
         schedule.layout,
         exponent,
         means=moments.mean,
+        sizes=jnp.stack([moments.magnitude, moments.square]).mean(axis=2),
         spare=_spare_baseline(plan, exponent),
         coefficients=coefficients,
         n=moments.positions[0, 0] * schedule.layout.lanes,
@@ -130,7 +132,7 @@ def _spare_baseline(plan: Plan, exponent: Array) -> Array | None:
     return as_constant(nearest_zero)
 
 
-def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tuple[Array, Array]:
+def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> Sums:
     """One chunk's part in each column's mean, and in the second moment of the residuals.
 
     A residual e is an output less its multiples of the other columns. With their mean m, and s as
@@ -149,13 +151,17 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tu
 
     e, mean = replay.residual(w), replay.residual(replay.centre[:, None])
     second = products(e - mean, share, covariance)
+    sizes = sizes_of(w, share)
     if log_q is not None:
         log_q = jnp.where(jnp.isfinite(log_q), log_q, 0.0)
         s = jnp.exp(zeros_with_derivative_of(-log_q))[None]
         # The last term has a mean of zero, and cancels most of the noise of the one before.
         second += products(e, share * (s - 1), covariance)
-        second += products(mean, (share * (1 / s - 1)).sum(keepdims=True), covariance)
-    return (centred * share).sum(axis=1), second
+        control = (share * (1 / s - 1)).sum(keepdims=True)
+        second += products(mean, control, covariance)
+        squares = products(w, share * (s - 1), False) + replay.sizes[0] ** 2 * control[0]
+        sizes = jnp.stack([sizes[0], sizes[1] + squares])
+    return Sums((centred * share).sum(axis=1), second, sizes)
 
 
 def _in_same_pass(
@@ -165,14 +171,15 @@ def _in_same_pass(
     masked: Masked,
     schedule: Schedule,
     covariance: bool,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     inside = _terms(replay, covariance, chunk, masked)
-    sums, second = with_surface(inside, replay, edge, schedule, Devices(), covariance)
+    sums, second, sizes = with_surface(inside, replay, edge, schedule, Devices(), covariance)
     means = with_derivative_of(replay.centre, sums)
     moved = replay.residual(means - replay.centre)
     second -= jnp.outer(moved, moved) if covariance else moved * moved
     relative = second * _inverse_scale(frozen(second), covariance)
-    return means, with_derivative_of(jnp.ones_like(second), relative)
+    relative = with_derivative_of(jnp.ones_like(second), relative)
+    return means, relative, with_derivative_of(replay.sizes, sizes)
 
 
 def _inverse_scale(second: Array, covariance: bool) -> Array:
@@ -200,9 +207,10 @@ def _sums(
 @eqx.filter_custom_jvp
 def _known_values(
     replay: Replay, edge: Edge | None, *, covariance: bool, **_: Any
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     ones = jnp.ones((len(replay.coefficients),) * (1 + covariance))
-    return replay.centre, with_derivative_of(ones, ones * replay.centre[0])  # batched alike
+    ones = with_derivative_of(ones, ones * replay.centre[0])  # batched alike
+    return replay.centre, ones, replay.sizes
 
 
 @_known_values.def_jvp
@@ -210,13 +218,13 @@ def _known_values_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
     replay, second_pass = primals[0], functools.partial(_sums, **static)
     values = _known_values(*primals, **static)
     pairs = zip(values, eqx.filter_jvp(second_pass, primals, tangents)[1], strict=True)
-    d_means, d_second = (jnp.zeros_like(value) if d is None else d for value, d in pairs)
+    d_means, d_second, d_sizes = (jnp.zeros_like(value) if d is None else d for value, d in pairs)
     # The mean has not moved yet, but a second derivative sees it move.
     moved, d_moved = (replay.residual(a) for a in (values[0] - replay.centre, d_means))
     # A pass of its own keeps what follows linear in the tangents. It is dropped if unused.
-    _, second = second_pass(*frozen(primals))
+    second = second_pass(*frozen(primals))[1]
     if static["covariance"]:
         d_second -= jnp.outer(moved, d_moved) + jnp.outer(d_moved, moved)
     else:
         d_second -= 2 * moved * d_moved
-    return values, (d_means, d_second * _inverse_scale(second, static["covariance"]))
+    return values, (d_means, d_second * _inverse_scale(second, static["covariance"]), d_sizes)

@@ -54,6 +54,19 @@ class Traces(NamedTuple):
         return traces
 
 
+class Sums(NamedTuple):
+    """Means over the points.
+
+    Attributes:
+        second: Of the squares of the residuals, or of all their products.
+        sizes: Of each column's magnitude, and of its square.
+    """
+
+    columns: Float[Array, " columns"]
+    second: Float[Array, "outputs *outputs"]
+    sizes: Float[Array, "2 columns"]
+
+
 class Replay(NamedTuple):
     """What the sums need: the traces, and what measuring found."""
 
@@ -61,6 +74,7 @@ class Replay(NamedTuple):
     layout: Layout
     exponent: Float[Array, " columns"]
     means: Float[Array, "columns replicates"]
+    sizes: Float[Array, "2 columns"]
     spare: Float[Array, " columns"] | None  # a baseline from other points, if these give none
     coefficients: Float[Array, "outputs auxiliary"]
     n: Float[Array, ""]
@@ -84,6 +98,10 @@ class Replay(NamedTuple):
 def products(a: Float[Array, "outputs n"], factor: Float[Array, "1 n"], covariance: bool) -> Array:
     """The weighted sums of squares, or of all products."""
     return sums_of_products(a * factor, a) if covariance else (a * a * factor).sum(axis=1)
+
+
+def sizes_of(w: Float[Array, "columns n"], share: Float[Array, "1 n"]) -> Float[Array, "2 columns"]:
+    return jnp.stack([jnp.abs(w) * share, w * w * share]).sum(axis=2)
 
 
 def sum_chunks(

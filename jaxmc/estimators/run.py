@@ -122,7 +122,7 @@ def _in_one_pass(plan: Plan) -> Summary:
     """The same steps for a run of one chunk, whose values and derivatives share one evaluation."""
     integrand, traces = plan.integral.integrand, Traces.of(plan.job, plan.options)
 
-    def work() -> tuple[Summary, Array, Array]:
+    def work() -> tuple[Summary, Array, Array, Array]:
         chunk = traces.draw(plan.schedule.place(first := np.int32(0), 1))
         masked = weigh_masked(traces.weigh, chunk, integrand.f.output.exponentials)
 
@@ -140,11 +140,13 @@ def _in_one_pass(plan: Plan) -> Summary:
     grouped = lambda: in_groups(work, plan.vmap_room)
     if not (plan.options.staged or integrand.f.output.has_effects):
         grouped = jax.checkpoint(grouped)  # with no `jit`, a batch's residuals would all be stored
-    summary, means, variance_ratio = grouped()
-    return _attach(summary, means, variance_ratio, plan.integral.measure)
+    summary, means, variance_ratio, sizes = grouped()
+    return _attach(summary, means, variance_ratio, sizes, plan.integral.measure)
 
 
-def _attach(summary: Summary, means: Array, variance_ratio: Array, measure: Measure) -> Summary:
+def _attach(
+    summary: Summary, means: Array, variance_ratio: Array, sizes: Array, measure: Measure
+) -> Summary:
     """Give a summary the derivatives of the `differentiable_moments`.
 
     Each ratio is a quantity over its present value: it is 1, and only its derivative counts.
@@ -159,11 +161,22 @@ def _attach(summary: Summary, means: Array, variance_ratio: Array, measure: Meas
         moved = matrix + jnp.outer(error, error) * (variance_ratio - 1)
         matrix = with_derivative_of(matrix, moved * factor_ratio**2)
         variance_ratio = jnp.diag(variance_ratio)
+    magnitude, ess = sizes[0], divide(sizes[0] ** 2, sizes[1])
+    if measure.self_normalised:  # which is no better than its denominator
+        ess = jnp.minimum(ess, ess[-1])
     return summary._replace(
+        magnitude=_in_proportion(summary.magnitude, magnitude * factor),
+        ess=_in_proportion(summary.ess, ess),
         mean=with_derivative_of(summary.mean, means * factor),
         error=with_derivative_of(summary.error, error * jnp.sqrt(variance_ratio) * factor_ratio),
         covariance=matrix,
     )
+
+
+def _in_proportion(outputs: Float[Array, " outputs"], columns: Float[Array, " columns"]) -> Array:
+    """The outputs, with the relative derivative of the first columns."""
+    ratio = divide(columns, frozen(columns))[: len(outputs)]
+    return with_derivative_of(outputs, jnp.where(jnp.isfinite(outputs), outputs, 0.0) * ratio)
 
 
 def _mean_to_integral(measure: Measure) -> Float[Array, ""]:

@@ -14,12 +14,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.arrays import on_host
-from .._core.numerics import log_abs, real
+from .._core.numerics import frozen, real
 from .._core.packing import Packing
 from .._core.refusal import refuse_zero_derivative
 from ..domains import AbstractDomain
 from .base import AbstractDistribution, Traits, as_uniform, named, require_distribution, uniform_dim
-from .discrete import Discrete, as_shares, cell_of, choose_entry, entry_of
+from .discrete import Discrete, as_shares, cell_of, choose_entry, entry_of, normalised
 from .external import External
 from .fitting import Points, Weights, safely_refit, weighted_mean, with_floor
 from .libraries import is_foreign
@@ -27,6 +27,7 @@ from .parameters import Positive
 from .weights import effective_size
 
 _NO_CONTAINER = AbstractDistribution | AbstractDomain  # though each is a pytree
+_LOG_STEEPEST = 40.0  # of a log density in a weight of zero, so that it times that zero is zero
 
 
 def _split(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
@@ -162,7 +163,7 @@ class Mixture(AbstractDistribution):
     @property
     @on_host
     def weights(self) -> Float[Array, " k"]:
-        return self._weights.value / self._weights.value.sum()
+        return normalised(self._weights)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -200,15 +201,29 @@ class Mixture(AbstractDistribution):
     def _moving_coordinates(self) -> np.ndarray:
         return np.any([component._moving_coordinates for component in self.components], axis=0)
 
-    def _log_terms(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
+    def _log_terms(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, " k"]]:
+        """Each component's part in the density, as a logarithm and a factor.
+
+        The factor is 1, or a weight of zero, whose derivative its logarithm would lose.
+        """
         terms = jnp.stack([component.log_density(x) for component in self.components])
-        return jnp.where(self.weights > 0, terms, 0.0) + log_abs(self.weights)
+        weights = jnp.asarray(self.weights)
+        has_weight = frozen(weights) > 0
+        terms = jnp.where(has_weight | ~jnp.isnan(terms), terms, -jnp.inf)
+        logs = terms + jnp.log(jnp.where(has_weight, weights, 1.0))
+        return logs, jnp.where(has_weight, 1.0, weights)
+
+    def _responsibilities(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
+        """The probability that each component drew `x`."""
+        logs, factors = self._log_terms(x)
+        return jax.nn.softmax(jnp.nan_to_num(jnp.where(frozen(factors) > 0, logs, -jnp.inf)))
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        terms = self._log_terms(x)
-        top = lax.stop_gradient(terms.max())
-        shifted = jnp.where(jnp.isinf(top), 0.0, terms - jnp.where(jnp.isinf(top), 0.0, top))
-        return top + jnp.log(jnp.exp(shifted).sum())
+        logs, factors = self._log_terms(x)
+        top = frozen(jnp.where(frozen(factors) > 0, logs, -jnp.inf).max())
+        shifted = jnp.where(jnp.isinf(top), 0.0, logs - jnp.where(jnp.isinf(top), 0.0, top))
+        shifted = jnp.where(frozen(shifted) > _LOG_STEEPEST, _LOG_STEEPEST, shifted)
+        return top + jnp.log((jnp.exp(shifted) * factors).sum())
 
     @property
     def traits(self) -> Traits:
@@ -218,8 +233,7 @@ class Mixture(AbstractDistribution):
 
     def refit(self, points: Points, weights: Weights) -> Self:
         """One step of EM, as in mixture population Monte Carlo (Cappé et al., 2008)."""
-        terms = jax.vmap(self._log_terms)(points)
-        responsibilities = jax.nn.softmax(jnp.nan_to_num(terms), axis=1)
+        responsibilities = jax.vmap(self._responsibilities)(points)
         masses = weighted_mean(responsibilities, weights)
         # A component with less than one point's worth stays where it is, in case the mass returns.
         has_points = masses * effective_size(weights) >= 1

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._core.arrays import on_host, to_device, xp
+from .._core.arrays import is_traced, on_host, to_device, xp
 from .._core.checks import as_real, require
 from .._core.numerics import (
     divide,
@@ -26,6 +26,8 @@ from .base import AbstractDistribution, as_uniform
 from .fitting import Points, Weights, weighted_mean, with_floor
 from .parameters import AbstractPartlyTrainable, Positive, untrainable
 
+_SLIGHT = 1e-6  # a share, below which derivatives would lose their digits in a logarithm
+
 
 def as_shares(name: str, shares: ArrayLike | list | None, count: int) -> Positive:
     """`count` non-negative numbers to be normalised, all equal by default."""
@@ -33,7 +35,21 @@ def as_shares(name: str, shares: ArrayLike | list | None, count: int) -> Positiv
     if shares.shape != (count,):
         raise ValueError(f"`{name}` must have shape ({count},), but has shape {shares.shape}.")
     require(shares, lambda s: (s >= 0) & (s.sum() > 0), f"`{name}` must be ≥ 0 and not all zero")
-    return Positive(shares)
+    if not is_traced(shares):
+        return Positive(shares)
+    is_slight = frozen(shares < _SLIGHT * shares.sum())
+    by_factors = Positive(xp.where(is_slight, frozen(shares), shares))
+    by_amounts = xp.where(is_slight, shares, frozen(shares))
+    return eqx.tree_at(lambda positive: positive.anchor, by_factors, by_amounts)
+
+
+def normalised(shares: Positive) -> Float[Array, " k"]:
+    """A slight share moves by amounts too, since a factor cannot move a zero. None is negative."""
+    value = xp.maximum(frozen(shares.value), 0)
+    if is_traced(shares):
+        is_slight = value < _SLIGHT * value.sum()
+        value = with_derivative_of(value, shares.value + xp.where(is_slight, shares.anchor, 0.0))
+    return value / value.sum()
 
 
 def entry_of(probs: Float[Array, " k"], u: Float[Array, ""]) -> tuple[Int[Array, ""], Array]:
@@ -88,7 +104,7 @@ class Discrete(AbstractDistribution, AbstractPartlyTrainable):
     @property
     @on_host
     def probs(self) -> Float[Array, " k"]:
-        return self._probs.value / self._probs.value.sum()
+        return normalised(self._probs)
 
     @property
     def shape(self) -> tuple[int, ...]:

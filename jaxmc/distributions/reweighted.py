@@ -84,6 +84,10 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         """The log of the density over the base's, at any point."""
 
+    @abc.abstractmethod
+    def log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+        """The same, at the normal numbers that feed the base. It needs no inverse of the base."""
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.base.shape

@@ -9,7 +9,7 @@ from .._core.arrays import is_traced
 from .._core.checks import as_count, require_size
 from .._core.numerics import zeros_with_derivative_of
 from ..domains import AbstractDomain
-from .base import AbstractDistribution, Traits, as_input, require_map, uniform_dim
+from .base import AbstractDistribution, Traits, as_input, as_uniform, require_map, uniform_dim
 from .fitting import Points, Weights
 from .reweighted import AbstractReweighted, Numbers, base_of, plus
 from .spline import Spline
@@ -59,6 +59,9 @@ class Vegas(AbstractReweighted):
 
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         return self.spline.inverse(self.base.unmap_point(x).reshape(-1, 1))[1][0]
+
+    def log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+        return self.spline.inverse(as_uniform(z, normal=True))[1]
 
     @property
     def traits(self) -> Traits:

@@ -38,6 +38,7 @@ from .moments import Moments
 from .plan import Plan
 from .replay import Replay, Sums, Traces, products, sizes_of, sum_chunks
 from .schedule import Schedule
+from .seldom import Seldom, with_seldom
 from .weights import NOTHING, Chunk
 
 _SPARE_POINTS = 8
@@ -47,6 +48,7 @@ _SPARE, _LINES = 15, 17  # independent streams of the user's key
 def differentiable_moments(
     plan: Plan,
     traces: Traces,
+    seldom: Seldom | None,
     moments: Moments,
     stage: Array,
     coefficients: Array,
@@ -83,9 +85,9 @@ def differentiable_moments(
     )
     edge = edge_of(plan.integral, seed(plan.key, _LINES), schedule, traces.weigh.axes)
     if only_chunk is not None:
-        return _in_same_pass(replay, edge, *only_chunk, schedule, options.covariance)
+        return _in_same_pass(replay, edge, seldom, *only_chunk, schedule, options.covariance)
     how = dict(schedule=schedule, devices=options.devices, covariance=options.covariance)
-    return _known_values(replay, edge, **how)
+    return _known_values(replay, edge, seldom, **how)
 
 
 def _baseline(replay: Replay, parts: Float[Array, "columns n"]) -> Float[Array, "columns #n"]:
@@ -167,12 +169,14 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> Su
 def _in_same_pass(
     replay: Replay,
     edge: Edge | None,
+    seldom: Seldom | None,
     chunk: Chunk,
     masked: Masked,
     schedule: Schedule,
     covariance: bool,
 ) -> tuple[Array, Array, Array]:
     inside = _terms(replay, covariance, chunk, masked)
+    inside = with_seldom(inside, replay, seldom, Devices(), covariance)
     sums, second, sizes = with_surface(inside, replay, edge, schedule, Devices(), covariance)
     means = with_derivative_of(replay.centre, sums)
     moved = replay.residual(means - replay.centre)
@@ -190,7 +194,12 @@ def _inverse_scale(second: Array, covariance: bool) -> Array:
 
 
 def _sums(
-    replay: Replay, edge: Edge | None, schedule: Schedule, devices: Devices, covariance: bool
+    replay: Replay,
+    edge: Edge | None,
+    seldom: Seldom | None,
+    schedule: Schedule,
+    devices: Devices,
+    covariance: bool,
 ) -> tuple:
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
     weigh = functools.partial(weigh_masked, replay.traces.weigh, may_overflow=replay.may_overflow)
@@ -198,6 +207,7 @@ def _sums(
 
     def work() -> tuple:
         inside = sum_chunks(terms, replay.traces.draw, replay.chunks, schedule, devices)
+        inside = with_seldom(inside, replay, seldom, devices, covariance)
         return with_surface(inside, replay, edge, schedule, devices, covariance)
 
     with tracing_for(devices.on_cpu):
@@ -206,7 +216,7 @@ def _sums(
 
 @eqx.filter_custom_jvp
 def _known_values(
-    replay: Replay, edge: Edge | None, *, covariance: bool, **_: Any
+    replay: Replay, edge: Edge | None, seldom: Seldom | None, *, covariance: bool, **_: Any
 ) -> tuple[Array, Array, Array]:
     ones = jnp.ones((len(replay.coefficients),) * (1 + covariance))
     ones = with_derivative_of(ones, ones * replay.centre[0])  # batched alike

@@ -29,6 +29,7 @@ from ..engine.moments import Moments
 from ..engine.non_finite import find_in_chunk
 from ..engine.plan import Options, Plan, for_platform
 from ..engine.replay import Traces, show_to_checkify
+from ..engine.seldom import set_apart
 from ..results.estimate import Estimate, build, warn_if_unsound
 from ..results.summary import Summary
 from ..results.survey import non_finite_from_search, surveyed
@@ -112,15 +113,18 @@ def with_derivatives(plan: Plan, tally: Tally, verdict: Verdict) -> Summary:
     """The verdict's summary, whose derivatives come from a second visit to the points."""
     if eager():
         return verdict.summary
-    traces = Traces.of(plan.job._replace(integral=plan.integral.without_surrogate()), plan.options)
+    held, seldom = set_apart(plan)
+    traces = Traces.of(plan.job._replace(integral=held.without_surrogate()), plan.options)
     show_to_checkify(plan.integral.integrand, traces.draw, plan.schedule)
-    moments = differentiable_moments(plan, traces, tally.moments, tally.stage, verdict.coefficients)
+    found = tally.moments, tally.stage, verdict.coefficients
+    moments = differentiable_moments(plan, traces, seldom, *found)
     return _attach(verdict.summary, *moments, plan.integral.measure)
 
 
 def _in_one_pass(plan: Plan) -> Summary:
     """The same steps for a run of one chunk, whose values and derivatives share one evaluation."""
-    integrand, traces = plan.integral.integrand, Traces.of(plan.job, plan.options)
+    held, seldom = set_apart(plan)
+    integrand, traces = held.integrand, Traces.of(plan.job._replace(integral=held), plan.options)
 
     def work() -> tuple[Summary, Array, Array, Array]:
         chunk = traces.draw(plan.schedule.place(first := np.int32(0), 1))
@@ -133,7 +137,7 @@ def _in_one_pass(plan: Plan) -> Summary:
             return tally.moments, judge(plan, tally, harmful)
 
         moments, (summary, coefficients, _) = in_groups(judged, ANY_BATCH, freeze=True)
-        found = moments, first, coefficients
+        found = seldom, moments, first, coefficients
         return summary, *differentiable_moments(plan, traces, *found, only_chunk=(chunk, masked))
 
     show_to_checkify(integrand, traces.draw, plan.schedule)

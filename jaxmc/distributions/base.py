@@ -1,7 +1,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,11 +15,24 @@ from .._core.compile import compiled, kernel, memoised
 from .._core.normal import normal_cdf, normal_quantile, normal_tails
 from .._core.numerics import frozen, open_unit, real, zeros_with_derivative_of
 from .._core.packing import Packing
+from .._core.refusal import one_unless_moved
 from .._core.traces.continuity import may_jump
 from ..domains import AbstractDomain
 from ..samplers import IID, AbstractSampler
 from ..samplers.base import points_of, require_sampler
+from .ends import deciding, follow, interval_of
 from .trainable import maximise_likelihood
+
+MOVING_JUMP = (
+    "These points jump as what is being differentiated moves, as they do with the weights of a "
+    "`Mixture` or the probabilities of a `Discrete`, so their derivative would miss that of their "
+    "mean. Use `jaxmc.expectation`, or `jax.lax.stop_gradient` on what should be constant."
+)
+_MOVING_SUPPORT = (
+    "The `log_density` of this {name} compares the point with what is being differentiated, so its "
+    "support may move, and the score would miss that. Return the support as a domain from "
+    '`support`, or use `gradient="pathwise"` with no proposal.'
+)
 
 
 def over_points(function: Callable) -> Callable:
@@ -71,6 +84,8 @@ class AbstractDistribution(eqx.Module):
     scalars. Every floating-point array field is a parameter that `tune` may change.
     """
 
+    _declares_ends: ClassVar[bool] = False  # whether only those of `support` can move
+
     @abc.abstractmethod
     def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
         """One point, from uniform numbers in (0, 1)."""
@@ -104,7 +119,8 @@ class AbstractDistribution(eqx.Module):
         """Points in an array of shape `(*shape, *self.shape)`, which move with the parameters.
 
         With a `sampler` such as `Sobol(1)` they are quasi-random: each follows the distribution,
-        and together they cover it more evenly than independent points.
+        and together they cover it more evenly than independent points. A derivative is refused in
+        what makes points jump, such as a mixture's weights.
         """
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         shape = tuple(as_count("shape", size, least=0) for size in sizes)
@@ -123,7 +139,7 @@ class AbstractDistribution(eqx.Module):
     def from_uniform(self, u: ArrayLike) -> PyTree:
         """The map from the unit cube, for a point or a batch of points."""
         require_map(self)
-        return named(self.packing, kernel(_batched, self.map, "u", real(u), self.uniform_shape))
+        return named(self.packing, kernel(_from_uniform, self, real(u)))
 
     def refit(self, points: Float[Array, "n *point"], weights: Float[Array, " n"]) -> Self:
         """The member of this family that best fits weighted points, for `jaxmc.refit` and `tune`.
@@ -202,11 +218,18 @@ class AbstractDistribution(eqx.Module):
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         """The point as it moves with the support's bounds, and the Jacobian of that motion."""
-        if self.support is None:
+        if self.support is not None:
+            return follow(self.support, x)
+        if self._declares_ends or not (moving := deciding(self.log_density, self.shape)):
             return x, real(1.0)
-        x = self.support.carry(x)
-        local = self.support.stretch_at(x)
-        return x, jnp.abs(self.support.stretch() * (1 if local is None else local))
+        if self.shape == self.uniform_shape == ():
+            return follow(interval_of(self.map), x)
+        return x, one_unless_moved(moving, _MOVING_SUPPORT.format(name=type(self).__name__))
+
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        """1, with no derivative in whatever moves a jump of the map."""
+        moving = [] if self.traits.continuous else deciding(self.map, self.uniform_shape)
+        return one_unless_moved(moving, MOVING_JUMP)
 
     def _follow_density(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         x, stretch = self.follow_support(x)
@@ -260,6 +283,8 @@ def as_input(u: Array, normal: bool) -> Array:
 
 class AbstractSeparable(AbstractDistribution):
     """Independent axes, each given by its quantile and distribution functions."""
+
+    _declares_ends: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _quantile(self, below: Array, above: Array) -> Array:
@@ -327,7 +352,18 @@ def _sample(
     shape: tuple[int, ...],
 ) -> PyTree:
     x = distribution.map_chunk(points_of(sampler, key, uniform_dim(distribution), math.prod(shape)))
+    x = _unless_jumps_move(distribution, x)
     return named(distribution.packing, jnp.moveaxis(x, -1, 0).reshape(shape + distribution.shape))
+
+
+def _from_uniform(distribution: AbstractDistribution, u: Array) -> Array:
+    x = _batched(distribution.map, "u", u, distribution.uniform_shape)
+    return _unless_jumps_move(distribution, x)
+
+
+def _unless_jumps_move(distribution: AbstractDistribution, x: Array) -> Array:
+    one = distribution._one_unless_jumps_move()
+    return x * one.astype(x.dtype) if is_traced(one) else x
 
 
 def _batched(function: Callable, name: str, points: Array, shape: tuple[int, ...]) -> Array:

@@ -14,11 +14,19 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.arrays import on_host
-from .._core.numerics import frozen, real
+from .._core.numerics import frozen
 from .._core.packing import Packing
-from .._core.refusal import refuse_zero_derivative
+from .._core.refusal import one_unless_moved
 from ..domains import AbstractDomain
-from .base import AbstractDistribution, Traits, as_uniform, named, require_distribution, uniform_dim
+from .base import (
+    MOVING_JUMP,
+    AbstractDistribution,
+    Traits,
+    as_uniform,
+    named,
+    require_distribution,
+    uniform_dim,
+)
 from .discrete import Discrete, as_shares, cell_of, choose_entry, entry_of, normalised
 from .external import External
 from .fitting import Points, Weights, safely_refit, weighted_mean, with_floor
@@ -128,6 +136,9 @@ class Product(AbstractDistribution):
         stretch = jnp.stack([stretch for _, stretch in moved]).prod()
         return jnp.concatenate([x.ravel() for x, _ in moved]), stretch
 
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        return math.prod(part._one_unless_jumps_move() for part in self.parts)
+
 
 class Mixture(AbstractDistribution):
     """A weighted sum of distributions.
@@ -194,6 +205,10 @@ class Mixture(AbstractDistribution):
         chosen = lambda each: lax.select_n(lax.broadcast(entry, each[0].shape[:-1]), *each)
         return chosen(points), score + chosen(scores)
 
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        ones = [component._one_unless_jumps_move() for component in self.components]
+        return math.prod(ones, start=one_unless_moved(self._weights, MOVING_JUMP))
+
     def continuous_cell(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
         return cell_of(self.weights, u)
 
@@ -242,9 +257,9 @@ class Mixture(AbstractDistribution):
         return type(self)(components, with_floor(masses, self.weights))
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
-        motions = jax.tree.leaves([c.follow_support(lax.stop_gradient(x)) for c in self.components])
+        motions = [c.follow_support(lax.stop_gradient(x)) for c in self.components]
         message = (
             "An expectation cannot be differentiated in the bounds of a mixture's components. "
             "Take an expectation under each component, and add them with the weights."
         )
-        return x, refuse_zero_derivative(real(1.0), motions, message)
+        return x, one_unless_moved(motions, message)

@@ -1,7 +1,7 @@
 """Directions weighted by a power of the cosine, as in rendering."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -21,6 +21,7 @@ class CosinePower(AbstractDistribution):
     An exponent of 0 is uniform, and 1 is the cosine law of a matte surface.
     """
 
+    _declares_ends: ClassVar[bool] = True
     _order: Positive  # exponent + 1
 
     def __init__(self, exponent: ArrayLike):

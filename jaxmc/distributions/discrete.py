@@ -21,8 +21,9 @@ from .._core.numerics import (
     with_derivative_of,
     zeros_with_derivative_of,
 )
+from .._core.refusal import one_unless_moved
 from .._core.tables import count_up_to, look_up
-from .base import AbstractDistribution, as_uniform
+from .base import MOVING_JUMP, AbstractDistribution, as_uniform
 from .fitting import Points, Weights, weighted_mean, with_floor
 from .parameters import AbstractPartlyTrainable, Positive, untrainable
 
@@ -120,6 +121,9 @@ class Discrete(AbstractDistribution, AbstractPartlyTrainable):
     def move_chunk(self, u: Float[Array, "1 n"], normal: bool = False) -> tuple[Array, Array]:
         entry, _, score = choose_entry(self.probs, as_uniform(u[0], normal))
         return look_up(jnp.moveaxis(self.values, 0, -1), entry), score
+
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        return one_unless_moved(self._probs, MOVING_JUMP)
 
     def _masses_at(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
         matches = (self.values == x[None]).reshape(len(self.values), -1).all(axis=1)

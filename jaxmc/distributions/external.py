@@ -21,17 +21,39 @@ from jax import lax
 from jax.scipy.special import erfinv, logsumexp
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import while_loop
+from .._core.arrays import while_loop, xp
 from .._core.compile import memoised
 from .._core.normal import normal_quantile, normal_tails
-from .._core.numerics import epsilon, frozen, matmul, real, tiny, with_derivative_of
+from .._core.numerics import (
+    epsilon,
+    frozen,
+    matmul,
+    real,
+    tiny,
+    with_derivative_of,
+    zeros_with_derivative_of,
+)
+from .._core.refusal import one_unless_moved, one_with_unknown_slope
 from ..domains import Box
 from . import libraries, numpyro_laws
-from .base import AbstractDistribution, Traits, as_uniform, minus_log_above, over_points
+from .base import (
+    MOVING_JUMP,
+    AbstractDistribution,
+    Traits,
+    as_uniform,
+    minus_log_above,
+    over_points,
+)
+from .ends import follow
 from .gamma import Gamma
 from .libraries import built, family, has_moving_sample, is_a, with_live_bounds
 
 _SEED_NUMBERS = 4  # uniform numbers per point that seed a library's own sampler, 16 bits each
+_INNER_BOUNDS = (
+    "An expectation cannot be differentiated in the place of an atom of this `External` "
+    "distribution, or in the bounds of one of its components. Take an expectation under each "
+    "component, or move the parameter into the integrand."
+)
 
 
 class External(AbstractDistribution):
@@ -83,8 +105,7 @@ class External(AbstractDistribution):
         live = self._live
         if len(self._shape) > 1 or (is_a(live, "numpyro") and numpyro_laws.is_discrete(live)):
             return None
-        ends = numpyro_laws.bounds(live) if is_a(live, "numpyro") else libraries.bounds(live)
-        return None if all(map(numpyro_laws.is_missing, ends)) else Box(*ends, *self._shape[:1])
+        return Box(*_bounds(live), *self._shape[:1]) if _is_bounded(live) else None
 
     def map(self, u: Float[Array, "*uniform"]) -> Float[Array, "*point"]:
         return self._place(u, normal=False)
@@ -103,13 +124,23 @@ class External(AbstractDistribution):
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         live = self._live
-        if not is_a(live, "numpyro"):
-            log_density, (low, high) = real(live.log_prob(x)).sum(), libraries.bounds(live)
-            outside = jnp.any((x < low) | (x > high))
-            return jnp.where(outside | jnp.isnan(log_density), -jnp.inf, log_density)
-        given = x.astype(int) if numpyro_laws.is_discrete(live) else x
-        inside, logs = numpyro_laws.density(live, given)
-        return jnp.where(inside.all() & (real(given) == x).all(), logs.sum(), -jnp.inf)
+        log_density = _log_density(live, x)
+        # No point shows what an outcome that is never drawn would add.
+        for part in libraries.within(live):
+            for p in libraries.given_probabilities(part):
+                is_certain = jnp.any((frozen(p) == 0) | (frozen(p) == 1))
+                log_density += one_with_unknown_slope(is_certain, p) - 1
+        return log_density
+
+    def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+        live = self._live
+        if not (family(live) or is_a(live, "numpyro")):  # a user's class, which declares nothing
+            return super().follow_support(x)
+        x, stretch = _follow(live, x)
+        return x, stretch * one_unless_moved(_inner_edges(live), _INNER_BOUNDS)
+
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        return one_unless_moved(None if self._is_reparameterised else self, MOVING_JUMP)
 
     @property
     def traits(self) -> Traits:
@@ -159,6 +190,63 @@ def _kind(external: External) -> _Kind:
     else:
         is_discrete = is_a(live, "distrax") and not jnp.issubdtype(live.dtype, jnp.floating)
     return _Kind(is_discrete, _is_gaussian(live), _has_formula(live))
+
+
+def _log_density(law: Any, x: Array) -> Float[Array, ""]:
+    if not is_a(law, "numpyro"):
+        log_density, (low, high) = real(law.log_prob(x)).sum(), libraries.bounds(law)
+        outside = jnp.any((x < low) | (x > high))
+        return jnp.where(outside | jnp.isnan(log_density), -jnp.inf, log_density)
+    given = x.astype(int) if numpyro_laws.is_discrete(law) else x
+    inside, logs = numpyro_laws.density(law, given)
+    return jnp.where(inside.all() & (real(given) == x).all(), logs.sum(), -jnp.inf)
+
+
+# The support, as it moves
+
+
+def _bounds(law: Any) -> tuple[Any, Any]:
+    return numpyro_laws.bounds(law) if is_a(law, "numpyro") else libraries.bounds(law)
+
+
+def _is_bounded(law: Any) -> bool:
+    is_discrete = is_a(law, "numpyro") and numpyro_laws.is_discrete(law)
+    return not (is_discrete or all(map(numpyro_laws.is_missing, _bounds(law))))
+
+
+def _follow(law: Any, x: Array) -> tuple[Array, Float[Array, ""]]:
+    """The point as it moves with the support, which may be the image of a base's bounds."""
+    base, bijections = _base_and_bijections(law)
+    has_own_box = numpyro_laws.fills_bounds(law) if is_a(law, "numpyro") else _is_bounded(law)
+    if has_own_box or not (bijections and _is_bounded(base)):
+        return _follow_bounds(law, x)
+    y = functools.reduce(lambda x, bijection: bijection.inverse(x), bijections[::-1], frozen(x))
+    y, stretch = _follow_bounds(base, frozen(real(y)))
+    x = with_derivative_of(x, real(_through(bijections, y)))
+    log_jacobian = _log_density(base, y) - _log_density(law, x)
+    return x, stretch * jnp.exp(zeros_with_derivative_of(log_jacobian))
+
+
+def _follow_bounds(law: Any, x: Array) -> tuple[Array, Float[Array, ""]]:
+    if not _is_bounded(law):
+        return x, real(1.0)
+    box = Box(*(xp.broadcast_to(real(end), x.shape).ravel() for end in _bounds(law)))
+    moved, stretch = follow(box, x.ravel())
+    return moved.reshape(x.shape), stretch
+
+
+def _inner_edges(law: Any) -> list:
+    """What places the atoms, and the edges of components, which no point can follow."""
+    base = _base_and_bijections(law)[0]
+    parts = [part for held in libraries.held_by(base) for part in libraries.within(held)]
+    parts += [p.base_dist for p in libraries.within(law) if family(p) == "FoldedDistribution"]
+    edges = [libraries.atoms(part) for part in [base, *parts]]
+    if any(edges):  # a bijection moves an atom too
+        edges.append([bijection.parameters for bijection in _base_and_bijections(law)[1]])
+    for inner, bijections in map(_base_and_bijections, parts):
+        if _is_bounded(inner):
+            edges.append([_bounds(inner), *(bijection.parameters for bijection in bijections)])
+    return edges
 
 
 # The map
@@ -216,7 +304,17 @@ _STANDARD: dict[str, Callable[[_Levels], Array]] = {
 }
 
 
-def _base_and_bijections(law: Any) -> tuple[Any, list[Callable[[Array], Array]]]:
+class _Bijection(NamedTuple):
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    parameters: Any
+
+
+def _through(bijections: list[_Bijection], x: Array) -> Array:
+    return functools.reduce(lambda x, bijection: bijection.forward(x), bijections, x)
+
+
+def _base_and_bijections(law: Any) -> tuple[Any, list[_Bijection]]:
     """The innermost distribution, and the functions that take its points to this one's."""
     name, outer = family(law), []
     if is_a(law, "numpyro") and name in numpyro_laws.RESHAPED:
@@ -224,14 +322,18 @@ def _base_and_bijections(law: Any) -> tuple[Any, list[Callable[[Array], Array]]]
     elif is_a(law, "numpyro") and name in ("TransformedDistribution", "FoldedDistribution"):
         if law.base_dist.shape() != law.shape():
             return law, []
-        inner, outer = law.base_dist, list(law.transforms)
-    elif is_a(law, "distrax") and name in ("Independent", "Transformed"):
-        inner, outer = law.distribution, [law.bijector.forward] if name == "Transformed" else []
+        inner, outer = law.base_dist, [_Bijection(t, t.inv, t) for t in law.transforms]
+    elif is_a(law, "distrax") and name == "Independent":
+        inner = law.distribution
+    elif is_a(law, "distrax") and name == "Transformed":
+        inner, b = law.distribution, law.bijector
+        outer = [_Bijection(b.forward, b.inverse, b)]
     elif is_a(law, "flowjax", "AbstractTransformed"):
         from paramax import unwrap  # comes with FlowJAX
 
         law = unwrap(law)
-        inner, outer = law.base_dist, [law.bijection.transform]
+        inner, b = law.base_dist, law.bijection
+        outer = [_Bijection(b.transform, b.inverse, b)]
     else:
         return law, []
     base, bijections = _base_and_bijections(inner)
@@ -241,8 +343,7 @@ def _base_and_bijections(law: Any) -> tuple[Any, list[Callable[[Array], Array]]]
 def _point(law: Any, levels: _Levels) -> Array:
     """Raises NotImplementedError where there is no map."""
     base, bijections = _base_and_bijections(law)
-    x = (_formula_of(base) or functools.partial(_by_icdf, base))(levels)
-    return functools.reduce(lambda x, bijection: bijection(x), bijections, x)
+    return _through(bijections, (_formula_of(base) or functools.partial(_by_icdf, base))(levels))
 
 
 def _has_formula(law: Any) -> bool:

@@ -12,10 +12,14 @@ from .._core.arrays import repeat
 from .._core.checks import require
 from .._core.compile import kernel, memoised, traced_once, with_functions_as_leaves
 from .._core.numerics import divide, epsilon, log_abs, real, real_dtype, tiny, with_derivative_of
+from .._core.refusal import one_with_unknown_slope
 from .._core.traces.continuity import may_jump
 from ..domains import Box
 from .base import AbstractSeparable, Traits
+from .ends import STEPS_AND_KINKS, deciding, follow, interval_of
 from .uniform import require_box
+
+_CHECKED_LEVELS = 256
 
 
 class FromCDF(AbstractSeparable):
@@ -60,6 +64,21 @@ class FromCDF(AbstractSeparable):
     def _may_be_flat(self) -> bool:
         """A smooth function is flat nowhere, or everywhere."""
         return may_jump(jax.make_jaxpr(self._raw)(real(0)), or_kink=True)
+
+    def follow_support(self, x: Float[Array, ""]) -> tuple[Array, Float[Array, ""]]:
+        """The mass may end inside the box, at a kink of `cdf` that moves."""
+        ends_inside = deciding(self._raw, (), STEPS_AND_KINKS)
+        return follow(interval_of(self.map) if ends_inside else self.box, x)
+
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        """Only the values of `cdf` show an atom or a gap, so there the derivative is NaN."""
+        if self.traits.continuous:
+            return real(1.0)
+        levels = real(np.arange(0.5, _CHECKED_LEVELS) / _CHECKED_LEVELS)
+        x = lax.stop_gradient(jax.vmap(self.map)(jnp.asarray(levels)))
+        between = (x[1:] + x[:-1]) / 2
+        is_whole = jnp.isfinite(lax.stop_gradient(jax.vmap(self.log_density)(between))).all()
+        return one_with_unknown_slope(~is_whole, jax.vmap(self._cdf)(between))
 
     def _range(self) -> tuple[Array, Array]:
         """F just below the box, so that a jump at its edge is kept, and the mass in the box."""

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 
 _LIBRARIES = ("numpyro", "distrax", "flowjax")
 _BOUNDS = ("low", "high", "lower", "upper", "minval", "maxval")
+# The attributes that place an atom, which no library counts as a bound.
+_ATOMS = {"Delta": ("v",), "Deterministic": ("loc",), "Clipped": ("_minimum", "_maximum")}
 _MOVING_IN_DISTRAX = ("Beta", "Dirichlet", "Gamma", "Gumbel", "Laplace", "Logistic", "VonMises")
 
 
@@ -139,6 +142,10 @@ def bounds(distribution: Any) -> tuple[Any, Any]:
         return -math.pi, math.pi
     if is_a(distribution, "distrax", "Beta"):
         return 0.0, 1.0
+    if is_a(distribution, "flowjax", "Beta", "_StandardUniform"):
+        return 0.0, 1.0
+    if is_a(distribution, "flowjax", "_StandardExponential", "_StandardGamma"):
+        return 0.0, math.inf
     if is_a(distribution, "flowjax", "Uniform"):
         return distribution.minval, distribution.maxval
     return -math.inf, math.inf
@@ -152,8 +159,34 @@ def has_moving_sample(distribution: Any) -> bool:
         return has_moving_sample(distribution.distribution)
     if is_a(distribution, "flowjax", "AbstractTransformed"):
         return has_moving_sample(distribution.base_dist)
+    if is_a(distribution, "flowjax", "Beta"):
+        return True
     is_standard = type(distribution).__name__.startswith("_Standard")  # FlowJAX's bases
     return is_standard or is_a(distribution, "distrax", *_MOVING_IN_DISTRAX)
+
+
+def held_by(distribution: Any) -> Iterator[Any]:
+    """The distributions among its attributes, such as a mixture's components or a base."""
+    for value in vars(distribution).values():
+        yield from filter(is_foreign, value if isinstance(value, list | tuple) else [value])
+
+
+def within(distribution: Any) -> Iterator[Any]:
+    """The distribution, and all that it holds at any depth."""
+    yield distribution
+    for part in held_by(distribution):
+        yield from within(part)
+
+
+def atoms(distribution: Any) -> list:
+    """The parameters that place its point masses."""
+    return [getattr(distribution, name) for name in _ATOMS.get(family(distribution), ())]
+
+
+def given_probabilities(distribution: Any) -> list:
+    """Those that are its parameters, and are not worked out from logits."""
+    names = ["probs"] if family(distribution).endswith("Probs") else ["_probs", "_prob_a"]
+    return [p for name in names if (p := vars(distribution).get(name)) is not None]
 
 
 def is_foreign(value: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ _POINTS_FOR_AN_AXIS = 4  # with fewer, a sample's covariance is nearly singular
 
 class AbstractGaussian(AbstractDistribution):
     """An affine image of standard normal numbers."""
+
+    _declares_ends: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _colour(self, z: Float[Array, "*point"]) -> Float[Array, "*point"]: ...

@@ -204,6 +204,12 @@ def is_monotone(law: Any) -> bool:
     return bool(signs) and not any(transform.domain.event_dim for transform in law.transforms)
 
 
+def fills_bounds(law: Any) -> bool:
+    """Whether no transform has bent its support, so that `bounds` is more than a guess."""
+    generic = [part for part in parts(law) if type(part).__name__ == "TransformedDistribution"]
+    return all(map(is_monotone, generic))
+
+
 def bounds(law: Any) -> tuple[Any, Any]:
     """The least box that holds the support. An end that is known to be missing is a Python inf."""
     name = family(law)

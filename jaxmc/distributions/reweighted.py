@@ -18,9 +18,10 @@ from .._core.arrays import cond, to_host
 from .._core.normal import normal_quantile
 from .._core.numerics import frozen
 from .._core.packing import Packing
+from .._core.refusal import one_unless_moved
 from .._core.traces.traced import Result
 from ..domains import AbstractDomain
-from .base import AbstractDistribution, Traits, as_uniform
+from .base import MOVING_JUMP, AbstractDistribution, Traits, as_uniform
 from .parameters import AbstractPartlyTrainable, untrainable
 from .spline import Spline
 from .trainable import trainable
@@ -140,6 +141,14 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         return self.base.follow_support(x)
+
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        warp = None if self.base.traits.continuous else self.without_base()
+        return self.base._one_unless_jumps_move() * one_unless_moved(warp, MOVING_JUMP)
+
+    def without_base(self) -> "AbstractReweighted":
+        """All that `warp` and `log_ratio_in_probit` need, if no point is to move."""
+        return eqx.tree_at(lambda q: q.base, self, None)
 
     def for_lattice(self) -> "AbstractReweighted":
         """What to draw from when the points are a lattice's."""

@@ -31,9 +31,9 @@ from .._core.numerics import (
     open_unit,
     real,
     real_dtype,
-    with_derivative_of,
     zeros_with_derivative_of,
 )
+from .._core.refusal import one_with_unknown_slope
 from .._core.threefry import Words, seed, substream, threefry
 from .._core.traces.traced import Traced, as_constant, trace
 from ..distributions import AbstractDistribution, AbstractReweighted
@@ -166,7 +166,7 @@ def _ways_to_follow(measure: Measure) -> tuple[Any, AbstractDistribution | None]
     if proposal.base.traits.invertible:
         return None, proposal
     is_alike = measure.dim == uniform_dim(measure.base)
-    return eqx.tree_at(lambda q: q.base, proposal, None) if is_alike else None, None
+    return proposal.without_base() if is_alike else None, None
 
 
 def _lattice(seed: Words, rows: int, index: UInt32[Array, " n"]) -> Float[Array, "rows n"]:
@@ -261,10 +261,7 @@ def _with_seldom_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple[Su
         summed = lambda seldom: _seldom_sums(seldom, sums, replay, **static)
         dots = list(map(jnp.add, dots, eqx.filter_jvp(summed, (seldom,), (d_seldom,))[1]))
     else:  # a second derivative that turns to the weights only now would lack their term
-        unknown = (
-            real(jnp.where(seldom.exists, np.nan, 0.0)) * jnp.concatenate(seldom.weights).sum()
-        )
-        dots = [dot * with_derivative_of(real(1.0), unknown) for dot in dots]
+        dots = [dot * one_with_unknown_slope(seldom.exists, seldom.weights) for dot in dots]
     return _with_seldom(*primals, **static), Sums(*dots)
 
 

@@ -100,8 +100,9 @@ def midpoints(precision):
 def gradients(inputs, edges):
     """In the parameters at the very edges, and in `u` of the map."""
     q, u = inputs
-    x, (arrays, rest) = q.from_uniform(edges), eqx.partition(q, eqx.is_array)
+    arrays, rest = eqx.partition(q, eqx.is_array)
     fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    x = (fixed if isinstance(q, jaxmc.Mixture) else q).from_uniform(edges)  # its points jump
     return x.sum() + q.log_prob(x).sum() + fixed.map_chunk(u[None]).sum()
 
 

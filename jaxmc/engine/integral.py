@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import eager, xp
 from .._core.checks import warn
-from .._core.numerics import frozen
+from .._core.numerics import frozen, real
+from .._core.refusal import parameters_of
 from ..distributions import AbstractDistribution
 from ..domains import Region
 from ..integrands.controls import Control
@@ -108,6 +109,14 @@ class Integral(NamedTuple):
     def takes_surrogate(self) -> bool:
         """Whether it has one column, which is a function of the base's point alone."""
         return self.columns == 1 and self.measure.reweights_base and not self.integrand.f.keyed
+
+    def parameters(self) -> list[Array]:
+        """The traced values that the integral depends on, which leaves out a proposal's."""
+        if eager():
+            return []
+        base = self.measure.base
+        at = lambda u: (x := base.map_chunk(u), [g(x) for g in self.functions])
+        return parameters_of(at, real(np.zeros((math.prod(base.uniform_shape), 1))))
 
     def may_jump(self) -> bool:
         """Whether a weighted value may jump as the uniform numbers move."""

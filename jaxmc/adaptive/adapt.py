@@ -89,7 +89,7 @@ def adapt(
     inputs = (evaluator, z, as_names(methods), as_key(key), n)
     tuned, faults = orchestrate(as_constant, _adapt, *inputs, mesh=mesh)
     warn_if_unsound(faults, adapted=True)
-    return tuned
+    return tuned._depending_on(integral.parameters())
 
 
 def _adapt(

@@ -52,21 +52,21 @@ def refit(proposal: Family, sample: WeightedSample) -> Family:
             "`adapt` again, or start from a family such as `Vegas` or `MultivariateNormal`."
         )
     sample._require_single()
-    points, wanted = _points_for(proposal, sample), (len(sample.log_weights), *proposal.shape)
+    points, wanted = _points_for(proposal, sample), (len(sample._log_weights), *proposal.shape)
     if points.shape != wanted:
         raise ValueError(
             f"`sample` has points of shape {points.shape[1:]}, and `proposal` {proposal.shape}."
         )
-    return compiled(as_constant, _refit, _with_arrays(proposal), points, sample.log_weights)
+    return compiled(as_constant, _refit, _with_arrays(proposal), points, sample._log_weights)
 
 
 def _points_for(proposal: Any, sample: WeightedSample) -> Float[Array, "n *point"]:
     """Flat, as the proposal has them. As in `integrate`, only one of the two need have names."""
-    leaves = jax.tree.leaves(sample.points)
-    if leaves[0] is sample.points:
-        return sample.points
+    leaves = jax.tree.leaves(sample._points)
+    if leaves[0] is sample._points:
+        return sample._points
     if proposal.packing is not None:
-        return flat(proposal, "sample.points", sample.points)
+        return flat(proposal, "sample.points", sample._points)
     return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
 
 

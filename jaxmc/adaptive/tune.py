@@ -99,7 +99,7 @@ def tune(
     inputs = (integral, as_key(key), optimizer, settings)
     tuned, faults = orchestrate(as_constant, _tune, *inputs, mesh=mesh)
     warn_if_unsound(faults)
-    return tuned
+    return tuned._depending_on((integral.parameters(), proposal))
 
 
 class _Settings(NamedTuple):

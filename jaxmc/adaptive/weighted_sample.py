@@ -12,6 +12,7 @@ from .._core.arrays import eager, put_row, to_device, to_host, xp
 from .._core.checks import as_key, require_size
 from .._core.compile import orchestrate, over_sample
 from .._core.numerics import log_abs, real_dtype
+from .._core.refusal import marked
 from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import named
@@ -114,6 +115,7 @@ def _weighted_sample(
     if choice is not None:
         summary = choice.counted(summary, reserved)
     points, log_weights, signs = to_device((named(measure.base.packing, rows.x), *rows[1:]))
+    log_weights = marked(log_weights, integral.parameters())
     return WeightedSample(points, log_weights, signs, build(summary, integral.integrand.packing))
 
 

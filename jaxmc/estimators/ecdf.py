@@ -7,11 +7,17 @@ from .._core.checks import as_real
 from .._core.compile import over_sample, stays_on_device
 from .._core.numerics import divide, epsilon, frozen, real
 from .._core.packing import Packing
+from .._core.refusal import refuse_derivative
 from ..results import floors
 from ..results.estimate import Estimate, build, warn_if_unsound
 from ..results.marks import mark_of_samples
 from ..results.status import Fault
 from ..results.summary import Summary, sparse_faults, to_digits
+
+_STAIRS = (
+    "An empirical distribution function is flat between its jumps, so its derivative would be "
+    "wrong. Use `jaxmc.expectation(lambda x: x <= at, ...)`, or `jax.lax.stop_gradient`."
+)
 
 
 def empirical_cdf(samples: ArrayLike | list, at: ArrayLike | list) -> Estimate:
@@ -40,7 +46,7 @@ def empirical_cdf(samples: ArrayLike | list, at: ArrayLike | list) -> Estimate:
         )
     estimate = over_sample(_empirical_cdf, *frozen((samples, at)))
     warn_if_unsound(estimate._summary.faults, estimate)
-    return estimate
+    return refuse_derivative(estimate, (samples, at), _STAIRS)
 
 
 def _empirical_cdf(samples: Float[Array, " n"], at: Float[Array, "..."]) -> Estimate:

@@ -11,6 +11,7 @@ from .._core.arrays import eager, to_device, to_host, while_loop, xp
 from .._core.checks import as_count, as_key, as_positive, require, require_size
 from .._core.compile import kernel, orchestrate
 from .._core.numerics import epsilon, log_abs, real, real_dtype, running_sum
+from .._core.refusal import parameters_of, refuse_derivative
 from .._core.threefry import Words, seed, uniforms
 from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution
@@ -26,6 +27,10 @@ from ..results.estimate import warn_if_unsound
 from ..results.status import Fault, Status, status_of, succeeded
 
 _MOST_DRAWS = 2**30
+_NO_DERIVATIVE = (
+    "Which points `rejection_sample` accepts changes with what is being differentiated, so their "
+    "derivative would be wrong. Use `jaxmc.expectation`, or `jax.lax.stop_gradient`."
+)
 
 
 class Accepted(eqx.Module):
@@ -91,7 +96,11 @@ def rejection_sample(
     inputs = (density, over, as_positive("bound", bound), seed(as_key(key)))
     accepted, faults = orchestrate(as_constant, _rejection_sample, *inputs, n, max_draws)
     warn_if_unsound(faults)
-    return accepted
+    if eager():
+        return accepted
+    u = real(np.zeros((uniform_dim(source := base_of(over)), 1)))
+    moving = parameters_of(lambda u: (x := source.map_chunk(u), density(x)), u)
+    return refuse_derivative(accepted, (moving, bound), _NO_DERIVATIVE)
 
 
 class _Progress(NamedTuple):

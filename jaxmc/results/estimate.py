@@ -11,9 +11,15 @@ from .._core.checks import known, require, warn
 from .._core.numerics import LOG_2, log_abs, real, real_dtype, times_power_of_two, tiny
 from .._core.numerics import with_derivative_of as attach
 from .._core.packing import Packing
+from .._core.refusal import refuse_derivative
 from .status import Fault, Origin, Status, describe, status_of
 from .student import two_sided_quantile
 from .summary import Summary, from_digits
+
+_TAIL_INDEX = (
+    "`tail_index` is a diagnostic from a run's few largest values, and has no derivative. Descend "
+    "on `variance`, `rel_error` or `ess`."
+)
 
 
 class Estimate(eqx.Module):
@@ -81,7 +87,8 @@ class Estimate(eqx.Module):
     @on_host
     def tail_index(self) -> PyTree:
         """The Pareto k of the weighted values. Variance is infinite from 0.5. No tail is -inf."""
-        return self._packing.unpack(self._summary.tail_index, xp.maximum)
+        index = refuse_derivative(self._summary.tail_index, self._summary.error, _TAIL_INDEX)
+        return self._packing.unpack(index, xp.maximum)
 
     @property
     @on_host

@@ -11,11 +11,17 @@ from .._core.arrays import eager, take, to_device, to_host, xp
 from .._core.checks import as_count, as_key, as_real, known, require, require_size, warn
 from .._core.compile import over_sample
 from .._core.numerics import divide, real, running_sum
+from .._core.refusal import refuse_derivative
 from .._core.threefry import seed, uniforms
 from .estimate import Estimate
 
 _MOST_COPIES = 3  # resampled points for each effective one, before a warning
 _TICKETS = 2**30
+_CONSTANT = (
+    "A weighted sample's points and weights are constants, so this derivative would be wrong. "
+    "Differentiate its `estimate`, or an `expectation` under an `Unnormalized` target. To hold the "
+    "sample fixed, use `jax.lax.stop_gradient(sample)`."
+)
 
 
 class Events(eqx.Module):
@@ -38,20 +44,33 @@ class Events(eqx.Module):
 
 
 class WeightedSample(eqx.Module):
-    """The result of `weighted_sample`. Only its `estimate` can be differentiated.
+    """The result of `weighted_sample`.
+
+    Its `estimate` can be differentiated, and so can `mean` in the parameters of `h`. What does not
+    depend on the proposal has a slope of zero in it. Any other derivative is refused.
 
     Attributes:
-        points: A row for each point.
-        log_weights: The logarithm of `abs(f) / q` at each point, for the density q it was drawn
-            from. It is -inf outside the domain, and where `f` is zero or not finite.
         signs: Of the weights. The mean of `signs * exp(log_weights)` is the estimate's value.
         estimate: The integral, from these points. Its `ess` is their effective sample size.
     """
 
-    points: PyTree
-    log_weights: Float[Array, " n"]
+    _points: PyTree
+    _log_weights: Float[Array, " n"]  # which count as moving if the integral does
     signs: Int[Array, " n"]
     estimate: Estimate
+
+    @property
+    def points(self) -> PyTree:
+        """A row for each point."""
+        return self._of_draws(self._points)
+
+    @property
+    def log_weights(self) -> Float[Array, " n"]:
+        """The logarithm of `abs(f) / q` at each point, for the density q it was drawn from.
+
+        It is -inf outside the domain, and where `f` is zero or not finite.
+        """
+        return self._of_draws(self._log_weights)
 
     def mean(self, h: Callable | None = None) -> PyTree:
         """The weighted mean of the points, or of `h(point)`: for a posterior, the posterior mean.
@@ -61,8 +80,8 @@ class WeightedSample(eqx.Module):
         self._require_single()
         if h is not None and not callable(h):
             raise TypeError(f"`h` must be a function of one point, but got {h!r}.")
-        values = self.points if h is None else jax.vmap(h)(self.points)
-        return over_sample(_mean, values, self.log_weights, self.signs)
+        values = self._points if h is None else jax.vmap(h)(self._points)
+        return over_sample(_mean, values, self._of_target(self._log_weights), self.signs)
 
     def quantile(self, q: ArrayLike | list) -> PyTree:
         """Each coordinate's least value that has a share `q` of the weight at or below it.
@@ -74,7 +93,8 @@ class WeightedSample(eqx.Module):
         self._require_one_sign("Quantiles need weights of one sign, not all zero.")
         shares = as_real("q", q)
         require(shares, lambda s: (0 <= s) & (s <= 1), "`q` must be in [0, 1]")
-        return over_sample(_quantile, self.points, self.log_weights, self.signs, shares)
+        found = over_sample(_quantile, self._points, self._log_weights, self.signs, shares)
+        return self._of_target(found, shares)
 
     def resample(self, key: PRNGKeyArray, m: int | float) -> PyTree:
         """`m` equally weighted points, in random order. Heavy ones are repeated.
@@ -84,7 +104,7 @@ class WeightedSample(eqx.Module):
         """
         m = as_count("m", m, most=2**32)  # draws are numbered in 32 bits
         self._require_single()
-        width = sum(leaf.size for leaf in jax.tree.leaves(self.points)) // len(self.signs)
+        width = sum(leaf.size for leaf in jax.tree.leaves(self._points)) // len(self.signs)
         require_size("m", m * width)
         self._require_one_sign(
             "Equally weighted points need weights of one sign, not all zero. For an `f` that "
@@ -95,7 +115,8 @@ class WeightedSample(eqx.Module):
                 f"`m` is {m:,}, but the effective sample size is {ess:,.0f}, so the points will "
                 "be mostly repeats. Raise `n`, or lower `m`."
             )
-        return over_sample(_resample, self.points, self.log_weights, self.signs, as_key(key), m)
+        inputs = (self._points, self._log_weights, self.signs, as_key(key), m)
+        return self._of_target(over_sample(_resample, *inputs))
 
     def unweighted(self, key: PRNGKeyArray, overweight: ArrayLike = 0.001) -> Events:
         """Events by rejection. They are independent if the sampler was `IID`.
@@ -108,19 +129,27 @@ class WeightedSample(eqx.Module):
         self._require_single()
         share = as_real("overweight", overweight)
         require(share, lambda s: s.ndim == 0 and 0 <= s < 1, "`overweight` must be in [0, 1)")
-        inputs = (self.points, self.log_weights, self.signs, as_key(key), share)
-        events = over_sample(_unweight, *inputs)
+        inputs = (self._points, self._log_weights, self.signs, as_key(key), share)
+        events = self._of_draws(over_sample(_unweight, *inputs), share)
         if not eager() or (count := int(events.count)) == len(events.weights):
             return events
         points, weights = jax.tree.map(lambda rows: rows[:count], (events.points, events.weights))
         return Events(points, weights, events.count, events.efficiency, events.overweight)
+
+    def _of_target(self, results: PyTree, *others: Array) -> PyTree:
+        """Refuse their derivative in the integral's parameters, and in these others."""
+        return refuse_derivative(results, (self._log_weights, others), _CONSTANT)
+
+    def _of_draws(self, results: PyTree, *others: Array) -> PyTree:
+        """The same, and in the proposal's, which move the error."""
+        return self._of_target(results, self.estimate._summary.error, *others)
 
     def _require_one_sign(self, message: str) -> None:
         if (signs := known(self.signs)) is not None and not _one_sign(signs):
             raise ValueError(message)
 
     def _require_single(self) -> None:
-        if self.log_weights.ndim != 1:
+        if self._log_weights.ndim != 1:
             raise ValueError(
                 "This is a batch of samples from `vmap`. Call the method under `vmap`."
             )

@@ -1,29 +1,43 @@
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
+from .._core.refusal import marked, refuse_derivative
 from ..distributions import AbstractDistribution, AbstractReweighted
 from ..samplers import IID, AbstractSampler, Sobol
 from .status import Status, succeeded
+
+_HISTORY = (
+    "A fit is a constant, so its `history` has no derivative. Differentiate the `variance` of an "
+    "estimate with its proposal."
+)
 
 
 class Tuned(eqx.Module):
     """The result of `tune` or `adapt`.
 
     Attributes:
-        proposal: The fitted distribution.
-        history: At each step, one point's variance over the squared integral, as that step's
-            sample estimated it. It is infinite where the step saw nothing.
+        proposal: The fitted distribution. It is a constant under a derivative.
         status: `Status.success`, or what went wrong.
         path: From `tune`, the proposal at every step, stacked: `tuned.path.rate` is the history of
             a rate. It is None from `adapt`, and for a proposal of more than 1024 numbers.
     """
 
     proposal: AbstractDistribution
-    history: Float[Array, " steps"]
+    _history: Float[Array, " steps"]
     status: Status
     path: AbstractDistribution | None = None
+
+    @property
+    def history(self) -> Float[Array, " steps"]:
+        """At each step, one point's variance over the squared integral, as that step's sample
+        estimated it. It is infinite where the step saw nothing."""
+        return refuse_derivative(self._history, self._history, _HISTORY)
+
+    def _depending_on(self, inputs: Any) -> "Tuned":
+        return dataclasses.replace(self, _history=marked(self._history, inputs))
 
     @property
     def method(self) -> str:

@@ -120,8 +120,14 @@ RECORDS = (
         "faults non_finite origin marks",
         offender="non_finite_point",
     ),
-    _record("Tuned", Tuned, "proposal history status path"),
-    _record("WeightedSample", WeightedSample, "points log_weights signs estimate"),
+    _record("Tuned", Tuned, "proposal status path", history="_history"),
+    _record(
+        "WeightedSample",
+        WeightedSample,
+        "signs estimate",
+        points="_points",
+        log_weights="_log_weights",
+    ),
     # An adapted proposal, with what its search saw and its surrogate
     _record("Adapted", Adapted, "base methods chosen on_lattice surrogate survey lattice_survey"),
     _record("Places", Places, "z heights shares log_needed misfits kinds in_float32"),

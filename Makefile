@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-long test-faults lint examples calibration flow bench bench-evidence bench-first bench-loops bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
+.PHONY: run test test-long test-faults lint examples calibration flow bench bench-evidence bench-first bench-loops bench-losses bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -27,6 +27,9 @@ examples: $(VENV)/has-plot
 
 calibration: $(VENV)/has-plot
 	$(BIN)/python -m experiments.benchmarks.calibration
+
+bench-losses: $(VENV)/has-plot
+	$(BIN)/python -m experiments.benchmarks.losses
 
 flow: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.flow

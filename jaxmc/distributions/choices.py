@@ -7,18 +7,21 @@ are its **path**. A list of **tables** has a number for each entry of each choic
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.numerics import divide, frozen, real
 from .._core.tables import look_up
-from .base import AbstractDistribution, uniform_dim
+from .base import AbstractDistribution, Traits, uniform_dim
 from .combine import Mixture, Product
 from .discrete import Discrete, entry_of, normalised
+from .external import External
+from .libraries import family, given_probabilities, is_foreign
 from .parameters import Positive
 
 Tables = Sequence[Float[Array, " _entries"]]
@@ -29,12 +32,64 @@ class Choice(NamedTuple):
     within: tuple[int, int] | None  # the choice and the entry that lead to it
 
 
+class _Redrawn(AbstractDistribution):
+    """A `Discrete`, whose points come from the sampler of another library's equal distribution."""
+
+    table: Discrete
+    source: External
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return self.source.uniform_shape
+
+    @property
+    def traits(self) -> Traits:
+        return self.source.traits
+
+    @property
+    def _is_reparameterised(self) -> bool:
+        return False
+
+    def map(self, u: Float[Array, "*uniform"]) -> Float[Array, ""]:
+        return frozen(self.source).map(u)
+
+    def log_density(self, x: Float[Array, ""]) -> Float[Array, ""]:
+        return self.table.log_density(x)
+
+    def follow_support(self, x: Float[Array, ""]) -> tuple[Array, Float[Array, ""]]:
+        return x, real(1.0)
+
+
+def with_own_tables(law: Any, same_points: bool) -> Any:
+    """With a `Discrete` for each of another library's scalar Bernoulli or categorical laws."""
+
+    def as_table(part: Any) -> Any:
+        if not isinstance(part, External) or part.shape:
+            return part
+        name = family(part.distribution).removesuffix("Probs")
+        if name not in ("Bernoulli", "Categorical"):
+            return part
+        if not (given := given_probabilities(part.distribution)):
+            return part
+        probs = real(given[0]) if name == "Categorical" else [1 - given[0], given[0]]
+        table = Discrete(np.arange(len(probs)), probs)
+        return _Redrawn(table, part) if same_points else table
+
+    if not isinstance(law, Product | Mixture):
+        return as_table(law)
+    parts = lambda law: law.parts if isinstance(law, Product) else law.components
+    new = tuple(with_own_tables(part, same_points) for part in parts(law))
+    return eqx.tree_at(parts, law, new, is_leaf=is_foreign)
+
+
 def choices_in(law: object) -> list[Choice]:
     found: list[Choice] = []
 
     def visit(law: object, within: tuple[int, int] | None) -> None:
         if isinstance(law, Discrete):
             found.append(Choice(law._probs, within))
+        elif isinstance(law, _Redrawn):
+            visit(law.table, within)
         elif isinstance(law, Product):
             for part in law.parts:
                 visit(part, within)
@@ -54,7 +109,7 @@ def weights_of(law: AbstractDistribution) -> Tables:
 
 def _with_shares(law: AbstractDistribution, shares: list[Positive]) -> AbstractDistribution:
     where = lambda law: [choice.shares for choice in choices_in(law)]
-    return eqx.tree_at(where, law, shares) if shares else law
+    return eqx.tree_at(where, law, shares, is_leaf=is_foreign) if shares else law
 
 
 def with_weights(law: AbstractDistribution, weights: Tables) -> AbstractDistribution:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.arrays import on_host
-from .._core.numerics import frozen
+from .._core.numerics import frozen, real
 from .._core.packing import Packing
 from .._core.refusal import one_unless_moved
 from ..domains import AbstractDomain
@@ -137,7 +137,7 @@ class Product(AbstractDistribution):
         return jnp.concatenate([x.ravel() for x, _ in moved]), stretch
 
     def _one_unless_jumps_move(self) -> Float[Array, ""]:
-        return math.prod(part._one_unless_jumps_move() for part in self.parts)
+        return math.prod((part._one_unless_jumps_move() for part in self.parts), start=real(1.0))
 
 
 class Mixture(AbstractDistribution):

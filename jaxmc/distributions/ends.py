@@ -24,7 +24,8 @@ from .._core.traces.jaxprs import kind_of
 from .._core.traces.traced import trace
 from ..domains import AbstractDomain, Box
 
-STEPS = frozenset(["lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"])
+STEPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem"}
+STEPS |= {"argmax", "argmin"}
 STEPS_AND_KINKS = STEPS | {"abs", "max", "min", "clamp"}
 
 _POINT = 1  # its bit in a set of inputs

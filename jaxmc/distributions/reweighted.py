@@ -22,6 +22,7 @@ from .._core.refusal import one_unless_moved
 from .._core.traces.traced import Result
 from ..domains import AbstractDomain
 from .base import MOVING_JUMP, AbstractDistribution, Traits, as_uniform
+from .libraries import is_foreign
 from .parameters import AbstractPartlyTrainable, untrainable
 from .spline import Spline
 from .trainable import trainable
@@ -143,12 +144,12 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
         return self.base.follow_support(x)
 
     def _one_unless_jumps_move(self) -> Float[Array, ""]:
-        warp = None if self.base.traits.continuous else self.without_base()
+        warp = None if self.base.traits.continuous else self.with_base(None)
         return self.base._one_unless_jumps_move() * one_unless_moved(warp, MOVING_JUMP)
 
-    def without_base(self) -> "AbstractReweighted":
-        """All that `warp` and `log_ratio_in_probit` need, if no point is to move."""
-        return eqx.tree_at(lambda q: q.base, self, None)
+    def with_base(self, base: AbstractDistribution | None) -> "AbstractReweighted":
+        """`warp` and `log_ratio_in_probit` need none, if no point is to move."""
+        return eqx.tree_at(lambda q: q.base, self, base, is_leaf=is_foreign)
 
     def for_lattice(self) -> "AbstractReweighted":
         """What to draw from when the points are a lattice's."""

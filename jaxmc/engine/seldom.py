@@ -1,15 +1,15 @@
 """The derivative in the weight of an outcome or a component that is seldom or never drawn.
 
 The score reads it off the points that were drawn there, and a run may have none. So the run's own
-sums hold the shares of such entries fixed. What that leaves out is the integral of f (p - p̃), where
-p̃ is the density with those shares held. This is zero, but has the measure-valued derivative (Pflug,
-1996) as its own. It is estimated from further points, of a defensive distribution (Hesterberg, 1995)
-in which those entries are common. They are drawn only if a weight is being differentiated, and only
-if some entry is seldom.
+sums hold the shares of such entries fixed. What that leaves out is the integral of f (p - h), where
+h is the density with those shares held. It is zero, but its derivative is the one that is wanted: a
+measure-valued derivative (Pflug, 1996). That is estimated from further points, of a defensive
+distribution (Hesterberg, 1995) in which those entries are common. They are drawn only if a weight
+is being differentiated, and only if some entry is seldom.
 
 The points are a shifted lattice's, so that each entry gets almost exactly its share of them. If
-there is a proposal, half of them follow it, and the balance heuristic (Veach and Guibas, 1995) weighs
-the two halves. So a rare event is seen as well as a component that the proposal misses.
+there is a proposal, half of them follow it, and the balance heuristic (Veach and Guibas, 1995)
+weighs the two halves. So a rare event is seen, and so is a component that the proposal misses.
 """
 
 import functools
@@ -46,6 +46,7 @@ from ..distributions.choices import (
     product_given_point,
     product_on_path,
     weights_of,
+    with_own_tables,
     with_weights,
 )
 from ..distributions.reweighted import Numbers
@@ -74,7 +75,7 @@ class Points(NamedTuple):
 
     Attributes:
         ratio: p over the defensive density.
-        held_ratio: The same for p̃.
+        held_ratio: The same for h.
         log_weight: The weight that the run itself would give each, or None if it has no proposal.
     """
 
@@ -110,14 +111,14 @@ class Seldom(NamedTuple):
 def set_apart(plan: Plan) -> tuple[Integral, Seldom | None]:
     """The integral with no derivative in the shares of its seldom entries, and what supplies it."""
     integral, run, measure = plan.integral, plan.schedule, plan.integral.measure
-    over = measure.over
+    over = with_own_tables(measure.over, same_points=False)
     if not choices_in(over):
         return integral, None
-    assert isinstance(over, AbstractDistribution)
-    warp, proposal = _ways_to_follow(measure)
+    warp, proposal = _ways_to_follow(measure, over)
     drawn_with = None if warp is None else as_constant(_chances_under, warp, over)
     seldom = _seldom_entries(over, drawn_with)
-    held, defensive = holding(over, seldom), _defensive(over, seldom)
+    held = holding(with_own_tables(measure.over, same_points=True), seldom)
+    defensive = _defensive(over, seldom)
 
     def draw(inputs: tuple[Tables, Array, Array | None, Array]) -> Points:
         weights, values, log_ratio, words = inputs
@@ -153,20 +154,22 @@ def set_apart(plan: Plan) -> tuple[Integral, Seldom | None]:
         rows,
         Schedule(Layout(count), width, stops),
     )
-    if measure.reweights_base and measure.proposal is not None:
-        measure = measure.like(eqx.tree_at(lambda q: q.base, measure.proposal, held))
+    if measure.reweights_base and isinstance(measure.proposal, AbstractReweighted):
+        measure = measure.like(measure.proposal.with_base(held))
     return integral._replace(measure=measure._replace(over=held)), apart
 
 
-def _ways_to_follow(measure: Measure) -> tuple[Any, AbstractDistribution | None]:
+def _ways_to_follow(
+    measure: Measure, over: AbstractDistribution
+) -> tuple[Any, AbstractDistribution | None]:
     """A proposal is followed through its density, or if it has none, through its warp."""
     proposal = frozen(measure.proposal)
     if not isinstance(proposal, AbstractReweighted):
         return None, proposal
     if proposal.base.traits.invertible:
         return None, proposal
-    is_alike = measure.dim == uniform_dim(measure.base)
-    return proposal.without_base() if is_alike else None, None
+    is_alike = measure.dim == uniform_dim(over)
+    return proposal.with_base(None) if is_alike else None, None
 
 
 def _lattice(seed: Words, rows: int, index: UInt32[Array, " n"]) -> Float[Array, "rows n"]:

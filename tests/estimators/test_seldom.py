@@ -4,11 +4,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as numpyro
 import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc import Box, Discrete, Mixture, Normal, Product
+from jaxmc import Box, Discrete, External, Mixture, Normal, Product
 from tests.helpers import KEY, approx, keys
 
 WEIGHTS = np.array([0, 1e-12, 1e-4, 0.05, 0.3])
@@ -58,6 +59,53 @@ def test_the_slope_of_a_mean(name, gradient, precision):
     (law, exact), how = LAWS[name], dict(key=KEY, n=4096, gradient=gradient)
     mean = lambda w: jaxmc.expectation(jnp.sum, law(w), **how).value
     assert_slopes(slopes_at_each_weight(mean), exact)
+
+
+def distrax():
+    return pytest.importorskip("distrax")
+
+
+FOREIGN = {
+    "NumPyro's categorical": (lambda w: External(numpyro.Categorical(outcomes(w).probs)), 1.5),
+    "NumPyro's coin": (lambda w: Product(numpyro.Bernoulli(w), Normal(0, 0.1)), 1),
+    "Distrax's coin": (lambda w: External(distrax().Bernoulli(probs=1 - w)), -1),
+    "Distrax's categorical": (
+        lambda w: Product(
+            distrax().Categorical(probs=outcomes(w).probs), distrax().Laplace(0, 0.1)
+        ),
+        1.5,
+    ),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("gradient", GRADIENTS)
+@pytest.mark.parametrize("name", FOREIGN)
+def test_in_another_librarys_probabilities(name, gradient, lenient):
+    (law, exact), how = FOREIGN[name], dict(key=KEY, n=4096, gradient=gradient)
+    mean = lambda w: jaxmc.expectation(jnp.sum, law(w), **how).value
+    assert_slopes(slopes_at_each_weight(mean), exact, within=0.05)
+
+
+FOREIGN_WITH_NO_TABLE = {
+    "coins": lambda w: numpyro.Bernoulli(w * jnp.ones(4)),
+    "NumPyro's mixture": lambda w: numpyro.MixtureSameFamily(
+        numpyro.Categorical(jnp.stack([1 - w, w])), numpyro.Normal(jnp.array([0.0, 4]), 1)
+    ),
+    "Distrax's mixture": lambda w: distrax().MixtureOfTwo(
+        w, distrax().Normal(4.0, 1.0), distrax().Normal(0.0, 1.0)
+    ),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", FOREIGN_WITH_NO_TABLE)
+def test_its_other_laws_have_no_slope_at_a_probability_of_zero(name, lenient):
+    law = lambda w: External(FOREIGN_WITH_NO_TABLE[name](w))
+    slopes = slopes_at_each_weight(
+        lambda w: jaxmc.expectation(jnp.sum, law(w), key=KEY, n=4096).value
+    )
+    assert np.isnan(slopes[0]) and slopes[-1] == approx(4, rel=0.15)
 
 
 RUNS = {

@@ -136,13 +136,13 @@ class WeightedSample(eqx.Module):
         points, weights = jax.tree.map(lambda rows: rows[:count], (events.points, events.weights))
         return Events(points, weights, events.count, events.efficiency, events.overweight)
 
-    def _of_target(self, results: PyTree, *others: Array) -> PyTree:
+    def _of_target(self, results: PyTree, *others: PyTree) -> PyTree:
         """Refuse their derivative in the integral's parameters, and in these others."""
         return refuse_derivative(results, (self._log_weights, others), _CONSTANT)
 
     def _of_draws(self, results: PyTree, *others: Array) -> PyTree:
-        """The same, and in the proposal's, which move the error."""
-        return self._of_target(results, self.estimate._summary.error, *others)
+        """The same, and in the proposal's, which move the estimate's error."""
+        return self._of_target(results, self.estimate, *others)
 
     def _require_one_sign(self, message: str) -> None:
         if (signs := known(self.signs)) is not None and not _one_sign(signs):

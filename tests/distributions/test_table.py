@@ -102,7 +102,7 @@ def gradients(inputs, edges):
     q, u = inputs
     arrays, rest = eqx.partition(q, eqx.is_array)
     fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-    x = (fixed if isinstance(q, jaxmc.Mixture) else q).from_uniform(edges)  # its points jump
+    x = (fixed if isinstance(q, mc.Mixture) else q).from_uniform(edges)  # its points jump
     return x.sum() + q.log_prob(x).sum() + fixed.map_chunk(u[None]).sum()
 
 

@@ -52,7 +52,7 @@ LAWS = {
 }
 
 
-@pytest.mark.short("float32-outcomes-score", "float64-nested-pathwise")
+@pytest.mark.short("float32-outcomes-score")
 @pytest.mark.parametrize("gradient", GRADIENTS)
 @pytest.mark.parametrize("name", LAWS)
 def test_the_slope_of_a_mean(name, gradient, precision):

@@ -1,5 +1,6 @@
 """Every verb under every transformation, wherever the parameter is kept."""
 
+import contextlib
 import math
 
 import equinox as eqx
@@ -74,7 +75,9 @@ def test_tracing(verb, place):
     value = lambda a: VERBS[verb](*PLACES[place](a))
     # Together they hold each mode of differentiation, both inside a batch and around one.
     batch = jax.vmap(jax.grad(value))
-    assert jax.eval_shape(batch, jnp.ones(2)).shape == (2,)
+    is_refused = verb in ("adapt", "tune", "rejection_sample")
+    with pytest.raises(TypeError, match="derivative") if is_refused else contextlib.nullcontext():
+        assert jax.eval_shape(batch, jnp.ones(2)).shape == (2,)
     if place == "closure":
         assert jax.eval_shape(jax.jacfwd(jax.vmap(value)), jnp.ones(2)).shape == (2, 2)
 

@@ -13,7 +13,7 @@ from .._core.checks import require
 from .._core.compile import kernel, memoised, traced_once, with_functions_as_leaves
 from .._core.numerics import divide, epsilon, log_abs, real, real_dtype, tiny, with_derivative_of
 from .._core.refusal import one_with_unknown_slope
-from .._core.traces.continuity import may_jump
+from .._core.traces.decisions import has_edges
 from ..domains import Box
 from .base import AbstractSeparable, Traits
 from .ends import STEPS_AND_KINKS, deciding, follow, interval_of
@@ -63,7 +63,7 @@ class FromCDF(AbstractSeparable):
 
     def _may_be_flat(self) -> bool:
         """A smooth function is flat nowhere, or everywhere."""
-        return may_jump(jax.make_jaxpr(self._raw)(real(0)), or_kink=True)
+        return has_edges(self._raw, real(0), or_kinks=True)
 
     def follow_support(self, x: Float[Array, ""]) -> tuple[Array, Float[Array, ""]]:
         """The mass may end inside the box, at a kink of `cdf` that moves."""

@@ -211,7 +211,7 @@ def _from_numbers(
     measure: Measure, defensive: AbstractDistribution, numbers: Numbers, log_ratio: Array | None
 ) -> tuple[Drawn, Callable]:
     """The points, and their function of a list of tables. They move as the run's own do."""
-    is_pathwise = measure.gradient == "pathwise"
+    is_pathwise = measure.moves_points
     own = Measure(defensive).pathwise() if is_pathwise else Measure(defensive)
     drawn = own.with_score(own.to_points(numbers))
     drawn = drawn._replace(log_q=None if log_ratio is None else _log_balance(log_ratio))

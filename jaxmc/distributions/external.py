@@ -222,9 +222,9 @@ def _follow(law: Any, x: Array) -> tuple[Array, Float[Array, ""]]:
         return _follow_bounds(law, x)
     y = functools.reduce(lambda x, bijection: bijection.inverse(x), bijections[::-1], frozen(x))
     y, stretch = _follow_bounds(base, frozen(real(y)))
-    x = with_derivative_of(x, real(_through(bijections, y)))
-    log_jacobian = _log_density(base, y) - _log_density(law, x)
-    return x, stretch * jnp.exp(zeros_with_derivative_of(log_jacobian))
+    motion = zeros_with_derivative_of(real(_through(bijections, y)))
+    log_jacobian = _log_density(base, y) - _log_density(law, frozen(x) + motion)
+    return x + motion, stretch * jnp.exp(zeros_with_derivative_of(log_jacobian))
 
 
 def _follow_bounds(law: Any, x: Array) -> tuple[Array, Float[Array, ""]]:

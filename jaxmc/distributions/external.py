@@ -220,11 +220,12 @@ def _follow(law: Any, x: Array) -> tuple[Array, Float[Array, ""]]:
     has_own_box = numpyro_laws.fills_bounds(law) if is_a(law, "numpyro") else _is_bounded(law)
     if has_own_box or not (bijections and _is_bounded(base)):
         return _follow_bounds(law, x)
-    y = functools.reduce(lambda x, bijection: bijection.inverse(x), bijections[::-1], frozen(x))
-    y, stretch = _follow_bounds(base, frozen(real(y)))
-    motion = zeros_with_derivative_of(real(_through(bijections, y)))
-    log_jacobian = _log_density(base, y) - _log_density(law, frozen(x) + motion)
-    return x + motion, stretch * jnp.exp(zeros_with_derivative_of(log_jacobian))
+    back = lambda x: real(functools.reduce(lambda x, b: b.inverse(x), bijections[::-1], x))
+    # The base's point moves with `x`, and not with the bijections.
+    y, stretch = _follow_bounds(base, back(x) - zeros_with_derivative_of(back(frozen(x))))
+    x = with_derivative_of(x, real(_through(bijections, y)))
+    log_jacobian = _log_density(base, y) - _log_density(law, x)
+    return x, stretch * jnp.exp(zeros_with_derivative_of(log_jacobian))
 
 
 def _follow_bounds(law: Any, x: Array) -> tuple[Array, Float[Array, ""]]:

@@ -14,12 +14,20 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.arrays import on_host
-from .._core.numerics import log_abs, real
+from .._core.numerics import frozen, real
 from .._core.packing import Packing
-from .._core.refusal import refuse_zero_derivative
+from .._core.refusal import one_unless_moved
 from ..domains import AbstractDomain
-from .base import AbstractDistribution, Traits, as_uniform, named, require_distribution, uniform_dim
-from .discrete import Discrete, as_shares, cell_of, choose_entry, entry_of
+from .base import (
+    MOVING_JUMP,
+    AbstractDistribution,
+    Traits,
+    as_uniform,
+    named,
+    require_distribution,
+    uniform_dim,
+)
+from .discrete import Discrete, as_shares, cell_of, choose_entry, entry_of, normalised
 from .external import External
 from .fitting import Points, Weights, safely_refit, weighted_mean, with_floor
 from .libraries import is_foreign
@@ -27,6 +35,7 @@ from .parameters import Positive
 from .weights import effective_size
 
 _NO_CONTAINER = AbstractDistribution | AbstractDomain  # though each is a pytree
+_LOG_STEEPEST = 40.0  # of a log density in a weight of zero, so that it times that zero is zero
 
 
 def _split(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
@@ -123,6 +132,9 @@ class Product(AbstractDistribution):
         stretch = jnp.stack([stretch for _, stretch in moved]).prod()
         return jnp.concatenate([x.ravel() for x, _ in moved]), stretch
 
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        return math.prod((part._one_unless_jumps_move() for part in self.parts), start=real(1.0))
+
 
 class Mixture(AbstractDistribution):
     """A weighted sum of distributions.
@@ -158,7 +170,7 @@ class Mixture(AbstractDistribution):
     @property
     @on_host
     def weights(self) -> Float[Array, " k"]:
-        return self._weights.value / self._weights.value.sum()
+        return normalised(self._weights)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -189,18 +201,36 @@ class Mixture(AbstractDistribution):
         chosen = lambda each: lax.select_n(lax.broadcast(entry, each[0].shape[:-1]), *each)
         return chosen(points), score + chosen(scores)
 
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        ones = [component._one_unless_jumps_move() for component in self.components]
+        return math.prod(ones, start=one_unless_moved(self._weights, MOVING_JUMP))
+
     def continuous_cell(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
         return cell_of(self.weights, u)
 
-    def _log_terms(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
+    def _log_terms(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, " k"]]:
+        """Each component's part in the density, as a logarithm and a factor.
+
+        The factor is 1, or a weight of zero, whose derivative its logarithm would lose.
+        """
         terms = jnp.stack([component.log_density(x) for component in self.components])
-        return jnp.where(self.weights > 0, terms, 0.0) + log_abs(self.weights)
+        weights = jnp.asarray(self.weights)
+        has_weight = frozen(weights) > 0
+        terms = jnp.where(has_weight | ~jnp.isnan(terms), terms, -jnp.inf)
+        logs = terms + jnp.log(jnp.where(has_weight, weights, 1.0))
+        return logs, jnp.where(has_weight, 1.0, weights)
+
+    def _responsibilities(self, x: Float[Array, "*point"]) -> Float[Array, " k"]:
+        """The probability that each component drew `x`."""
+        logs, factors = self._log_terms(x)
+        return jax.nn.softmax(jnp.nan_to_num(jnp.where(frozen(factors) > 0, logs, -jnp.inf)))
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
-        terms = self._log_terms(x)
-        top = lax.stop_gradient(terms.max())
-        shifted = jnp.where(jnp.isinf(top), 0.0, terms - jnp.where(jnp.isinf(top), 0.0, top))
-        return top + jnp.log(jnp.exp(shifted).sum())
+        logs, factors = self._log_terms(x)
+        top = frozen(jnp.where(frozen(factors) > 0, logs, -jnp.inf).max())
+        shifted = jnp.where(jnp.isinf(top), 0.0, logs - jnp.where(jnp.isinf(top), 0.0, top))
+        shifted = jnp.where(frozen(shifted) > _LOG_STEEPEST, _LOG_STEEPEST, shifted)
+        return top + jnp.log((jnp.exp(shifted) * factors).sum())
 
     @property
     def traits(self) -> Traits:
@@ -210,8 +240,7 @@ class Mixture(AbstractDistribution):
 
     def refit(self, points: Points, weights: Weights) -> Self:
         """One step of EM, as in mixture population Monte Carlo (Cappé et al., 2008)."""
-        terms = jax.vmap(self._log_terms)(points)
-        responsibilities = jax.nn.softmax(jnp.nan_to_num(terms), axis=1)
+        responsibilities = jax.vmap(self._responsibilities)(points)
         masses = weighted_mean(responsibilities, weights)
         # A component with less than one point's worth stays where it is, in case the mass returns.
         has_points = masses * effective_size(weights) >= 1
@@ -220,9 +249,9 @@ class Mixture(AbstractDistribution):
         return type(self)(components, with_floor(masses, self.weights))
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
-        motions = jax.tree.leaves([c.follow_support(lax.stop_gradient(x)) for c in self.components])
+        motions = [c.follow_support(lax.stop_gradient(x)) for c in self.components]
         message = (
             "An expectation cannot be differentiated in the bounds of a mixture's components. "
             "Take an expectation under each component, and add them with the weights."
         )
-        return x, refuse_zero_derivative(real(1.0), motions, message)
+        return x, one_unless_moved(motions, message)

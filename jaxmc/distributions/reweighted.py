@@ -17,9 +17,11 @@ from .._core.arrays import cond, to_host
 from .._core.normal import normal_quantile
 from .._core.numerics import frozen
 from .._core.packing import Packing
+from .._core.refusal import one_unless_moved
 from .._core.traces.traced import Result
 from ..domains import AbstractDomain
-from .base import AbstractDistribution, Traits, as_uniform
+from .base import MOVING_JUMP, AbstractDistribution, Traits, as_uniform
+from .libraries import is_foreign
 from .parameters import AbstractPartlyTrainable, untrainable
 from .spline import Spline
 from .trainable import trainable
@@ -83,6 +85,10 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         """The log of the density over the base's, at any point."""
 
+    @abc.abstractmethod
+    def log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+        """The same, at the normal numbers that feed the base. It needs no inverse of the base."""
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.base.shape
@@ -131,6 +137,14 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
 
     def follow_support(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
         return self.base.follow_support(x)
+
+    def _one_unless_jumps_move(self) -> Float[Array, ""]:
+        warp = None if self.base.traits.continuous else self.with_base(None)
+        return self.base._one_unless_jumps_move() * one_unless_moved(warp, MOVING_JUMP)
+
+    def with_base(self, base: AbstractDistribution | None) -> "AbstractReweighted":
+        """`warp` and `log_ratio_in_probit` need none, if no point is to move."""
+        return eqx.tree_at(lambda q: q.base, self, base, is_leaf=is_foreign)
 
     def for_lattice(self) -> "AbstractReweighted":
         """What to draw from when the points are a lattice's."""

@@ -48,7 +48,7 @@ from .crossings import Crossings, Field, Lines, Sizes, Start, find_crossings
 from .devices import Devices
 from .integral import Integral
 from .masking import traced_at_point
-from .replay import Replay, products, sum_chunks
+from .replay import Replay, Sums, products, sizes_of, sum_chunks
 from .schedule import Schedule, chunk_width
 from .weights import Inputs
 
@@ -84,7 +84,6 @@ _BY_CHANCE = (
 )
 _POOLED = "A second derivative would miss the kinks of max pooling. Use `max` over a reshaped axis."
 
-Sums = tuple[Array, Array]  # of the columns, and of the residuals' products
 
 
 @jax.tree_util.register_static
@@ -171,8 +170,7 @@ def _with_surface_jvp(primals: tuple, tangents: tuple) -> tuple[Sums, Sums]:
         # This is zero, and has the term of the second derivative.
         parts.append(first_finite([], [_kink_sums], (field, d_field, run, frozen(sums)), sums))
     total = lambda like, *dots: sum((d for d in dots if d is not None), jnp.zeros_like(like))
-    first, second = map(total, sums, *parts)
-    return _with_surface(*primals), (first, second)
+    return _with_surface(*primals), Sums(*map(total, sums, *parts))
 
 
 def _moving_sites(field: Field, moving: list[list[bool]], form: _Form) -> tuple[list[Site], Facts]:
@@ -185,8 +183,7 @@ def _refusal(sites: list[Site], facts: Facts, form: _Form) -> str | None:
 
 def _refused(like: Sums, field: Field, message: str) -> Sums:
     inputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(field)))
-    first, second = (refuse_zero_derivative(jnp.zeros_like(s), inputs, message) for s in like)
-    return first, second
+    return Sums(*(refuse_zero_derivative(jnp.zeros_like(s), inputs, message) for s in like))
 
 
 def _jump_sums(field: Field, moving: list[list[bool]], run: _Run, like: Sums) -> Sums | None:
@@ -195,16 +192,21 @@ def _jump_sums(field: Field, moving: list[list[bool]], run: _Run, like: Sums) ->
     if message := _refusal(sites, facts, run.form):
         return _refused(like, field, message)
     if not sites:
-        return None, None  # type: ignore[return-value]
+        return Sums(None, None, None)  # type: ignore[arg-type]
 
     def terms(crossed: Crossings) -> Sums:
         weight = jnp.where((crossed.jump != 0).any(axis=0), crossed.weight, 0.0)
         share = weight * field.margins(sites, crossed.u, crossed.words, crossed.turn)
-        second = lambda columns: _second_moment(run, columns, share)
-        rise = second(crossed.below + crossed.jump) - second(crossed.below)
-        return (crossed.jump * share[None]).sum(axis=1), rise
+        rises = _rises(run, share, crossed.below, crossed.below + crossed.jump)
+        return Sums((crossed.jump * share[None]).sum(axis=1), *rises)
 
     return _over_crossings(terms, field, sites, run, has_pilot=not run.form.is_step)
+
+
+def _rises(run: _Run, share: Array, below: Array, above: Array) -> tuple[Array, Array]:
+    """What the second moment and the sizes gain across edges."""
+    second = _second_moment(run, above, share) - _second_moment(run, below, share)
+    return second, sizes_of(above, share[None]) - sizes_of(below, share[None])
 
 
 def _second_moment(run: _Run, columns: Float[Array, "columns n"], share: Array) -> Array:
@@ -291,9 +293,9 @@ def _kink_sums(inputs: tuple, moves_too: tuple) -> Sums:
 
         def product(rise: Array, moved: Float[Array, "2 columns n"]) -> Sums:
             share, sides = weight * rise, [crossed.below, crossed.below + crossed.jump]
-            across = lambda a, b: _second_moment(run, b, share) - _second_moment(run, a, share)
+            across = functools.partial(_rises, run, share)
             in_mean = ((moved[1] - moved[0]) * share[None]).sum(axis=1)
-            return in_mean, jax.jvp(across, sides, list(moved))[1]
+            return Sums(in_mean, *jax.jvp(across, sides, list(moved))[1])
 
         a, b = changes(_with_one_derivative(field)), along(d_field)
         return jax.tree.map(jnp.add, product(a[0], b[1]), product(b[0], a[1]))

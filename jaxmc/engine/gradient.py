@@ -40,8 +40,9 @@ from .edges import Edges, edges_of, moves_points, perturbed, read_at_point, with
 from .masking import Masked, weigh_masked
 from .moments import Moments
 from .plan import Plan
-from .replay import Replay, Traces, products, sum_chunks, traced_draw
+from .replay import Replay, Sums, Traces, products, sizes_of, sum_chunks, traced_draw
 from .schedule import Schedule
+from .seldom import Seldom, set_apart, with_seldom
 from .weights import NOTHING, Chunk
 
 _SPARE_POINTS = 8
@@ -51,12 +52,14 @@ _SPARE, _LINES = 15, 17  # independent streams of the user's key
 def differentiable_moments(
     plan: Plan,
     traces: Traces,
+    seldom: Seldom | None,
     moments: Moments,
     stage: Array,
     coefficients: Array,
     only_chunk: tuple[Chunk, Masked] | None = None,
-) -> tuple[Array, Array]:
-    """Each column's mean, and one point's variance over its present value, with their derivatives.
+) -> tuple[Array, Array, Array]:
+    """With their derivatives: each column's mean, one point's variance over its present value, and
+    each column's mean magnitude and mean square.
 
     The values are known already, so points are visited again only in the rule of a custom JVP.
 
@@ -75,6 +78,7 @@ def differentiable_moments(
         schedule.layout,
         exponent,
         means=moments.mean,
+        sizes=jnp.stack([moments.magnitude, moments.square]).mean(axis=2),
         spare=_spare_baseline(plan, exponent),
         coefficients=coefficients,
         n=moments.positions[0, 0] * schedule.layout.lanes,
@@ -87,9 +91,9 @@ def differentiable_moments(
     edges = edges_of(plan.integral, traces.weigh, traces.inputs, lines, schedule)
     how = dict(schedule=schedule, devices=options.devices, covariance=options.covariance)
     if only_chunk is None:
-        result = _known_values(replay, edges, **how)
+        result = _known_values(replay, edges, seldom, **how)
     else:
-        result = _in_same_pass(replay, edges, *only_chunk, options.covariance)
+        result = _in_same_pass(replay, edges, seldom, *only_chunk, options.covariance)
     if measure.gradient != "auto":
         return result
 
@@ -98,11 +102,13 @@ def differentiable_moments(
     if facts.misleads or plan.integral.has_black_box or traces.weigh.jaxpr.effects:
         return result
     integral = plan.integral.on(measure.with_moving_base())
-    draw, _ = traced_draw(plan.job._replace(integral=integral), axes)
+    held, moving_seldom = set_apart(plan._replace(job=plan.job._replace(integral=integral)))
+    draw, _ = traced_draw(plan.job._replace(integral=held), axes)
     moving = replay._replace(traces=traces._replace(draw=draw))
     moving_edges = edges and edges_of(integral, traces.weigh, traces.inputs, lines, schedule)
     is_smooth = not (sites or facts.kinks)
-    return _pathwise_first(result, (moving, moving_edges), (replay, edges), is_smooth, **how)
+    pathwise, score = (moving, moving_edges, moving_seldom), (replay, edges, seldom)
+    return _pathwise_first(result, pathwise, score, is_smooth, **how)
 
 
 @eqx.filter_custom_jvp
@@ -113,7 +119,7 @@ def _pathwise_first(result: tuple, pathwise: tuple, score: tuple, is_smooth: boo
 
 @_pathwise_first.def_jvp
 def _pathwise_first_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
-    result, (moving, _), _, is_smooth = primals
+    result, (moving, *_), _, is_smooth = primals
     filled = lambda like, dots: tuple(
         jnp.zeros_like(a) if d is None else d for a, d in zip(like, dots, strict=True)
     )
@@ -174,7 +180,7 @@ def _spare_baseline(plan: Plan, exponent: Array) -> Array | None:
     return as_constant(nearest_zero)
 
 
-def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tuple[Array, Array]:
+def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> Sums:
     """One chunk's part in each column's mean, and in the second moment of the residuals.
 
     A residual e is an output less its multiples of the other columns. With their mean m, and s as
@@ -193,29 +199,36 @@ def _terms(replay: Replay, covariance: bool, chunk: Chunk, masked: Masked) -> tu
 
     e, mean = replay.residual(w), replay.residual(replay.centre[:, None])
     second = products(e - mean, share, covariance)
+    sizes = sizes_of(w, share)
     if log_q is not None:
         log_q = jnp.where(jnp.isfinite(log_q), log_q, 0.0)
         s = jnp.exp(zeros_with_derivative_of(-log_q))[None]
         # The last term has a mean of zero, and cancels most of the noise of the one before.
         second += products(e, share * (s - 1), covariance)
-        second += products(mean, (share * (1 / s - 1)).sum(keepdims=True), covariance)
-    return (centred * share).sum(axis=1), second
+        control = (share * (1 / s - 1)).sum(keepdims=True)
+        second += products(mean, control, covariance)
+        squares = products(w, share * (s - 1), False) + replay.sizes[0] ** 2 * control[0]
+        sizes = jnp.stack([sizes[0], sizes[1] + squares])
+    return Sums((centred * share).sum(axis=1), second, sizes)
 
 
 def _in_same_pass(
     replay: Replay,
     edges: Edges | None,
+    seldom: Seldom | None,
     chunk: Chunk,
     masked: Masked,
     covariance: bool,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     inside = _terms(replay, covariance, chunk, masked)
-    sums, second = with_surface(inside, replay, edges, Devices(), covariance)
+    inside = with_seldom(inside, replay, seldom, Devices(), covariance)
+    sums, second, sizes = with_surface(inside, replay, edges, Devices(), covariance)
     means = with_derivative_of(replay.centre, sums)
     moved = replay.residual(means - replay.centre)
     second -= jnp.outer(moved, moved) if covariance else moved * moved
     relative = second * _inverse_scale(frozen(second), covariance)
-    return means, with_derivative_of(jnp.ones_like(second), relative)
+    relative = with_derivative_of(jnp.ones_like(second), relative)
+    return means, relative, with_derivative_of(replay.sizes, sizes)
 
 
 def _inverse_scale(second: Array, covariance: bool) -> Array:
@@ -226,7 +239,12 @@ def _inverse_scale(second: Array, covariance: bool) -> Array:
 
 
 def _sums(
-    replay: Replay, edges: Edges | None, schedule: Schedule, devices: Devices, covariance: bool
+    replay: Replay,
+    edges: Edges | None,
+    seldom: Seldom | None,
+    schedule: Schedule,
+    devices: Devices,
+    covariance: bool,
 ) -> tuple:
     """Each column's mean, and the residuals' second moment about the first pass's mean."""
     weigh = functools.partial(weigh_masked, replay.traces.weigh, may_overflow=replay.may_overflow)
@@ -234,6 +252,7 @@ def _sums(
 
     def work() -> tuple:
         inside = sum_chunks(terms, replay.traces.draw, replay.chunks, schedule, devices)
+        inside = with_seldom(inside, replay, seldom, devices, covariance)
         return with_surface(inside, replay, edges, devices, covariance)
 
     with tracing_for(devices.on_cpu):
@@ -242,10 +261,11 @@ def _sums(
 
 @eqx.filter_custom_jvp
 def _known_values(
-    replay: Replay, edges: Edges | None, *, covariance: bool, **_: Any
-) -> tuple[Array, Array]:
+    replay: Replay, edges: Edges | None, seldom: Seldom | None, *, covariance: bool, **_: Any
+) -> tuple[Array, Array, Array]:
     ones = jnp.ones((len(replay.coefficients),) * (1 + covariance))
-    return replay.centre, with_derivative_of(ones, ones * replay.centre[0])  # batched alike
+    ones = with_derivative_of(ones, ones * replay.centre[0])  # batched alike
+    return replay.centre, ones, replay.sizes
 
 
 @_known_values.def_jvp
@@ -253,13 +273,13 @@ def _known_values_jvp(primals: tuple, tangents: tuple, **static: Any) -> tuple:
     replay, second_pass = primals[0], functools.partial(_sums, **static)
     values = _known_values(*primals, **static)
     pairs = zip(values, eqx.filter_jvp(second_pass, primals, tangents)[1], strict=True)
-    d_means, d_second = (jnp.zeros_like(value) if d is None else d for value, d in pairs)
+    d_means, d_second, d_sizes = (jnp.zeros_like(value) if d is None else d for value, d in pairs)
     # The mean has not moved yet, but a second derivative sees it move.
     moved, d_moved = (replay.residual(a) for a in (values[0] - replay.centre, d_means))
     # A pass of its own keeps what follows linear in the tangents. It is dropped if unused.
-    _, second = second_pass(*frozen(primals))
+    second = second_pass(*frozen(primals))[1]
     if static["covariance"]:
         d_second -= jnp.outer(moved, d_moved) + jnp.outer(d_moved, moved)
     else:
         d_second -= 2 * moved * d_moved
-    return values, (d_means, d_second * _inverse_scale(second, static["covariance"]))
+    return values, (d_means, d_second * _inverse_scale(second, static["covariance"]), d_sizes)

@@ -29,6 +29,7 @@ from ..engine.moments import Moments
 from ..engine.non_finite import find_in_chunk
 from ..engine.plan import Options, Plan, for_platform
 from ..engine.replay import Traces, show_to_checkify
+from ..engine.seldom import set_apart
 from ..results.estimate import Estimate, build, warn_if_unsound
 from ..results.summary import Summary
 from ..results.survey import non_finite_from_search, surveyed
@@ -112,17 +113,20 @@ def with_derivatives(plan: Plan, tally: Tally, verdict: Verdict) -> Summary:
     """The verdict's summary, whose derivatives come from a second visit to the points."""
     if eager():
         return verdict.summary
-    traces = Traces.of(plan.job._replace(integral=plan.integral.without_surrogate()), plan.options)
+    held, seldom = set_apart(plan)
+    traces = Traces.of(plan.job._replace(integral=held.without_surrogate()), plan.options)
     show_to_checkify(plan.integral.integrand, traces.draw, plan.schedule)
-    moments = differentiable_moments(plan, traces, tally.moments, tally.stage, verdict.coefficients)
+    found = tally.moments, tally.stage, verdict.coefficients
+    moments = differentiable_moments(plan, traces, seldom, *found)
     return _attach(verdict.summary, *moments, plan.integral.measure)
 
 
 def _in_one_pass(plan: Plan) -> Summary:
     """The same steps for a run of one chunk, whose values and derivatives share one evaluation."""
-    integrand, traces = plan.integral.integrand, Traces.of(plan.job, plan.options)
+    held, seldom = set_apart(plan)
+    integrand, traces = held.integrand, Traces.of(plan.job._replace(integral=held), plan.options)
 
-    def work() -> tuple[Summary, Array, Array]:
+    def work() -> tuple[Summary, Array, Array, Array]:
         chunk = traces.draw(plan.schedule.place(first := np.int32(0), 1))
         masked = weigh_masked(traces.weigh, chunk, integrand.f.output.exponentials)
 
@@ -133,18 +137,20 @@ def _in_one_pass(plan: Plan) -> Summary:
             return tally.moments, judge(plan, tally, harmful)
 
         moments, (summary, coefficients, _) = in_groups(judged, ANY_BATCH, freeze=True)
-        found = moments, first, coefficients
+        found = seldom, moments, first, coefficients
         return summary, *differentiable_moments(plan, traces, *found, only_chunk=(chunk, masked))
 
     show_to_checkify(integrand, traces.draw, plan.schedule)
     grouped = lambda: in_groups(work, plan.vmap_room)
     if not (plan.options.staged or integrand.f.output.has_effects):
         grouped = jax.checkpoint(grouped)  # with no `jit`, a batch's residuals would all be stored
-    summary, means, variance_ratio = grouped()
-    return _attach(summary, means, variance_ratio, plan.integral.measure)
+    summary, means, variance_ratio, sizes = grouped()
+    return _attach(summary, means, variance_ratio, sizes, plan.integral.measure)
 
 
-def _attach(summary: Summary, means: Array, variance_ratio: Array, measure: Measure) -> Summary:
+def _attach(
+    summary: Summary, means: Array, variance_ratio: Array, sizes: Array, measure: Measure
+) -> Summary:
     """Give a summary the derivatives of the `differentiable_moments`.
 
     Each ratio is a quantity over its present value: it is 1, and only its derivative counts.
@@ -159,11 +165,22 @@ def _attach(summary: Summary, means: Array, variance_ratio: Array, measure: Meas
         moved = matrix + jnp.outer(error, error) * (variance_ratio - 1)
         matrix = with_derivative_of(matrix, moved * factor_ratio**2)
         variance_ratio = jnp.diag(variance_ratio)
+    magnitude, ess = sizes[0], divide(sizes[0] ** 2, sizes[1])
+    if measure.self_normalised:  # which is no better than its denominator
+        ess = jnp.minimum(ess, ess[-1])
     return summary._replace(
+        magnitude=_in_proportion(summary.magnitude, magnitude * factor),
+        ess=_in_proportion(summary.ess, ess),
         mean=with_derivative_of(summary.mean, means * factor),
         error=with_derivative_of(summary.error, error * jnp.sqrt(variance_ratio) * factor_ratio),
         covariance=matrix,
     )
+
+
+def _in_proportion(outputs: Float[Array, " outputs"], columns: Float[Array, " columns"]) -> Array:
+    """The outputs, with the relative derivative of the first columns."""
+    ratio = divide(columns, frozen(columns))[: len(outputs)]
+    return with_derivative_of(outputs, jnp.where(jnp.isfinite(outputs), outputs, 0.0) * ratio)
 
 
 def _mean_to_integral(measure: Measure) -> Float[Array, ""]:

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-long test-faults lint examples calibration flow bench bench-evidence bench-first bench-loops bench-losses bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
+.PHONY: run test test-long test-faults lint examples calibration flow bench bench-edges bench-evidence bench-first bench-loops bench-losses bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -36,6 +36,9 @@ flow: $(VENV)/has-bench
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.speed
+
+bench-edges: $(VENV)/has-plot
+	$(BIN)/python -m experiments.benchmarks.edges
 
 bench-evidence: $(VENV)/has-plot
 	$(BIN)/python -m experiments.benchmarks.evidence

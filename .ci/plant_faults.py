@@ -45,9 +45,9 @@ FAULTS = {
     ),
     "an edge's term is 10% too large": (
         "engine/edges.py",
-        "weight / lines",
-        "1.1 * weight / lines",
-        "estimators/test_cut_gradients.py",
+        "weight = crossed.weight / (",
+        "weight = 1.1 * crossed.weight / (",
+        "estimators/test_edges.py",
     ),
     "a harmful NaN is excused": (
         "engine/non_finite.py",

@@ -67,8 +67,8 @@ def tuned(key, d, rate=1.0):
 
 @jax.jit
 def slope(key, used, rate):
-    """The derivative in the radius, at 1. A `cut` tells jaxmc where the edge is."""
-    ball = jaxmc.cut(lambda x, radius: (used * x) @ x - radius**2)
+    """The derivative in the radius, at 1. jaxmc reads the edge from the comparison."""
+    ball = lambda x, radius: (used * x) @ x < radius**2
     how = dict(key=key, n=N, proposal=jaxmc.TruncatedExponential(used * rate, CUBE))
     return jax.grad(lambda r: jaxmc.integrate(ball, CUBE, args=(r,), **how).value)(1.0)
 

@@ -54,6 +54,14 @@ def assert_sound(estimate, exact, within=None):
         assert np.all(np.asarray(estimate.stderr) <= within * np.abs(exact)), estimate
 
 
+def assert_unbiased(slope, exact, within, count=64):
+    """Over many keys, by their own spread."""
+    slopes = np.array([slope(key) for key in keys(count)], float)
+    error = slopes.std(axis=0, ddof=1) / math.sqrt(count)
+    assert (np.abs(slopes.mean(axis=0) - exact) < 5 * error).all()
+    assert (error < within * np.abs(exact)).all()
+
+
 def assert_honest(estimate, exact):
     """The estimate is sound, or says that it is not."""
     if estimate.ok:

@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 
 from jaxmc._core.traces.analyses import inputs_read, outputs_reached, shares_key
-from jaxmc._core.traces.continuity import may_jump
+from jaxmc._core.traces.decisions import has_edges
 from jaxmc._core.traces.jaxprs import ESTIMATE_KEY, mark
 
 
@@ -58,7 +58,7 @@ def test_a_value_passes_through_stop_gradient_and_mutable_arrays():
 
 
 def test_a_jump_that_a_loop_carries():
-    jumps = lambda f: may_jump(jax.make_jaxpr(f)(1.0))
+    jumps = lambda f: has_edges(f, 1.0)
     assert jumps(lambda x: shifted(scanned)(jnp.floor(x), x, x))
     assert not jumps(lambda x: shifted(scanned)(x, x, jnp.floor(x)))
 

@@ -173,7 +173,9 @@ def _transpose(cotangents: Sequence, *operands: Any, choice: _Choice) -> list:
     def transposed(function: Callable) -> Callable:
         def pull_back(given: list) -> list:
             fixed = replaced([None] * size, dict(zip(known, given, strict=False)))
-            linear = lambda own: [r for i, r in enumerate(function(replaced(fixed, own))) if i in used]
+            linear = lambda own: [
+                r for i, r in enumerate(function(replaced(fixed, own))) if i in used
+            ]
             return list(jax.linear_transpose(linear, unknown)(given[len(known) :])[0].values())
 
         return pull_back

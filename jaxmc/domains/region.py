@@ -16,7 +16,16 @@ from .._core.arrays import is_traced, matching, special, to_device, to_host
 from .._core.checks import as_real
 from .._core.compile import compiled, kernel
 from .._core.normal import normal_tails
-from .._core.numerics import Scaled, epsilon, frozen, log_abs, real, real_dtype, with_derivative_of, zeros_with_derivative_of
+from .._core.numerics import (
+    Scaled,
+    epsilon,
+    frozen,
+    log_abs,
+    real,
+    real_dtype,
+    with_derivative_of,
+    zeros_with_derivative_of,
+)
 from .._core.traces.decisions import has_edges
 from .._core.traces.identities import identical
 from .._core.traces.traced import UNTRACEABLE, captured

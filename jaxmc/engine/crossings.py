@@ -334,7 +334,11 @@ def _first_difference(weigh: Traced, sites: Sequence[Site], points: PyTree) -> t
         places = jnp.arange(len(differ), dtype=np.int32)
         first = jnp.where(differ, places, len(differ)).min()
         own = turn + first, _entry(taken.margins, first)
-        return found | differ.any(), jnp.where(found, turn, own[0]), jnp.where(found, margin, own[1])
+        return (
+            found | differ.any(),
+            jnp.where(found, turn, own[0]),
+            jnp.where(found, margin, own[1]),
+        )
 
     start = np.False_, np.int32(0), real(0)
     return jax.vmap(lambda point: visit(weigh, sites, point, step, start))(points)

@@ -33,7 +33,7 @@ from .._core.numerics import (
     real_dtype,
     zeros_with_derivative_of,
 )
-from .._core.refusal import refuse_zero_derivative
+from .._core.refusal import one_unless_moved, refuse_derivative
 from .._core.threefry import Words, substream, uniforms
 from .._core.traces.analyses import inputs_read
 from .._core.traces.decisions import Facts, Site, read
@@ -83,7 +83,6 @@ _BY_CHANCE = (
     "integrand does not jump there, put what it compares behind `jax.lax.stop_gradient`."
 )
 _POOLED = "A second derivative would miss the kinks of max pooling. Use `max` over a reshaped axis."
-
 
 
 @jax.tree_util.register_static
@@ -182,8 +181,7 @@ def _refusal(sites: list[Site], facts: Facts, form: _Form) -> str | None:
 
 
 def _refused(like: Sums, field: Field, message: str) -> Sums:
-    inputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(field)))
-    return Sums(*(refuse_zero_derivative(jnp.zeros_like(s), inputs, message) for s in like))
+    return refuse_derivative(jax.tree.map(jnp.zeros_like, like), field, message)
 
 
 def _jump_sums(field: Field, moving: list[list[bool]], run: _Run, like: Sums) -> Sums | None:
@@ -260,8 +258,13 @@ def _kink_sums(inputs: tuple, moves_too: tuple) -> Sums:
     of the second if the integrand is continuous there.
     """
     field, d_field, run, like = inputs
-    first, second = list(map(perturbed, d_field)), [list(map(bool, part.closed_over)) for part in moves_too[0]]
-    either = [[a | b for a, b in zip(*pair, strict=True)] for pair in zip(first, second, strict=True)]
+    first, second = (
+        list(map(perturbed, d_field)),
+        [list(map(bool, part.closed_over)) for part in moves_too[0]],
+    )
+    either = [
+        [a | b for a, b in zip(*pair, strict=True)] for pair in zip(first, second, strict=True)
+    ]
     kinked, places = _with_slope(field, first, run.form)
     moving = [either[0], [place is not None and either[1][place] for place in places]]
     sites, facts = _moving_sites(kinked, moving, run.form)
@@ -270,7 +273,9 @@ def _kink_sums(inputs: tuple, moves_too: tuple) -> Sums:
     message = _SECOND_ORDER if may_jump and run.form.is_step else _refusal(sites, facts, run.form)
     if message or uses(kinked.weigh.jaxpr, "select_and_gather_add", "select_and_scatter_add"):
         any_tangent = sum(dot.real.sum() for dot in jax.tree.leaves(d_field))
-        return jax.tree.map(lambda s: s * real(any_tangent), _refused(like, field, message or _POOLED))
+        return jax.tree.map(
+            lambda s: s * real(any_tangent), _refused(like, field, message or _POOLED)
+        )
     if not sites:
         return jax.tree.map(jnp.zeros_like, like)
 
@@ -343,7 +348,9 @@ def _any_direction(field: Field, moving: list[list[bool]]) -> Field:
 
     def of(part: Traced, moving: list[bool]) -> Traced:
         pairs = enumerate(zip(part.closed_over, moving, strict=True))
-        return part.closing_over([irregular(a, 7 * i) if moves else None for i, (a, moves) in pairs])
+        return part.closing_over(
+            [irregular(a, 7 * i) if moves else None for i, (a, moves) in pairs]
+        )
 
     return Field(*map(of, field, moving))
 
@@ -355,8 +362,7 @@ def _with_one_derivative(field: Field) -> Field:
 
 @_with_one_derivative.def_jvp
 def _with_one_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Field, Field]:
-    inputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(primals)))
-    one = refuse_zero_derivative(jnp.asarray(real(1.0)), inputs, _THIRD_ORDER)
+    one = one_unless_moved(primals, _THIRD_ORDER)
     return primals[0], jax.tree.map(lambda dot: dot * one.astype(dot.dtype), tangents[0])
 
 
@@ -403,7 +409,9 @@ def edges_of(
     )
 
 
-def _sizes(schedule: Schedule, rows: int, dim: int, has_pilot: bool) -> tuple[Sizes, float, float, int]:
+def _sizes(
+    schedule: Schedule, rows: int, dim: int, has_pilot: bool
+) -> tuple[Sizes, float, float, int]:
     """Also the `share`, `boost` and `chunks` of a `_Form`.
 
     With few axes few lines are needed, so each is searched more finely.

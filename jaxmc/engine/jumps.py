@@ -70,7 +70,9 @@ def can_measure(integral: Integral) -> bool:
 def measured_jumps(integral: Integral, seed: Words, n: int) -> Bool[Array, ""]:
     """Whether a weighted value jumps by enough to matter to a run of `n` points."""
     integrand, measure, _ = integral = frozen(integral.without_surrogate())
-    source = measure.source.base if isinstance(measure.source, AbstractReweighted) else measure.source
+    source = (
+        measure.source.base if isinstance(measure.source, AbstractReweighted) else measure.source
+    )
     u = uniforms(seed, measure.dim, np.arange(_PROBES, dtype=np.uint32))
     starts = to_host(measure).warp(Numbers(u)).in_probit()
     harmless = real(min(n * epsilon(), _LARGEST_HARMLESS))
@@ -82,7 +84,9 @@ def measured_jumps(integral: Integral, seed: Words, n: int) -> Bool[Array, ""]:
         except NO_DERIVATIVE:
             return np.True_
 
-    return functools.reduce(xp.logical_or, (probed(g) for g in integral.functions if g.output.steps))
+    return functools.reduce(
+        xp.logical_or, (probed(g) for g in integral.functions if g.output.steps)
+    )
 
 
 class _Walk(NamedTuple):

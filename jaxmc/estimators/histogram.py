@@ -23,7 +23,6 @@ from .._core.compile import orchestrate
 from .._core.groups import in_groups
 from .._core.numerics import divide, epsilon, frozen, power_of_two, real
 from .._core.platform import may_run_on_cpu
-from .._core.refusal import refuse_zero_derivative
 from .._core.sums import BLOCK, added, in_blocks
 from .._core.tables import MOST_COMPARED, count_up_to, look_up, one_hot
 from ..distributions import AbstractDistribution
@@ -52,10 +51,6 @@ from .run import suited, tally_and_judge, with_derivatives
 _MOST_BINS = 2**28
 _DEGREES = np.array([1, 1, 1, 2, 2])  # of each sum, in the weighted values
 _LONGEST_BLOCK = 4 * BLOCK  # with a million bins
-_MOVING = (
-    "What is being differentiated moves points from one bin to another, so sampling would give a "
-    "wrong derivative. Differentiate in a parameter of `f` or of the distribution alone."
-)
 _ROUNDINGS = 16  # epsilons: a bin's sum is added up plainly over the chunks of a sweep
 _MOST_DOUBLINGS = 60.0  # of an error over its bin's unit, so that its square is finite
 
@@ -187,11 +182,9 @@ class Binning(NamedTuple):
 def _in_own_bin(binning: Binning, f: UserFunction, log: bool, x: Array, *key: Array) -> PyTree:
     observed = binning.observable.at(x, *key[: binning.observable.keyed])
     mask = jnp.arange(binning.size, dtype=jnp.int32) == binning._bin_of(observed)
-    one = refuse_zero_derivative(jnp.ones((), x.dtype), [observed], _MOVING)
 
     def spread(leaf: Array) -> Array:
         leaf = leaf if jnp.iscomplexobj(leaf) else real(leaf)
-        leaf = leaf * one.astype(leaf.dtype)
         nothing = jnp.full_like(leaf, -jnp.inf if log else 0)
         return jnp.where(mask[(None,) * leaf.ndim], leaf[..., None], nothing[..., None])
 

@@ -141,7 +141,7 @@ class Constrained(AbstractDistribution):
         return self._space.unmap_point(self.unconstrain(x)[0], normal)
 
     def follow_support(self, x: Float[Array, " size"]) -> tuple[Array, Float[Array, ""]]:
-        moved = with_derivative_of(x, self.constrain(frozen(self.unconstrain(x)[0])))
+        moved = x + zeros_with_derivative_of(self.constrain(frozen(self.unconstrain(x)[0])))
         return moved, 1 + zeros_with_derivative_of(self.unconstrain(moved)[1])
 
     def _follow_density(self, x: Float[Array, " size"]) -> tuple[Array, Float[Array, ""]]:

@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import cut
-from tests.helpers import KEY, approx, ball_share, keys
+from tests.helpers import KEY, approx, assert_unbiased, ball_share, keys
 
 BALL = cut(lambda x, r: x @ x - r * r)
 CUBE, NORMAL = jaxmc.Box(-1, 1, dim=3), jaxmc.Normal(0, 1)
@@ -28,14 +28,6 @@ def integral(f, over, *args, n=2**16, key=KEY, **how):
 
 def slope_at(point, function):
     return jax.jit(jax.grad(function))(point)
-
-
-def assert_unbiased(slope, exact, within, count=64):
-    """Over many keys, by their own spread."""
-    slopes = np.array([slope(key) for key in keys(count)], float)
-    error = slopes.std(axis=0, ddof=1) / math.sqrt(count)
-    assert (np.abs(slopes.mean(axis=0) - exact) < 5 * error).all()
-    assert (error < within * np.abs(exact)).all()
 
 
 class Ellipsoid(eqx.Module):
@@ -131,7 +123,7 @@ def test_bounds_of_a_region_with_an_f_that_is_nan_outside():
     assert jax.jit(jax.grad(volume, (0, 1)))(1.0, r) == approx(exact, rel=0.03)
 
 
-@pytest.mark.short("score")
+@pytest.mark.long
 @pytest.mark.parametrize("gradient", ["score", "pathwise"])
 def test_the_parameters_of_a_distribution_in_logs(gradient):
     def log_mean(mean, level):
@@ -155,6 +147,7 @@ def test_a_mixture_and_a_discrete_variable_jump_but_add_no_edge():
     assert slope == approx(-density(3.5) / 4 - 3 * density(2.5) / 4, rel=0.03)
 
 
+@pytest.mark.long
 def test_a_distribution_with_no_inverse_cdf(lenient):
     import numpyro.distributions as dist
 
@@ -163,7 +156,9 @@ def test_a_distribution_with_no_inverse_cdf(lenient):
     slope = slope_at(0.5, lambda t: integral(below, over, t, n=2**14))
     assert slope == approx(stats.vonmises.pdf(0.5, 2), rel=0.03)
     with pytest.raises(TypeError, match="lie on none"):
-        slope_at(2.5, lambda t: integral(below, jaxmc.External(dist.Poisson(3.0)), t, n=64))
+        slope_at(
+            0.5, lambda t: integral(below, jaxmc.External(dist.Dirichlet(np.ones(3))), t, n=64)
+        )
 
 
 @pytest.mark.long
@@ -205,6 +200,7 @@ def test_a_histogram_of_a_random_integrand():
     assert jax.jit(jax.jacrev(bins))(0.8) == approx([0.5, 0.3], rel=0.06)
 
 
+@pytest.mark.long
 def test_a_second_derivative_is_right_or_raises():
     def area(a, r):
         f = cut(lambda x: x - r, lambda x: a**3)
@@ -212,21 +208,16 @@ def test_a_second_derivative_is_right_or_raises():
 
     second = lambda first, then: jax.jit(jax.grad(jax.grad(area, first), then))
     assert second(0, 0)(2.0, 0.5) == approx(6.0, rel=0.01)
-    for first, then in [(0, 1), (1, 0), (1, 1)]:
-        with pytest.raises(TypeError, match="first derivative only"):
-            second(first, then).lower(2.0, 0.5)
+    assert second(0, 1)(2.0, 0.5) == approx(12.0, rel=0.02)
+    assert second(1, 0)(2.0, 0.5) == approx(12.0, rel=0.02)
+    with pytest.raises(TypeError, match="first derivative only"):
+        second(1, 1).lower(2.0, 0.5)
 
 
-def test_what_would_miss_the_edge_raises():
-    refused = {
-        "another function calls": lambda x, r: 2 * r * BALL(x, r),
-        "`g` is a step": cut(lambda x, r: jnp.where(x[0] < r, -1.0, 1.0)),
-        "jaxmc.cut": lambda x, r: x @ x < r * r,
-        "`black_box` has no gradient": cut(jaxmc.black_box(lambda x, r: x @ x - r * r)),
-    }
-    for message, f in refused.items():
-        with pytest.raises(TypeError, match=message):
-            jax.jit(jax.grad(lambda r, f=f: integral(f, CUBE, r, n=64))).lower(0.5)
+def test_the_edge_of_a_black_box_has_no_derivative():
+    f = cut(jaxmc.black_box(lambda x, r: x @ x - r * r))
+    with pytest.raises(TypeError, match="`black_box` has no gradient"):
+        jax.jit(jax.grad(lambda r: integral(f, CUBE, r, n=64))).lower(0.5)
 
 
 @pytest.mark.long

@@ -129,17 +129,3 @@ def test_an_integrand_that_integrates():
         return jaxmc.integrate(inner, UNIT, key=KEY, n=256, sampler=Sobol(), pass_key=True).value
 
     assert jax.jit(jax.value_and_grad(value))(3.0) == approx((1 / 2, 1 / 6), rel=0.01)
-
-
-@pytest.mark.parametrize(
-    "value",
-    [
-        lambda t: jaxmc.integrate(lambda x, t: x < t, UNIT, key=KEY, n=99, args=(t,)).value,
-        lambda t: jaxmc.integrate(lambda x: jnp.where(x < t, x, 0), UNIT, key=KEY, n=99).value,
-        lambda t: jaxmc.integrate(lambda x: x < 0.2, Box(0, t), key=KEY, n=99).value,
-        lambda t: jaxmc.hit_or_miss(lambda x: t * x, UNIT, height=1, key=KEY, n=99).value,
-    ],
-)
-def test_a_moving_step_is_an_error_and_not_a_silent_zero(value):
-    with pytest.raises(TypeError, match="step function"):
-        jax.make_jaxpr(jax.grad(value))(0.5)

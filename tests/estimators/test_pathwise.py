@@ -1,6 +1,5 @@
 """Points that move with a distribution's parameters, and the score's baseline where they do not."""
 
-import warnings
 from functools import partial
 
 import equinox as eqx
@@ -13,9 +12,9 @@ from scipy import optimize, special
 
 import jaxmc
 from jaxmc import Box, Normal
-from tests.helpers import KEY, UNIT, approx, keys, warns
+from tests.helpers import KEY, UNIT, approx, keys
 
-PATHWISE = dict(gradient="pathwise")
+PATHWISE, SCORE = dict(gradient="pathwise"), dict(gradient="score")
 
 
 def h(x):
@@ -175,9 +174,6 @@ def test_what_cannot_move_gets_its_score(names, lenient):
 
 def test_what_would_be_biased_is_refused():
     how = dict(key=KEY, n=64, **PATHWISE)
-    step = lambda t: jaxmc.expectation(lambda x: x > 0, Normal(t, 1), **how).value
-    with warns("may jump"), pytest.raises(TypeError, match='gradient="score"'):
-        jax.eval_shape(jax.grad(step), 0.0)
     crossing = lambda t, b: jaxmc.integrate(h, Box(0, b), proposal=Normal(t, 1), **how).value
     with pytest.raises(TypeError, match="may cross an edge"):
         jax.eval_shape(jax.grad(crossing), 0.5, 1.0)
@@ -189,26 +185,6 @@ def test_what_would_be_biased_is_refused():
 def tilted(over, t):
     widths = t * jnp.tile(jnp.linspace(-1, 1, 4), (2, 1))
     return eqx.tree_at(lambda q: q.spline.widths.free, jaxmc.Vegas(over, 4), widths)
-
-
-def gated(x):
-    return x[0] * (x[1] > 0)
-
-
-def test_a_jump_warns_only_if_it_reads_a_coordinate_that_moves(lenient):
-    how, coin = dict(key=KEY, n=2**12, sampler=jaxmc.Sobol(), **PATHWISE), [[-1, 1], [1, 3]]
-    slope = lambda f, q: jax.jit(jax.grad(lambda t: jaxmc.expectation(f, q(t), **how).value))
-    named = lambda t: jaxmc.Product({"on": jaxmc.Discrete(*coin), "size": Normal(t, 1)})
-    with warnings.catch_warnings(action="error", category=jaxmc.EstimateWarning):
-        assert slope(lambda x: x["size"] * (x["on"] > 0), named)(0.0) == approx(0.75)
-        slope(gated, lambda t: jaxmc.Product(Normal(t, 1), Normal(0, 1))).trace(0.0)
-    moving = lambda t: jaxmc.Product(jaxmc.Discrete(*coin), Normal(t, 1), Normal(t, 1))
-    with warns("may jump"):
-        slope(gated, moving).trace(0.0)
-    triangle = jaxmc.Region([(0, 1), (0, lambda x: x)])
-    value = lambda t: jaxmc.integrate(gated, triangle, proposal=tilted(triangle, t), **how).value
-    with warns("may jump"):
-        jax.eval_shape(jax.grad(value), 0.0)
 
 
 def test_a_spline_does_not_move_points_across_the_jumps_of_its_base():
@@ -236,7 +212,9 @@ BASELINES = {
 def test_the_score_has_a_baseline_with_no_bias(name):
     sampler, n = BASELINES[name]
     mean = lambda m, key: (
-        jaxmc.expectation(lambda x: x + 100, Normal(m, 1), key=key, n=n, sampler=sampler).value
+        jaxmc.expectation(
+            lambda x: x + 100, Normal(m, 1), key=key, n=n, sampler=sampler, **SCORE
+        ).value
     )
     # With no baseline the spread is about 100 / √n.
     assert assert_unbiased(lambda key: jax.grad(mean)(0.0, key), 1) < 4 / n**0.5
@@ -254,7 +232,9 @@ WEIGHTED = {
 def test_weighted_points_have_a_baseline_too(name):
     def mean(m, key):
         p = Normal(m, 1)
-        return jaxmc.expectation(lambda x: x + 100, p, key=key, n=64, **WEIGHTED[name](p)).value
+        return jaxmc.expectation(
+            lambda x: x + 100, p, key=key, n=64, **WEIGHTED[name](p), **SCORE
+        ).value
 
     assert assert_unbiased(lambda key: jax.grad(mean)(0.0, key), 1) < 4 / 64**0.5
 
@@ -277,7 +257,10 @@ def test_a_baseline_adds_no_noise_to_a_rare_event():
 @pytest.mark.long
 @pytest.mark.parametrize("chunk_size", [None, 16])
 def test_a_baseline_counts_the_points_where_a_logarithm_is_minus_infinity(chunk_size):
-    f, how = lambda x: jnp.where(x > 0, 0.0, -np.inf), dict(n=64, log=True, chunk_size=chunk_size)
+    f, how = (
+        lambda x: jnp.where(x > 0, 0.0, -np.inf),
+        dict(n=64, log=True, chunk_size=chunk_size, **SCORE),
+    )
     mass = lambda m, key: jaxmc.expectation(f, Normal(m, 1), key=key, **how).value
     assert_unbiased(lambda key: jax.grad(mass)(0.0, key), (2 * np.pi) ** -0.5)
 

@@ -1,4 +1,4 @@
-"""A jump keeps its error floor, however it is written."""
+"""A jump keeps its error floor, and a continuous function has none, however they are written."""
 
 import math
 
@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy import special, stats
+from scipy import integrate
+from scipy.special import ndtr
 
 import jaxmc
 from jaxmc import Box, Lattice
-from jaxmc._core.traces.continuity import may_jump
+from jaxmc._core.threefry import seed
+from jaxmc.engine.integral import Integral
+from jaxmc.engine.jumps import can_measure, measured_jumps
 from tests.helpers import KEY, UNIT, assert_sound, for_each_key
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -52,17 +56,17 @@ CONTINUOUS = [
     lambda x: special.log_ndtr(x),
     lambda x: special.logit(x),
     lambda x: special.i1(x),
-    lambda x: special.expi(x),
-    lambda x: special.exp1(x),
-    lambda x: special.expn(2, x),
-    lambda x: special.sici(x),
+    lambda x: special.expi(x + 2),
+    lambda x: special.exp1(x + 2),
+    lambda x: special.expn(2, x + 2),
+    lambda x: special.sici(x + 2),
     lambda x: special.logsumexp(x),
     lambda x: special.logsumexp(matrix(x), axis=1),
     lambda x: special.logsumexp(matrix(x), axis=-1, keepdims=True),
     lambda x: special.hyp1f1(1.0, 2.0, x),
     lambda x: jax.nn.softplus(x),
     lambda x: jnp.hypot(x[0], x[1]),
-    lambda x: special.gamma(x),
+    lambda x: special.gamma(x + 2),
     lambda x: special.poch(x, 2.0),
     lambda x: special.zeta(x, 2.0),
     lambda x: jnp.linalg.inv(matrix(x)),
@@ -110,6 +114,12 @@ CONTINUOUS = [
     lambda x: special.gammainc(2.0, x),
     lambda x: jnp.prod((jnp.abs(4 * x - 2) + 1) / 2),
     lambda x: jnp.prod(jnp.abs(x) / (1 + x * x)),
+    lambda x: stats.norm.cdf(0.1 * x.sum()),
+    lambda x: stats.beta.pdf((x + 1) / 2, 2, 3),
+    lambda x: jnp.interp(x[0], jnp.linspace(-1, 1, 9), jnp.arange(9.0) ** 2),
+    lambda x: jax.nn.elu(x),
+    lambda x: jax.nn.leaky_relu(matrix(x) - 0.3).sum(),
+    lambda x: jnp.where(x @ x < 1, jnp.sqrt(1 - x @ x), 0),
 ]
 JUMPING = [
     gamma,
@@ -123,13 +133,13 @@ JUMPING = [
     lambda x: jnp.tanh(1 / (x - 0.3)),
     lambda x: 1 / (1 + jnp.exp(1 / x)),
     lambda x: jnp.exp(-jnp.exp(1 / x)),
-    lambda x: jnp.arctan(jnp.tan(x)),
+    lambda x: jnp.arctan(jnp.tan(2 * x)),
     lambda x: jnp.arctan2(x, -1.0),
-    lambda x: jnp.angle(jnp.exp(1j * x)),
-    lambda x: jnp.log(jnp.exp(1j * x)).imag,
+    lambda x: jnp.angle(jnp.exp(4j * x)),
+    lambda x: jnp.log(jnp.exp(4j * x)).imag,
     lambda x: jnp.sqrt(1j * x - 1),
     lambda x: (1j * x - 1) ** 0.3,
-    lambda x: jnp.searchsorted(jnp.ones(1), x),
+    lambda x: jnp.searchsorted(jnp.zeros(1), x),
     lambda x: jnp.copysign(1, x),
     lambda x: jnp.heaviside(x, 0),
     lambda x: jnp.nan_to_num(jnp.sqrt(x) + 1),
@@ -137,7 +147,7 @@ JUMPING = [
     lambda x: x % 1,
     lambda x: jnp.frexp(x)[0],
     lambda x: special.gammasgn(x),
-    lambda x: jnp.linalg.slogdet(matrix(x))[0],
+    lambda x: jnp.linalg.slogdet(jnp.diag(x))[0],
     lambda x: jnp.linalg.eigh(matrix(x))[1],
     lambda x: jnp.linalg.qr(matrix(x))[0],
     lambda x: jax.grad(lambda x: jnp.abs(x).sum())(x),
@@ -147,14 +157,45 @@ JUMPING = [
     lambda x: jnp.clip(1 / x, -1, 1),
     lambda x: jax.lax.while_loop(lambda s: s < 3, lambda s: s + x[0], 0.0),
     lambda x: 0.0 ** jnp.maximum(x, 0),
+    lambda x: x[0] + 1e3 * (x[1] < 1e-6 - 1),
+    lambda x: x[0] + (x.sum() > 3.9),
+    lambda x: x[0] + ((x > 0.2) & (x < 0.3)).all(),
+    lambda x: x[0] + (((x - 0.3) ** 2).sum() < 1e-4),
+    lambda x: jax.nn.leaky_relu(matrix(x) - 0.3).sum() + (x[0] > 0.9),
 ]
 
 
-@pytest.mark.short("float32")
-def test_what_may_jump(precision):
-    jumps = lambda f: may_jump(jax.make_jaxpr(f)(jnp.ones(4)))
+def jumps(f):
+    integral = Integral.of(f, Box(-1, 1, dim=4))
+    return (
+        measured_jumps(integral, seed(KEY), 2**14) if can_measure(integral) else integral.may_jump()
+    )
+
+
+@pytest.mark.long
+def test_what_jumps():
     assert [f.__code__.co_firstlineno for f in CONTINUOUS if jumps(f)] == []
     assert [f.__code__.co_firstlineno for f in JUMPING if not jumps(f)] == []
+
+
+def test_every_jump_has_an_edge():
+    has_edge = lambda f: Integral.of(f, Box(-1, 1, dim=4)).may_jump()
+    assert [f.__code__.co_firstlineno for f in JUMPING if not has_edge(f)] == []
+
+
+def test_a_where_that_is_continuous_has_the_error_bar_of_a_maximum():
+    how = dict(key=KEY, n=2**14, sampler=Lattice())
+    payoff = lambda x, rebate: jnp.where(x > EDGE, x - EDGE, rebate)
+    by_maximum = jaxmc.integrate(lambda x: jnp.maximum(x - EDGE, 0), UNIT, **how)
+    continuous, stepped = (jaxmc.integrate(payoff, UNIT, args=(r,), **how) for r in (0.0, 0.01))
+    assert continuous.stderr == by_maximum.stderr < 0.01 / 2**14 <= stepped.stderr
+
+
+@pytest.mark.long
+def test_a_normal_distribution_function_is_smooth_however_it_is_spelt(float64):
+    f = lambda x: stats.norm.cdf(2 * x.sum() - 1)
+    exact = integrate.quad(lambda s: min(s, 2 - s) * ndtr(2 * s - 1), 0, 2, points=[1])[0]
+    assert_sound(jaxmc.auto_integrate(f, Box(0, 1, dim=2), key=KEY, n=2**16), exact, within=1e-11)
 
 
 def assert_all_sound(run, exact, count=16):

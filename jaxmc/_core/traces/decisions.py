@@ -428,7 +428,9 @@ def _ordering(name: str, params: dict, keys: Array) -> tuple[Array, Array]:
         best = lax.argmax(keys, 0, np.int32)
         is_best = lax.broadcasted_iota(np.int32, keys.shape, 0) == best[None]
         return best, keys.max(axis=0) - jnp.where(is_best, -np.inf, keys).max(axis=0)
-    axis = next((params[p] for p in ("dimension", "reduction_dimension", "axis") if p in params), -1)
+    axis = next(
+        (params[p] for p in ("dimension", "reduction_dimension", "axis") if p in params), -1
+    )
     is_falling = name != "sort" and params.get("is_max_k", True)
     keys = jnp.moveaxis(-keys if is_falling else keys, axis, -1)
     places = lax.broadcasted_iota(np.int32, keys.shape, keys.ndim - 1)

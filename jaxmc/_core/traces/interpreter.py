@@ -144,7 +144,9 @@ class Evaluation(Interpreter[Any]):
 
         start = self._from(self.state, lambda: (goes_on(carry), carry))
         whole_turn = lambda now: self._from(now[0], lambda: turn(*now[1]))
-        self.state, (_, carry) = self.repeat_while(lambda now: jnp.any(now[1][0]), whole_turn, start)
+        self.state, (_, carry) = self.repeat_while(
+            lambda now: jnp.any(now[1][0]), whole_turn, start
+        )
         return carry
 
     def repeat_while(self, goes_on: Callable, turn: Callable, start: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ nav:
   - Bayesian evidence: evidence.md
   - Tuning proposals: tuning.md
   - Gradients: gradients.md
-  - Cuts and rare events: cuts.md
+  - Edges and rare events: cuts.md
   - Inside a training loop: training.md
   - Error bars and statuses: errors.md
   - Precision, devices and long runs: devices.md

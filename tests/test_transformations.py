@@ -104,8 +104,7 @@ def test_nor_is_one_whose_gradient_is_stopped():
     assert jax.jit(jax.grad(stopped))(0.5) == approx(0.5, abs=0.04)
 
 
-@pytest.mark.short("jacfwd")
-@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
-def test_a_step_that_is_differentiated_is_an_error(derivative):
-    with pytest.raises(TypeError, match="step function"):
-        derivative(below)(0.5)
+@pytest.mark.long
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_a_step_has_a_slope_with_no_jit(derivative):
+    assert derivative(below)(0.5) == approx(1, rel=0.02)

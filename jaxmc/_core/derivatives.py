@@ -76,13 +76,13 @@ class _Choice(NamedTuple):
 
     Attributes:
         higher: Given the places of the inputs that a derivative moves, the functions for that.
-        count: Of results. So many first operands only show their types.
+        results: Their number. So many first operands only show their types.
         origins: The place among the inputs of each other operand, if it is one of them.
     """
 
     candidates: tuple[Callable, ...]
     higher: Callable[[set], Sequence[Callable]]
-    count: int
+    results: int
     origins: tuple[int | None, ...]
 
     def map(self, transform: Callable, **changes: Any) -> "_Choice":
@@ -130,7 +130,7 @@ def _bind(choice: _Choice, likes: Sequence, leaves: Sequence) -> list:
 
 
 def _run(*operands: Array, choice: _Choice) -> list:
-    likes, leaves = operands[: choice.count], list(operands[choice.count :])
+    likes, leaves = operands[: choice.results], list(operands[choice.results :])
 
     def or_else(results: list, other: Callable) -> list:
         is_finite = jnp.stack([jnp.isfinite(result).all() for result in results]).all()
@@ -143,8 +143,8 @@ def _run(*operands: Array, choice: _Choice) -> list:
 
 
 def _jvp(operands: Sequence, tangents: Sequence, *, choice: _Choice) -> tuple[list, list]:
-    likes, leaves = operands[: choice.count], operands[choice.count :]
-    dots = {i: t for i, t in enumerate(tangents[choice.count :]) if not isinstance(t, ad.Zero)}
+    likes, leaves = operands[: choice.results], operands[choice.results :]
+    dots = {i: t for i, t in enumerate(tangents[choice.results :]) if not isinstance(t, ad.Zero)}
     places, size = list(dots), len(leaves)
 
     def differentiated(function: Callable) -> Callable:
@@ -163,7 +163,7 @@ def _jvp(operands: Sequence, tangents: Sequence, *, choice: _Choice) -> tuple[li
 
 
 def _transpose(cotangents: Sequence, *operands: Any, choice: _Choice) -> list:
-    leaves, count = operands[choice.count :], choice.count
+    leaves, count = operands[choice.results :], choice.results
     unknown = {i: leaf.aval for i, leaf in enumerate(leaves) if ad.is_undefined_primal(leaf)}
     known, size = [i for i in range(len(leaves)) if i not in unknown], len(leaves)
     used = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
@@ -183,12 +183,12 @@ def _transpose(cotangents: Sequence, *operands: Any, choice: _Choice) -> list:
     likes = [ad.instantiate_zeros(ad.Zero(aval)) for aval in unknown.values()]
     given = [*(leaves[i] for i in known), *(cotangents[i] for i in used)]
     origins = (*(choice.origins[i] for i in known), *[None] * len(used))
-    results = _bind(choice.map(transposed, count=len(likes), origins=origins), likes, given)
+    results = _bind(choice.map(transposed, results=len(likes), origins=origins), likes, given)
     return [None] * count + replaced([None] * size, dict(zip(unknown, results, strict=True)))
 
 
 def _batch(operands: Sequence, axes: Sequence, *, choice: _Choice) -> tuple[list, list]:
-    count, axes = choice.count, list(axes)
+    count, axes = choice.results, list(axes)
     likes = jax.vmap(lambda operands: operands[:count], [axes])(list(operands))
     size = len(likes[0])
     batched = lambda function: jax.vmap(function, [axes[count:]], axis_size=size)
@@ -198,7 +198,7 @@ def _batch(operands: Sequence, axes: Sequence, *, choice: _Choice) -> tuple[list
 _primitive = Primitive("first_finite")
 _primitive.multiple_results = True
 _primitive.def_impl(_run)
-_primitive.def_abstract_eval(lambda *operands, choice: operands[: choice.count])
+_primitive.def_abstract_eval(lambda *operands, choice: operands[: choice.results])
 mlir.register_lowering(_primitive, mlir.lower_fun(_run))
 batching.primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp

@@ -1,8 +1,8 @@
 """Sampling the edges of an integrand, where lines through the unit cube cross them.
 
 Lines run parallel to an axis, and each is evaluated on a randomly shifted grid. Some of the grids'
-steps are then drawn, and halved again and again at random. A step or a half is likeliest if its ends
-take different decisions and have different values. Any other has a chance too, the more so the
+steps are then drawn, and halved again and again at random. A step or a half is likeliest if its
+ends take different decisions and have different values. Any other has a chance too, the more so the
 nearer it comes to an edge, since it may hide a sliver. Each crossing counts for one over its chance
 (Horvitz and Thompson, 1952), so none of these guesses adds bias.
 
@@ -194,12 +194,12 @@ def find_crossings(
     importance, crowding = _importance(seen, sizes.width)
     (which, step), chance = _draw_steps(importance, for_steps)
     line = jax.tree.map(lambda rows: rows[..., which], line)
-    ends = [jax.tree.map(lambda rows, i=i: rows[step + i, which], seen) for i in (0, 1)]
+    low, high = (jax.tree.map(lambda rows, i=i: rows[step + i, which], seen) for i in (0, 1))
     chance *= 1.0 if density is None else density[which]
     # Where edges are crowded, an early half may well hold two that undo each other.
     turns = np.arange(_BISECTIONS[real_dtype().itemsize])
     blind = jnp.minimum(crowding, 0.5) * real(0.7**turns) + _BLIND_HALF
-    low, high, chance = _bisect(lambda t: look(line, t)[0], *ends, chance, for_halves, blind)
+    low, high, chance = _bisect(lambda t: look(line, t)[0], low, high, chance, for_halves, blind)
     return _measure(field, sites, lines, exponent, line, low, high, chance)
 
 
@@ -308,7 +308,7 @@ def _bisect(
 def _chance_of_first_half(low: _Look, middle: _Look, high: _Look, blind: Array) -> Array:
     differ = [real(end.decisions != middle.decisions) for end in (low, high)]
     changes = [jnp.abs(end.value - middle.value) for end in (low, high)]
-    shares = (divide(change, sum(changes), 1.0) + _SAME_VALUE for change in changes)
+    shares = (divide(change, changes[0] + changes[1], 1.0) + _SAME_VALUE for change in changes)
     first, second = (share * differs for share, differs in zip(shares, differ, strict=True))
     nearer = 1 / (1 + divide(low.nearest, high.nearest, 1.0) ** 4)
     mixed = lambda guess, doubt: guess * (1 - doubt) + doubt / 2
@@ -378,8 +378,8 @@ def _measure(
     gradient = pull_back(jnp.ones_like(gap))[0] * line.start.width
     slope, norm = line.along(gradient), jnp.abs(gradient).sum(axis=0)
 
-    # A margin may leap past zero, at an edge that stands still. But rounding makes stairs too, which
-    # are flat where JAX has a slope.
+    # A margin may leap past zero, at an edge that stands still. But rounding makes stairs too,
+    # which are flat where JAX has a slope.
     margin, rise = side(sizes), jnp.abs(side(margins[2:]) - side(margins))
     is_at_zero = margin <= _LARGEST_MARGIN * jnp.abs(slope) * side(t) * (1 - side(t))
     is_edge = exists & (slope != 0) & (is_at_zero | (rise == 0) | jnp.isnan(slope))

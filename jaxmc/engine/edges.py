@@ -6,7 +6,7 @@ of the first derivative, so a second derivative gains the like. Those integrals 
 lines cross the edges. A smoothed step at the run's own points would be cheaper, but biased by an
 amount that no error bar shows.
 
-The edges are read from the trace when a derivative is taken, so those that stand still cost nothing.
+The edges are read from the trace as a derivative is taken, so those that stand still cost nothing.
 """
 
 import dataclasses
@@ -50,7 +50,7 @@ from .integral import Integral
 from .masking import traced_at_point
 from .replay import Replay, Sums, products, sizes_of, sum_chunks
 from .schedule import Schedule, chunk_width
-from .weights import Inputs
+from .weights import Inputs, Weighted
 
 _GRID = (8, 128)  # the fewest and the most points on one line
 _GRID_POINTS = 4  # for each point of the run
@@ -65,7 +65,8 @@ _POINTS_FOR_SCALE = 64
 
 _SECOND_ORDER = (
     "The integrand jumps at an edge that moves, which has a first derivative only. For a second, "
-    "take differences of gradients, or move the parameter into the distribution of an `expectation`."
+    "take differences of gradients, or move the parameter into the distribution of an "
+    "`expectation`."
 )
 _THIRD_ORDER = (
     "The integrand has a kink or an edge that moves, so it has two derivatives at most. Take "
@@ -73,9 +74,9 @@ _THIRD_ORDER = (
 )
 _NO_LINES = (
     "The integrand has an edge that moves, such as a comparison, which is differentiated along "
-    "lines. But these points lie on none, since they come from an `External` sampler with no inverse "
-    'CDF. Give a `proposal` with a continuous map, or try `gradient="score"`. If the integrand does '
-    "not jump there, put what it compares behind `jax.lax.stop_gradient`."
+    "lines. But these points lie on none, since they come from an `External` sampler with no "
+    'inverse CDF. Give a `proposal` with a continuous map, or try `gradient="score"`. If the '
+    "integrand does not jump there, put what it compares behind `jax.lax.stop_gradient`."
 )
 _BY_CHANCE = (
     "The integrand compares a parameter with a random number that comes from its key, so no line "
@@ -326,6 +327,8 @@ def _with_slope(field: Field, first: list[list[bool]], form: _Form) -> tuple[Fie
             weighted = weigh.closing_over(new[:count])(new[count:])[0]
             return (weighted.values, weighted.log_weights), weighted
 
+        results: tuple
+        weighted: Weighted
         ones = functools.partial(jax.tree.map, jnp.ones_like)
         if uses(weigh.jaxpr, "custom_vjp_call"):
             results, pull_back, weighted = jax.vjp(at, own, has_aux=True)
@@ -390,7 +393,7 @@ def edges_of(
 
     (integrand, measure, _), outputs = integral, integral.integrand.outputs
     is_step = integrand.limit is not None or all(integrand.f.output.booleans)
-    sizes, *amounts = _sizes(schedule, rows, measure.dim, has_pilot=not is_step)
+    sizes, share, boost, chunks = _sizes(schedule, rows, measure.dim, has_pilot=not is_step)
     blank = lambda rows, dtype: jax.ShapeDtypeStruct((rows, sizes.width), dtype)
     numbers = blank(measure.dim, real_dtype()), blank(2, np.uint32)
     place, (drawn, _, _) = trace(functools.partial(_place, integral, density), numbers, axes)
@@ -402,7 +405,9 @@ def edges_of(
         _Form(
             drawn.facts(),
             range(outputs, outputs + integrand.controls.size),
-            *amounts,
+            share,
+            boost,
+            chunks,
             is_step,
             _has_lines(measure.source),
         ),

@@ -111,7 +111,7 @@ class Integral(NamedTuple):
         return parameters_of(at, real(np.zeros((math.prod(base.uniform_shape), 1))))
 
     def may_jump(self) -> bool:
-        """Whether a weighted value has any edge at which it could jump as the uniform numbers move."""
+        """Whether a weighted value has any edge, at which it could jump."""
         return any(g.output.steps for g in self.functions) or self.measure.may_jump()
 
     def weigh(self, drawn: Drawn, differentiable: bool = False) -> Weighted:

@@ -59,9 +59,10 @@ def integrate(
         progress: Whether to show a progress bar. This adds a host callback.
         pass_key: Whether to call `f(x, key, *args)`, with a new key for each point. If `f` is
             random, the result estimates the integral of its mean.
-        gradient: How a distribution's parameters are differentiated. With "score" the points stay
-            where they are, which suits any `f`. With "pathwise" they move, so that for a fixed key
-            `grad` is the derivative of `value`. That is far less noisy, and needs a continuous `f`.
+        gradient: How a distribution's parameters are differentiated. With "pathwise" the points
+            move, which is far less noisy. With "score" they stay, which needs no derivative of `f`.
+            "auto" moves them with the distribution of an `expectation` wherever that works, and
+            never with a `proposal`.
 
     Examples:
         >>> import jax, jaxmc

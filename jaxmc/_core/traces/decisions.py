@@ -1,8 +1,8 @@
 """Where a traced function takes a discrete decision, and how far it is from taking another.
 
-A **decision** is one comparison, rounding or ordering of floats. Its **margin** is a smooth function
-that is zero where its outcome changes, and that surface is an **edge**. A function can jump only at
-an edge, but need not: whether it does is measured elsewhere.
+A **decision** is one comparison, rounding or ordering of floats. Its **margin** is a smooth
+function that is zero where its outcome changes, and that surface is an **edge**. A function can
+jump only at an edge, but need not: whether it does is measured elsewhere.
 
 `read` finds the **sites** of the decisions that matter, which are equations of the trace. `visit`
 runs the trace, and shows each of their decisions in turn to a caller.
@@ -98,7 +98,7 @@ POINT = Facts(varies=True, moves=True)
 def read(jaxpr: Jaxpr, inputs: Sequence[Facts], for_derivative: bool) -> tuple[list[Site], Facts]:
     """The sites that the outputs depend on, in the order they are met, and the outputs' facts.
 
-    A derivative takes `stop_gradient` and custom rules at their word, so no site behind them counts.
+    A derivative takes `stop_gradient` and custom rules at their word, and sees no site behind them.
     """
     rule = _Reading(for_derivative)
     facts = _merged(rule.run(jaxpr, inputs))
@@ -411,7 +411,7 @@ def _decisions(equation: JaxprEqn, operands: list[Array], results: list) -> list
         return [(jnp.round((x - results[0]) / operands[1]), from_whole(x / operands[1]))]
     if name == "round":
         return [(results[0], from_whole(x + 0.5))]
-    if name in ("floor", "ceil") or (name in _CASTS and params["new_dtype"] != bool):
+    if name in ("floor", "ceil") or (name in _CASTS and kind_of(equation.outvars[0]) != "b"):
         return [(results[0], from_whole(x))]
     if name in ("div", "mul", "pow"):
         return signs(*operands)

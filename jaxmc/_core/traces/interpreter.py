@@ -80,7 +80,7 @@ class Interpreter(abc.ABC, Generic[Value]):
             goes_on = lambda carry: self.run(params["cond_jaxpr"], tested + carry)[0]
             step = lambda carry: self.run(params["body_jaxpr"], used + carry)
             return self.while_loop(goes_on, step, carry)
-        fixed, carry, rows = _split(operands, *_constants_and_carry(equation))
+        fixed, carry, rows = scan_operands(equation, operands)
         turn = lambda c, row: _split(self.run(params["jaxpr"], fixed + c + row), len(carry))
         return self.scan(turn, carry, rows, length=params["length"], reverse=params["reverse"])
 
@@ -165,11 +165,11 @@ def _split(values: list, *lengths: int) -> list[list]:
     return [values[start:end] for start, end in itertools.pairwise(ends)]
 
 
-def _constants_and_carry(scan: JaxprEqn) -> tuple[int, int]:
-    """How many of each a scan has. In JAX 0.12 only the shapes tell."""
+def scan_operands(scan: JaxprEqn, operands: list) -> list[list]:
+    """Its constants, its first carry and its rows. In JAX 0.12 only the shapes tell them apart."""
     body = opened(scan.params["jaxpr"])
     unstacked = lambda outer, inner: sum(
         a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True)
     )
     carried = unstacked(scan.outvars, body.outvars)
-    return unstacked(scan.invars, body.invars) - carried, carried
+    return _split(operands, unstacked(scan.invars, body.invars) - carried, carried)

@@ -99,7 +99,7 @@ def _adapt(
         evaluator.dim, hints
     )
     total = min(n // 2 if is_halved else n, LARGEST_BUDGET)
-    budget = Budget.of(evaluator, total, _FINAL_OVER_BUDGET * total, hints).for_cut(
+    budget = Budget.of(evaluator, total, _FINAL_OVER_BUDGET * total, hints).for_rare_event(
         evaluator, n - total
     )
     choice = search(evaluator, key, budget, hints, names)

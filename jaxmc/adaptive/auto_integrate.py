@@ -56,7 +56,7 @@ def auto_integrate(
     `adapt`, and the other keywords are those of `integrate`.
 
     `n` covers the search and the final run. From 1/7 to 2/7 of it goes to adapting, or about 3/4
-    for a very rare `cut` or if the search has to go on by tempering. Below n = 896 nothing is
+    for a very rare event or if the search has to go on by tempering. Below n = 896 nothing is
     adapted, whatever `methods` names.
 
     Examples:
@@ -100,7 +100,7 @@ def _auto_integrate(
     integral = Integral(integrand, measure.adapted(proposal), surrogate)
 
     # Under a transformation sizes are fixed, so the final run cannot take what the search left.
-    reserved = int(choice.spent) if eager() else budget.total
+    reserved = int(choice.spent) if eager() else budget.total + budget.spare
     replicates = REPLICATES - (REPLICATES - 1 == (options.n - reserved) // budget.length)
     if eager() and _is_exact(integral, choice):
         options = options._replace(n=min(options.n, reserved + _RUN_AT_ROUNDING))

@@ -16,7 +16,7 @@ from .evaluation import GRADIENT_COST
 from .hints import step_lengths
 from .methods.line_sampling import EVALUATIONS_FOR_A_LINE
 from .modes import ASCENT_STEPS
-from .population import room_for_seeds
+from .population import room_for_seeds, round_size
 
 _ADAPTING_SHARE = (2, 7)  # of `n` at most, rounded down to a power of two: a quarter of 2^k
 _LEAST_BUDGET = 256  # with fewer evaluations, Sobol points alone do better
@@ -37,6 +37,8 @@ _BINS = (4, 64)  # the fewest and the most pieces of a spline
 
 _LEVELS_OVER_POPULATION = 4  # in evaluations, at most. A round lowers the level by about three bits
 _DESIGN_SHARE = (3, 4)  # of the rest of the budget, at most, is added for finding design points
+_OWN_DESIGN_SHARE = 8  # one part in so many is taken from the pilots, if nothing can be added
+_FEWEST_PILOTS = 4
 
 _OVERDRAFT = (2, 3)  # of the final run's evaluations may go to the second search
 
@@ -55,7 +57,7 @@ def least_budget(dim: int, hints: Array | None) -> int:
 class Budget(NamedTuple):
     """The sizes of the search's steps. What they leave of `total` goes to pilot runs."""
 
-    total: int  # a power of two, and for a cut its `levels` and `design` too
+    total: int  # a power of two
     final: int  # the evaluations of the run that the proposal is for
     population: int  # evaluations for population Monte Carlo
     ascents: int  # each takes `ASCENT_STEPS` gradients
@@ -65,7 +67,9 @@ class Budget(NamedTuple):
     seeds: int  # hints about which the scale is found, each for `per_seed` evaluations
     per_seed: int
     pilot_size: int
-    levels: int = 0  # the most evaluations for following a cut's levels
+    spare: int = 0  # evaluations beyond `total` for a rare event. Its pilots pay for any more
+    scaling: int = 0  # evaluations that show the scales of its margins
+    levels: int = 0  # the most for following their levels
     design: int = 0  # and for finding its design points
     rank_test: int = 0  # evaluations that show whether a surrogate is worth fitting
     overdraft: int = 0  # evaluations that the final run can give up, if the search needs them
@@ -98,20 +102,23 @@ class Budget(NamedTuple):
             pilot_size=size,
         )
 
-    def for_cut(self, evaluator: Evaluator, most: int) -> "Budget":
-        """With up to so many more evaluations, of which a cut that is easy to find takes few."""
-        if evaluator.integrand.limit is None:
+    def for_rare_event(self, evaluator: Evaluator, most: int) -> "Budget":
+        """With up to so many more evaluations, of which an event that is easy to find takes few."""
+        scaling, (part, whole) = round_size(self.population, evaluator.dim), _DESIGN_SHARE
+        own = max(self.pilots - _FEWEST_PILOTS, 0) * self.pilot_size
+        if (room := most + own - 2 * scaling) < 0:  # the first round may be run twice
             return self
-        part, whole = _DESIGN_SHARE
-        design = design_point_sizes(evaluator, min(self.total * part // whole, most // 2))[2]
+        wanted = max(min(self.total * part // whole, most // 2), self.total // _OWN_DESIGN_SHARE)
+        design = design_point_sizes(evaluator, min(wanted, room))[2]
         # Under a transformation the final run cannot take what is left over.
-        levels = min(self.population * (_LEVELS_OVER_POPULATION if eager() else 1), most - design)
-        return self._replace(total=self.total + levels + design, levels=levels, design=design)
+        levels = self.population * (_LEVELS_OVER_POPULATION if eager() else 1)
+        spare = min(levels + design, most)
+        levels = max(spare - design - 2 * scaling, 0)
+        return self._replace(spare=spare, scaling=scaling, levels=levels, design=design)
 
     def with_overdraft(self) -> "Budget":
         """For a final run whose size need not be known before the search is over."""
-        spare = self.final * _OVERDRAFT[0] // _OVERDRAFT[1] - self.levels - self.design
-        return self._replace(overdraft=max(spare, 0) * eager())
+        return self._replace(overdraft=self.final * _OVERDRAFT[0] // _OVERDRAFT[1] * eager())
 
     @property
     def pilots(self) -> int:
@@ -124,7 +131,7 @@ class Budget(NamedTuple):
         bisections = self.lines * EVALUATIONS_FOR_A_LINE
         hints = self.hints + self.seeds * self.per_seed
         before = self.population + gradients + bisections + hints + self.rank_test
-        return before + self.levels + self.design + self.pilot_size * pilots
+        return before + self.pilot_size * pilots
 
     @property
     def length(self) -> int:
@@ -144,7 +151,9 @@ def budget_for(evaluator: Evaluator, options: Options, hints: Array | None) -> B
     total = min(floor_power_of_two(options.n * part // whole), largest)
     if total >= least and evaluator.measure.source.traits.mapped and evaluator.dim <= MAX_DIM:
         budget = Budget.of(evaluator, total, options.n - total, hints)
-        return budget.for_cut(evaluator, options.n - 2 * total)
+        # Under a transformation what is set aside is lost, which only a `cut` is taken to ask for.
+        can_add = eager() or evaluator.integrand.limit is not None
+        return budget.for_rare_event(evaluator, (options.n - 2 * total) * can_add)
     if hints is not None:
         raise ValueError(
             f"With `hints`, `n` must be at least {whole * least // part}, but got {options.n}."

@@ -123,7 +123,7 @@ class Choice(NamedTuple):
         )
 
     def _at_other_design_points(self) -> Array | float:
-        """The share of a cut's integral that may lie where no sample has tested the winner."""
+        """The share of a rare event that may lie where no sample has tested the winner."""
         if (found := self.population.design_points) is None:
             return 0.0
         samples: list[Any] = [self.population.points, *filter(None, self.pilots.samples)]

@@ -1,7 +1,12 @@
-"""The design points of a cut: where its edge comes nearest to the centre of probit space.
+"""The design points of a rare event: where its edge comes nearest to the centre of probit space.
 
-Each of many starts takes the steps of Hasofer and Lind (1974) and Rackwitz and Fiessler (1978), on
-its own. No start is dropped for another, so every way into a rare event keeps its share of them.
+Each of many starts keeps to one way in: a set of conditions that together make the event. Half of
+the starts are shared equally among the conditions, and take the cheapest way that has their own.
+The others take the cheapest of all. So no way is lost to a steeper or a nearer one.
+
+A start takes the steps of Hasofer and Lind (1974) and Rackwitz and Fiessler (1978). At a corner they
+need one constraint in place of several, so the margins are weighted as in the method of multipliers
+(Hestenes, 1969).
 """
 
 from typing import NamedTuple
@@ -10,9 +15,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import put, repeat, take, while_loop, xp
+from .._core.arrays import count_like, put, repeat, take, while_loop, xp
 from .._core.normal import normal_quantile
-from .._core.numerics import clip, divide, floor_power_of_two, matmul, real
+from .._core.numerics import clip, divide, floor_power_of_two, frozen, matmul, real
 from .._core.threefry import Words, uniforms
 from ..engine.evaluator import Evaluator
 from ..engine.schedule import affordable
@@ -23,7 +28,7 @@ from .modes import MOST_MODES
 _DESIGN_STARTS = (64, 1024)  # the fewest and the most: enough to meet each of `MOST_MODES`
 _DESIGN_STEPS = (2, 8)  # one reaches a flat edge, and the second shows that it did
 _DESIGN_SCALES = (1.0, 2.0, 3.0)  # of the starts, in turn
-_COMMON_EVENT = 0.2  # a likelier cut does not lie about its design points, and needs none
+_FAVOUR, _TIE_BREAK = 1e4, 0.01  # tolls: above any likely violation, and below any that matters
 _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS = 2, 16  # each slot takes time at every point
 _LONGEST_DESIGN_STEP = 6.0  # a tangent says little about what lies further off
 _DIFFERENCE_STEP = 0.01  # long enough for float32, and for a solver's noise
@@ -44,7 +49,7 @@ class DesignPoints(NamedTuple):
     certain: Int[Array, ""]
     unseen: Float[Array, ""]
     spent: Int[Array, ""]
-    is_indicator: Bool[Array, ""]  # whether the cut has no `f`
+    is_indicator: Bool[Array, ""]  # whether the integrand is nowhere zero inside
 
     def unvisited(self, z: Rows, is_hit: Bool[Array, " n"]) -> Float[Array, ""]:
         """The share of those whose tangent plane none of these points comes near or beyond."""
@@ -56,16 +61,31 @@ class DesignPoints(NamedTuple):
 
 class _Starts(NamedTuple):
     z: Rows
+    favoured: Bool[Array, "conditions n"]  # one condition or none at first, and then a whole way
+    multipliers: Float[Array, "conditions n"]
+    steepness: Float[Array, " n"]  # of the last step's constraint, or 1 if that is more
     damping: Float[Array, " n"]  # of the step along the edge
     offset: Float[Array, " n"]  # from the line through the centre along the gradient
     at_edge: Bool[Array, " n"]
     arrived: Bool[Array, " n"]
-    chance: Float[Array, ""]  # the share of the base's own starts that began inside, or NaN before
+
+
+class _Constraint(NamedTuple):
+    """The margins of a way in, added up with weights whose squares sum to 1."""
+
+    way: Bool[Array, "conditions n"]
+    weights: Float[Array, "conditions n"]
+    value: Float[Array, " n"]
+    worst: Float[Array, " n"]  # of its margins
+
+
+def _is_opaque(evaluator: Evaluator) -> bool:
+    return evaluator.integrand.conditions.function.output.opaque
 
 
 def _cost(evaluator: Evaluator) -> int:
     """Of one gradient. A black box's is taken by differences."""
-    return evaluator.dim + 1 if evaluator.integrand.limit.output.opaque else GRADIENT_COST  # type: ignore[union-attr]
+    return evaluator.dim + 1 if _is_opaque(evaluator) else GRADIENT_COST
 
 
 def design_point_sizes(evaluator: Evaluator, evaluations: int) -> tuple[int, int, int]:
@@ -79,18 +99,22 @@ def design_point_sizes(evaluator: Evaluator, evaluations: int) -> tuple[int, int
     return count, steps, count * steps * cost
 
 
-def find_design_points(evaluator: Evaluator, words: Words, evaluations: int) -> DesignPoints:
+def find_design_points(
+    evaluator: Evaluator, words: Words, evaluations: int, is_needed: Bool[Array, ""]
+) -> DesignPoints:
+    """The evaluator has the margins' scales. Unless it `is_needed`, nothing is spent or found."""
     count, steps, _ = design_point_sizes(evaluator, evaluations)
     noise = normal_quantile(uniforms(words, evaluator.dim, np.arange(count // 2, dtype=np.uint32)))
-    # Far out, another condition may be the one that decides.
+    # Far out, another way may be the nearest.
     z = xp.concatenate([noise, -noise], axis=1) * real(np.resize(_DESIGN_SCALES, count))[None]
+    conditions = evaluator.count_conditions()
+    assigned = (np.arange(count) * conditions // (count // 2)).astype(np.int32)
+    favoured = count_like(z, conditions, np.int32)[:, None] == assigned[None]
     ones, none = xp.ones_like(z[0]), z[0] > np.inf
-    goes_on = lambda state: (state[0] < steps) & ~state[1].arrived.all()
-    taken, starts = while_loop(
-        goes_on,
-        lambda state: (state[0] + 1, _step(evaluator, state[1])),
-        (np.int32(0), _Starts(z, ones, ones * np.inf, none, none, real(np.nan))),
-    )
+    first = _Starts(z, favoured, 0 * real(favoured), ones, ones, ones * np.inf, none, none)
+    goes_on = lambda state: (state[0] < steps) & is_needed & ~state[1].arrived.all()
+    step = lambda state: (state[0] + 1, _step(evaluator, state[1]))
+    taken, starts = while_loop(goes_on, step, (np.int32(0), first))
     slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * evaluator.dim, MOST_MODES)
     z, masses, certain, unseen = _distinct(starts, slots)
     spent = taken * count * _cost(evaluator)
@@ -100,48 +124,78 @@ def find_design_points(evaluator: Evaluator, words: Words, evaluations: int) -> 
 
 def _step(evaluator: Evaluator, starts: _Starts) -> _Starts:
     """To the design point of the edge's tangent plane, or part of the way if that overshot."""
-    z, (limit, gradient) = starts.z, _with_gradient(evaluator, starts.z)
+    z, (constraint, gradient) = starts.z, _with_gradient(evaluator, starts)
     steepness = xp.sqrt((gradient**2).sum(axis=0))
-    is_usable = xp.isfinite(limit + steepness) & (steepness > 0)
+    is_usable = xp.isfinite(constraint.value + steepness) & (steepness > 0)
+    steepness = xp.where(is_usable, steepness, 1.0)
     normal = xp.where(is_usable[None], gradient / steepness[None], 0.0)
-    distance, outward = xp.where(is_usable, limit / steepness, 0.0), -(normal * z).sum(axis=0)
+    distance = xp.where(is_usable, constraint.value / steepness, 0.0)
+    outward = -(normal * z).sum(axis=0)
     across = z + normal * outward[None]
     offset = xp.sqrt((across**2).sum(axis=0))
     damping = xp.where(offset < starts.offset, starts.damping, starts.damping / 2)
-    moved = z - normal * clip(distance, -_LONGEST_DESIGN_STEP, _LONGEST_DESIGN_STEP)[None]
-    began_inside = real(limit[:: len(_DESIGN_SCALES)] < 0).mean()
-    chance = xp.where(xp.isnan(starts.chance), began_inside, starts.chance)
-    is_usable &= chance < _COMMON_EVENT
-    at_edge = is_usable & (xp.abs(distance) < _NEAR_EDGE) & (outward > 0)
-    arrived = ~is_usable | (xp.abs(distance) + offset < _AT_DESIGN_POINT)
-    return _Starts(moved - across * damping[None], damping, offset, at_edge, arrived, chance)
+    stride = clip(distance, -_LONGEST_DESIGN_STEP, _LONGEST_DESIGN_STEP)
+    gap = xp.maximum(xp.abs(distance), constraint.worst / steepness)
+    return _Starts(
+        z - normal * stride[None] - across * damping[None],
+        constraint.way,
+        constraint.weights * (xp.maximum(outward + stride, 0) / steepness)[None],
+        xp.maximum(steepness, 1),
+        damping,
+        offset,
+        at_edge=is_usable & (gap < _NEAR_EDGE) & (outward > 0),
+        arrived=~is_usable | (gap + offset < _AT_DESIGN_POINT),
+    )
 
 
-def _with_gradient(evaluator: Evaluator, z: Rows) -> tuple[Float[Array, " n"], Rows]:
-    """The largest of the conditions, and its gradient, which is zero if JAX has none."""
-    widest = min(z.shape[1], affordable(4 * evaluator.integral.footprint))
-    at = lambda function, z: evaluator.devices.in_batches(function, evaluator, z, widest)
-    if evaluator.integrand.limit.output.opaque:  # type: ignore[union-attr]
-        limit, axes = at(_largest, z), np.arange(len(z), dtype=np.int32)[:, None]
-        shifted = lambda axis: at(_largest, z + _DIFFERENCE_STEP * real(axes == axis))
-        add_row = lambda axis, rows: put(rows, axis, (shifted(axis) - limit) / _DIFFERENCE_STEP)
-        return limit, repeat(len(z), add_row, xp.zeros_like(z))
+def _with_gradient(evaluator: Evaluator, starts: _Starts) -> tuple[_Constraint, Rows]:
+    """Each start's constraint, and its gradient, which is zero if JAX has none."""
+    z, widest = starts.z, min(len(starts.offset), affordable(4 * evaluator.footprint))
+    at = lambda function, starts: evaluator.devices.in_batches(function, evaluator, starts, widest)
+    if _is_opaque(evaluator):
+        constraint, margins = at(_constraint, starts)
+        axes = np.arange(len(z), dtype=np.int32)[:, None]
+
+        def add_row(axis: Array, rows: Rows) -> Rows:
+            shifted = starts._replace(z=z + _DIFFERENCE_STEP * real(axes == axis))
+            change = _weighted(constraint.weights, at(_constraint, shifted)[1] - margins)
+            return put(rows, axis, change / _DIFFERENCE_STEP)
+
+        return constraint, repeat(len(z), add_row, xp.zeros_like(z))
     try:
-        return at(_largest_with_gradient, z)
+        return at(_constraint_with_gradient, starts)
     except (NotImplementedError, TypeError, ValueError):
-        return 0 * z[0], 0 * z
+        return _Constraint(starts.favoured, starts.multipliers, 0 * z[0], 0 * z[0]), 0 * z
 
 
-def _largest(evaluator: Evaluator, z: Rows) -> Float[Array, " n"]:
-    x = evaluator.measure.source.map_chunk(z, normal=True)
-    limit = evaluator.integrand.limit
-    assert limit is not None
-    return limit(evaluator.measure.for_black_box(x) if limit.output.opaque else x).max(axis=0)
+def _constraint(evaluator: Evaluator, starts: _Starts) -> tuple[_Constraint, Array]:
+    """That of the cheapest way which has the favoured conditions, and every margin."""
+    x, integrand = evaluator.measure.source.map_chunk(starts.z, normal=True), evaluator.integrand
+    x = evaluator.measure.for_black_box(x) if _is_opaque(evaluator) else x
+    places = count_like(starts.z, len(starts.favoured), np.int32)[:, None]
+    tolls = _TIE_BREAK * (real(places) * frozen(starts.z[:1]) % 1) - _FAVOUR * real(starts.favoured)
+    _, (margins, _, way) = integrand.conditions.at(x, None, integrand.scales, tolls)
+    own = xp.where(way, frozen(margins), -np.inf)
+    worst, rate = own.max(axis=0), starts.damping / starts.steepness**2
+    weights = xp.maximum(starts.multipliers + rate[None] * own, 0)
+    # A start that meets all its conditions with room to spare goes to the nearest edge.
+    weights = xp.where(weights.max(axis=0)[None] > 0, weights, real(way & (own == worst[None])))
+    weights = divide(weights, weights.max(axis=0)[None])
+    weights = divide(weights, xp.sqrt((weights**2).sum(axis=0))[None])
+    return _Constraint(way, weights, _weighted(weights, margins), worst), margins
 
 
-def _largest_with_gradient(evaluator: Evaluator, z: Rows) -> tuple[Array, Array]:
-    limit, pull_back = jax.vjp(lambda z: _largest(evaluator, z), z)
-    return limit, pull_back(xp.ones_like(limit))[0]
+def _weighted(weights: Array, margins: Array) -> Float[Array, " n"]:
+    """Another way's margin may be NaN."""
+    return (weights * xp.where(weights > 0, margins, 0.0)).sum(axis=0)
+
+
+def _constraint_with_gradient(evaluator: Evaluator, starts: _Starts) -> tuple[_Constraint, Rows]:
+    def total(z: Rows) -> tuple[Array, _Constraint]:
+        constraint, _ = _constraint(evaluator, starts._replace(z=z))
+        return constraint.value.sum(), constraint
+
+    return jax.grad(total, has_aux=True)(starts.z)[::-1]
 
 
 def _distinct(starts: _Starts, slots: int) -> tuple[Array, ...]:

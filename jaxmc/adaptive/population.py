@@ -7,9 +7,9 @@ component toward its own best points, so that a low peak is reached as surely as
 Component 0 is the base itself, and component 1 spans all the mass. Any other that duplicates a
 neighbour restarts from the best point that those two have found, or from the best point of all.
 
-While few points are inside a cut, the population is fitted to the base below a level of its
-limit-state function, which each round lowers. That is the cross-entropy method (Rubinstein, 1999;
-Kurtz and Song, 2013). Only ranks are used, so the function's scale and shape do not matter.
+While few points meet the conditions of a rare event, the population is fitted to the base below a
+level of their violation, which each round lowers. That is the cross-entropy method (Rubinstein,
+1999; Kurtz and Song, 2013).
 """
 
 import math
@@ -22,7 +22,6 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.arrays import cond, eager, put, repeat, while_loop, xp
 from .._core.normal import normal_quantile
 from .._core.numerics import (
-    divide,
     epsilon,
     faint_exp,
     floor_power_of_two,
@@ -34,11 +33,11 @@ from .._core.tables import look_up, top_k
 from .._core.threefry import Words
 from ..distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
 from ..distributions.weights import truncated_weights, truncation_level
-from ..engine.evaluator import Evaluator, Sample, relative_variance
-from ..integrands.cut import is_inside
+from ..engine.evaluator import Evaluator, Observed, Sample, relative_variance
 from ..samplers.sobol import scrambled_nets
 from .coordinates import Chart
 from .design_points import DesignPoints
+from .guide import Guide
 from .hints import Hinted
 from .modes import Peaks, ascend, distinct_peaks, unscaled
 
@@ -86,7 +85,7 @@ class Population(NamedTuple):
     design_points: DesignPoints | None
     found: Bool[Array, ""]
     record: Record
-    for_levels: Int[Array, ""]  # further evaluations, that went before a cut was reached
+    for_levels: Int[Array, ""]  # further evaluations, that went before a rare event was reached
     far_ends: Sample | None = None  # more points that a proposal ought to cover
 
     def is_full(self) -> Bool[Array, ""]:
@@ -107,11 +106,26 @@ class Population(NamedTuple):
 class _State(NamedTuple):
     components: Gaussians
     found: Bool[Array, ""]
-    has_moved: Bool[Array, ""]  # toward what was found, or along the levels of a cut
+    has_moved: Bool[Array, ""]  # toward what was found, or along the levels of a rare event
     peaks: Peaks
     kept: WeightedPoints  # with an axis of rounds before that of points
     record: Record
     waited: Int[Array, ""]  # rounds that do not count, since they only followed levels
+
+
+def round_size(budget: int, dim: int) -> int:
+    return budget // _sizes(budget, dim)[0]
+
+
+def first_round(
+    evaluator: Evaluator, words: Words, budget: int, hinted: Hinted | None
+) -> tuple[Array, Array, Observed]:
+    """Its points, their log ratios and their values. They show whether a guide is needed."""
+    rounds, count = _sizes(budget, evaluator.dim, hinted)
+    each = budget // rounds // count
+    u = scrambled_nets(words, evaluator.dim, rounds * each, count, each).block(np.int32(0), each)
+    z, log_ratio, _ = _draw_round(_standard(count, evaluator.dim), np.False_, u, np.int32(0))
+    return z, log_ratio, evaluator.observe_in_probit(z, log_ratio)
 
 
 def population_monte_carlo(
@@ -120,39 +134,54 @@ def population_monte_carlo(
     budget: int,
     ascents: int = 0,
     hinted: Hinted | None = None,
+    guide: Guide | None = None,
     for_levels: int = 0,
-    design_points: DesignPoints | None = None,
+    first: tuple[Array, Array, Observed] | None = None,
 ) -> Population:
     """Spend `budget` evaluations, a power of two, in the probit space of the measure's source.
 
     So many gradient `ascents` also start from the first points at which anything is seen. Up to
-    `for_levels` more evaluations go to reaching a cut, from its `design_points` too.
+    `for_levels` more evaluations go to following a `guide`. With none to follow, a `first` round
+    that has been run already is not run again.
     """
-    rounds, count = _sizes(budget, evaluator.dim)
-    size, seeds = budget // rounds, 0 if hinted is None else len(hinted.exist)
-    count = floor_power_of_two(2 * max(_not_for_seeds(count) + seeds, count) - 1)
+    rounds, count = _sizes(budget, evaluator.dim, hinted)
+    size, design_points = budget // rounds, guide and guide.design_points
     if eager() and design_points is not None:  # a component for each, if all have points enough
         wanted = floor_power_of_two(2 * (int(design_points.certain) + 2) - 1)
         count = max(count, wanted * (wanted * _POINTS_FOR_AN_AXIS * evaluator.dim <= size))
     each, kept_rounds = size // count, max(rounds // _KEPT_ROUNDS, 1)
     first_kept = rounds - kept_rounds
-    spare_rounds, is_cut = for_levels // size, evaluator.integrand.limit is not None
+    spare_rounds, is_followed = (for_levels // size, guide.is_followed) if guide else (0, np.False_)
+    observer = evaluator if guide is None else evaluator.with_margins(guide.scales)
     nets = scrambled_nets(words, evaluator.dim, (rounds + spare_rounds) * each, count, each)
+
+    def observe(z: Array, log_ratio: Array, step: Array) -> tuple[Array, Array, Observed, Array]:
+        """With each point's violation, which is zero unless a guide is followed."""
+
+        def anew() -> tuple:
+            observed = observer.observe_in_probit(z, log_ratio)
+            violation = 0.0 if observed.margins is None else observed.margins.violation
+            violation = xp.where(is_followed, violation, xp.zeros_like(log_ratio))
+            return z, log_ratio, observed._replace(margins=None), violation
+
+        if first is None:
+            return anew()
+        return cond((step == 0) & ~is_followed, lambda: (*first, xp.zeros_like(log_ratio)), anew)
 
     def one_round(step: Array, state: _State) -> _State:
         components, was_found, has_moved, peaks, kept, record, waited = state
-        turn = step - waited if is_cut else step
+        turn = step if guide is None else step - waited
         z, log_ratio, ratios = _draw_round(components, has_moved, nets.block(step, each), step)
-        observed = evaluator.observe_in_probit(z, log_ratio)
+        z, log_ratio, observed, violation = observe(z, log_ratio, step)
         points = WeightedPoints(z, observed.x, observed.log_size, log_ratio, observed.finite)
-        guide, follows = points, np.False_
-        if (limits := observed.limits) is not None:
-            logs = _guiding_weights(points.log_weights, log_ratio, limits, _elite_of(size))
-            guide, hits = points._replace(log_weights=logs), real(is_inside(limits)).sum()
+        guiding, follows = points, np.False_
+        if guide is not None:
+            logs = _guiding_weights(points.log_weights, log_ratio, violation, _elite_of(size))
+            guiding, hits = points._replace(log_weights=logs), real(violation == 0).sum()
             waits = (hits < _LEAST_ELITE) & (turn == 0) & (waited < spare_rounds)
             waited, follows = waited + waits.astype(np.int32), has_moved | (hits < _elite_of(size))
         restarts = waited + first_kept - _ROUNDS_TO_PROVE
-        moved = _moved_components(components, has_moved, guide, ratios, step, restarts)
+        moved = _moved_components(components, has_moved, guiding, ratios, step, restarts)
         if design_points is not None:
             exist = (design_points.masses > 0) & (step == 0) & follows
             shifted = Gaussians.spherical(design_points.z, real(np.ones(len(exist))))
@@ -185,7 +214,7 @@ def population_monte_carlo(
         )
 
     start = _start(evaluator, count, rounds, (kept_rounds, size), ascents)
-    if is_cut:
+    if guide is not None:
         goes_on = lambda pair: pair[0] - pair[1].waited < rounds
         next_round = lambda pair: (pair[0] + 1, one_round(*pair))
         _, end = while_loop(goes_on, next_round, (np.int32(0), start))
@@ -199,11 +228,17 @@ def population_monte_carlo(
     )
 
 
-def _sizes(budget: int, dim: int) -> tuple[int, int]:
+def _sizes(budget: int, dim: int, hinted: Hinted | None = None) -> tuple[int, int]:
     """The number of rounds, and of components."""
     rounds = int(np.clip(floor_power_of_two(math.isqrt(budget) // 4), *_ROUNDS))
     wanted = next((count for most, count in _COMPONENTS_BY_DIM if dim <= most), _LEAST_COMPONENTS)
-    return rounds, max(min(wanted, budget // rounds // _POINTS_FOR_A_COMPONENT), _LEAST_COMPONENTS)
+    count = max(min(wanted, budget // rounds // _POINTS_FOR_A_COMPONENT), _LEAST_COMPONENTS)
+    seeds = 0 if hinted is None else len(hinted.exist)
+    return rounds, floor_power_of_two(2 * max(_not_for_seeds(count) + seeds, count) - 1)
+
+
+def _standard(count: int, dim: int) -> Gaussians:
+    return Gaussians.spherical(real(np.zeros((count, dim))), real(np.ones(count)))
 
 
 def _not_for_seeds(count: int) -> int:
@@ -228,7 +263,7 @@ def _start(
     )
     row = zeros(*kept)
     return _State(
-        Gaussians.spherical(zeros(count, dim), zeros(count) + 1),
+        _standard(count, dim),
         np.False_,
         np.False_,
         Peaks(zeros(dim, ascents), zeros(ascents) - np.inf, zeros(ascents) + 1, zeros(ascents) > 0),
@@ -423,7 +458,7 @@ def _expectation_maximisation(
     return moved, shares.sum(axis=1), weights
 
 
-# The levels of a cut
+# The levels of a rare event
 
 # The share of a round's points below a level. Over the elite's, so the base's density counts.
 _BELOW_LEVEL = 0.15
@@ -432,16 +467,13 @@ _LOG_UNDER_ANY, _LOG_STEP_FOR_A_RANK = -1e5, 50.0
 
 
 def _guiding_weights(
-    log_weights: Float[Array, " n"],
-    log_ratio: Array,
-    limits: Float[Array, "conditions n"],
-    elite: int,
+    log_weights: Float[Array, " n"], log_ratio: Array, violation: Float[Array, " n"], elite: int
 ) -> Float[Array, " n"]:
     """The log weights to fit to: those of a level, until an `elite` of points is inside.
 
     The other points come after these in order, for a component that has none of them.
     """
-    rank, inside = real(xp.argsort(xp.argsort(_worst(limits)))), is_inside(limits)
+    rank, inside = real(xp.argsort(xp.argsort(violation))), violation == 0
     hits, seen = real(inside).sum(), real(log_weights > -np.inf).sum()
     in_order = _LOG_UNDER_ANY - _LOG_STEP_FOR_A_RANK * rank
     is_below = inside | (rank < _BELOW_LEVEL * len(rank)) & (hits < elite)
@@ -449,15 +481,6 @@ def _guiding_weights(
     # A few points at which `f` is not zero must not be lost among those outside.
     own = xp.where(inside | (seen < elite), log_weights, in_order)
     return xp.where((hits < elite) | (seen == 0), at_level, own)
-
-
-def _worst(limits: Float[Array, "conditions n"]) -> Float[Array, " n"]:
-    """The largest condition, with each in units of its median size."""
-    limits = xp.where(xp.isnan(limits), np.inf, limits)
-    if len(limits) == 1:
-        return limits[0]
-    median = xp.sort(xp.abs(limits), axis=1)[:, limits.shape[1] // 2, None]
-    return divide(limits, xp.minimum(median, 1e30), limits).max(axis=0)
 
 
 # A fixed mixture of normals at many places and scales, for when plain sampling sees nothing

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core.arrays import eager
+from .._core.arrays import eager, xp
 from .._core.numerics import real
 from .._core.threefry import Words, seed
 from ..distributions.weights import priority_sample
@@ -18,14 +18,20 @@ from .adapted import Adapted
 from .budget import Budget
 from .choice import Choice
 from .coordinates import Chart
-from .design_points import find_design_points
 from .evaluation import Gradients, gradients_at, run_stage
-from .hints import follow_hints
+from .guide import find_guide
+from .hints import Hinted, follow_hints
 from .methods import SURROGATE, named
 from .methods.base import Candidate, Target
 from .methods.tempered import TemperedFit
 from .pilots import POOR_RISK, Pilots, run_pilot, run_pilots, select
-from .population import NEGLIGIBLE_SHARE, Population, at_far_ends, population_monte_carlo
+from .population import (
+    NEGLIGIBLE_SHARE,
+    Population,
+    at_far_ends,
+    first_round,
+    population_monte_carlo,
+)
 from .second_search import is_a_density, second_search
 from .surrogate_fit import SurrogatePlan
 
@@ -51,11 +57,9 @@ def search(
         design=budget.design * any(method.reads_design_points for method in methods),
     )
     hinted = None if hints is None else follow_hints(evaluator, hints, budget.seeds, budget.hints)
-    design = None
-    if budget.design:
-        design = find_design_points(evaluator, seed(key, _DESIGN), budget.design)
-    how = (budget.population, budget.ascents, hinted, budget.levels, design)
-    population = run_stage(population_monte_carlo, evaluator, seed(key, _POPULATION), *how)
+    is_asked = all(method.reads_design_points for method in methods)
+    population, for_guide = _find_mass(evaluator, key, budget, hinted, is_asked)
+    forgone = -(-xp.maximum(for_guide - budget.spare, 0) // budget.pilot_size)  # pilots
     if eager() and budget.pilots > 1 and (far_ends := at_far_ends(evaluator, population)):
         population = population._replace(far_ends=far_ends)
         budget = budget._replace(population=budget.population + len(far_ends.log_ratio))
@@ -66,19 +70,18 @@ def search(
     budget, pilot_seed = plan.budget, seed(key, _PILOTS)
 
     pilots = Pilots.of(evaluator, candidates, target, budget)
-    pilots = run_pilots(evaluator, pilots, pilot_seed, budget, plan.reserve)
+    pilots = run_pilots(evaluator, pilots, pilot_seed, budget, lambda row: plan.reserve(row) + forgone)
     selection = select(evaluator, pilots, population, budget, on_lattice=True)
 
-    surrogate, cost = plan.fit(pilots.results.row(selection.best), pilots.runs)
+    surrogate, cost = plan.fit(pilots.results.row(selection.best), pilots.runs + forgone)
     if budget.overdraft and surrogate is not None and not surrogate.helps:
         # The methods get back the pilots that they gave up for it.
-        pilots = run_pilots(evaluator, pilots, pilot_seed, budget, reserve=lambda _: 0)
+        pilots = run_pilots(evaluator, pilots, pilot_seed, budget, reserve=lambda _: forgone)
         selection = select(evaluator, pilots, population, budget, on_lattice=True)
     proposal = Adapted(
         evaluator.measure.source, pilots.methods, selection.best, selection.best, surrogate
     )
-    spent = budget.spent(pilots.runs + cost) - (budget.levels - population.for_levels)
-    spent -= 0 if design is None else budget.design - design.spent
+    spent = budget.spent(pilots.runs + cost) + for_guide
     choice = Choice(proposal, population, pilots, selection.coverage, spent)
     if eager() and TemperedFit.name in names:
         is_alone = set(names) - {SURROGATE} == {TemperedFit.name}
@@ -86,6 +89,24 @@ def search(
             words = seed(key, _SECOND_SEARCH)
             return _with_second_search(evaluator, choice, words, pilot_seed, budget, is_alone)
     return choice
+
+
+def _find_mass(
+    evaluator: Evaluator, key: PRNGKeyArray, budget: Budget, hinted: Hinted | None, is_asked: bool
+) -> tuple[Population, Array]:
+    """The population, and the further evaluations that went to reaching a rare event.
+
+    Margins are followed if the first round has few hits, for a `cut`, or if that `is_asked`.
+    """
+    words, first, guide = seed(key, _POPULATION), None, None
+    if budget.scaling and (eager() or evaluator.count_conditions()):
+        if not (is_asked or evaluator.integrand.limit):
+            first = first_round(evaluator, words, budget.population, hinted)
+        sizes = budget.scaling, budget.design
+        guide = find_guide(evaluator, seed(key, _DESIGN), *sizes, first and first[-1])
+    how = (budget.population, budget.ascents, hinted, guide, budget.levels, first)
+    population = run_stage(population_monte_carlo, evaluator, words, *how)
+    return population, population.for_levels + (guide.spent if guide else 0)
 
 
 def _target(evaluator: Evaluator, population: Population, budget: Budget) -> Target:
@@ -155,7 +176,8 @@ def _with_second_search(
     is_alone: bool,
 ) -> Choice:
     """Its proposal must win a pilot run like any other, unless it `is_alone` in `methods`."""
-    left = budget.total + budget.overdraft - int(choice.spent) - budget.pilot_size
+    left = budget.total + max(budget.overdraft, budget.spare)
+    left -= int(choice.spent) + budget.pilot_size
     if left < _LEAST_FOR_SECOND_SEARCH or not is_a_density(evaluator, choice.population):
         return choice
     population, evaluations = choice.population, min(left, _MOST_FOR_SECOND_SEARCH)

@@ -35,7 +35,8 @@ from ..results.status import Fault, status_of
 from ..results.summary import LEAST_HITS
 from ..results.tuned import Tuned
 from ..samplers.sobol import scrambled_nets
-from .population import population_monte_carlo
+from .guide import find_guide
+from .population import population_monte_carlo, round_size
 
 _LONGEST_PATH = 1024
 _MOST_STEPS = 2**24
@@ -60,8 +61,8 @@ def tune(
     """Lower the variance of importance sampling by gradient descent on a proposal's parameters.
 
     If the start sees next to nothing, the whole space is searched first, at a cost of up to 2^17
-    evaluations, and as many again to follow the levels of a `cut`. A `Vegas` map first takes eight
-    classical iterations. The result averages the last quarter of the steps.
+    evaluations, and as many again to follow the margins of its conditions. A `Vegas` map first takes
+    eight classical iterations. The result averages the last quarter of the steps.
 
     Args:
         f: As for `integrate`. It need not be differentiable.
@@ -288,9 +289,8 @@ def on_the_mass(
     is_plain = not (isinstance(proposal, Vegas) or measure.self_normalised)
     posed = evaluator.on(measure.plain() if is_plain else measure.drawn_from(base))
     size = int(np.clip(floor_power_of_two(8 * n), *_SEARCH_SIZES))
-    population = population_monte_carlo(
-        posed, words, size, for_levels=size * (evaluator.integrand.limit is not None)
-    )
+    guide = find_guide(posed, substream(words, 1), round_size(size, posed.dim))
+    population = population_monte_carlo(posed, words, size, guide=guide, for_levels=size)
     (z, x, *_), weights = population.points, population.weights
     if isinstance(proposal, Vegas):  # one refinement would move it only part of the way
         mean = (z * weights[None]).sum(axis=1)

@@ -58,7 +58,7 @@ def weighted_sample(
         f: Returns one real number for one point.
         over: A domain, or a distribution whose density multiplies `f`, such as a prior.
         n: The most evaluations of `f`. With no `proposal`, up to 2/7 go to adapting one, or 3/4
-            for a `cut` or a hard posterior, and the rest are the sample.
+            for a rare event or a hard posterior, and the rest are the sample.
 
     Examples:
         >>> import jax, jaxmc
@@ -100,7 +100,7 @@ def _weighted_sample(
         choice = as_constant(search, evaluator, key, budget.with_overdraft(), hints, names)
         if not isinstance(sampler, Lattice):
             choice = as_constant(least_variance, evaluator, choice, budget)
-        reserved = max(budget.total, int(choice.spent)) if eager() else budget.total
+        reserved = max(budget.total, int(choice.spent)) if eager() else budget.total + budget.spare
         integral = integral.on(measure.adapted(as_constant(choice.for_own_run, evaluator)))
 
     def on_platform(options: Options) -> tuple[Summary, _Rows]:

@@ -11,7 +11,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.arrays import eager, xp
 from .._core.numerics import divide, faint_exp, frozen, log_sum_exp, real
+from .._core.traces.origins import MOST_UNROLLED
 from ..distributions.reweighted import Numbers
+from ..integrands.conditions import Margins
 from ..integrands.integrand import Integrand
 from .devices import Devices
 from .integral import Integral
@@ -35,7 +37,7 @@ class Observed(NamedTuple):
     log_size: Float[Array, " n"]  # of each point's values together, with no underflow
     broken: Bool[Array, " n"]  # NaN or infinite with no excuse
     finite: Bool[Array, " n"]  # any other point is counted as zero
-    limits: Float[Array, "conditions n"] | None  # of a cut
+    margins: Margins | None  # from an evaluator `with_margins`
 
     @property
     def seen(self) -> Float[Array, ""]:
@@ -85,6 +87,20 @@ class Evaluator(NamedTuple):
     def on(self, measure: Measure) -> "Evaluator":
         return Evaluator(self.integral.on(measure), self.devices)
 
+    def count_conditions(self) -> int:
+        return self.integrand.conditions.count(self.measure.source.shape)
+
+    def with_margins(self, scales: Float[Array, " conditions"]) -> "Evaluator":
+        """One that observes the margins of the integrand's conditions too, in these units."""
+        integrand = self.integrand._replace(scales=scales)
+        return Evaluator(Integral(integrand, self.measure), self.devices)
+
+    @property
+    def footprint(self) -> int:
+        """The margins in a scan are computed for all its turns at once."""
+        unrolled = 0 if self.integrand.scales is None else min(self.integral.work, MOST_UNROLLED)
+        return max(self.integral.footprint, unrolled)
+
     def observe(self, numbers: Numbers) -> Observed:
         return as_observed(self.measure, *self.weigh(numbers))
 
@@ -108,34 +124,37 @@ class Evaluator(NamedTuple):
         """The columns over the source's density, at points of its probit space."""
         return self.weigh(Numbers(real(z), True, xp.zeros_like(real(z[0]))))[1]
 
-    def weigh(self, points: Numbers | Drawn) -> tuple[Array, Weighted, Array | None]:
-        """The points, their weighted columns, and the values of a cut's limit-state function."""
+    def weigh(self, points: Numbers | Drawn) -> tuple[Array, Weighted, Margins | None]:
+        """The points, their weighted columns, and any margins."""
         integral = self.integral
-        widest = min(max(2**22 // integral.columns, 1), affordable(integral.footprint))
+        widest = min(max(2**22 // integral.columns, 1), affordable(self.footprint))
         if eager() and self.devices.on_cpu:
-            in_cache = affordable(integral.footprint, on_cpu=True)
+            in_cache = affordable(self.footprint, on_cpu=True)
             widest = min(widest, in_cache, BATCH, interruptible(integral.work))
         arrays, rest = eqx.partition(points, lambda leaf: not isinstance(leaf, bool))
         return self.devices.in_batches(_weigh, (integral, rest), arrays, widest)
 
 
-def _weigh(fixed: tuple[Integral, PyTree], arrays: PyTree) -> tuple[Array, Weighted, Array | None]:
+def _weigh(
+    fixed: tuple[Integral, PyTree], arrays: PyTree
+) -> tuple[Array, Weighted, Margins | None]:
     integral, points = fixed[0], eqx.combine(arrays, fixed[1])
     drawn = integral.measure.draw(points) if isinstance(points, Numbers) else points
-    weighted, limits = frozen(integral.weigh_with_limits(drawn))
+    weighted, margins = frozen(integral.weigh_with_limits(drawn))
+    margins = None if integral.integrand.scales is None else margins
     if (outputs := integral.integrand.outputs) <= _MOST_COLUMNS:
-        return drawn.x, weighted, limits
+        return drawn.x, weighted, margins
     _, logs = weighted.logarithm()
     logs = xp.concatenate([log_sum_exp(logs[:outputs])[None], logs[outputs:]])
     logs = xp.where(weighted.broken().any(axis=0)[None], np.nan, logs)
-    return drawn.x, Weighted(xp.ones_like(logs), logs), limits
+    return drawn.x, Weighted(xp.ones_like(logs), logs), margins
 
 
 def as_observed(
     measure: Measure,
     x: Array,
     weighted: Weighted,
-    limits: Array | None,
+    margins: Margins | None,
     exists: Array | None = None,
     devices: Devices = Devices(),
 ) -> Observed:
@@ -167,7 +186,7 @@ def as_observed(
         logs[0] if len(logs) == 1 else log_sum_exp(logs),
         broken,
         weighted.finite().all(axis=0),
-        limits,
+        margins,
     )
 
 

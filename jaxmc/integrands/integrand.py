@@ -12,6 +12,7 @@ from .._core.packing import Packing
 from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution
 from .arguments import require_args
+from .conditions import Conditions
 from .controls import Control, Controls
 from .cut import Cut, cut_values, is_inside
 from .function import Constant, UserFunction
@@ -23,12 +24,14 @@ class Integrand(NamedTuple):
     Attributes:
         limit: The limit-state function of a `cut`. Then `f` counts only where that is negative.
         log: Whether `f` returns logarithms.
+        scales: Of the margins of its `conditions`, while a search follows them.
     """
 
     f: UserFunction
     limit: UserFunction | None
     controls: Controls
     log: bool
+    scales: Float[Array, " conditions"] | None = None
 
     @staticmethod
     def of(
@@ -67,6 +70,10 @@ class Integrand(NamedTuple):
     def functions(self) -> list[UserFunction]:
         return [g for g in (self.f, self.limit, *self.controls.functions) if g]
 
+    @property
+    def conditions(self) -> Conditions:
+        return Conditions(self.limit or self.f, self.limit is not None, self.log)
+
     def stepped(self) -> "Integrand":
         """The same, but taken to jump, whatever its trace shows."""
         output = dataclasses.replace(self.f.output, steps=True)
@@ -77,17 +84,24 @@ class Integrand(NamedTuple):
 
     def evaluate(
         self, x: Float[Array, "*point n"], words: Array | None = None, differentiable: bool = False
-    ) -> tuple[Float[Array, "outputs n"], Float[Array, "conditions n"] | None]:
-        """The values of `f` with its cut, and those of the limit-state function.
+    ) -> tuple[Float[Array, "outputs n"], Any]:
+        """The values of `f` with its cut, and the limit-state function's, or with `scales` the
+        `Margins`.
 
         `words` make a key for each point. If `differentiable`, a pure step refuses its derivative.
         """
+        if self.scales is not None:
+            values, margins = self.conditions.at(x, words, self.scales)
+            return values if self.limit is None else self._cut(self.f, values, x, words), margins
         f = self.f.guarded if differentiable else self.f
         if self.limit is None:
             return f(x, words), None
         limits: Array = as_constant(self.limit.__call__, x, words)
+        return self._cut(f, limits, x, words), limits
+
+    def _cut(self, f: Callable, limits: Array, x: Array, words: Array | None) -> Array:
         x = only_where(is_inside(limits) if self.f.output.opaque else None, x)
-        return cut_values(limits, f(x, words), -np.inf if self.log else 0.0), limits
+        return cut_values(limits, f(x, words), -np.inf if self.log else 0.0)
 
 
 def only_where(wanted: Bool[Array, " n"] | None, x: Float[Array, "*point n"]) -> Array:

@@ -59,8 +59,8 @@ class AbstractMethod(eqx.Module):
         is_mixture: Whether its points come from several components.
         reads_gradients: Whether its fit needs the target's gradients, which cost evaluations.
         reads_surface: The same for lines through the limit-state surface.
-        reads_design_points: The same for a cut's design points. Such a method may know of mass
-            that the population missed, so its pilot's points test the other methods.
+        reads_design_points: The same for a rare event's design points. Such a method may know of
+            mass that the population missed, so its pilot's points test the other methods.
     """
 
     spline: Spline | None

@@ -1,6 +1,6 @@
 """Defensive mixture importance sampling (Hesterberg, 1995), with Gaussians in probit space.
 
-The components are those of the population, or else lie on the design points of a cut.
+The components are those of the population, or else lie on the design points of a rare event.
 """
 
 import math
@@ -100,7 +100,7 @@ class GaussianMixture(AbstractMethod):
 
 
 class DesignPointMixture(AbstractMethod):
-    """The base, shifted onto each design point of a cut (Au, Papadimitriou and Beck, 1999).
+    """The base, shifted onto each design point of an event (Au, Papadimitriou and Beck, 1999).
 
     A component has no shape to fit, so there can be one for each of many ways to fail.
     """
@@ -109,7 +109,7 @@ class DesignPointMixture(AbstractMethod):
     shares: Float[Array, " components"]
 
     name: ClassVar[str] = "DesignPoints"
-    needs: ClassVar[str] = "a `cut` in 2 or more dimensions, no `pass_key`, and a larger `n`"
+    needs: ClassVar[str] = "a rare event or a `cut`, 2 or more dimensions, no `pass_key`, and a larger `n`"
     periodize: ClassVar[str | None] = "tent"
     is_mixture: ClassVar[bool] = True
     reads_design_points: ClassVar[bool] = True

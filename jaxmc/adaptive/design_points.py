@@ -42,12 +42,15 @@ class DesignPoints(NamedTuple):
         masses: Their shares of the probability if the edge were flat, and 0 for an empty slot.
         certain: How many of them several starts ended at.
         unseen: The share in others that no start reached, or that there was no room for.
+        ends: Where each start ended, with `end_weights` that sum to 1, or 0 if none is at the edge.
     """
 
     z: Float[Array, "slots dim"]
     masses: Float[Array, " slots"]
     certain: Int[Array, ""]
     unseen: Float[Array, ""]
+    ends: Rows
+    end_weights: Float[Array, " n"]
     spent: Int[Array, ""]
     is_indicator: Bool[Array, ""]  # whether the integrand is nowhere zero inside
 
@@ -116,10 +119,9 @@ def find_design_points(
     step = lambda state: (state[0] + 1, _step(evaluator, state[1]))
     taken, starts = while_loop(goes_on, step, (np.int32(0), first))
     slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * evaluator.dim, MOST_MODES)
-    z, masses, certain, unseen = _distinct(starts, slots)
     spent = taken * count * _cost(evaluator)
     is_indicator = np.bool_(all(evaluator.integrand.f.output.booleans))
-    return DesignPoints(z, masses, certain, unseen, spent, is_indicator)
+    return DesignPoints(*_distinct(starts, slots), spent, is_indicator)
 
 
 def _step(evaluator: Evaluator, starts: _Starts) -> _Starts:
@@ -198,7 +200,7 @@ def _constraint_with_gradient(evaluator: Evaluator, starts: _Starts) -> tuple[_C
     return jax.grad(total, has_aux=True)(starts.z)[::-1]
 
 
-def _distinct(starts: _Starts, slots: int) -> tuple[Array, ...]:
+def _distinct(starts: _Starts, slots: int) -> tuple[Array, Array, Array, Array, Array, Array]:
     """Merge the starts that ended together. Those that were alone show how many points are left
     to find (Good, 1953)."""
     z = xp.where(starts.at_edge[None], starts.z, 0.0)
@@ -216,4 +218,5 @@ def _distinct(starts: _Starts, slots: int) -> tuple[Array, ...]:
     found, settled = take(masses, picks) * real(hits > 0), masses * real(starts.arrived)
     lone = (take(settled, picks) * real(hits == 1)).sum() + (settled * left).sum()
     certain = (hits > 1).sum(dtype=np.int32)
-    return take(z.T, picks), divide(found, found.sum()), certain, divide(lone, (found * hits).sum())
+    unseen, weights = divide(lone, (found * hits).sum()), divide(masses, masses.sum())
+    return take(z.T, picks), divide(found, found.sum()), certain, unseen, z, weights

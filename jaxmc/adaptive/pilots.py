@@ -186,6 +186,7 @@ class Pilots(NamedTuple):
 
     methods: tuple[AbstractMethod, ...]
     owed: Int[Array, " methods"]  # pilots that each gets whatever they show
+    is_final: Bool[Array, " methods"]  # whether a spline is not to be refined
     samples: tuple[Sample | None, ...]  # the latest of each method that learns, or tests the others
     results: PilotResults
     history: Float[Array, " pilots"]  # relative variances. The last fills the turns left over
@@ -195,20 +196,22 @@ class Pilots(NamedTuple):
         evaluator: Evaluator, candidates: list[Candidate], target: Target, budget: Budget
     ) -> "Pilots":
         """Before any has run. The first candidate runs even if none is promising."""
-        methods, promising = zip(*candidates, strict=True)
+        methods, promising, is_final = zip(*candidates, strict=True)
         is_first = np.arange(len(methods)) == 0
         owed = xp.where(xp.stack(promising) | is_first, np.int32(1) + _have_splines(methods), 0)
         results = PilotResults.blank(len(methods), evaluator.columns)
         first = Sample(target.z, log_abs(target.weights), 0 * target.weights, results.log_unit[0])
         samples = tuple(first if m.learns or m.reads_design_points else None for m in methods)
-        return Pilots(methods, owed, samples, results, real(np.zeros(budget.pilots)))
+        history = real(np.zeros(budget.pilots))
+        return Pilots(methods, owed, xp.stack(is_final), samples, results, history)
 
     def with_candidate(self, method: AbstractMethod, sample: Sample) -> "Pilots":
         """With a late candidate, and points that every candidate ought to cover."""
         blank = PilotResults.blank(1, self.results.log_unit.shape[1])
         results = jax.tree.map(lambda *rows: np.concatenate(rows), self.results, blank)
-        owed = np.append(self.owed, np.int32(0))
-        return Pilots((*self.methods, method), owed, (*self.samples, sample), results, self.history)
+        owed, is_final = np.append(self.owed, np.int32(0)), np.append(self.is_final, False)
+        methods, samples = (*self.methods, method), (*self.samples, sample)
+        return Pilots(methods, owed, is_final, samples, results, self.history)
 
     @property
     def runs(self) -> Int[Array, ""]:
@@ -256,7 +259,7 @@ def run_pilot(
     observed = evaluator.observe_in_probit(z, log_ratio)
 
     def refine(spline: Spline) -> tuple[AbstractMethod, ...]:
-        better = spline.refined(u, observed.sizes)
+        better = _either(take(pilots.is_final, index), spline, spline.refined(u, observed.sizes))
         return tuple(_with_spline(m, better, index == i) for i, m in enumerate(methods))
 
     def renewed(now: Array, old: Sample | None) -> Sample | None:
@@ -429,6 +432,8 @@ def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " m
     rounding = epsilon() * (1 + xp.stack([real(m.log_narrowing()) for m in pilots.methods]))
     risks = xp.fmin(table.risks(variances, size) + float(budget.final) * rounding**2, 1e30)
     # A pilot that saw next to nothing wins only if all did.
-    unfit = real(table.saw_little(size)) + real(table.ess == 0)
+    # That of the design points is excused, since the others may see much of only a few ways in.
+    is_excused = np.array([method.reads_design_points for method in pilots.methods])
+    unfit = real(table.saw_little(size) & ~(is_excused & (table.ess > 0))) + real(table.ess == 0)
     unfit = xp.where(table.runs > 0, unfit, 4.0)
     return xp.where(unfit == unfit.min(), risks, np.inf)

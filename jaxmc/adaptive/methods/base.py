@@ -38,10 +38,11 @@ class Target(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A fitted method, and whether it is worth a pilot run."""
+    """A fitted method, whether it is worth a pilot run, and whether its spline is to be kept."""
 
     method: "AbstractMethod"
     promising: Bool[Array, ""] = np.True_
+    is_final: Bool[Array, ""] = np.False_
 
 
 class AbstractMethod(eqx.Module):

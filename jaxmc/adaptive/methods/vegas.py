@@ -2,10 +2,20 @@
 
 from typing import ClassVar
 
-from ..._core.arrays import xp
-from ..._core.numerics import matmul
-from ...distributions.spline import Spline
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.arrays import take, xp
+from ..._core.normal import normal_cdf
+from ..._core.numerics import clip, divide, matmul, real
+from ...distributions.spline import Spline, levels
+from ..coordinates import Rows
 from .base import AbstractMethod, Candidate, Target
+
+_AT_CENTRE, _IN_TAIL = 0.2, 1.0  # for a coordinate of a design point
+_CUSHION = 0.05  # before a tail, since the spline's density takes some way to rise
+_MOSTLY = 0.8
 
 
 class Plain(AbstractMethod):
@@ -29,4 +39,31 @@ class Separable(AbstractMethod):
     def fit(cls, target: Target) -> list[Candidate]:
         mean, axes, spreads = target.outline
         marginal = spreads if axes is None else xp.sqrt(matmul(axes**2, spreads**2))
-        return [Candidate(cls(Spline.normal(mean, marginal, target.bins)))]
+        spline = Spline.normal(mean, marginal, target.bins)
+        if (found := target.population.design_points) is None:
+            return [Candidate(cls(spline))]
+        tailed, is_apt = _with_tails(found.ends, found.end_weights, target.bins)
+        spline = jax.tree.map(lambda new, old: xp.where(is_apt, new, old), tailed, spline)
+        return [Candidate(cls(spline), is_final=is_apt)]  # refining would move knots off the edges
+
+
+def _with_tails(ends: Rows, weights: Float[Array, " n"], bins: int) -> tuple[Spline, Array]:
+    """For design points that each put a few coordinates in their tails, and whether these do.
+
+    "At least k of m" has too many to list. But a map that sends k/m of each axis to its tail has
+    exactly k there in a good part of its points.
+    """
+    depths, edges = xp.stack([-ends, ends]), real(levels(bins))
+    in_tail = (depths > _IN_TAIL) & (weights > 0)[None, None]
+    shares = matmul(real(in_tail), weights)[:, :, None]
+    # A tail takes whole bins, so that a knot lies on its edge.
+    rounded = take(edges[1 : bins // 2], xp.abs(shares - edges[None, None, 1 : bins // 2]).argmin(2))
+    low, high = xp.where(shares > 0, rounded[:, :, None], 0.0)
+    depth = xp.where(in_tail, depths, np.inf).min(axis=2, keepdims=True)
+    below, above = normal_cdf(_CUSHION - depth)
+    part = lambda start, mass: clip(divide(edges[None, 1:-1] - start, mass), 0, 1)
+    knots = below * part(0, low) + (1 - below - above) * part(low, 1 - low - high)
+    knots += above * part(1 - high, high)
+    is_oblique = ((xp.abs(ends) > _AT_CENTRE) & ~in_tail.any(axis=0)).any(axis=0)
+    is_apt = (matmul(real(~is_oblique), weights) > _MOSTLY) & ((low + high > 0).sum() > 1)
+    return Spline.through(knots), is_apt & (shares.max() < _MOSTLY)

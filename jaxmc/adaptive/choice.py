@@ -6,7 +6,7 @@ that floats cannot resolve. A run's error bar and status allow for those that it
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -126,11 +126,17 @@ class Choice(NamedTuple):
         """The share of a rare event that may lie where no sample has tested the winner."""
         if (found := self.population.design_points) is None:
             return 0.0
-        samples: list[Any] = [self.population.points, *filter(None, self.pilots.samples)]
-        z = xp.concatenate([sample.z for sample in samples], axis=1)
-        is_hit = xp.concatenate([sample.log_weights for sample in samples]) > -np.inf
+        # A fit to one thin way in strays past the tangent planes of others, and never meets them.
+        points, pilots = self.population.points, self.pilots
+        is_visited = found.reached_by(points.z, points.log_weights) & found.are_met
+        for method, sample in zip(pilots.methods, pilots.samples, strict=True):
+            if sample is not None:
+                is_fair = found.are_met | method.reads_design_points
+                is_visited |= found.reached_by(sample.z, sample.log_weights) & is_fair
+        is_visited |= take(pilots.is_final, self.proposal.chosen)  # it was fitted to them all
+        unvisited = xp.where(is_visited, 0.0, found.masses).sum()
         is_own = self.proposal.look_up(lambda method: method.reads_design_points)
-        return xp.where(is_own, xp.minimum(found.unseen, 1), found.unvisited(z, is_hit))
+        return xp.where(is_own, found.unseen, unvisited)
 
     def _log_vouching(self) -> Float[Array, ""] | float:
         """A full mixture has no room for more modes. That is no fault if a run reaches the end of

@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import count_like, put, repeat, take, while_loop, xp
+from .._core.arrays import count_like, eager, put, repeat, take, while_loop, xp
 from .._core.normal import normal_quantile
-from .._core.numerics import clip, divide, floor_power_of_two, frozen, matmul, real
+from .._core.numerics import clip, divide, faint_exp, floor_power_of_two, frozen, matmul, real
 from .._core.threefry import Words, uniforms
 from ..engine.evaluator import Evaluator
 from ..engine.schedule import affordable
@@ -30,6 +30,7 @@ _DESIGN_STEPS = (2, 8)  # one reaches a flat edge, and the second shows that it 
 _DESIGN_SCALES = (1.0, 2.0, 3.0)  # of the starts, in turn
 _FAVOUR, _TIE_BREAK = 1e4, 0.01  # tolls: above any likely violation, and below any that matters
 _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS = 2, 16  # each slot takes time at every point
+_MOST_DILUTION = 10  # of the density at a design point that has no component of its own
 _LONGEST_DESIGN_STEP = 6.0  # a tangent says little about what lies further off
 _DIFFERENCE_STEP = 0.01  # long enough for float32, and for a solver's noise
 _NEAR_EDGE, _AT_DESIGN_POINT, _DESIGNS_APART = 1.0, 0.1, 1.0  # a component is 1 wide
@@ -39,27 +40,35 @@ class DesignPoints(NamedTuple):
     """Distinct ones, the nearest first.
 
     Attributes:
+        ways: The conditions that each lies on.
         masses: Their shares of the probability if the edge were flat, and 0 for an empty slot.
         certain: How many of them several starts ended at.
         unseen: The share in others that no start reached, or that there was no room for.
         ends: Where each start ended, with `end_weights` that sum to 1, or 0 if none is at the edge.
+        hits_inside: Whether the integrand is seen wherever a way is met. A cut's `f` may be zero.
+        are_met: Whether a point that the population kept has met each one's way.
     """
 
     z: Float[Array, "slots dim"]
+    ways: Bool[Array, "slots conditions"]
     masses: Float[Array, " slots"]
     certain: Int[Array, ""]
     unseen: Float[Array, ""]
     ends: Rows
     end_weights: Float[Array, " n"]
     spent: Int[Array, ""]
-    is_indicator: Bool[Array, ""]  # whether the integrand is nowhere zero inside
+    hits_inside: Bool[Array, ""]
+    are_met: Bool[Array, " slots"]
 
-    def unvisited(self, z: Rows, is_hit: Bool[Array, " n"]) -> Float[Array, ""]:
-        """The share of those whose tangent plane none of these points comes near or beyond."""
-        is_hit = is_hit | ~self.is_indicator  # an `f` may be zero inside too
+    def met_by(self, margins: Float[Array, "conditions n"]) -> Bool[Array, " slots"]:
+        return (matmul(real(self.ways), real(~(margins < 0))) == 0).any(axis=1)
+
+    def reached_by(self, z: Rows, log_weights: Float[Array, " n"]) -> Bool[Array, " slots"]:
+        """Whether a hit among these points comes near or beyond each one's tangent plane."""
+        is_hit = (log_weights > -np.inf) | ~self.hits_inside
         radii = xp.sqrt((self.z**2).sum(axis=1))
         reach = xp.where(is_hit[None], matmul(self.z, z), -np.inf).max(axis=1)
-        return xp.where(reach < radii * (radii - _NEAR_EDGE), self.masses, 0.0).sum()
+        return reach >= radii * (radii - _NEAR_EDGE)
 
 
 class _Starts(NamedTuple):
@@ -118,10 +127,23 @@ def find_design_points(
     goes_on = lambda state: (state[0] < steps) & is_needed & ~state[1].arrived.all()
     step = lambda state: (state[0] + 1, _step(evaluator, state[1]))
     taken, starts = while_loop(goes_on, step, (np.int32(0), first))
-    slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * evaluator.dim, MOST_MODES)
-    spent = taken * count * _cost(evaluator)
-    is_indicator = np.bool_(all(evaluator.integrand.f.output.booleans))
-    return DesignPoints(*_distinct(starts, slots), spent, is_indicator)
+    most = count if eager() else MOST_MODES  # a trace cannot drop the slots that stay empty
+    slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * evaluator.dim, most)
+    (picks, members), (ends, weights) = _distinct(starts, slots), _ends(starts)
+    hits, integrand = members.sum(axis=1), evaluator.integrand
+    masses = take(weights, picks) * real(hits > 0)
+    return DesignPoints(
+        z=take(ends.T, picks),
+        ways=take(starts.favoured.T, picks),
+        masses=divide(masses, masses.sum()),
+        certain=(hits > 1).sum(dtype=np.int32),
+        unseen=_unseen(starts, picks, members),
+        ends=ends,
+        end_weights=weights,
+        spent=taken * count * _cost(evaluator),
+        hits_inside=np.bool_(integrand.limit is None or all(integrand.f.output.booleans)),
+        are_met=hits < 0,
+    )
 
 
 def _step(evaluator: Evaluator, starts: _Starts) -> _Starts:
@@ -200,23 +222,43 @@ def _constraint_with_gradient(evaluator: Evaluator, starts: _Starts) -> tuple[_C
     return jax.grad(total, has_aux=True)(starts.z)[::-1]
 
 
-def _distinct(starts: _Starts, slots: int) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """Merge the starts that ended together. Those that were alone show how many points are left
-    to find (Good, 1953)."""
+def _distinct(starts: _Starts, slots: int) -> tuple[Array, Float[Array, "slots n"]]:
+    """Merge the starts that ended together, the heaviest first.
+
+    Returns the start that stands for each slot, and 1 for each of that slot's members.
+    """
+    z, masses = _ends(starts)
+
+    def next_point(state: tuple) -> tuple:
+        slot, picks, owners = state
+        left = starts.at_edge & (owners < 0)
+        pick = xp.argmax(xp.where(left, masses, -1.0)).astype(np.int32)
+        joins = left & (((z - take(z.T, pick)[:, None]) ** 2).sum(axis=0) < _DESIGNS_APART**2)
+        return slot + 1, put(picks, slot, pick), xp.where(joins, slot, owners)
+
+    goes_on = lambda state: (state[0] < slots) & (starts.at_edge & (state[2] < 0)).any()
+    blank = np.int32(0), np.zeros(slots, np.int32), np.full(len(masses), -1, np.int32)
+    _, picks, owners = while_loop(goes_on, next_point, blank)
+    return picks, real(owners[None] == np.arange(slots, dtype=np.int32)[:, None])
+
+
+def _ends(starts: _Starts) -> tuple[Rows, Float[Array, " n"]]:
+    """Those at the edge, and their relative masses if it were flat."""
     z = xp.where(starts.at_edge[None], starts.z, 0.0)
     squares = xp.where(starts.at_edge, (z * z).sum(axis=0), 1e30)
     masses = xp.exp((squares.min() - squares) / 2) / xp.sqrt(1 + squares) * real(starts.at_edge)
+    return z, divide(masses, masses.sum())
 
-    def next_point(slot: Array, state: tuple) -> tuple:
-        left, picks, hits = state
-        pick = xp.argmax(masses * left).astype(np.int32)
-        joins = left * real(((z - take(z.T, pick)[:, None]) ** 2).sum(axis=0) < _DESIGNS_APART**2)
-        return left - joins, put(picks, slot, pick), put(hits, slot, joins.sum())
 
-    blank = real(starts.at_edge), np.zeros(slots, np.int32), real(np.zeros(slots))
-    left, picks, hits = repeat(slots, next_point, blank)
-    found, settled = take(masses, picks) * real(hits > 0), masses * real(starts.arrived)
-    lone = (take(settled, picks) * real(hits == 1)).sum() + (settled * left).sum()
-    certain = (hits > 1).sum(dtype=np.int32)
-    unseen, weights = divide(lone, (found * hits).sum()), divide(masses, masses.sum())
-    return take(z.T, picks), divide(found, found.sum()), certain, unseen, z, weights
+def _unseen(starts: _Starts, picks: Array, members: Float[Array, "slots n"]) -> Float[Array, ""]:
+    """Starts that ended alone show how much is left to find (Good, 1953).
+
+    That does no harm where a mixture on the other design points reaches it anyway.
+    """
+    (z, masses), hits = _ends(starts), members.sum(axis=1)
+    is_lone = starts.arrived & (matmul(hits, members) <= 1)
+    found = take(masses, picks) * real(hits > 0)
+    squares = (z * z).sum(axis=0)
+    distances = take(squares, picks)[:, None] + squares[None] - 2 * matmul(take(z.T, picks), z)
+    from_others = matmul(divide(found, found.sum()), faint_exp(-distances / 2) * (1 - members))
+    return matmul(masses, real(is_lone & (_MOST_DILUTION * from_others < masses)))

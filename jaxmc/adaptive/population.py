@@ -34,6 +34,7 @@ from .._core.threefry import Words
 from ..distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
 from ..distributions.weights import truncated_weights, truncation_level
 from ..engine.evaluator import Evaluator, Observed, Sample, relative_variance
+from ..integrands.conditions import Margins
 from ..samplers.sobol import scrambled_nets
 from .coordinates import Chart
 from .design_points import DesignPoints
@@ -111,6 +112,7 @@ class _State(NamedTuple):
     kept: WeightedPoints  # with an axis of rounds before that of points
     record: Record
     waited: Int[Array, ""]  # rounds that do not count, since they only followed levels
+    are_met: Bool[Array, " slots"] | None = None  # the design points' ways, by the kept points
 
 
 def round_size(budget: int, dim: int) -> int:
@@ -155,27 +157,26 @@ def population_monte_carlo(
     observer = evaluator if guide is None else evaluator.with_margins(guide.scales)
     nets = scrambled_nets(words, evaluator.dim, (rounds + spare_rounds) * each, count, each)
 
-    def observe(z: Array, log_ratio: Array, step: Array) -> tuple[Array, Array, Observed, Array]:
-        """With each point's violation, which is zero unless a guide is followed."""
-
-        def anew() -> tuple:
-            observed = observer.observe_in_probit(z, log_ratio)
-            violation = 0.0 if observed.margins is None else observed.margins.violation
-            violation = xp.where(is_followed, violation, xp.zeros_like(log_ratio))
-            return z, log_ratio, observed._replace(margins=None), violation
-
+    def observe(z: Array, log_ratio: Array, step: Array) -> tuple[Array, Array, Observed]:
+        anew = lambda: (z, log_ratio, observer.observe_in_probit(z, log_ratio))
         if first is None:
             return anew()
-        return cond((step == 0) & ~is_followed, lambda: (*first, xp.zeros_like(log_ratio)), anew)
+        zeros = lambda *shape: xp.zeros_like(z, shape=(*shape, size))
+        blank = guide and Margins(zeros(len(guide.scales)), zeros(), None)
+        again = lambda: (*first[:2], first[2]._replace(margins=blank))
+        return cond((step == 0) & ~is_followed, again, anew)
 
     def one_round(step: Array, state: _State) -> _State:
-        components, was_found, has_moved, peaks, kept, record, waited = state
+        components, was_found, has_moved, peaks, kept, record, waited, are_met = state
         turn = step if guide is None else step - waited
         z, log_ratio, ratios = _draw_round(components, has_moved, nets.block(step, each), step)
-        z, log_ratio, observed, violation = observe(z, log_ratio, step)
+        z, log_ratio, observed = observe(z, log_ratio, step)
         points = WeightedPoints(z, observed.x, observed.log_size, log_ratio, observed.finite)
         guiding, follows = points, np.False_
-        if guide is not None:
+        if (margins := observed.margins) is not None:
+            violation = xp.where(is_followed, margins.violation, 0.0)
+            if design_points is not None:
+                are_met = are_met | design_points.met_by(margins.each) & (turn >= first_kept)
             logs = _guiding_weights(points.log_weights, log_ratio, violation, _elite_of(size))
             guiding, hits = points._replace(log_weights=logs), real(violation == 0).sum()
             waits = (hits < _LEAST_ELITE) & (turn == 0) & (waited < spare_rounds)
@@ -211,9 +212,11 @@ def population_monte_carlo(
                 put(record.log_unit, turn % kept_rounds, observed.log_unit),
             ),
             waited,
+            are_met,
         )
 
     start = _start(evaluator, count, rounds, (kept_rounds, size), ascents)
+    start = start._replace(are_met=design_points and design_points.are_met)
     if guide is not None:
         goes_on = lambda pair: pair[0] - pair[1].waited < rounds
         next_round = lambda pair: (pair[0] + 1, one_round(*pair))
@@ -222,7 +225,7 @@ def population_monte_carlo(
         end = repeat(rounds, one_round, start)
     points = WeightedPoints(*(field.reshape(*field.shape[:-2], -1) for field in end.kept))
     components, masses, weights = _expectation_maximisation(end.components, points)
-    leads = end.peaks, hinted, design_points
+    leads = end.peaks, hinted, design_points and design_points._replace(are_met=end.are_met)
     return Population(
         components, masses, points, weights, *leads, end.found, end.record, end.waited * size
     )

@@ -208,6 +208,8 @@ class _Reader:
 
     def _has_parts(self, node: Node) -> bool:
         name, operands = node.name, node.operands
+        if name in ("sort", "top_k"):
+            return node.place == 0
         if name in ("min", "max", "abs", "reduce_min", "reduce_max", "exp") or self.is_count(node):
             return operands[0].kind != "c"
         if name == "select_n":
@@ -251,6 +253,8 @@ class _Reader:
             return ask(operands[0])
         if name in _REARRANGES and not jnp.ndim(limit):
             return _rearranged(node, ask)
+        if name in ("sort", "top_k") and not jnp.ndim(limit):
+            return _in_order(node, ask(operands[0]), starts_within=(name == "sort") == (sign > 0))
         if jnp.broadcast_shapes(jnp.shape(limit), node.shape) != node.shape:
             return None
         if name in ("reduce_min", "reduce_max"):
@@ -430,6 +434,15 @@ def _combined(node: Node, ask: Callable[[Node], Cost], needs_all: bool) -> Cost:
     if node.name.startswith("reduce_") or isinstance(cost, float):
         return _along(cost, shape, node.params.get("axes"), needs_all)
     return (lax.cumsum if needs_all else lax.cummin)(jnp.broadcast_to(cost, shape), **node.params)
+
+
+def _in_order(node: Node, cost: Cost, starts_within: bool) -> Cost:
+    """The k-th smallest is below a bound if k of them are."""
+    axis = node.params.get("dimension", node.params.get("axis", -1))
+    each = jnp.broadcast_to(real(cost), node.operands[0].shape)
+    totals = jnp.cumsum(jnp.sort(each, axis=axis), axis=axis)
+    totals = totals if starts_within else jnp.flip(totals, axis)
+    return lax.slice_in_dim(totals, 0, node.shape[axis], axis=axis)
 
 
 def _rearranged(node: Node, ask: Callable[[Node], Cost]) -> Cost:

@@ -120,8 +120,9 @@ class DesignPointMixture(AbstractMethod):
 
     @classmethod
     def fit(cls, target: Target) -> list[Candidate]:
-        assert target.population.design_points is not None
-        means, masses, *_ = target.population.design_points
+        found = target.population.design_points
+        assert found is not None
+        means, masses = found.z, found.masses
         counts = real(masses > 0)
         if eager():  # empty slots would take time at every point
             means, masses, counts = (

@@ -8,14 +8,16 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import take, xp
 from ..._core.normal import normal_cdf
-from ..._core.numerics import clip, divide, matmul, real
+from ..._core.numerics import clip, divide, epsilon, matmul, real
 from ...distributions.spline import Spline, levels
 from ..coordinates import Rows
 from .base import AbstractMethod, Candidate, Target
 
 _AT_CENTRE, _IN_TAIL = 0.2, 1.0  # for a coordinate of a design point
 _CUSHION = 0.05  # before a tail, since the spline's density takes some way to rise
-_MOSTLY = 0.8
+_LEAST_TAIL = 256  # epsilons, since the unit cube has no finer steps near 1
+_AT_CORNERS = 1.5  # coordinates in their tails, on average. With fewer a mixture does as well
+_MOSTLY = 0.8  # of the design points lie on the axes, and no more than this share in one tail
 
 
 class Plain(AbstractMethod):
@@ -65,5 +67,6 @@ def _with_tails(ends: Rows, weights: Float[Array, " n"], bins: int) -> tuple[Spl
     knots = below * part(0, low) + (1 - below - above) * part(low, 1 - low - high)
     knots += above * part(1 - high, high)
     is_oblique = ((xp.abs(ends) > _AT_CENTRE) & ~in_tail.any(axis=0)).any(axis=0)
-    is_apt = (matmul(real(~is_oblique), weights) > _MOSTLY) & ((low + high > 0).sum() > 1)
-    return Spline.through(knots), is_apt & (shares.max() < _MOSTLY)
+    is_apt = (matmul(real(~is_oblique), weights) > _MOSTLY) & (shares.sum() > _AT_CORNERS)
+    is_resolved = normal_cdf(-xp.where(in_tail, depths, 0.0).max()) > _LEAST_TAIL * epsilon()
+    return Spline.through(knots), is_apt & is_resolved & (shares.max() < _MOSTLY)

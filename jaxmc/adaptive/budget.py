@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import eager
+from .._core.arrays import eager, xp
 from .._core.numerics import floor_power_of_two
 from ..engine.evaluator import Evaluator
 from ..engine.plan import Options
@@ -37,7 +37,7 @@ _BINS = (4, 64)  # the fewest and the most pieces of a spline
 
 _LEVELS_OVER_POPULATION = 4  # in evaluations, at most. A round lowers the level by about three bits
 _DESIGN_SHARE = (3, 4)  # of the rest of the budget, at most, is added for finding design points
-_OWN_DESIGN_SHARE = 8  # one part in so many is taken from the pilots, if nothing can be added
+_OWN_SHARE = 8  # one part in so many may be taken from the pilots instead
 _FEWEST_PILOTS = 4
 
 _OVERDRAFT = (2, 3)  # of the final run's evaluations may go to the second search
@@ -105,16 +105,26 @@ class Budget(NamedTuple):
     def for_rare_event(self, evaluator: Evaluator, most: int) -> "Budget":
         """With up to so many more evaluations, of which an event that is easy to find takes few."""
         scaling, (part, whole) = round_size(self.population, evaluator.dim), _DESIGN_SHARE
-        own = max(self.pilots - _FEWEST_PILOTS, 0) * self.pilot_size
-        if (room := most + own - 2 * scaling) < 0:  # the first round may be run twice
+        if (room := most + self._in_pilots - 2 * scaling) < 0:  # the first round may be run twice
             return self
-        wanted = max(min(self.total * part // whole, most // 2), self.total // _OWN_DESIGN_SHARE)
+        wanted = max(min(self.total * part // whole, most // 2), self.total // _OWN_SHARE)
         design = design_point_sizes(evaluator, min(wanted, room))[2]
         # Under a transformation the final run cannot take what is left over.
         levels = self.population * (_LEVELS_OVER_POPULATION if eager() else 1)
         spare = min(levels + design, most)
         levels = max(spare - design - 2 * scaling, 0)
         return self._replace(spare=spare, scaling=scaling, levels=levels, design=design)
+
+    def pilots_forgone(self, for_guide: Array) -> Array:
+        """They pay for a short way to a rare event, which spares the final run a whole lattice."""
+        is_short = for_guide <= min(self.total // _OWN_SHARE, self._in_pilots)
+        unpaid = xp.where(is_short, for_guide, xp.maximum(for_guide - self.spare, 0))
+        return -(-unpaid // self.pilot_size)
+
+    @property
+    def _in_pilots(self) -> int:
+        """The evaluations that pilots can give up."""
+        return max(self.pilots - _FEWEST_PILOTS, 0) * self.pilot_size
 
     def with_overdraft(self) -> "Budget":
         """For a final run whose size need not be known before the search is over."""

@@ -4,9 +4,9 @@ Each of many starts keeps to one way in: a set of conditions that together make 
 the starts are shared equally among the conditions, and take the cheapest way that has their own.
 The others take the cheapest of all. So no way is lost to a steeper or a nearer one.
 
-A start takes the steps of Hasofer and Lind (1974) and Rackwitz and Fiessler (1978). At a corner they
-need one constraint in place of several, so the margins are weighted as in the method of multipliers
-(Hestenes, 1969).
+A start takes the steps of Hasofer and Lind (1974) and Rackwitz and Fiessler (1978). At a corner
+they need one constraint in place of several, so the margins are weighted as in the method of
+multipliers (Hestenes, 1969).
 """
 
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from .evaluation import GRADIENT_COST
 from .modes import MOST_MODES
 
 _DESIGN_STARTS = (64, 1024)  # the fewest and the most: enough to meet each of `MOST_MODES`
+_STARTS_FOR_ONE = 128
 _DESIGN_STEPS = (2, 8)  # one reaches a flat edge, and the second shows that it did
 _DESIGN_SCALES = (1.0, 2.0, 3.0)  # of the starts, in turn
 _FAVOUR, _TIE_BREAK = 1e4, 0.01  # tolls: above any likely violation, and below any that matters
@@ -111,6 +112,11 @@ def design_point_sizes(evaluator: Evaluator, evaluations: int) -> tuple[int, int
     return count, steps, count * steps * cost
 
 
+def for_one_condition(evaluator: Evaluator) -> int:
+    """The evaluations that will do for a lone condition, if points have met it already."""
+    return _STARTS_FOR_ONE * _DESIGN_STEPS[1] * _cost(evaluator)
+
+
 def find_design_points(
     evaluator: Evaluator, words: Words, evaluations: int, is_needed: Bool[Array, ""]
 ) -> DesignPoints:
@@ -119,7 +125,7 @@ def find_design_points(
     noise = normal_quantile(uniforms(words, evaluator.dim, np.arange(count // 2, dtype=np.uint32)))
     # Far out, another way may be the nearest.
     z = xp.concatenate([noise, -noise], axis=1) * real(np.resize(_DESIGN_SCALES, count))[None]
-    conditions = evaluator.count_conditions()
+    conditions = len(evaluator.integrand.scales)  # type: ignore[arg-type]
     assigned = (np.arange(count) * conditions // (count // 2)).astype(np.int32)
     favoured = count_like(z, conditions, np.int32)[:, None] == assigned[None]
     ones, none = xp.ones_like(z[0]), z[0] > np.inf

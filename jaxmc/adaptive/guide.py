@@ -14,7 +14,7 @@ from .._core.normal import normal_quantile
 from .._core.numerics import real
 from .._core.threefry import Words, substream, uniforms
 from ..engine.evaluator import Evaluator, Observed
-from .design_points import DesignPoints, find_design_points
+from .design_points import DesignPoints, find_design_points, for_one_condition
 
 _RARE_EVENT = 1 / 64  # any likelier is seen often enough to be fitted as it is
 _COMMON_EVENT = 0.2  # a likelier cut does not lie about its design points, and needs none
@@ -46,12 +46,14 @@ def find_guide(
     is_rare = np.True_
     if first is not None:  # half of its points are the base's own
         is_rare = real(first.log_size[: size // 2] > -np.inf).mean() < _RARE_EVENT
-    if (eager() and not is_rare) or not (count := evaluator.count_conditions()):
+    if (eager() and not is_rare) or not (count := evaluator.conditions().size):
         return None
     ones = real(np.ones(count))
     measured = lambda: _scales(evaluator.with_margins(ones), substream(words, 1), size)
     scales, chance = cond(is_rare, measured, lambda: (ones, real(1)))
     spent, found = is_rare * np.int32(size * (1 + (first is not None))), None
+    if eager() and count == 1 and first is not None and first.seen > 0:
+        design = min(design, for_one_condition(evaluator))
     if design:
         scaled = evaluator.with_margins(scales)
         found = find_design_points(scaled, words, design, chance < _COMMON_EVENT)

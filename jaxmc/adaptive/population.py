@@ -148,9 +148,8 @@ def population_monte_carlo(
     """
     rounds, count = _sizes(budget, evaluator.dim, hinted)
     size, design_points = budget // rounds, guide and guide.design_points
-    if eager() and design_points is not None:  # a component for each, if all have points enough
-        wanted = floor_power_of_two(2 * (int(design_points.certain) + 2) - 1)
-        count = max(count, wanted * (wanted * _POINTS_FOR_AN_AXIS * evaluator.dim <= size))
+    if design_points is not None:
+        count = max(count, _components_for(evaluator, design_points, size))
     each, kept_rounds = size // count, max(rounds // _KEPT_ROUNDS, 1)
     first_kept = rounds - kept_rounds
     spare_rounds, is_followed = (for_levels // size, guide.is_followed) if guide else (0, np.False_)
@@ -238,6 +237,16 @@ def _sizes(budget: int, dim: int, hinted: Hinted | None = None) -> tuple[int, in
     count = max(min(wanted, budget // rounds // _POINTS_FOR_A_COMPONENT), _LEAST_COMPONENTS)
     seeds = 0 if hinted is None else len(hinted.exist)
     return rounds, floor_power_of_two(2 * max(_not_for_seeds(count) + seeds, count) - 1)
+
+
+def _components_for(evaluator: Evaluator, design_points: DesignPoints, size: int) -> int:
+    """One for each design point, if all have points enough. A trace has to guess how many."""
+    most = floor_power_of_two(size // (_POINTS_FOR_AN_AXIS * evaluator.dim))
+    needed = lambda ways: floor_power_of_two(2 * (ways + 2) - 1)
+    if eager():
+        return (wanted := needed(int(design_points.certain))) * (wanted <= most)
+    conditions, has_union = evaluator.conditions()
+    return min(needed(conditions), most) * has_union
 
 
 def _standard(count: int, dim: int) -> Gaussians:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core.arrays import eager, xp
+from .._core.arrays import eager
 from .._core.numerics import real
 from .._core.threefry import Words, seed
 from ..distributions.weights import priority_sample
@@ -59,7 +59,7 @@ def search(
     hinted = None if hints is None else follow_hints(evaluator, hints, budget.seeds, budget.hints)
     is_asked = all(method.reads_design_points for method in methods)
     population, for_guide = _find_mass(evaluator, key, budget, hinted, is_asked)
-    forgone = -(-xp.maximum(for_guide - budget.spare, 0) // budget.pilot_size)  # pilots
+    forgone = budget.pilots_forgone(for_guide)
     if eager() and budget.pilots > 1 and (far_ends := at_far_ends(evaluator, population)):
         population = population._replace(far_ends=far_ends)
         budget = budget._replace(population=budget.population + len(far_ends.log_ratio))
@@ -70,7 +70,9 @@ def search(
     budget, pilot_seed = plan.budget, seed(key, _PILOTS)
 
     pilots = Pilots.of(evaluator, candidates, target, budget)
-    pilots = run_pilots(evaluator, pilots, pilot_seed, budget, lambda row: plan.reserve(row) + forgone)
+    pilots = run_pilots(
+        evaluator, pilots, pilot_seed, budget, lambda row: plan.reserve(row) + forgone
+    )
     selection = select(evaluator, pilots, population, budget, on_lattice=True)
 
     surrogate, cost = plan.fit(pilots.results.row(selection.best), pilots.runs + forgone)
@@ -99,7 +101,7 @@ def _find_mass(
     Margins are followed if the first round has few hits, for a `cut`, or if that `is_asked`.
     """
     words, first, guide = seed(key, _POPULATION), None, None
-    if budget.scaling and (eager() or evaluator.count_conditions()):
+    if budget.scaling and (eager() or evaluator.conditions().size):
         if not (is_asked or evaluator.integrand.limit):
             first = first_round(evaluator, words, budget.population, hinted)
         sizes = budget.scaling, budget.design

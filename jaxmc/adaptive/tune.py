@@ -61,8 +61,8 @@ def tune(
     """Lower the variance of importance sampling by gradient descent on a proposal's parameters.
 
     If the start sees next to nothing, the whole space is searched first, at a cost of up to 2^17
-    evaluations, and as many again to follow the margins of its conditions. A `Vegas` map first takes
-    eight classical iterations. The result averages the last quarter of the steps.
+    evaluations, and as many again to follow the margins of its conditions. A `Vegas` map first
+    takes eight classical iterations. The result averages the last quarter of the steps.
 
     Args:
         f: As for `integrate`. It need not be differentiable.

@@ -13,7 +13,7 @@ from .._core.arrays import eager, xp
 from .._core.numerics import divide, faint_exp, frozen, log_sum_exp, real
 from .._core.traces.origins import MOST_UNROLLED
 from ..distributions.reweighted import Numbers
-from ..integrands.conditions import Margins
+from ..integrands.conditions import Margins, Outline
 from ..integrands.integrand import Integrand
 from .devices import Devices
 from .integral import Integral
@@ -87,8 +87,8 @@ class Evaluator(NamedTuple):
     def on(self, measure: Measure) -> "Evaluator":
         return Evaluator(self.integral.on(measure), self.devices)
 
-    def count_conditions(self) -> int:
-        return self.integrand.conditions.count(self.measure.source.shape)
+    def conditions(self) -> Outline:
+        return self.integrand.conditions.outline(self.measure.source.shape)
 
     def with_margins(self, scales: Float[Array, " conditions"]) -> "Evaluator":
         """One that observes the margins of the integrand's conditions too, in these units."""

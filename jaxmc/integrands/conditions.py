@@ -5,6 +5,7 @@ A `cut` is read as the indicator `(g(x) < 0).all()`.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from .._core.arrays import xp
 from .._core.compile import memoised
 from .._core.numerics import real_dtype, tiny
 from .._core.threefry import as_keys, key_words
-from .._core.traces.margins import Price, read_margins
+from .._core.traces.margins import Price, Reading, read_margins
 from ..distributions.base import over_points
 from .black_box import BlackBox
 from .function import Constant, UserFunction
@@ -36,6 +37,13 @@ class Margins(NamedTuple):
     way: Bool[Array, "conditions n"] | None
 
 
+class Outline(NamedTuple):
+    """What is known of some conditions at trace time."""
+
+    size: int
+    has_union: bool
+
+
 class Conditions(NamedTuple):
     """Those of one function.
 
@@ -48,11 +56,11 @@ class Conditions(NamedTuple):
     is_limit: bool
     log: bool
 
-    def count(self, shape: tuple[int, ...]) -> int:
-        """How many there are, for points of this shape."""
+    def outline(self, shape: tuple[int, ...]) -> Outline:
+        """For points of this shape."""
         if isinstance(self.function.function, BlackBox | Constant):
-            return self.function.size * self.is_limit
-        return memoised(_count, self, shape)
+            return Outline(self.function.size * self.is_limit, False)
+        return memoised(_outline, self, shape)
 
     def at(
         self,
@@ -70,7 +78,7 @@ class Conditions(NamedTuple):
         def at_point(x: Array, tolls: Array | None, *key: Array) -> tuple[Array, Margins]:
             def cheapest(tolls: Array) -> tuple[Array, tuple]:
                 price = lambda margins, own: _violations(margins / scales[own]) + tolls[own]
-                values, margins, cost = self._read(x, *key, price=price)
+                values, margins, cost, _ = self._read(x, *key, price=price)
                 return cost, (values, Margins(margins / scales, cost, None))
 
             if tolls is None:
@@ -84,7 +92,7 @@ class Conditions(NamedTuple):
             return over_points(lambda x, *key: at_point(x, None, *key))(x, *keys)
         return over_points(at_point)(x, tolls, *keys)
 
-    def _read(self, x: Array, *key: Array, price: Price) -> tuple[Array, ...]:
+    def _read(self, x: Array, *key: Array, price: Price) -> Reading:
         def with_event(*inputs: Array) -> tuple[Array, Array]:
             values = self.function.at(*inputs)
             return values, (values < 0).all() if self.is_limit else values
@@ -98,7 +106,8 @@ def _violations(margins: Array) -> Array:
     return xp.where(margins < 0, 0.0, xp.maximum(excess**2, tiny()))
 
 
-def _count(conditions: Conditions, shape: tuple[int, ...]) -> int:
+def _outline(conditions: Conditions, shape: tuple[int, ...]) -> Outline:
     keys = [as_keys(np.zeros(2, np.uint32))] * conditions.function.keyed
-    read = lambda x: conditions._read(x, *keys, price=lambda margins, _: margins)[1]
-    return len(jax.eval_shape(read, jax.ShapeDtypeStruct(shape, real_dtype())))
+    read = lambda x: conditions._read(x, *keys, price=lambda margins, _: margins)
+    reading = eqx.filter_eval_shape(read, jax.ShapeDtypeStruct(shape, real_dtype()))
+    return Outline(len(reading.margins), reading.has_union)

@@ -57,24 +57,31 @@ _IF_FIRST = {
 }
 
 
-def read_margins(
-    function: Callable, x: Array, *keys: Array, log: bool, price: Price
-) -> tuple[Array, Float[Array, " conditions"], Float[Array, ""]]:
-    """Call a function, which returns a result and an array that is wanted not to vanish.
+class Reading(NamedTuple):
+    """A function's result at one point, and what was read from its trace."""
+
+    result: Array
+    margins: Float[Array, " conditions"]
+    cost: Float[Array, ""]  # the least at which it does not vanish
+    has_union: bool  # whether the conditions leave a choice of ways
+
+
+def read_margins(function: Callable, x: Array, *keys: Array, log: bool, price: Price) -> Reading:
+    """Call a function, which returns a result and an array of which not all is to vanish.
 
     Args:
         function: Of the point `x`, and of any `keys`.
         log: Whether that array vanishes at minus infinity, and not at zero.
         price: Gives the costs of some margins, which have these places among all.
-
-    Returns:
-        The result, the margins, and the least cost at which any element does not vanish.
     """
     result, wanted = origins(function, Node(x, True), *(Node(key, False) for key in keys))
     reader = _Reader(price)
-    cost = _along(reader.counts(wanted, log, True), wanted.shape, range(len(wanted.shape)), False)
-    margins = [] if isinstance(cost, float) else reader.margins
-    return result.value, jnp.concatenate([real(jnp.zeros(0)), *margins]), jnp.asarray(real(cost))
+    cost, axes = reader.counts(wanted, log, True), tuple(range(len(wanted.shape)))
+    cost = reader.along(cost, wanted.shape, axes, needs_all=False)
+    margins = [real(jnp.zeros(0)), *([] if isinstance(cost, float) else reader.margins)]
+    return Reading(
+        result.value, jnp.concatenate(margins), jnp.asarray(real(cost)), reader.has_union
+    )
 
 
 class _Bound(NamedTuple):
@@ -114,6 +121,7 @@ class _Reader:
         self.margins: list[Array] = []
         self.known: dict[tuple, Any] = {}
         self.depth = self.conditions = self.splits = 0
+        self.has_union = False
 
     def _remembered(self, question: Callable, node: Node, *details: Any, too_deep: Any) -> Any:
         if (key := (question, node, *details)) not in self.known:
@@ -157,7 +165,7 @@ class _Reader:
         if log and name == "mul" and not all(operand.moves for operand in operands):
             return ask(next(operand for operand in operands if operand.moves))
         if name in _IF_ANY[log] | _IF_ALL[log]:
-            return _combined(node, ask, needs_all=wanted == (name in _IF_ANY[log]))
+            return self._combined(node, ask, needs_all=wanted == (name in _IF_ANY[log]))
         if node.moves and node.kind in "fc":  # such as a payoff, which is seldom exactly zero
             return _MET if wanted else _NEVER
         value = node.value if node.number is None else node.number
@@ -174,13 +182,14 @@ class _Reader:
     def _equal(self, a: Node, b: Node, wanted: bool) -> Cost:
         if a.kind == "b":
             is_ = lambda node, truth: self.counts(node, False, truth)
-            return _any([_all([is_(a, t), is_(b, t == wanted)]) for t in (True, False)])
+            both = [self._joined([is_(a, t), is_(b, t == wanted)], True) for t in (True, False)]
+            return self._joined(both, needs_all=False)
         if b.number == 0 and not self.is_count(a) and a.kind == "f":
             return self.counts(a, False, not wanted)
         if a.kind == "f" and not (self.is_count(a) and self.is_count(b)):
             return _fixed((a.value == b.value) == wanted)
         sides = [self._compared(a, b, sign, False, wanted) for sign in (1, -1)]
-        return (_all if wanted else _any)(sides)
+        return self._joined(sides, needs_all=wanted)
 
     def _selected(self, index: Node, cases: list[Cost]) -> Cost:
         if all(isinstance(case, float) and case == cases[0] for case in cases):
@@ -192,7 +201,8 @@ class _Reader:
             return self._equal(index, Node(place, False, float(place)), True)
 
         possible = [(i, c) for i, c in enumerate(cases) if not _is(c, _NEVER)]
-        return _any([_all([is_chosen(place), case]) for place, case in possible])
+        ways = [self._joined([is_chosen(place), case], needs_all=True) for place, case in possible]
+        return self._joined(ways, needs_all=False)
 
     # Whether a number is within a bound
 
@@ -231,10 +241,10 @@ class _Reader:
         if self.is_count(node):
             return None if bound.moves else _enough(self._votes(node, sign), bound, node.shape)
         if name in ("min", "max"):
-            return _combined(node, ask, needs_all=(name == "max") == (sign > 0))
+            return self._combined(node, ask, needs_all=(name == "max") == (sign > 0))
         if name == "abs":
             sides = [self.within(operands[0], side) for side in (bound, bound.mirrored())]
-            return (_all if sign > 0 else _any)(sides)
+            return self._joined(sides, needs_all=sign > 0)
         if name == "select_n":
             return self._selected(operands[0], list(map(ask, operands[1:])))
         if name == "neg":
@@ -261,7 +271,7 @@ class _Reader:
             if jnp.ndim(limit):
                 bound = bound._replace(limit=jnp.expand_dims(limit, node.params["axes"]))
             cost, needs_all = self.within(operands[0], bound), (name == "reduce_max") == (sign > 0)
-            return _along(cost, operands[0].shape, node.params["axes"], needs_all)
+            return self.along(cost, operands[0].shape, node.params["axes"], needs_all)
         return None
 
     def _scaled(self, node: Node, factor: Any, bound: _Bound) -> Cost:
@@ -293,7 +303,7 @@ class _Reader:
         if node.kind == "b":
             return True
         if node.name == "select_n":
-            test, *cases = node.operands
+            cases = node.operands[1:]
             return len(cases) == 2 and not any(case.moves for case in cases)
         if node.name in ("add", "reduce_sum"):
             return all(map(self.is_count, node.chain() if node.name == "add" else node.operands))
@@ -334,6 +344,34 @@ class _Reader:
         gains = [term(jnp.maximum(-rise if truth else rise, 0)) for truth in truths]
         costs = [term(self.counts(test, False, truth)) for truth in truths]
         return _Votes(jnp.maximum(real(if_false), real(if_true)), gains, costs)
+
+    # All of some conditions, or any
+
+    def _joined(self, costs: list[Cost], needs_all: bool) -> Cost:
+        decisive, neutral = (_NEVER, _MET) if needs_all else (_MET, _NEVER)
+        if any(_is(cost, decisive) for cost in costs):
+            return decisive
+        if not (costs := [cost for cost in costs if not _is(cost, neutral)]):
+            return neutral
+        self.has_union |= len(costs) > 1 and not needs_all
+        return functools.reduce(jnp.add if needs_all else jnp.minimum, costs)
+
+    def along(self, cost: Cost, shape: tuple[int, ...], axes: tuple, needs_all: bool) -> Cost:
+        if isinstance(cost, float):
+            return cost
+        cost = jnp.broadcast_to(cost, shape)
+        self.has_union |= any(shape[axis] > 1 for axis in axes) and not needs_all
+        return cost.sum(axes) if needs_all else cost.min(axes, initial=np.inf)
+
+    def _combined(self, node: Node, ask: Callable[[Node], Cost], needs_all: bool) -> Cost:
+        """Of what an operation joins: its operands, or their elements along some axes."""
+        if not node.name.startswith(("reduce_", "cum")):
+            return self._joined(list(map(ask, dict.fromkeys(node.chain()))), needs_all)
+        cost, shape = ask(node.operands[0]), node.operands[0].shape
+        if node.name.startswith("reduce_") or isinstance(cost, float):
+            return self.along(cost, shape, node.params.get("axes", ()), needs_all)
+        running = lax.cumsum if needs_all else lax.cummin
+        return running(jnp.broadcast_to(cost, shape), **node.params)
 
 
 def _total(parts: list[_Votes], shape: tuple[int, ...]) -> _Votes:
@@ -404,36 +442,6 @@ def _fixed(is_met: Any) -> Cost:
 
 def _is(cost: Cost, known: float) -> bool:
     return isinstance(cost, float) and cost == known
-
-
-def _all(costs: list[Cost]) -> Cost:
-    if any(_is(cost, _NEVER) for cost in costs):
-        return _NEVER
-    return sum((cost for cost in costs if not _is(cost, _MET)), _MET)
-
-
-def _any(costs: list[Cost]) -> Cost:
-    if any(_is(cost, _MET) for cost in costs):
-        return _MET
-    possible = [cost for cost in costs if not _is(cost, _NEVER)]
-    return functools.reduce(jnp.minimum, possible) if possible else _NEVER
-
-
-def _along(cost: Cost, shape: tuple[int, ...], axes: Any, needs_all: bool) -> Cost:
-    if isinstance(cost, float):
-        return cost
-    cost = jnp.broadcast_to(cost, shape)
-    return cost.sum(tuple(axes)) if needs_all else cost.min(tuple(axes), initial=np.inf)
-
-
-def _combined(node: Node, ask: Callable[[Node], Cost], needs_all: bool) -> Cost:
-    """The cost of all, or of any, of what an operation joins."""
-    if not node.name.startswith(("reduce_", "cum")):
-        return (_all if needs_all else _any)(list(map(ask, dict.fromkeys(node.chain()))))
-    cost, shape = ask(node.operands[0]), node.operands[0].shape
-    if node.name.startswith("reduce_") or isinstance(cost, float):
-        return _along(cost, shape, node.params.get("axes"), needs_all)
-    return (lax.cumsum if needs_all else lax.cummin)(jnp.broadcast_to(cost, shape), **node.params)
 
 
 def _in_order(node: Node, cost: Cost, starts_within: bool) -> Cost:

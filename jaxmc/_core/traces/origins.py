@@ -97,10 +97,10 @@ class _Origins(Evaluation):
         values = super().operation(equation, [node.value for node in operands])
         if name == "convert_element_type" and values[0].dtype == equation.invars[0].aval.dtype:  # type: ignore[attr-defined]
             return [dataclasses.replace(operands[0], value=values[0])]
-        if moves and name in _OPENED and _can_run_twice(equation):
-            if (nodes := _OPENED[name](equation, operands)) is not None:
-                pairs = zip(nodes, values, strict=True)
-                return [dataclasses.replace(node, value=value) for node, value in pairs]
+        may_open = moves and name in _OPENED and _can_run_twice(equation)
+        if may_open and (nodes := _OPENED[name](equation, operands)) is not None:
+            pairs = zip(nodes, values, strict=True)
+            return [dataclasses.replace(node, value=value) for node, value in pairs]
         number = _known_number(equation, operands)
         return [Node(v, moves, number, equation, operands, i) for i, v in enumerate(values)]
 
@@ -151,7 +151,9 @@ def _all_turns(equation: JaxprEqn, operands: list[Node]) -> list[Node] | None:
     turn = lambda *inputs: Evaluation().run(body, inputs)
     step = lambda now, row: (turn(*values(fixed), *now, *row)[: len(carry)], now)
     history = lax.scan(step, values(carry), values(rows), length=length, reverse=reverse)[1]
-    before = [Node(value, True, operands=[first]) for value, first in zip(history, carry, strict=True)]
+    before = [
+        Node(value, True, operands=[first]) for value, first in zip(history, carry, strict=True)
+    ]
     axes = (None,) * len(fixed) + (0,) * (len(carry) + len(rows))
     after = origins(jax.vmap(turn, axes, axis_size=length), *fixed, *before, *rows)
     last = 0 if reverse else length - 1

@@ -109,7 +109,9 @@ class DesignPointMixture(AbstractMethod):
     shares: Float[Array, " components"]
 
     name: ClassVar[str] = "DesignPoints"
-    needs: ClassVar[str] = "a rare event or a `cut`, 2 or more dimensions, no `pass_key`, and a larger `n`"
+    needs: ClassVar[str] = (
+        "a rare event or a `cut`, 2 or more dimensions, no `pass_key`, and a larger `n`"
+    )
     periodize: ClassVar[str | None] = "tent"
     is_mixture: ClassVar[bool] = True
     reads_design_points: ClassVar[bool] = True

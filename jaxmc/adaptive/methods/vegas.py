@@ -59,7 +59,9 @@ def _with_tails(ends: Rows, weights: Float[Array, " n"], bins: int) -> tuple[Spl
     in_tail = (depths > _IN_TAIL) & (weights > 0)[None, None]
     shares = matmul(real(in_tail), weights)[:, :, None]
     # A tail takes whole bins, so that a knot lies on its edge.
-    rounded = take(edges[1 : bins // 2], xp.abs(shares - edges[None, None, 1 : bins // 2]).argmin(2))
+    rounded = take(
+        edges[1 : bins // 2], xp.abs(shares - edges[None, None, 1 : bins // 2]).argmin(2)
+    )
     low, high = xp.where(shares > 0, rounded[:, :, None], 0.0)
     depth = xp.where(in_tail, depths, np.inf).min(axis=2, keepdims=True)
     below, above = normal_cdf(_CUSHION - depth)

@@ -168,7 +168,7 @@ class _Reader:
             return self._combined(node, ask, needs_all=wanted == (name in _IF_ANY[log]))
         if node.moves and node.kind in "fc":  # such as a payoff, which is seldom exactly zero
             return _MET if wanted else _NEVER
-        value = node.value if node.number is None else node.number
+        value = _number(node)
         does_count = (value > -np.inf) if log else (value != 0) & (value == value)
         return _fixed(does_count == wanted)
 

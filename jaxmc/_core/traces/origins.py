@@ -176,13 +176,14 @@ def _final(start: Node, before: Node, after: Node, last: int) -> Node:
 
         if after.kind == "b" or after.name not in ("and", "or"):
             return origins(accumulated, start, *(node for node in terms if not is_own(node)))[0]
-    if after.name == "select_n" and after.operands[0].kind == "b":
+    if after.name == "select_n" and len(after.operands) == 3:
         test, *cases = after.operands
         for place, (kept, new) in enumerate((cases, cases[::-1])):
             if is_own(kept) and new.number is not None:  # once set, it stays so
 
                 def latched(test: Array, start: Array, new: Array, place: int = place) -> Array:
-                    is_set = jnp.broadcast_to(~test if place else test, before.shape).any(axis=0)
+                    picks_new = ~test.astype(bool) if place else test.astype(bool)
+                    is_set = jnp.broadcast_to(picks_new, before.shape).any(axis=0)
                     return lax.select(is_set, new[last], start)
 
                 return origins(latched, test, start, new)[0]

@@ -42,7 +42,8 @@ class Separable(AbstractMethod):
         mean, axes, spreads = target.outline
         marginal = spreads if axes is None else xp.sqrt(matmul(axes**2, spreads**2))
         spline = Spline.normal(mean, marginal, target.bins)
-        if (found := target.population.design_points) is None:
+        found = target.population.design_points
+        if found is None or found.ways.shape[1] <= 2:  # too few conditions for several corners
             return [Candidate(cls(spline))]
         tailed, is_apt = _with_tails(found.ends, found.end_weights, target.bins)
         spline = jax.tree.map(lambda new, old: xp.where(is_apt, new, old), tailed, spline)

@@ -39,6 +39,7 @@ _LEVELS_OVER_POPULATION = 4  # in evaluations, at most. A round lowers the level
 _DESIGN_SHARE = (3, 4)  # of the rest of the budget, at most, is added for finding design points
 _OWN_SHARE = 8  # one part in so many may be taken from the pilots instead
 _FEWEST_PILOTS = 4
+_LOOKS = 3  # rounds before a guide is followed: one sees few hits, and two measure the margins
 
 _OVERDRAFT = (2, 3)  # of the final run's evaluations may go to the second search
 
@@ -105,14 +106,14 @@ class Budget(NamedTuple):
     def for_rare_event(self, evaluator: Evaluator, most: int) -> "Budget":
         """With up to so many more evaluations, of which an event that is easy to find takes few."""
         scaling, (part, whole) = round_size(self.population, evaluator.dim), _DESIGN_SHARE
-        if (room := most + self._in_pilots - 2 * scaling) < 0:  # the first round may be run twice
+        if (room := most + self._in_pilots - _LOOKS * scaling) < 0:
             return self
         wanted = max(min(self.total * part // whole, most // 2), self.total // _OWN_SHARE)
         design = design_point_sizes(evaluator, min(wanted, room))[2]
         # Under a transformation the final run cannot take what is left over.
         levels = self.population * (_LEVELS_OVER_POPULATION if eager() else 1)
         spare = min(levels + design, most)
-        levels = max(spare - design - 2 * scaling, 0)
+        levels = max(spare - design - _LOOKS * scaling, 0)
         return self._replace(spare=spare, scaling=scaling, levels=levels, design=design)
 
     def pilots_forgone(self, for_guide: Array) -> Array:

@@ -6,7 +6,7 @@ The others take the cheapest of all. So no way is lost to a steeper or a nearer 
 
 A start takes the steps of Hasofer and Lind (1974) and Rackwitz and Fiessler (1978). At a corner
 they need one constraint in place of several, so the margins are weighted as in the method of
-multipliers (Hestenes, 1969).
+multipliers (Hestenes, 1969), and the last steps project onto the corner.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import count_like, eager, put, repeat, take, while_loop, xp
 from .._core.normal import normal_quantile
-from .._core.numerics import clip, divide, faint_exp, floor_power_of_two, frozen, matmul, real
+from .._core.numerics import clip, divide, faint_exp, floor_power_of_two, frozen, matmul, real, tiny
 from .._core.threefry import Words, uniforms
 from ..engine.evaluator import Evaluator
 from ..engine.schedule import affordable
@@ -28,9 +28,12 @@ from .modes import MOST_MODES
 _DESIGN_STARTS = (64, 1024)  # the fewest and the most: enough to meet each of `MOST_MODES`
 _STARTS_FOR_ONE = 128
 _DESIGN_STEPS = (2, 8)  # one reaches a flat edge, and the second shows that it did
+_STEPS_TO_A_CORNER = 3  # after which the multipliers show which conditions meet there
 _DESIGN_SCALES = (1.0, 2.0, 3.0)  # of the starts, in turn
 _FAVOUR, _TIE_BREAK = 1e4, 0.01  # tolls: above any likely violation, and below any that matters
 _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS = 2, 16  # each slot takes time at every point
+SCORES = np.linspace(-6, 6, 25)
+_LEAST_SLOPE = 1e-3  # of a straightened margin, where the sample saw it flat
 _MOST_DILUTION = 10  # of the density at a design point that has no component of its own
 _LONGEST_DESIGN_STEP = 6.0  # a tangent says little about what lies further off
 _DIFFERENCE_STEP = 0.01  # long enough for float32, and for a solver's noise
@@ -72,6 +75,29 @@ class DesignPoints(NamedTuple):
         return reach >= radii * (radii - _NEAR_EDGE)
 
 
+class Posed(NamedTuple):
+    """An evaluator `with_margins`, and what each margin's quantiles are at the normal `SCORES`."""
+
+    evaluator: Evaluator
+    quantiles: Float[Array, "conditions scores"] | None
+
+    def straightened(self, margins: Float[Array, "conditions n"]) -> Float[Array, "conditions n"]:
+        """Each as its normal score, less that of its edge.
+
+        A monotone function of one direction, such as a uniform input, becomes the distance along it.
+        """
+        if self.quantiles is None:
+            return margins
+        starts, widths = self.quantiles[:, :-1, None], xp.diff(self.quantiles)[:, :, None]
+        is_piece = xp.isfinite(widths) & (widths > tiny() ** 0.5)
+        starts, slopes = xp.where(is_piece, starts, 0.0), xp.where(is_piece, 1 / widths, 0.0)
+        place = np.arange(len(SCORES) - 1)[None, :, None]  # the outer pieces go on for ever
+        low, high = np.where(place == 0, -np.inf, 0), np.where(place == place.max(), np.inf, 1)
+        passed = lambda values: clip((values - starts) * slopes, real(low), real(high))
+        pieces = (passed(margins[:, None]) - passed(0.0)).sum(axis=1)
+        return float(SCORES[1] - SCORES[0]) * pieces + _LEAST_SLOPE * margins
+
+
 class _Starts(NamedTuple):
     z: Rows
     favoured: Bool[Array, "conditions n"]  # one condition or none at first, and then a whole way
@@ -79,6 +105,7 @@ class _Starts(NamedTuple):
     steepness: Float[Array, " n"]  # of the last step's constraint, or 1 if that is more
     damping: Float[Array, " n"]  # of the step along the edge
     offset: Float[Array, " n"]  # from the line through the centre along the gradient
+    at_corner: Bool[Array, " n"]  # of several conditions, onto which it is only to be projected
     at_edge: Bool[Array, " n"]
     arrived: Bool[Array, " n"]
 
@@ -118,9 +145,10 @@ def for_one_condition(evaluator: Evaluator) -> int:
 
 
 def find_design_points(
-    evaluator: Evaluator, words: Words, evaluations: int, is_needed: Bool[Array, ""]
+    posed: Posed, words: Words, evaluations: int, is_needed: Bool[Array, ""]
 ) -> DesignPoints:
-    """The evaluator has the margins' scales. Unless it `is_needed`, nothing is spent or found."""
+    """Unless it `is_needed`, nothing is spent or found."""
+    evaluator = posed.evaluator
     count, steps, _ = design_point_sizes(evaluator, evaluations)
     noise = normal_quantile(uniforms(words, evaluator.dim, np.arange(count // 2, dtype=np.uint32)))
     # Far out, another way may be the nearest.
@@ -129,9 +157,10 @@ def find_design_points(
     assigned = (np.arange(count) * conditions // (count // 2)).astype(np.int32)
     favoured = count_like(z, conditions, np.int32)[:, None] == assigned[None]
     ones, none = xp.ones_like(z[0]), z[0] > np.inf
-    first = _Starts(z, favoured, 0 * real(favoured), ones, ones, ones * np.inf, none, none)
+    first = _Starts(z, favoured, 0 * real(favoured), ones, ones, ones * np.inf, none, none, none)
+    free = min(_STEPS_TO_A_CORNER, steps)
     goes_on = lambda state: (state[0] < steps) & is_needed & ~state[1].arrived.all()
-    step = lambda state: (state[0] + 1, _step(evaluator, state[1]))
+    step = lambda state: (state[0] + 1, _step(posed, state[1], state[0] + 1 >= free))
     taken, starts = while_loop(goes_on, step, (np.int32(0), first))
     most = count if eager() else MOST_MODES  # a trace cannot drop the slots that stay empty
     slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * evaluator.dim, most)
@@ -152,36 +181,42 @@ def find_design_points(
     )
 
 
-def _step(evaluator: Evaluator, starts: _Starts) -> _Starts:
+def _step(posed: Posed, starts: _Starts, is_late: Bool[Array, ""]) -> _Starts:
     """To the design point of the edge's tangent plane, or part of the way if that overshot."""
-    z, (constraint, gradient) = starts.z, _with_gradient(evaluator, starts)
+    z, (constraint, gradient) = starts.z, _with_gradient(posed, starts)
     steepness = xp.sqrt((gradient**2).sum(axis=0))
     is_usable = xp.isfinite(constraint.value + steepness) & (steepness > 0)
     steepness = xp.where(is_usable, steepness, 1.0)
     normal = xp.where(is_usable[None], gradient / steepness[None], 0.0)
     distance = xp.where(is_usable, constraint.value / steepness, 0.0)
     outward = -(normal * z).sum(axis=0)
-    across = z + normal * outward[None]
+    across = xp.where(starts.at_corner[None], 0.0, z + normal * outward[None])
     offset = xp.sqrt((across**2).sum(axis=0))
     damping = xp.where(offset < starts.offset, starts.damping, starts.damping / 2)
     stride = clip(distance, -_LONGEST_DESIGN_STEP, _LONGEST_DESIGN_STEP)
     gap = xp.maximum(xp.abs(distance), constraint.worst / steepness)
+    multipliers = constraint.weights * (xp.maximum(outward + stride, 0) / steepness)[None]
+    kept = xp.maximum(starts.multipliers, constraint.weights)
+    multipliers = xp.where(starts.at_corner[None], kept, multipliers)
     return _Starts(
         z - normal * stride[None] - across * damping[None],
         constraint.way,
-        constraint.weights * (xp.maximum(outward + stride, 0) / steepness)[None],
+        multipliers,
         xp.maximum(steepness, 1),
         damping,
         offset,
-        at_edge=is_usable & (gap < _NEAR_EDGE) & (outward > 0),
+        at_corner=is_late & (real(multipliers > 0).sum(axis=0) > 1),
+        at_edge=is_usable & (gap < _NEAR_EDGE) & ((outward > 0) | starts.at_corner),
         arrived=~is_usable | (gap + offset < _AT_DESIGN_POINT),
     )
 
 
-def _with_gradient(evaluator: Evaluator, starts: _Starts) -> tuple[_Constraint, Rows]:
+def _with_gradient(posed: Posed, starts: _Starts) -> tuple[_Constraint, Rows]:
     """Each start's constraint, and its gradient, which is zero if JAX has none."""
-    z, widest = starts.z, min(len(starts.offset), affordable(4 * evaluator.footprint))
-    at = lambda function, starts: evaluator.devices.in_batches(function, evaluator, starts, widest)
+    z, (evaluator, quantiles) = starts.z, posed
+    held = evaluator.footprint + (0 if quantiles is None else quantiles.size)
+    widest = min(z.shape[1], affordable(4 * held))
+    at = lambda function, starts: evaluator.devices.in_batches(function, posed, starts, widest)
     if _is_opaque(evaluator):
         constraint, margins = at(_constraint, starts)
         axes = np.arange(len(z), dtype=np.int32)[:, None]
@@ -198,31 +233,36 @@ def _with_gradient(evaluator: Evaluator, starts: _Starts) -> tuple[_Constraint, 
         return _Constraint(starts.favoured, starts.multipliers, 0 * z[0], 0 * z[0]), 0 * z
 
 
-def _constraint(evaluator: Evaluator, starts: _Starts) -> tuple[_Constraint, Array]:
+def _constraint(posed: Posed, starts: _Starts) -> tuple[_Constraint, Array]:
     """That of the cheapest way which has the favoured conditions, and every margin."""
+    evaluator = posed.evaluator
     x, integrand = evaluator.measure.source.map_chunk(starts.z, normal=True), evaluator.integrand
     x = evaluator.measure.for_black_box(x) if _is_opaque(evaluator) else x
     places = count_like(starts.z, len(starts.favoured), np.int32)[:, None]
     tolls = _TIE_BREAK * (real(places) * frozen(starts.z[:1]) % 1) - _FAVOUR * real(starts.favoured)
     _, (margins, _, way) = integrand.conditions.at(x, None, integrand.scales, tolls)
+    margins = posed.straightened(margins)
     own = xp.where(way, frozen(margins), -np.inf)
     worst, rate = own.max(axis=0), starts.damping / starts.steepness**2
     weights = xp.maximum(starts.multipliers + rate[None] * own, 0)
+    # The multipliers settle slowly unless the margins are straight, and a projection does not.
+    is_active = way & ((starts.multipliers > 0) | (own > 0))
+    weights = xp.where(starts.at_corner[None], xp.where(is_active, own, 0.0), weights)
     # A start that meets all its conditions with room to spare goes to the nearest edge.
-    weights = xp.where(weights.max(axis=0)[None] > 0, weights, real(way & (own == worst[None])))
-    weights = divide(weights, weights.max(axis=0)[None])
+    largest = xp.abs(weights).max(axis=0)[None]
+    weights = xp.where(largest > 0, divide(weights, largest), real(way & (own == worst[None])))
     weights = divide(weights, xp.sqrt((weights**2).sum(axis=0))[None])
     return _Constraint(way, weights, _weighted(weights, margins), worst), margins
 
 
 def _weighted(weights: Array, margins: Array) -> Float[Array, " n"]:
     """Another way's margin may be NaN."""
-    return (weights * xp.where(weights > 0, margins, 0.0)).sum(axis=0)
+    return (weights * xp.where(weights != 0, margins, 0.0)).sum(axis=0)
 
 
-def _constraint_with_gradient(evaluator: Evaluator, starts: _Starts) -> tuple[_Constraint, Rows]:
+def _constraint_with_gradient(posed: Posed, starts: _Starts) -> tuple[_Constraint, Rows]:
     def total(z: Rows) -> tuple[Array, _Constraint]:
-        constraint, _ = _constraint(evaluator, starts._replace(z=z))
+        constraint, _ = _constraint(posed, starts._replace(z=z))
         return constraint.value.sum(), constraint
 
     return jax.grad(total, has_aux=True)(starts.z)[::-1]

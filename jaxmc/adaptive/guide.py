@@ -10,15 +10,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cond, eager, xp
-from .._core.normal import normal_quantile
+from .._core.normal import normal_cdf, normal_quantile
 from .._core.numerics import real
-from .._core.threefry import Words, substream, uniforms
+from .._core.threefry import Words, substream
 from ..engine.evaluator import Evaluator, Observed
-from .design_points import DesignPoints, find_design_points, for_one_condition
+from ..integrands.conditions import Margins
+from ..samplers.sobol import scrambled_nets
+from .design_points import SCORES, DesignPoints, Posed, find_design_points, for_one_condition
 
 _RARE_EVENT = 1 / 64  # any likelier is seen often enough to be fitted as it is
 _COMMON_EVENT = 0.2  # a likelier cut does not lie about its design points, and needs none
-_ONE_SIGMA = 0.1587  # the quantile of a normal that lies so far from its median
+_WIDE = 2.5  # times the base, for a sample that shows the margins far out
 _FARTHEST_EDGE = 8.0  # in scales. One that seems further is nearer than its margin's spread shows
 
 
@@ -41,7 +43,7 @@ def find_guide(
 ) -> Guide | None:
     """None if there are no conditions, or if the `first` round is known to have hits enough.
 
-    The scales take `size` evaluations, and the design points up to `design` more.
+    A look at the margins takes `size` evaluations, and the design points up to `design` more.
     """
     is_rare = np.True_
     if first is not None:  # half of its points are the base's own
@@ -55,21 +57,41 @@ def find_guide(
     if eager() and count == 1 and first is not None and first.seen > 0:
         design = min(design, for_one_condition(evaluator))
     if design:
-        scaled = evaluator.with_margins(scales)
-        found = find_design_points(scaled, words, design, chance < _COMMON_EVENT)
+        scaled, quantiles = evaluator.with_margins(scales), None
+        is_needed = chance < _COMMON_EVENT
+        if count > 1:  # conditions that share a corner must be in like units all the way there
+            blank = lambda: real(np.zeros((count, len(SCORES))))
+            wide = lambda: _far_quantiles(scaled, substream(words, 2), size)
+            quantiles, spent = cond(is_needed, wide, blank), spent + is_needed * np.int32(size)
+        found = find_design_points(Posed(scaled, quantiles), words, design, is_needed)
         spent = spent + found.spent
     return Guide(scales, found, is_rare, spent)
 
 
 def _scales(evaluator: Evaluator, words: Words, size: int) -> tuple[Array, Array]:
     """For a linear margin, the norm of its gradient. And the share of points that were inside."""
-    z = normal_quantile(uniforms(words, evaluator.dim, np.arange(size, dtype=np.uint32)))
-    margins = evaluator.observe_in_probit(z, xp.zeros_like(z[0])).margins
-    assert margins is not None
-    is_finite = xp.isfinite(margins.each)
-    ordered = xp.sort(xp.where(is_finite, margins.each, np.inf), axis=1)
-    places = real(is_finite).sum(axis=1, keepdims=True) * real([[_ONE_SIGMA, 0.5, 1 - _ONE_SIGMA]])
-    low, median, high = xp.take_along_axis(ordered, places.astype(np.int32), axis=1).T
+    margins = _sample(evaluator, words, size, width=1.0)
+    low, median, high = _quantiles(margins.each, np.array([-1.0, 0.0, 1.0])).T
     scales = xp.maximum((high - low) / 2, xp.abs(median) / _FARTHEST_EDGE)
     is_usable = xp.isfinite(scales) & (scales > 0)
     return xp.where(is_usable, scales, 1.0), real(margins.violation == 0).mean()
+
+
+def _far_quantiles(evaluator: Evaluator, words: Words, size: int) -> Array:
+    return _quantiles(_sample(evaluator, words, size, _WIDE).each, SCORES / _WIDE)
+
+
+def _sample(evaluator: Evaluator, words: Words, size: int, width: float) -> Margins:
+    u = scrambled_nets(words, evaluator.dim, size, 1, size).block(np.int32(0), size)
+    z = width * normal_quantile(u)
+    margins = evaluator.observe_in_probit(z, xp.zeros_like(z[0])).margins
+    assert margins is not None
+    return margins
+
+
+def _quantiles(rows: Float[Array, "conditions n"], scores: np.ndarray) -> Array:
+    """Of each row's finite numbers, at the probabilities of these normal scores."""
+    is_finite = xp.isfinite(rows)
+    places = real(is_finite).sum(axis=1, keepdims=True) * real(normal_cdf(scores))[None]
+    ordered = xp.sort(xp.where(is_finite, rows, np.inf), axis=1)
+    return xp.take_along_axis(ordered, places.astype(np.int32), axis=1)

@@ -141,6 +141,6 @@ def describe(faults: int, adapted: bool = False) -> str:
         return text
     if not adapted:
         return f"{text} Try `auto_integrate`, or a better `proposal`."
-    return text + " If you know where it lies, pass `hints`, or write it as a `cut`." * (
+    return text + " If you know where it lies, pass `hints`, or give its margin to a `cut`." * (
         fault != Fault.not_converged
     )

@@ -97,6 +97,10 @@ class _Origins(Evaluation):
         values = super().operation(equation, [node.value for node in operands])
         if name == "convert_element_type" and values[0].dtype == equation.invars[0].aval.dtype:  # type: ignore[attr-defined]
             return [dataclasses.replace(operands[0], value=values[0])]
+        if name == "select_n" and operands[1].name == "stop_gradient":
+            is_batched_operand = operands[1].operands[0] is operands[-1]  # of a `cond` under `vmap`
+            if is_batched_operand and len(operands) == 3:
+                return [dataclasses.replace(operands[-1], value=values[0])]
         may_open = moves and name in _OPENED and _can_run_twice(equation)
         if may_open and (nodes := _OPENED[name](equation, operands)) is not None:
             pairs = zip(nodes, values, strict=True)

@@ -76,6 +76,7 @@ ASKED = {
 }
 
 
+@pytest.mark.short("not", "paths", "cond", "minimum", "band", "at_most", "scan_and", "scan_count")
 @pytest.mark.parametrize("name", ASKED)
 def test_the_cost_is_that_of_the_cheapest_way_in(name):
     f, cost = ASKED[name]

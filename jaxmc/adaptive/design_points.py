@@ -84,7 +84,7 @@ class Posed(NamedTuple):
     def straightened(self, margins: Float[Array, "conditions n"]) -> Float[Array, "conditions n"]:
         """Each as its normal score, less that of its edge.
 
-        A monotone function of one direction, such as a uniform input, becomes the distance along it.
+        A monotone function of one direction, such as a uniform input, becomes a distance.
         """
         if self.quantiles is None:
             return margins

@@ -53,7 +53,7 @@ def find_guide(
     ones = real(np.ones(count))
     measured = lambda: _scales(evaluator.with_margins(ones), substream(words, 1), size)
     scales, chance = cond(is_rare, measured, lambda: (ones, real(1)))
-    spent, found = is_rare * np.int32(size * (1 + (first is not None))), None
+    spent, found = is_rare.astype(np.int32) * size * (1 + (first is not None)), None
     if eager() and count == 1 and first is not None and first.seen > 0:
         design = min(design, for_one_condition(evaluator))
     if design:
@@ -62,7 +62,10 @@ def find_guide(
         if count > 1:  # conditions that share a corner must be in like units all the way there
             blank = lambda: real(np.zeros((count, len(SCORES))))
             wide = lambda: _far_quantiles(scaled, substream(words, 2), size)
-            quantiles, spent = cond(is_needed, wide, blank), spent + is_needed * np.int32(size)
+            quantiles, spent = (
+                cond(is_needed, wide, blank),
+                spent + is_needed.astype(np.int32) * size,
+            )
         found = find_design_points(Posed(scaled, quantiles), words, design, is_needed)
         spent = spent + found.spent
     return Guide(scales, found, is_rare, spent)

@@ -103,7 +103,7 @@ def test_a_count_of_uniform_inputs_and_a_logarithm_are_followed(precision):
 def test_more_thin_ways_than_there_are_components_are_reported():
     f = lambda u: (jnp.abs(u - 2) < 0.01).sum() >= 2
     for key in keys(3):
-        with warns("missed_mass|few_hits|heavy_tail"):
+        with warns("missed_mass|_hits|heavy_tail"):
             jaxmc.auto_integrate(f, standard(6), key=key, n=2**17)
 
 

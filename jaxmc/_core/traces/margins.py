@@ -151,6 +151,8 @@ class _Reader:
             return self.counts(operands[0], log, not wanted)
         if name == "select_n":
             return self._selected(operands[0], list(map(ask, operands[1:])))
+        if name == "clamp" and not log and operands[0].number == 0:  # the index of a `switch`
+            return self._compared(operands[1], operands[0], -1, True, wanted)
         if name in _REARRANGES:
             return _rearranged(node, ask)
         if name in _COPIES and not (operands[0].kind == "f" and node.kind in "iu"):

@@ -240,7 +240,9 @@ def _constraint(posed: Posed, starts: _Starts) -> tuple[_Constraint, Array]:
     x = evaluator.measure.for_black_box(x) if _is_opaque(evaluator) else x
     places = count_like(starts.z, len(starts.favoured), np.int32)[:, None]
     tolls = _TIE_BREAK * (real(places) * frozen(starts.z[:1]) % 1) - _FAVOUR * real(starts.favoured)
+    assert integrand.scales is not None
     _, (margins, _, way) = integrand.conditions.at(x, None, integrand.scales, tolls)
+    assert way is not None
     margins = posed.straightened(margins)
     own = xp.where(way, frozen(margins), -np.inf)
     worst, rate = own.max(axis=0), starts.damping / starts.steepness**2

@@ -88,20 +88,20 @@ class Integrand(NamedTuple):
         """The values of `f` with its cut, and the limit-state function's, or with `scales` the
         `Margins`.
 
-        `words` make a key for each point. If `differentiable`, a pure step refuses its derivative.
+        `words` make a key for each point. If `differentiable`, the cut's edge moves with `g`.
         """
         if self.scales is not None:
             values, margins = self.conditions.at(x, words, self.scales)
-            return values if self.limit is None else self._cut(self.f, values, x, words), margins
-        f = self.f.guarded if differentiable else self.f
+            return values if self.limit is None else self._cut(values, x, words), margins
         if self.limit is None:
-            return f(x, words), None
-        limits: Array = as_constant(self.limit.__call__, x, words)
-        return self._cut(f, limits, x, words), limits
+            return self.f(x, words), None
+        limit: Callable = self.limit.__call__
+        limits: Array = limit(x, words) if differentiable else as_constant(limit, x, words)
+        return self._cut(limits, x, words), limits
 
-    def _cut(self, f: Callable, limits: Array, x: Array, words: Array | None) -> Array:
+    def _cut(self, limits: Array, x: Array, words: Array | None) -> Float[Array, "outputs n"]:
         x = only_where(is_inside(limits) if self.f.output.opaque else None, x)
-        return cut_values(limits, f(x, words), -np.inf if self.log else 0.0)
+        return cut_values(limits, self.f(x, words), -np.inf if self.log else 0.0)
 
 
 def only_where(wanted: Bool[Array, " n"] | None, x: Float[Array, "*point n"]) -> Array:

@@ -144,9 +144,9 @@ class _Reader:
         if name in ("and", "or", "xor", "not") and node.kind != "b":
             name = "bitwise"
         if name in _COMPARISONS:
-            return self._compared(*operands, *_COMPARISONS[name], wanted)
+            return self._compared(operands[0], operands[1], *_COMPARISONS[name], wanted)
         if name in ("eq", "ne", "xor") and operands[0].kind in "biuf":
-            return self._equal(*operands, wanted == (name == "eq"))
+            return self._equal(operands[0], operands[1], wanted == (name == "eq"))
         if name == "not":
             return self.counts(operands[0], log, not wanted)
         if name == "select_n":
@@ -320,7 +320,8 @@ class _Reader:
         if node.kind == "b":
             return self._vote(node, 0.0, float(sign), node.shape)
         if name == "select_n":
-            return self._vote(operands[0], *(sign * _number(c) for c in operands[1:]), node.shape)
+            if_false, if_true = (sign * _number(case) for case in operands[1:])
+            return self._vote(operands[0], if_false, if_true, node.shape)
         if name in _COPIES or name == "neg":
             return self._votes(operands[0], -sign if name == "neg" else sign)
         if name in ("add", "sub"):

@@ -24,7 +24,7 @@ MOST_UNROLLED = 2**17  # numbers that a scan computes for a point. A longer one 
 _LONGEST_CHAIN = 4096  # a value that is added to itself doubles a chain at every step
 
 _KEEPS_NUMBER = {"broadcast_in_dim", "reshape", "squeeze", "copy", "convert_element_type"}
-_REDUCTIONS = {
+_REDUCTIONS: dict[str, Callable] = {
     "and": jnp.all, "or": jnp.any, "add": jnp.sum, "mul": jnp.prod, "min": jnp.min, "max": jnp.max
 }  # fmt: skip
 

@@ -25,8 +25,8 @@ _NOT_A_NUMBER = (
 def cut(g: Callable, f: Callable | None = None) -> Callable:
     """Make an integrand that is `f` where `g` is negative, and zero elsewhere.
 
-    Unlike `(g(x) < 0) * f(x)`, it shows jaxmc where the edge is. So a derivative includes the
-    edge's motion, and the search for a rare event can follow `g` down to zero.
+    It is `where((g(x) < 0).all(), f(x), 0)`, but either function may be a `black_box`, which is
+    then called only where it is needed. The search always follows `g` down to zero.
 
     Args:
         g: The limit-state function, `g(x, *args)`. It returns a real number, or an array of

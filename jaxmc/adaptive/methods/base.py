@@ -38,10 +38,11 @@ class Target(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A fitted method, and whether it is worth a pilot run."""
+    """A fitted method, whether it is worth a pilot run, and whether its spline is to be kept."""
 
     method: "AbstractMethod"
     promising: Bool[Array, ""] = np.True_
+    is_final: Bool[Array, ""] = np.False_
 
 
 class AbstractMethod(eqx.Module):
@@ -59,8 +60,8 @@ class AbstractMethod(eqx.Module):
         is_mixture: Whether its points come from several components.
         reads_gradients: Whether its fit needs the target's gradients, which cost evaluations.
         reads_surface: The same for lines through the limit-state surface.
-        reads_design_points: The same for a cut's design points. Such a method may know of mass
-            that the population missed, so its pilot's points test the other methods.
+        reads_design_points: The same for a rare event's design points. Such a method may know of
+            mass that the population missed, so its pilot's points test the other methods.
     """
 
     spline: Spline | None

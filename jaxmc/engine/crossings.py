@@ -6,8 +6,9 @@ ends take different decisions and have different values. Any other has a chance 
 nearer it comes to an edge, since it may hide a sliver. Each crossing counts for one over its chance
 (Horvitz and Thompson, 1952), so none of these guesses adds bias.
 
-The first decision that differs across the last half gives the edge's margin. Those that follow from
-it, or that test the same edge again, count for nothing.
+The first decision that differs across the last half gives the edge's margin. Others may have their
+edges at that very place: the same edge tested again, or another that moves differently. One of those
+is drawn, and the part of the jump that it makes is found by holding back the ones after it.
 """
 
 import dataclasses
@@ -21,11 +22,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._core.arrays import matching
+from .._core.arrays import matching, while_loop
 from .._core.derivatives import slopes_of
 from .._core.numerics import clip, divide, epsilon, frozen, open_unit, real, real_dtype, running_sum
 from .._core.threefry import Words, mix, substream, threefry, uniforms
-from .._core.traces.decisions import Decisions, Site, visit
+from .._core.traces.decisions import Decisions, Site, Steered, visit
 from .._core.traces.traced import Traced
 from ..samplers.lattice import NAMES, shifted_lattices
 from .jumps import FURTHER, jump_across
@@ -37,7 +38,7 @@ _OFF_FACE = 2  # epsilons, at which a line ends
 _LARGEST_MARGIN = 0.01  # at an edge, over its slope in log odds. Rounding leaves smaller ones
 
 # How likely a step or a half is, beside 1 for one whose decisions and value both change.
-_SAME_VALUE = 0.03
+_SAME_VALUE, _SAME_SHARE = 0.03, 0.4  # the second is for all such steps together
 _NEAR_EDGE = 0.5
 _BLIND_STEPS, _BLIND_HALF, _WRONG_HALF = 0.05, 0.004, 0.2  # as shares of the whole
 _MOST_DRAWS = 4  # of one step, that are worth their cost
@@ -84,16 +85,18 @@ class Field(NamedTuple):
         return columns if score is None else columns * jnp.exp(score)[None]
 
     def margins(self, sites: Sequence[Site], u: Array, words: Array, turn: Array) -> Array:
-        """Zeros with the derivatives of the margin of each point's decision of that `turn`."""
+        """Zeros with the derivatives of the margins of each point's decisions of these turns."""
 
         def at_point(point: PyTree, turn: Array) -> Array:
             def step(state: tuple, taken: Decisions) -> tuple:
                 count, margin = state
-                return count + len(taken.margins), margin + _entry(taken.margins, turn - count)
+                own = [_entry(taken.margins, one - count) for one in turn]
+                return count + len(taken.margins), margin + jnp.stack(own)
 
-            return visit(self.weigh, sites, point, step, (np.int32(0), real(0)), True)[1][1]
+            start = np.int32(0), real(np.zeros(len(turn)))
+            return visit(self.weigh, sites, point, step, start, True)[1][1]
 
-        return slopes_of(lambda: jax.vmap(at_point, -1)(self.place((u, words))[0], turn))
+        return slopes_of(lambda: jax.vmap(at_point, -1, -1)(self.place((u, words))[0], turn))
 
 
 class Lines(NamedTuple):
@@ -112,13 +115,35 @@ class Lines(NamedTuple):
     is_mapped: bool
 
 
+class Coincident(NamedTuple):
+    """A decision whose edge lies on another's, drawn from `count` such.
+
+    Attributes:
+        turn: How many decisions that move come before it, or -1 if its edge stands still.
+        scale: The other's margin over its own.
+        sides: The columns without it and with it.
+    """
+
+    count: Float[Array, " n"]
+    turn: Int[Array, " n"]
+    scale: Float[Array, " n"]
+    sides: Float[Array, "2 columns n"]
+
+
+class Sites(NamedTuple):
+    """Those of the edges that move, and of all edges."""
+
+    moving: Sequence[Site]
+    all: Sequence[Site]
+
+
 class Crossings(NamedTuple):
     """Places on edges. A surface integral is the mean over lines of a sum over these.
 
     Attributes:
         ends: The numbers just before and just after each.
         u: Whichever of those has a margin that is not flat.
-        turn: How many decisions come before the edge's own.
+        turn: How many decisions that move come before the edge's own.
         below: The columns before the edge.
         jump: How much they rise across it.
         variation: How much they change within `FURTHER` times that distance on each side.
@@ -136,6 +161,7 @@ class Crossings(NamedTuple):
     variation: Float[Array, "columns n"]
     weight: Float[Array, " n"]
     normal: Float[Array, "dim n"]
+    coincident: Coincident
 
 
 class _Line(NamedTuple):
@@ -169,11 +195,11 @@ class _Look(NamedTuple):
 
 
 def find_crossings(
-    field: Field, sites: Sequence[Site], lines: Lines, exponent: Array, chunk: UInt32[Array, ""]
+    field: Field, sites: Sites, lines: Lines, exponent: Array, chunk: UInt32[Array, ""]
 ) -> Crossings:
     """Those of the chunk with this number, with columns in units of 2**exponent."""
     field, sizes = frozen(field), lines.sizes
-    look = jax.jit(functools.partial(_look, field, sites, exponent, lines.is_guided))
+    look = jax.jit(functools.partial(_look, field, sites.moving, exponent, lines.is_guided))
     own = jnp.arange(sizes.width, dtype=np.uint32)
 
     def on_grid(block: Array) -> tuple[_Line, _Look, Array | None]:
@@ -189,8 +215,8 @@ def find_crossings(
     line, seen, density = jax.tree.map(joined, blocks)
 
     # The lattice's first axes would be in step with the lines.
-    lattice = shifted_lattices(substream(lines.seed, 4), sizes.rows + 2, 1, NAMES.index(None))
-    for_steps, for_halves = lattice(chunk, chunk * sizes.width + own)[-2:, 0]
+    lattice = shifted_lattices(substream(lines.seed, 4), sizes.rows + 3, 1, NAMES.index(None))
+    for_steps, for_halves, for_others = lattice(chunk, chunk * sizes.width + own)[-3:, 0]
     importance, crowding = _importance(seen, sizes.width)
     (which, step), chance = _draw_steps(importance, for_steps)
     line = jax.tree.map(lambda rows: rows[..., which], line)
@@ -200,7 +226,7 @@ def find_crossings(
     turns = np.arange(_BISECTIONS[real_dtype().itemsize])
     blind = jnp.minimum(crowding, 0.5) * real(0.7**turns) + _BLIND_HALF
     low, high, chance = _bisect(lambda t: look(line, t)[0], low, high, chance, for_halves, blind)
-    return _measure(field, sites, lines, exponent, line, low, high, chance)
+    return _measure(field, sites, lines, exponent, line, (low, high), chance, for_others)
 
 
 def _in_units(weighted: Weighted, exponent: Array, otherwise: float) -> Float[Array, "columns n"]:
@@ -230,8 +256,7 @@ def _look(
     def step(state: tuple, taken: Decisions) -> tuple:
         places = np.arange(1, len(taken.outcomes) + 1, dtype=np.uint32)
         terms = taken.outcomes.astype(np.uint32) * (mix(places) | 1)
-        sizes = jnp.abs(taken.margins)
-        nearest = jnp.where(sizes > 0, sizes, np.inf).min()  # which passes over NaN too
+        nearest = jnp.where(jnp.isnan(taken.margins), np.inf, jnp.abs(taken.margins)).min()
         hashed = state[0] * np.uint32(0x9E3779B1) + terms.sum(dtype=np.uint32) + np.uint32(1)
         return hashed, jnp.minimum(state[1], nearest)
 
@@ -253,7 +278,11 @@ def _importance(seen: _Look, draws: int) -> tuple[Float[Array, "steps lines"], F
     differs = seen.decisions[1:] != seen.decisions[:-1]
     change = jnp.where(differs, jnp.abs(jnp.diff(seen.value, axis=0)), 0.0)
     crowding = real(change > 0).mean()
-    shown = real(differs) * (_SAME_VALUE + divide(change * crowding, change.mean(), 1.0))
+    # Two edges in one step may leave its value the same, as they do near a corner.
+    same = clip(
+        divide(_SAME_SHARE * crowding, real(differs).mean() - crowding), _SAME_VALUE, _NEAR_EDGE
+    )
+    shown = real(differs) * (same + divide(change * crowding, change.mean(), 1.0))
 
     # A margin that dips to a third of its neighbour's size may reach zero in between.
     before, here, after = seen.nearest[:-2], seen.nearest[1:-1], seen.nearest[2:]
@@ -317,64 +346,111 @@ def _chance_of_first_half(low: _Look, middle: _Look, high: _Look, blind: Array) 
 
 
 @jax.custom_batching.custom_vmap
-def _differ_across(outcomes: Int[Array, " count"]) -> Bool[Array, " count"]:
-    """Between the first two members of the innermost `vmap`."""
-    return jnp.zeros(outcomes.shape, bool)
+def _of_first_four(row: Array) -> Array:
+    """Those of the first members of the innermost `vmap`."""
+    return jnp.broadcast_to(row, (4, *row.shape))
 
 
-_differ_across.def_vmap(lambda size, batched, outcomes: (outcomes[0] != outcomes[1], False))
+_of_first_four.def_vmap(lambda size, batched, rows: (rows[:4], False))
 
 
-def _first_difference(weigh: Traced, sites: Sequence[Site], points: PyTree) -> tuple:
-    """Run a few points in step. Each gives its result, whether the first two ever decide
-    differently, the turn at which they first do, and its own margin at that turn."""
+class _InStep(NamedTuple):
+    """What points that run in step have seen so far. Once they part, so do their turns."""
 
-    def step(state: tuple, taken: Decisions) -> tuple:
-        (found, turn, margin), differ = state, _differ_across(taken.outcomes)
-        places = jnp.arange(len(differ), dtype=np.int32)
-        first = jnp.where(differ, places, len(differ)).min()
-        own = turn + first, _entry(taken.margins, first)
-        return (
-            found | differ.any(),
-            jnp.where(found, turn, own[0]),
-            jnp.where(found, margin, own[1]),
-        )
+    turns: Int[Array, ""]  # the decisions that move
+    at_zero: Int[Array, ""]  # those, moving or not, that differ and whose margins pass through zero
+    first: Int[Array, ""]  # the turn of the first to differ, or -1
+    margin: Float[Array, ""]
+    other: Int[Array, ""]  # the turn of the one that was drawn among those at zero, or -1
+    other_margin: Float[Array, ""]
 
-    start = np.False_, np.int32(0), real(0)
-    return jax.vmap(lambda point: visit(weigh, sites, point, step, start))(points)
+
+def _run_in_step(weigh: Traced, sites: Sites, points: PyTree, drawn: Int[Array, ""]) -> tuple:
+    """Run the points just before and after an edge, and two further off. Then twice more the one
+    after it, with the decisions at zero held back from the one that is `drawn` on, and from the next.
+    """
+    moving = set(sites.moving)
+
+    def step(held_from: Array, seen: _InStep, taken: Decisions) -> _InStep | Steered:
+        outcomes, margins = _of_first_four(taken.outcomes), _of_first_four(taken.margins)
+        differs, count = outcomes[0] != outcomes[1], len(taken.outcomes)
+        is_small = FURTHER / 8 * jnp.abs(margins[:2]).sum(axis=0) < jnp.abs(margins[2:]).sum(axis=0)
+        at_zero = (differs & is_small & taken.can_steer).astype(np.int32)
+        rank = seen.at_zero + running_sum(at_zero) - 1
+
+        def noted(which: Array, turn: Array, margin: Array) -> tuple[Array, Array]:
+            place = jnp.where(which, jnp.arange(count, dtype=np.int32), count).min()
+            is_new = (turn < 0) & (place < count)
+            own = seen.turns + place, _entry(taken.margins, place)
+            return jnp.where(is_new, own[0], turn), jnp.where(is_new, own[1], margin)
+
+        if sites.all[taken.site] in moving:
+            first = noted(differs, seen.first, seen.margin)
+            other = noted((at_zero > 0) & (rank == drawn), seen.other, seen.other_margin)
+            seen = _InStep(seen.turns + count, seen.at_zero, *first, *other)
+        seen = seen._replace(at_zero=rank[-1] + 1)
+        held = jnp.where((at_zero > 0) & (rank >= held_from), outcomes[0], taken.outcomes)
+        return Steered(seen, held) if taken.can_steer else seen
+
+    none, zero = np.int32(-1), np.int32(0)
+    start = _InStep(zero, zero, none, real(0), none, real(0))
+    run = lambda point, held: visit(weigh, sites.all, point, functools.partial(step, held), start)
+    six = jax.tree.map(lambda rows: jnp.concatenate([rows, rows[1:2], rows[1:2]]), points)
+    return jax.vmap(run)(six, jnp.stack([*[np.int32(2**30)] * 4, drawn, drawn + 1]))
+
+
+def _compare(
+    field: Field, sites: Sites, points: PyTree, u: Array
+) -> tuple[Weighted, _InStep, Array]:
+    """`_run_in_step` for a chunk, with the number of decisions that the other is drawn from. That is
+    taken to be two, and the run is repeated if there turn out to be more."""
+
+    @jax.jit  # so that it is traced once
+    def run(count: Array) -> tuple:
+        drawn = (u * real(count)).astype(np.int32)
+        in_step = functools.partial(_run_in_step, field.weigh, sites)
+        (weighted, _), seen = jax.vmap(in_step, -1, -1)(points, drawn)
+        return weighted, seen, count
+
+    needed = lambda state: jnp.maximum(state[1].at_zero[0], 2)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, u.astype(np.int32)))
+    return while_loop(
+        lambda state: (state[2] < needed(state)).any(), lambda s: run(needed(s)), blank
+    )
 
 
 def _measure(
     field: Field,
-    sites: Sequence[Site],
+    sites: Sites,
     lines: Lines,
     exponent: Array,
     line: _Line,
-    low: _Look,
-    high: _Look,
+    bracket: tuple[_Look, _Look],
     chance: Array,
+    for_others: Array,
 ) -> Crossings:
-    """What lies between `low` and `high`, which are as good as equal."""
+    """What lies within a `bracket`, whose ends are as good as equal."""
+    low, high = bracket
     # Another program rounds otherwise, and could put the edge just outside.
     gap = high.t - low.t
     outward = jnp.stack([-gap, gap])
     near = jnp.stack([low.t, high.t]) + outward
     t = line.inside(jnp.concatenate([near, near + 3 * FURTHER * outward]))
     points = lax.map(lambda t: field.place((line.numbers(t), line.words))[0], t)
-    in_step = functools.partial(_first_difference, field.weigh, sites)
-    (weighted, _), (found, turn, margins) = jax.vmap(in_step, -1, -1)(points)
+    weighted, seen, count = _compare(field, sites, points, for_others)
     columns = jax.vmap(lambda weighted: _in_units(weighted, exponent, np.nan))(weighted)
-    exists = found[0] & (low.decisions != high.decisions) & jnp.isfinite(chance)
-    below, jump, variation = (jnp.where(exists[None], a, 0.0) for a in jump_across(columns))
+    turn, margins = seen.first[0], seen.margin[:4]
+    exists = (turn >= 0) & (low.decisions != high.decisions) & jnp.isfinite(chance)
+    below, jump, variation = (jnp.where(exists[None], a, 0.0) for a in jump_across(columns[:4]))
     if lines.is_guided:  # two tests of one edge may round to the two sides of `low` or `high`
         is_own = 2 * jnp.abs(high.value - low.value) >= jnp.abs(_mixed(jump))
-        jump = jnp.where(is_own[None], jump, 0.0)
+        jump, count = jnp.where(is_own[None], jump, 0.0), jnp.where(is_own, count, 0)
 
     sizes = jnp.nan_to_num(jnp.abs(margins), nan=-1)
     side = lambda rows: jnp.where(sizes[1] > sizes[0], rows[1], rows[0])
     ends = jax.vmap(line.numbers)(t[:2])
     own = jnp.where((sizes[1] > sizes[0])[None], ends[1], ends[0])
-    pull_back = jax.vjp(lambda u: field.margins(sites, u, line.words, turn[0]), own)[1]
+    pull_back = jax.vjp(lambda u: field.margins(sites.moving, u, line.words, turn[None])[0], own)[1]
     gradient = pull_back(jnp.ones_like(gap))[0] * line.start.width
     slope, norm = line.along(gradient), jnp.abs(gradient).sum(axis=0)
 
@@ -391,5 +467,13 @@ def _measure(
     weight = jnp.where(is_edge, divide(len(own) * jnp.sign(slope), norm * chance), 0.0)
     normal = divide(jnp.sign(gradient) * line.start.width, norm[None])
     weight, normal = jnp.where(is_lost, np.nan, weight), jnp.where(is_edge[None], normal, 0.0)
-    seen = exists, below, jump, variation
-    return Crossings(ends, own, line.words, turn[0], *seen, weight, normal)
+
+    # Two tests of one edge may leave no value in between, and then the part that each makes is moot.
+    has_parts = exists & (seen.at_zero[0] > 1) & jnp.isfinite(columns[4:]).all(axis=(0, 1))
+    scale = jnp.nan_to_num(
+        divide(*(rows[3] - rows[2] for rows in (seen.margin, seen.other_margin)))
+    )
+    sides = jnp.where(has_parts[None, None], columns[4:], 0.0)
+    coincident = Coincident(real(jnp.where(has_parts, count, 0)), side(seen.other), scale, sides)
+    values = below, jump, variation
+    return Crossings(ends, own, line.words, turn, exists, *values, weight, normal, coincident)

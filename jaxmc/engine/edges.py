@@ -44,7 +44,7 @@ from ..distributions.base import over_points, uniform_dim
 from ..distributions.reweighted import Numbers
 from ..samplers import Layout
 from ..samplers.base import LONGEST_LAP
-from .crossings import Crossings, Field, Lines, Sizes, Start, find_crossings
+from .crossings import Crossings, Field, Lines, Sites, Sizes, Start, find_crossings
 from .devices import Devices
 from .integral import Integral
 from .masking import traced_at_point
@@ -52,7 +52,7 @@ from .replay import Replay, Sums, products, sizes_of, sum_chunks
 from .schedule import Schedule, chunk_width
 from .weights import Inputs, Weighted
 
-_GRID = (8, 128)  # the fewest and the most points on one line
+_GRID = (8, 512)  # the fewest and the most points on one line
 _GRID_POINTS = 4  # for each point of the run
 _POINTS_FOR_A_STEP = 32  # of the grids, for each step that is bisected
 _STEPS = (32, 2**15)  # the fewest in all, and the most in a chunk
@@ -193,11 +193,22 @@ def _jump_sums(field: Field, moving: list[list[bool]], run: _Run, like: Sums) ->
     if not sites:
         return Sums(None, None, None)  # type: ignore[arg-type]
 
+    def across(below: Array, jump: Array, weight: Array, rise: Array) -> Sums:
+        is_moved = (jump != 0) & ~np.isin(np.arange(len(jump)), run.form.controls)[:, None]
+        jump, share = (
+            jnp.where(is_moved, jump, 0.0),
+            jnp.where(is_moved.any(axis=0), weight, 0.0) * rise,
+        )
+        return Sums((jump * share[None]).sum(axis=1), *_rises(run, share, below, below + jump))
+
     def terms(crossed: Crossings) -> Sums:
-        weight = jnp.where((crossed.jump != 0).any(axis=0), crossed.weight, 0.0)
-        share = weight * field.margins(sites, crossed.u, crossed.words, crossed.turn)
-        rises = _rises(run, share, crossed.below, crossed.below + crossed.jump)
-        return Sums((crossed.jump * share[None]).sum(axis=1), *rises)
+        other, turns = crossed.coincident, jnp.stack([crossed.turn, crossed.coincident.turn])
+        rise, others_rise = field.margins(sites, crossed.u, crossed.words, turns)
+        # All of the jump moves with the first edge, and the part of another with its own instead.
+        whole = across(crossed.below, crossed.jump, crossed.weight, rise)
+        part, weight = other.sides[1] - other.sides[0], crossed.weight * other.count
+        ahead = across(other.sides[0], part, weight, other.scale * others_rise - rise)
+        return jax.tree.map(jnp.add, whole, ahead)
 
     return _over_crossings(terms, field, sites, run, has_pilot=not run.form.is_step)
 
@@ -219,12 +230,14 @@ def _over_crossings(
 ) -> Sums:
     """The sum of `terms` of all the chunks of crossings, whose weights are then those of a mean."""
     (lines, form, replay, devices, _), sizes = run, run.lines.sizes
-    fixed, is_control = frozen(field), np.isin(np.arange(len(replay.exponent)), form.controls)
+    standing = read_at_point(field.weigh, form.inputs, [True] * len(field.weigh.closed_over), True)[
+        0
+    ]
+    fixed, every = frozen(field), Sites(sites, list(dict.fromkeys([*sites, *standing])))
 
     @jax.jit  # so that it is traced once
     def found(seed: Words, chunk: UInt32[Array, ""]) -> Crossings:
-        crossed = find_crossings(fixed, sites, lines._replace(seed=seed), replay.exponent, chunk)
-        return crossed._replace(jump=jnp.where(is_control[:, None], 0.0, crossed.jump))
+        return find_crossings(fixed, every, lines._replace(seed=seed), replay.exponent, chunk)
 
     # As one primitive it is not taken apart for each derivative, which halves the time to trace.
     whole = lambda *inputs: in_groups(lambda: found(*inputs), ANY_BATCH, freeze=True)
@@ -285,12 +298,15 @@ def _kink_sums(inputs: tuple, moves_too: tuple) -> Sums:
             pairs = zip(places, kinked.weigh.closed_over, strict=True)
             leaves = [own if i is None else field.weigh.closed_over[i] for i, own in pairs]
             moved = Field(field.place, kinked.weigh.closing_over(leaves))
-            rise = moved.margins(sites, crossed.u, crossed.words, crossed.turn)
+            rise = moved.margins(sites, crossed.u, crossed.words, crossed.turn[None])[0]
             middle = crossed.ends - (rise[None] * crossed.normal / 2)[None]
             at = lambda u: field.columns(u, crossed.words, run.replay.exponent)
             return rise, slopes_of(lambda: jnp.stack([at(middle[0]), at(middle[1])]))
 
-        along = lambda dots: eqx.filter_jvp(changes, (frozen(field),), (dots,))[1]
+        def along(dots: Field) -> list[Array]:
+            pairs = zip(*eqx.filter_jvp(changes, (frozen(field),), (dots,)), strict=True)
+            return [zeros if dot is None else dot for zeros, dot in pairs]
+
         weight = crossed.weight
         if may_jump:
             speeds = (along(_any_direction(field, each))[0] != 0 for each in (first, second))
@@ -422,7 +438,8 @@ def _sizes(
     With few axes few lines are needed, so each is searched more finely.
     """
     n, points = schedule.layout.n, schedule.width * schedule.layout.lanes
-    grid = floor_power_of_two(int(np.clip(n ** (1 / (1 + min(dim, 4))), *_GRID)))
+    finest = max(n ** (1 / (1 + min(dim, 4))), 2 * _POINTS_FOR_A_STEP / dim)
+    grid = floor_power_of_two(int(np.clip(finest, *_GRID)))
     blocks = max(_POINTS_FOR_A_STEP // grid, 1)
     share = _GRID_POINTS / (grid * blocks)
     steps = min(max(math.ceil(n * share), _STEPS[0]), LONGEST_LAP // (2 * blocks))

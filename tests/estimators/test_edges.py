@@ -61,7 +61,7 @@ def spellings(xp, x, t):
     )
 
 
-@pytest.mark.short("float32")
+@pytest.mark.long
 def test_every_spelling_of_a_jump(precision):
     x = (np.arange(2**19) + 0.5) / 2**19
     with np.errstate(invalid="ignore"):
@@ -80,6 +80,8 @@ def test_as_users_write_them(case):
 
 
 def test_inside_loops_and_branches_in_reverse_mode():
+    """The branch has its edge on one of the loops', and it moves the other way."""
+
     def f(z, t):
         stays = lax.scan(lambda alive, z: (alive & (z < t), None), True, z)[0]
         first = lax.while_loop(lambda i: (i < 3) & (z[i % 3] < t), lambda i: i + 1, 0)
@@ -103,6 +105,11 @@ def test_orderings():
 
 
 MOVED = {  # each with its parameter and its slope
+    "on one that stands still": (
+        integral(lambda x, t: jnp.where(x < 0.5, 3.0, 0) + (x < t) + 5 * (x > t * t + 0.25), UNIT),
+        *(0.5, -4.0),
+    ),
+    "an empty interval": (integral(lambda x, t: 1.0 * (x < t) - (x < 1 - t), UNIT), 0.5, 2.0),
     "a ray that misses": (
         integral(lambda x, t: 2 - jnp.sqrt(t * t - x @ x) > 0, Box(-1, 1, dim=2)),
         *(0.5, math.pi),
@@ -247,7 +254,9 @@ def test_an_edge_that_stands_still_costs_nothing():
 
 def test_a_narrow_distribution_has_a_quiet_slope():
     over = lambda t: Normal(jnp.stack([0, t]), np.array([1, 1e-4]))
-    assert jax.jit(jax.grad(integral(lambda x, _: x[0] + x[1] ** 2, over)))(1.0) == approx(2, 1e-4)
+    assert jax.jit(jax.grad(integral(lambda x, _: x[0] + x[1] ** 2, over)))(1.0) == approx(
+        2, rel=1e-4
+    )
 
 
 @pytest.mark.long
@@ -255,10 +264,10 @@ def test_so_it_has_beside_a_jump_and_to_second_order():
     over = lambda t: Normal(jnp.stack([t - 1, t]), np.array([1, 1e-4]))
     slope = jax.jit(jax.grad(integral(lambda x, _: x[1] ** 2 + (x[0] > 0), over)))
     assert slope(1.0) == approx(2 + pdf(0), rel=0.02)
-    assert jax.jit(jax.hessian(integral(lambda x, _: x[1] ** 3, over)))(1.0) == approx(6, 1e-3)
+    assert jax.jit(jax.hessian(integral(lambda x, _: x[1] ** 3, over)))(1.0) == approx(6, rel=1e-3)
 
 
-rounded = jax.custom_jvp(jnp.round)
+rounded = jax.custom_jvp(lambda x: jnp.round(x))
 rounded.defjvps(lambda dot, *_: 0 * dot)
 
 NO_SLOPE_OF_THEIR_OWN = {

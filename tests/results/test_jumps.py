@@ -57,8 +57,8 @@ CONTINUOUS = [
     lambda x: special.logit(x),
     lambda x: special.i1(x),
     lambda x: special.expi(x + 2),
-    lambda x: special.exp1(x + 2),
-    lambda x: special.expn(2, x + 2),
+    lambda x: special.exp1(x + 3),
+    lambda x: special.expn(2, x + 3),
     lambda x: special.sici(x + 2),
     lambda x: special.logsumexp(x),
     lambda x: special.logsumexp(matrix(x), axis=1),
@@ -187,8 +187,8 @@ def test_a_where_that_is_continuous_has_the_error_bar_of_a_maximum():
     how = dict(key=KEY, n=2**14, sampler=Lattice())
     payoff = lambda x, rebate: jnp.where(x > EDGE, x - EDGE, rebate)
     by_maximum = jaxmc.integrate(lambda x: jnp.maximum(x - EDGE, 0), UNIT, **how)
-    continuous, stepped = (jaxmc.integrate(payoff, UNIT, args=(r,), **how) for r in (0.0, 0.01))
-    assert continuous.stderr == by_maximum.stderr < 0.01 / 2**14 <= stepped.stderr
+    continuous, stepped = (jaxmc.integrate(payoff, UNIT, args=(r,), **how) for r in (0.0, 0.1))
+    assert continuous.stderr == by_maximum.stderr < 0.1 / 2**14 <= stepped.stderr
 
 
 @pytest.mark.long

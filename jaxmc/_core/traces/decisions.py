@@ -311,11 +311,23 @@ def _decides(equation: JaxprEqn, operands: list[Facts]) -> bool:
 
 
 class Decisions(NamedTuple):
-    """Those that one site takes at one time. A margin may be flat on one side of its edge."""
+    """Those that one site takes at one time. A margin may be flat on one side of its edge.
+
+    Attributes:
+        can_steer: Whether the outcomes are the site's very result, so that others can replace them.
+    """
 
     site: int  # its place in the list of sites
     outcomes: Int[Array, " count"]
     margins: Float[Array, " count"]
+    can_steer: bool
+
+
+class Steered(NamedTuple):
+    """What a step of `visit` returns to make the function go on with other outcomes."""
+
+    state: PyTree
+    outcomes: Int[Array, " count"]
 
 
 def visit(
@@ -346,13 +358,21 @@ class _Visit(_InPlace, Evaluation):
         return self.site in self.around
 
     def at_site(self, equation: JaxprEqn, operands: list, results: list) -> list:
-        if self.site in self.numbers:
-            with jax.numpy_rank_promotion("allow"):
-                found = _decisions(equation, list(map(jnp.asarray, operands)), results)
-            for outcomes, margins in found:
-                outcomes, margins = jnp.broadcast_arrays(outcomes.astype(np.int32), real(margins))
-                taken = Decisions(self.numbers[self.site], outcomes.ravel(), margins.ravel())
-                self.state = self.step(self.state, taken) if outcomes.size else self.state
+        if self.site not in self.numbers:
+            return results
+        with jax.numpy_rank_promotion("allow"):
+            found = _decisions(equation, list(map(jnp.asarray, operands)), results)
+        for result, margins in found:
+            outcomes, margins = jnp.broadcast_arrays(result.astype(np.int32), real(margins))
+            if not outcomes.size:
+                continue
+            can_steer = result is results[0] or equation.primitive.name in ("argmax", "argmin")
+            number = self.numbers[self.site]
+            taken = Decisions(number, outcomes.ravel(), margins.ravel(), can_steer)
+            self.state = self.step(self.state, taken)
+            if isinstance(self.state, Steered):
+                self.state, new = self.state.state, self.state.outcomes.reshape(outcomes.shape)
+                results = [jnp.where(new == outcomes, results[0], new.astype(results[0].dtype))]
         return results
 
 
@@ -409,6 +429,8 @@ def _decisions(equation: JaxprEqn, operands: list[Array], results: list) -> list
         return [*signs(x), (jnp.floor(exponent), from_whole(exponent))]
     if name == "rem":
         return [(jnp.round((x - results[0]) / operands[1]), from_whole(x / operands[1]))]
+    if name == "sign":
+        return [(results[0], x)]
     if name == "round":
         return [(results[0], from_whole(x + 0.5))]
     if name in ("floor", "ceil") or (name in _CASTS and kind_of(equation.outvars[0]) != "b"):

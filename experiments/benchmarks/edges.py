@@ -55,16 +55,22 @@ def network_gradient(activation, last, n, width):
 
 def cost():
     by_maximum, by_where = lambda x: jnp.maximum(x, x / 10), lambda x: jnp.where(x > 0, x, x / 10)
-    header("n", "Width", "`where`: warm; first call", "A step at the end: warm; first call")
+    shifted = lambda x: jnp.where(
+        x + 1 > 1, x, x / 10
+    )  # whose form does not show it to be continuous
+    header("n", "Width", "`where`", "One that must be measured", "A step at the end")
     for n, width in [(2**10, 32), (2**14, 32), (2**18, 32), (2**14, 128)]:
         times = race(
             {
                 "maximum": network_gradient(by_maximum, lambda y: y, n, width),
                 "where": network_gradient(by_where, lambda y: y, n, width),
+                "measured": network_gradient(shifted, lambda y: y, n, width),
                 "step": network_gradient(by_maximum, lambda y: y * (y > 0.1) + (y > 0), n, width),
             }
         )
-        ratios = (np.divide(times[name], times["maximum"]) for name in ("where", "step"))
+        ratios = (
+            np.divide(times[name], times["maximum"]) for name in ("where", "measured", "step")
+        )
         row(f"{n:,}", width, *(f"{warm:.1f}; {first:.1f}" for first, warm in ratios))
 
 

@@ -195,7 +195,7 @@ def fast_log1p(x: Array) -> Array:
 
 def none_positive(excess: Array, axis: tuple[int, ...] | None = None) -> Array:
     """`(excess <= 0).all()`. On a CPU a reduction of floats is vectorised, and one of bools not."""
-    return frozen(excess).max(axis=axis) <= 0
+    return excess.max(axis=axis) <= 0
 
 
 class Scaled(NamedTuple):

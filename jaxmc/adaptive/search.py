@@ -101,7 +101,8 @@ def _find_mass(
     Margins are followed if the first round has few hits, for a `cut`, or if that `is_asked`.
     """
     words, first, guide = seed(key, _POPULATION), None, None
-    if budget.scaling and (eager() or evaluator.conditions().size):
+    # A first round of its own costs a CPU less than reading the trace, and an accelerator a wait.
+    if budget.scaling and ((eager() and evaluator.devices.on_cpu) or evaluator.conditions().size):
         if not (is_asked or evaluator.integrand.limit):
             first = first_round(evaluator, words, budget.population, hinted)
         sizes = budget.scaling, budget.design

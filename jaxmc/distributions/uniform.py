@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import in_jax
 from .._core.checks import require
+from .._core.numerics import frozen
 from ..domains import AbstractDomain, Ball, Box
 from ..domains.region import require_known_measure
 from .base import AbstractDistribution, AbstractSeparable, Traits, as_columns, over_points
@@ -34,6 +35,13 @@ def require_fits(box: Box, **parameters: Array) -> None:
             )
 
 
+def _carried_density(q: AbstractDistribution, support: AbstractDomain, x: Array) -> tuple:
+    """A point that moves with the support never crosses its edge."""
+    x, stretch = q.follow_support(x)
+    inside = frozen(support.contains(x))
+    return x, jnp.where(inside, q._log_density_inside(x), -jnp.inf) + jnp.log(stretch)
+
+
 class AbstractOnBox(AbstractSeparable):
     """Independent axes, with a density that is positive on a box and zero outside it."""
 
@@ -53,6 +61,9 @@ class AbstractOnBox(AbstractSeparable):
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         return jnp.where(self.box.contains(x), self._log_density_inside(x), -jnp.inf)
+
+    def _follow_density(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+        return _carried_density(self, self.box, x)
 
 
 class AbstractOnDomain(AbstractDistribution):
@@ -77,6 +88,9 @@ class AbstractOnDomain(AbstractDistribution):
 
     def log_density(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         return jnp.where(self.domain.contains(x), self._log_density_inside(x), -jnp.inf)
+
+    def _follow_density(self, x: Float[Array, "*point"]) -> tuple[Array, Float[Array, ""]]:
+        return _carried_density(self, self.domain, x)
 
     def _log_density_inside(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         distortion = self.domain.log_distortion(x)

@@ -7,8 +7,8 @@ nearer it comes to an edge, since it may hide a sliver. Each crossing counts for
 (Horvitz and Thompson, 1952), so none of these guesses adds bias.
 
 The first decision that differs across the last half gives the edge's margin. Others may have their
-edges at that very place: the same edge tested again, or another that moves differently. One of those
-is drawn, and the part of the jump that it makes is found by holding back the ones after it.
+edges at that very place: the same edge tested again, or another that moves differently. One of
+those is drawn, and the part of the jump that it makes is found by holding back the ones after it.
 """
 
 import dataclasses
@@ -116,7 +116,7 @@ class Lines(NamedTuple):
 
 
 class Coincident(NamedTuple):
-    """A decision whose edge lies on another's, drawn from `count` such.
+    """A decision whose edge lies on another's, drawn from `among` such.
 
     Attributes:
         turn: How many decisions that move come before it, or -1 if its edge stands still.
@@ -124,7 +124,7 @@ class Coincident(NamedTuple):
         sides: The columns without it and with it.
     """
 
-    count: Float[Array, " n"]
+    among: Float[Array, " n"]
     turn: Int[Array, " n"]
     scale: Float[Array, " n"]
     sides: Float[Array, "2 columns n"]
@@ -366,8 +366,10 @@ class _InStep(NamedTuple):
 
 
 def _run_in_step(weigh: Traced, sites: Sites, points: PyTree, drawn: Int[Array, ""]) -> tuple:
-    """Run the points just before and after an edge, and two further off. Then twice more the one
-    after it, with the decisions at zero held back from the one that is `drawn` on, and from the next.
+    """Run the points just before and after an edge, and two further off.
+
+    The one after it is run twice more, with the decisions at zero held back: from the one that is
+    `drawn` on, and from the next on.
     """
     moving = set(sites.moving)
 
@@ -402,8 +404,10 @@ def _run_in_step(weigh: Traced, sites: Sites, points: PyTree, drawn: Int[Array, 
 def _compare(
     field: Field, sites: Sites, points: PyTree, u: Array
 ) -> tuple[Weighted, _InStep, Array]:
-    """`_run_in_step` for a chunk, with the number of decisions that the other is drawn from. That is
-    taken to be two, and the run is repeated if there turn out to be more."""
+    """`_run_in_step` for a chunk, with the number of decisions that the other is drawn from.
+
+    That is taken to be two, and the run is repeated if there turn out to be more.
+    """
 
     @jax.jit  # so that it is traced once
     def run(count: Array) -> tuple:
@@ -468,7 +472,7 @@ def _measure(
     normal = divide(jnp.sign(gradient) * line.start.width, norm[None])
     weight, normal = jnp.where(is_lost, np.nan, weight), jnp.where(is_edge[None], normal, 0.0)
 
-    # Two tests of one edge may leave no value in between, and then the part that each makes is moot.
+    # Two tests of one edge may leave no value in between, and then need no splitting.
     has_parts = exists & (seen.at_zero[0] > 1) & jnp.isfinite(columns[4:]).all(axis=(0, 1))
     scale = jnp.nan_to_num(
         divide(*(rows[3] - rows[2] for rows in (seen.margin, seen.other_margin)))

@@ -206,7 +206,7 @@ def _jump_sums(field: Field, moving: list[list[bool]], run: _Run, like: Sums) ->
         rise, others_rise = field.margins(sites, crossed.u, crossed.words, turns)
         # All of the jump moves with the first edge, and the part of another with its own instead.
         whole = across(crossed.below, crossed.jump, crossed.weight, rise)
-        part, weight = other.sides[1] - other.sides[0], crossed.weight * other.count
+        part, weight = other.sides[1] - other.sides[0], crossed.weight * other.among
         ahead = across(other.sides[0], part, weight, other.scale * others_rise - rise)
         return jax.tree.map(jnp.add, whole, ahead)
 

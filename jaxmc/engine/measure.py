@@ -317,7 +317,7 @@ class Measure(NamedTuple):
             fixed = frozen(over)
             log_p = _on_chunk(fixed.log_distortion, x) if reweights_base else None
             if not self.covered:
-                log_p = real(xp.where(_on_chunk(fixed.contains, x), 0.0, -np.inf))
+                log_p = real(xp.where(frozen(_on_chunk(fixed.contains, x)), 0.0, -np.inf))
             is_carried = differentiable and (reweights_base or self.gradient != "pathwise")
             return over_points(over.carry)(x) if is_carried else x, log_p
         if reweights_base:

@@ -155,7 +155,8 @@ def test_adapting_waits_for_an_accelerator_only_a_few_times(monkeypatch):
     f, cube = lambda x: jnp.abs(4 * x - 2).prod(), jaxmc.Box(0, 1, dim=6)
     assert_sound(jaxmc.auto_integrate(f, cube, key=KEY, n=2**18), 1, within=1e-4)
     assert "fit_surrogate" in launches
-    assert len([name for name in launches if name not in ("", "_describe", "sweep")]) <= 24
+    only_traced = "", "_describe", "_outline"
+    assert len([name for name in launches if name not in (*only_traced, "sweep")]) <= 24
 
 
 def test_a_large_sample_stays_on_an_accelerator(request, monkeypatch):

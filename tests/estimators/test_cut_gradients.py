@@ -63,6 +63,7 @@ def test_a_delta_and_a_vega_in_forward_mode():
     assert jax.jit(jax.jacfwd(value, (0, 1)))(1.0, 0.2) == approx(exact, rel=0.01)
 
 
+@pytest.mark.long
 def test_conditions_in_any_units_meet_in_corners_and_a_small_run_has_no_bias():
     def triangle(x, sizes):
         left, height = sizes

@@ -110,6 +110,10 @@ MOVED = {  # each with its parameter and its slope
         *(0.5, -4.0),
     ),
     "an empty interval": (integral(lambda x, t: 1.0 * (x < t) - (x < 1 - t), UNIT), 0.5, 2.0),
+    "a density's support": (
+        integral(lambda x, t: x * jnp.exp(jaxmc.Uniform(Box(0, t)).log_prob(x)), UNIT),
+        *(0.6, 0.5),
+    ),
     "a ray that misses": (
         integral(lambda x, t: 2 - jnp.sqrt(t * t - x @ x) > 0, Box(-1, 1, dim=2)),
         *(0.5, math.pi),
@@ -247,6 +251,8 @@ def test_an_edge_that_stands_still_costs_nothing():
 
     assert loops(lambda x, t: t * t * (x[0] > x[1]), 2) == loops(lambda x, t: t * t * x[0], 2)
     assert loops(lambda x, t: jnp.maximum(x[0], t), 1) == loops(lambda x, t: t * x[0], 1)
+    leaky = lambda x, t: jax.nn.leaky_relu(x - t).sum() + jnp.where(x[0] > t, x[0] - t, 0)
+    assert loops(leaky, 1) == loops(lambda x, t: t * x[0], 1)
 
 
 # The default gradient

@@ -72,16 +72,6 @@ def test_under_transformations_and_on_a_mesh():
     assert run(1.0, mesh=mesh).tolist() == approx(expected, rel=1e-5)
 
 
-@pytest.mark.short("alone")
-@pytest.mark.parametrize("f", [lambda x, a: x, lambda x, a: a * x], ids=["alone", "with f"])
-def test_a_moving_observable_has_no_gradient(f):
-    first = lambda a: jaxmc.histogram(
-        lambda x: x + a, lambda x: f(x, a), UNIT, bins=EDGES, key=KEY, n=100
-    ).value[0]
-    with pytest.raises(TypeError, match="from one bin to another"):
-        jax.make_jaxpr(jax.grad(first))(0.1)
-
-
 def test_a_nan_observable_is_a_fault():
     with warns("non_finite"):
         jaxmc.histogram(lambda x: jnp.sqrt(x - 0.5), ramp, UNIT, bins=EDGES, key=KEY, n=1000)

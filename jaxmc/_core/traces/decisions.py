@@ -11,7 +11,8 @@ runs the trace, and shows each of their decisions in turn to a caller.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,10 +22,10 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..arrays import cond, largest_in_batch, matching, varied
+from ..arrays import cond, largest_in_batch, matching, replaced, varied
 from ..numerics import frozen, real
 from .interpreter import Evaluation, Interpreter
-from .jaxprs import CUSTOM_DERIVATIVES, MOVES, inner, kind_of, opened, uses
+from .jaxprs import CUSTOM_DERIVATIVES, MOVES, fingerprint, inner, kind_of, opened, uses
 from .traced import Traced
 
 Site = tuple[int, ...]  # the identities of an equation and of the calls and loops around it
@@ -38,6 +39,7 @@ _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top
 _OTHER_KINKS = {
     "cummax", "cummin", "scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min"
 }  # fmt: skip
+_ZERO_AT_ZERO = {"neg", "abs", "square", "expm1", "log1p", "tanh", "sin"}
 _NO_SITE: frozenset[Site] = frozenset({()})  # stands for a kink whose margin cannot be read
 # Each is NaN where this function of its operand is negative.
 _DOMAINS: dict[str, Callable] = {
@@ -54,6 +56,26 @@ _VECTORS = {"eigh": np.s_[:1], "eig": np.s_[1:], "svd": np.s_[1:], "schur": np.s
 
 _ANY_SIGN, _NOT_NEGATIVE, _POSITIVE = range(3)
 _LOOP_LEVELS = (64, 64, 16)  # their product is the most turns that reverse mode can follow
+
+
+class _Zeros(NamedTuple):
+    """Where a value is zero, element by element. Two values are equal on the edge `{a, b}`.
+
+    This proves that `where(a > b, a - b, 0)` and a leaky ReLU have only a kink, which spares them
+    the measuring that any other comparison gets.
+
+    Attributes:
+        name: Equal for values that are equal. It is 0 for zero, and None if nothing is known.
+        on: The edges on which the value is zero.
+        test: For a truth, its edge and its site.
+    """
+
+    name: Hashable = None
+    on: frozenset[frozenset] = frozenset()
+    test: tuple[frozenset, Site] | None = None
+
+    def vanishes(self, edge: frozenset) -> bool:
+        return self.name == 0 or edge in self.on or edge == {self.name, 0}
 
 
 class Facts(NamedTuple):
@@ -85,6 +107,7 @@ class Facts(NamedTuple):
     domains: frozenset[Site] = frozenset()
     is_top: bool = False
     sign: int = _ANY_SIGN
+    zeros: _Zeros = _Zeros()
 
     def flat(self) -> "Facts":
         """Of a value that is constant between edges."""
@@ -101,7 +124,8 @@ def read(jaxpr: Jaxpr, inputs: Sequence[Facts], for_derivative: bool) -> tuple[l
     A derivative takes `stop_gradient` and custom rules at their word, and sees no site behind them.
     """
     rule = _Reading(for_derivative)
-    facts = _merged(rule.run(jaxpr, inputs))
+    named = [facts._replace(zeros=_Zeros((place,))) for place, facts in enumerate(inputs)]
+    facts = _merged(rule.run(jaxpr, named))
     return [site for site in rule.met if site in facts.sites], facts
 
 
@@ -113,8 +137,8 @@ def has_edges(function: Callable, point: PyTree, or_kinks: bool = False) -> bool
 
 def _merged(values: Sequence[Facts]) -> Facts:
     """Of a function of these values, of which nothing more is known."""
-    either = (functools.reduce(lambda a, b: a | b, each) for each in zip(Facts(), *values))  # noqa: B905
-    return Facts(*either)._replace(is_top=False, sign=_ANY_SIGN)
+    columns = itertools.islice(zip(Facts(), *values, strict=True), Facts._fields.index("is_top"))
+    return Facts(*(functools.reduce(operator.or_, each) for each in columns))
 
 
 class _InPlace(Interpreter[Any]):
@@ -142,16 +166,24 @@ class _Reading(_InPlace):
     def __init__(self, for_derivative: bool):
         self.for_derivative = for_derivative
         self.met: dict[Site, None] = {}
+        self.computed: dict[Hashable, Site] = {}
         self.stored = Facts()  # in any mutable array
 
     def constant(self, variable: Any, value: Any) -> Facts:
         if not isinstance(variable, Literal) or kind_of(variable) not in "iuf":
             return Facts()
         least = np.min(variable.val, initial=1)
-        return Facts(sign=int(least >= 0) + int(least > 0))
+        name = None if np.ndim(variable.val) else float(variable.val)
+        return Facts(sign=int(least >= 0) + int(least > 0), zeros=_Zeros(name))
 
     def join(self, a: Facts, b: Facts) -> Facts:
         return _merged([a, b])._replace(sign=min(a.sign, b.sign))
+
+    def scan(self, turn: Callable, carry: list, rows: list, **_: Any) -> list:
+        """What is equal within one turn need not be equal across turns."""
+        unnamed = lambda values: [facts._replace(zeros=_Zeros()) for facts in values]
+        rows = [row._replace(zeros=_Zeros((self.site, place))) for place, row in enumerate(rows)]
+        return unnamed(super().scan(turn, unnamed(carry), rows))
 
     def at_site(self, equation: JaxprEqn, operands: list, results: list) -> list:
         if not (self.for_derivative and equation.primitive.name in CUSTOM_DERIVATIVES):
@@ -163,7 +195,9 @@ class _Reading(_InPlace):
             has_kinks = decides or result.kinks > given.kinks
             misleads = decides or (given.moves and equation.primitive.name == "custom_vjp_call")
             own = Facts(kinks=_NO_SITE if has_kinks else frozenset(), misleads=misleads)
-            facts = _merged([given, own])._replace(sign=result.sign)
+            facts = _merged([given, own])._replace(
+                sign=result.sign, zeros=_Zeros((self.site, id(variable)))
+            )
             return facts if _is_inexact(variable) else facts.flat()
 
         return list(map(by_its_rule, results, equation.outvars))
@@ -175,7 +209,14 @@ class _Reading(_InPlace):
         if name == "stop_gradient" and self.for_derivative:
             misleads = given.misleads or (given.moves and not operands[0].is_top)
             return [Facts(given.varies, False, given.keyed, misleads=misleads)]
+        if proved := _continuous_at(name, operands):
+            place, site = proved
+            kink = operands[place]._replace(sites=operands[place].sites - {site})
+            given = _merged([*replaced(operands, {place: kink}), Facts(kinks=_NO_SITE)])
         facts = given._replace(sign=_sign(equation, operands))
+        if len(equation.outvars) == 1:
+            own = self._name(equation, operands)
+            facts = facts._replace(zeros=_zeros(equation, operands, own, self.site))
         if given.moves and _decides(equation, operands):
             facts = self._with_site(facts, "sites") if given.varies else facts
             facts = facts._replace(by_chance=given.by_chance or (given.keyed and not given.varies))
@@ -186,6 +227,14 @@ class _Reading(_InPlace):
             _result(equation, facts, variable, given.varies and variable in vectors)
             for variable in equation.outvars
         ]
+
+    def _name(self, equation: JaxprEqn, operands: list[Facts]) -> Site:
+        """The site at which this very value is first computed."""
+        names = tuple(operand.zeros.name for operand in operands)
+        if None in names or equation.effects or inner(equation):
+            return self.site
+        kind = fingerprint([equation], equation.invars, [], rules=False)
+        return self.computed.setdefault((kind, names), self.site)
 
     def _with_site(self, facts: Facts, kind: str) -> Facts:
         self.met[self.site] = None
@@ -272,9 +321,44 @@ def _sign(equation: JaxprEqn, operands: list[Facts]) -> int:
     return min(signs) if name in MOVES | keeps | {"convert_element_type"} else _ANY_SIGN
 
 
+def _zeros(equation: JaxprEqn, operands: list[Facts], called: Site, site: Site) -> _Zeros:
+    name, own = equation.primitive.name, [operand.zeros for operand in operands]
+    pair = frozenset(zeros.name for zeros in own)
+    is_copy = name == "broadcast_in_dim" and not equation.invars[0].aval.shape  # type: ignore[attr-defined]
+    if name == "convert_element_type" and _is_real(equation.outvars[0]):
+        is_copy = equation.outvars[0].aval.dtype.itemsize >= 4  # type: ignore[attr-defined]
+    if is_copy:
+        return own[0]
+    if name in _COMPARISONS - _EQUALITIES and None not in pair:
+        return _Zeros(test=(pair, site))
+    if name == "sub" and None not in pair:
+        return _Zeros(called, frozenset({pair}))
+    is_scaled = name == "div" and not operands[1].varies
+    is_scaled |= name == "integer_pow" and equation.params["y"] > 0
+    factors = own[:1] if is_scaled or name in _ZERO_AT_ZERO else []
+    if name == "mul" and not any(operand.poles for operand in operands):
+        factors = own
+    edges = (edge for zeros in factors for edge in (*zeros.on, frozenset({zeros.name, 0})))
+    return _Zeros(called, frozenset(edge for edge in edges if None not in edge))
+
+
+def _continuous_at(name: str, operands: list[Facts]) -> tuple[int, Site] | None:
+    """The operand that is a truth, and its site, if the result is the same on both sides there."""
+    if name not in ("select_n", "mul"):
+        return None
+    for place, truth in enumerate(operands[: 2 if name == "mul" else 1]):
+        if truth.zeros.test is not None and truth.zeros.test[1] in truth.sites:
+            edge, site = truth.zeros.test
+            cases = [operand.zeros for i, operand in enumerate(operands) if i != place]
+            are_its_sides = len(cases) == 2 and {case.name for case in cases} == edge
+            if are_its_sides or all(case.vanishes(edge) for case in cases):
+                return place, site
+    return None
+
+
 def _has_pole(equation: JaxprEqn, operands: list[Facts]) -> bool:
     name, base = equation.primitive.name, operands[-1 if equation.primitive.name == "div" else 0]
-    if not (base.varies and base.moves and _is_real(equation.outvars[0])):
+    if not (base.varies and base.moves and all(map(_is_real, equation.outvars))):
         return False
     if name in ("rsqrt", "pow"):  # of a square, as in x * rsqrt(x * x)
         return base.sign == _NOT_NEGATIVE and (name == "rsqrt" or operands[1].sign == _ANY_SIGN)

@@ -12,6 +12,7 @@ The edges are read from the trace as a derivative is taken, so those that stand 
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -185,7 +186,7 @@ def _refused(like: Sums, field: Field, message: str) -> Sums:
     return refuse_derivative(jax.tree.map(jnp.zeros_like, like), field, message)
 
 
-def _jump_sums(field: Field, moving: list[list[bool]], run: _Run, like: Sums) -> Sums | None:
+def _jump_sums(field: Field, moving: list[list[bool]], run: _Run, like: Sums) -> Sums:
     """Zeros with the first derivative that the jumps add."""
     sites, facts = _moving_sites(field, moving, run.form)
     if message := _refusal(sites, facts, run.form):
@@ -195,10 +196,8 @@ def _jump_sums(field: Field, moving: list[list[bool]], run: _Run, like: Sums) ->
 
     def across(below: Array, jump: Array, weight: Array, rise: Array) -> Sums:
         is_moved = (jump != 0) & ~np.isin(np.arange(len(jump)), run.form.controls)[:, None]
-        jump, share = (
-            jnp.where(is_moved, jump, 0.0),
-            jnp.where(is_moved.any(axis=0), weight, 0.0) * rise,
-        )
+        jump = jnp.where(is_moved, jump, 0.0)
+        share = jnp.where(is_moved.any(axis=0), weight, 0.0) * rise
         return Sums((jump * share[None]).sum(axis=1), *_rises(run, share, below, below + jump))
 
     def terms(crossed: Crossings) -> Sums:
@@ -230,10 +229,8 @@ def _over_crossings(
 ) -> Sums:
     """The sum of `terms` of all the chunks of crossings, whose weights are then those of a mean."""
     (lines, form, replay, devices, _), sizes = run, run.lines.sizes
-    standing = read_at_point(field.weigh, form.inputs, [True] * len(field.weigh.closed_over), True)[
-        0
-    ]
-    fixed, every = frozen(field), Sites(sites, list(dict.fromkeys([*sites, *standing])))
+    others, _ = read_at_point(field.weigh, form.inputs, [True] * len(field.weigh.closed_over), True)
+    fixed, every = frozen(field), Sites(sites, list(dict.fromkeys([*sites, *others])))
 
     @jax.jit  # so that it is traced once
     def found(seed: Words, chunk: UInt32[Array, ""]) -> Crossings:
@@ -267,18 +264,15 @@ def _has_jump(crossed: Crossings, counts: Bool[Array, " n"]) -> Bool[Array, ""]:
 def _kink_sums(inputs: tuple, moves_too: tuple) -> Sums:
     """Zeros that are linear in a first derivative's tangents, and have the second's term.
 
-    The sliver between an edge and its next place changes sides. That adds its volume times the
-    integrand's jump in its middle. This is the product of the two's first derivatives, which is all
-    of the second if the integrand is continuous there.
+    At a kink that is the first derivative's jump times the edge's speed. But a jump that is zero
+    only for now, as one with a factor of zero is, changes too. The sliver between an edge and its
+    next place changes sides, which adds its volume times the jump in its middle, and the term is
+    the second derivative of that product.
     """
     field, d_field, run, like = inputs
-    first, second = (
-        list(map(perturbed, d_field)),
-        [list(map(bool, part.closed_over)) for part in moves_too[0]],
-    )
-    either = [
-        [a | b for a, b in zip(*pair, strict=True)] for pair in zip(first, second, strict=True)
-    ]
+    first = list(map(perturbed, d_field))
+    second = [list(map(bool, part.closed_over)) for part in moves_too[0]]
+    either = [list(map(operator.or_, *pair)) for pair in zip(first, second, strict=True)]
     kinked, places = _with_slope(field, first, run.form)
     moving = [either[0], [place is not None and either[1][place] for place in places]]
     sites, facts = _moving_sites(kinked, moving, run.form)
@@ -287,9 +281,8 @@ def _kink_sums(inputs: tuple, moves_too: tuple) -> Sums:
     message = _SECOND_ORDER if may_jump and run.form.is_step else _refusal(sites, facts, run.form)
     if message or uses(kinked.weigh.jaxpr, "select_and_gather_add", "select_and_scatter_add"):
         any_tangent = sum(dot.real.sum() for dot in jax.tree.leaves(d_field))
-        return jax.tree.map(
-            lambda s: s * real(any_tangent), _refused(like, field, message or _POOLED)
-        )
+        refused = _refused(like, field, message or _POOLED)
+        return jax.tree.map(lambda zeros: zeros * real(any_tangent), refused)
     if not sites:
         return jax.tree.map(jnp.zeros_like, like)
 
@@ -299,7 +292,9 @@ def _kink_sums(inputs: tuple, moves_too: tuple) -> Sums:
             leaves = [own if i is None else field.weigh.closed_over[i] for i, own in pairs]
             moved = Field(field.place, kinked.weigh.closing_over(leaves))
             rise = moved.margins(sites, crossed.u, crossed.words, crossed.turn[None])[0]
-            middle = crossed.ends - (rise[None] * crossed.normal / 2)[None]
+            middle = crossed.ends
+            if jumping[0]:
+                middle -= (rise[None] * crossed.normal / 2)[None]
             at = lambda u: field.columns(u, crossed.words, run.replay.exponent)
             return rise, slopes_of(lambda: jnp.stack([at(middle[0]), at(middle[1])]))
 
@@ -320,7 +315,8 @@ def _kink_sums(inputs: tuple, moves_too: tuple) -> Sums:
             return Sums(in_mean, *jax.jvp(across, sides, list(moved))[1])
 
         a, b = changes(_with_one_derivative(field)), along(d_field)
-        return jax.tree.map(jnp.add, product(a[0], b[1]), product(b[0], a[1]))
+        term = product(a[0], b[1])
+        return jax.tree.map(jnp.add, term, product(b[0], a[1])) if jumping[0] else term
 
     # The values are no guide to where their slopes jump.
     unguided = run._replace(lines=run.lines._replace(is_guided=False))

@@ -197,7 +197,9 @@ def test_through_auto_integrate():
 
 
 def kinks(x, t):
-    return jnp.where(x > t, x - t, 0) + jax.nn.relu(x + t) + jnp.abs(x - t) + jnp.clip(x, t, 2 * t)
+    """The last stands still, just where others are."""
+    at_t = jnp.where(x > t, x - t, 0) + jnp.abs(x - t)
+    return at_t + jax.nn.relu(x + t) + jnp.clip(x, t, 2 * t) + jnp.abs(x - 0.7)
 
 
 @pytest.mark.short("jacfwd-jacrev")

@@ -16,41 +16,57 @@ from scipy import stats
 import jaxmc
 from experiments.common import header, machine, row
 from experiments.integrals import GROUPS, KINDS, PROBLEMS
-from experiments.rivals import N, load, rmse, run_vegas
+from experiments.rivals import POWERS, label, load, rmse, run_vegas
 
 FLOOR = 1e-12  # a smaller error counts as this in a gain
 
 
-def runner(problem):
+def runner(problem, n=2**20, verb=jaxmc.auto_integrate):
     """A function from a seed and any options to jaxmc's estimate."""
     over = jaxmc.Box(problem.lower, problem.upper, dim=problem.dim)
     if problem.gaussian:
         over = jaxmc.Normal(np.zeros(problem.dim), 1)
     f = lambda x: problem.f(jnp, x)
-    return lambda seed, **how: jaxmc.auto_integrate(f, over, key=jax.random.key(seed), n=N, **how)
+    return lambda seed, **how: verb(f, over, key=jax.random.key(seed), n=n, **how)
 
 
-def accuracy(problems, seeds):
-    stored = load()
-    if missing := " ".join(p.name for p in problems if p.name not in stored):
-        raise SystemExit(f"Measure the peers first: python -m experiments.rivals --only {missing}")
-    print(f"{machine()}. Relative RMSE over {seeds} seeds of {N:,} evaluations.")
-    header("Problem", "jaxmc", "ok", "ok but wrong", "Best peer", "Its RMSE", "Gain")
-    gains, all_ok, all_wrong = {}, 0, 0
+def on_plain_lattice(f, over, **how):
+    verb = jaxmc.integrate if isinstance(over, jaxmc.Box) else jaxmc.expectation
+    return verb(f, over, sampler=jaxmc.Lattice(), **how)
+
+
+def accuracy(problems, power, seeds):
+    stored, n = load(), 2**power
+    if missing := " ".join(p.name for p in problems if label(p.name, power) not in stored):
+        command = f"python -m experiments.rivals --powers {power} --only {missing}"
+        raise SystemExit(f"Measure the peers first: {command}")
+    print(f"\n{machine()}. Relative RMSE over {seeds} seeds of 2^{power} evaluations.")
+    header("Problem", "jaxmc", "ok", "ok but wrong", "Best peer", "Its RMSE", "Gain", "On Lattice")
+    gains, on_lattice, all_ok, all_wrong = {}, {}, 0, 0
     for problem in problems:
-        runs = list(map(runner(problem), range(seeds)))
+        name, runs = problem.name, list(map(runner(problem, n), range(seeds)))
         error, ok = rmse(problem, [run.value for run in runs]), [run for run in runs if run.ok]
         wrong = sum(
             not float(low) <= problem.exact <= float(high)
             for low, high in (run.interval(0.999) for run in ok)
         )
-        peer, theirs = min(stored[problem.name]["rmse"].items(), key=lambda item: item[1])
-        gains[problem.name] = gain = max(theirs, FLOOR) / max(error, FLOOR)
+        plain = [run.value for run in map(runner(problem, n, on_plain_lattice), range(seeds))]
+        peer, theirs = min(stored[label(name, power)]["rmse"].items(), key=lambda item: item[1])
+        gains[name], on_lattice[name] = (
+            max(other, FLOOR) / max(error, FLOOR) for other in (theirs, rmse(problem, plain))
+        )
         all_ok, all_wrong = all_ok + len(ok), all_wrong + wrong
-        row(problem.name, f"{error:.1e}", len(ok), wrong, peer, f"{theirs:.1e}", f"{gain:.3g}")
-    worse, total = [name for name, gain in gains.items() if gain < 1 / 3], len(problems) * seeds
-    print(f"\nGain on the best peer: geometric mean {stats.gmean(list(gains.values())):.3g}.")
-    print(f"More than 3 times worse: {len(worse)} of {len(problems)}", *worse, sep=", ", end=".\n")
+        ratios = f"{gains[name]:.3g}", f"{on_lattice[name]:.3g}"
+        row(name, f"{error:.1e}", len(ok), wrong, peer, f"{theirs:.1e}", *ratios)
+    print()
+    for other, table in (("the best peer", gains), ("a plain Lattice", on_lattice)):
+        ratios = list(table.values())
+        worse = ", ".join(name for name, gain in table.items() if gain < 1 / 3) or "none"
+        print(
+            f"Gain on {other}: median {np.median(ratios):.3g}, geometric mean "
+            f"{stats.gmean(ratios):.3g}, least {min(ratios):.3g}. Over 3 times worse: {worse}."
+        )
+    total = len(problems) * seeds
     print(f"ok: {all_ok / total:.1%}. ok and outside the 99.9% interval: {all_wrong / total:.1%}.")
 
 
@@ -64,13 +80,13 @@ def timed(run, seeds):
     return times[0], np.median(times[1:])
 
 
-def pace(problems, seeds):
-    print(f"{machine()}. Seconds for {N:,} evaluations.")
+def pace(problems, power, seeds):
+    print(f"{machine()}. Seconds for 2^{power} evaluations.")
     header("Problem", "First (s)", "Warm (s)", "vegas (s)", "Speed over vegas's")
     ratios = []
     for problem in problems:
-        first, warm = timed(runner(problem), seeds)
-        _, theirs = timed(partial(run_vegas, problem), seeds)
+        first, warm = timed(runner(problem, 2**power), seeds)
+        _, theirs = timed(partial(run_vegas, problem, 2**power), seeds)
         ratios.append(theirs / warm)
         row(problem.name, f"{first:.0f}", f"{warm:.2f}", f"{theirs:.2f}", f"{ratios[-1]:.2f}")
     print(f"\nWarm speed over vegas's: geometric mean {stats.gmean(ratios):.2f}.")
@@ -86,6 +102,7 @@ def main():
     which.add_argument("--only", nargs="+", metavar="NAME", help="these problems, from any file")
     parser.add_argument("--float32", action="store_true", help="jaxmc in float32, peers in float64")
     parser.add_argument("--pace", action="store_true", help="time jaxmc and vegas instead")
+    parser.add_argument("--powers", nargs="+", type=int, default=POWERS, help="of two, for n")
     parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     problems = options.set or KINDS.get(options.kind, GROUPS["main"])
@@ -95,7 +112,8 @@ def main():
         problems = [PROBLEMS[name] for name in options.only]
     jax.config.update("jax_enable_x64", not options.float32)
     warnings.simplefilter("ignore")
-    (pace if options.pace else accuracy)(problems, options.seeds)
+    for power in options.powers:
+        (pace if options.pace else accuracy)(problems, power, options.seeds)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Measure the five peers, and store their errors in rivals.json for `experiments.peers`."""
 
 import argparse
+import itertools
 import json
 import math
 import pathlib
@@ -12,7 +13,7 @@ from scipy import integrate, special, stats
 
 from experiments.integrals import PROBLEMS
 
-N = 2**20
+POWERS = (12, 16, 20)  # of two, in evaluations
 STORE = pathlib.Path(__file__).with_name("rivals.json")
 
 
@@ -34,16 +35,16 @@ def finite(f):
     return lambda u: np.nan_to_num(f(u), posinf=0, neginf=0)
 
 
-def run_scipy(problem, seed):
+def run_scipy(problem, n, seed):
     """Eight scrambles of Sobol's points."""
     f, points = finite(on_cube(problem)), stats.qmc.Sobol(problem.dim, seed=seed)
     bounds = np.zeros(problem.dim), np.ones(problem.dim)
     return integrate.qmc_quad(
-        lambda u: f(u.T), *bounds, n_estimates=8, n_points=N // 8, qrng=points
+        lambda u: f(u.T), *bounds, n_estimates=8, n_points=n // 8, qrng=points
     ).integral
 
 
-def run_vegas(problem, seed):
+def run_vegas(problem, n, seed):
     """Ten warm-up iterations on 30% of the budget, and ten that are kept."""
     import vegas
 
@@ -52,27 +53,27 @@ def run_vegas(problem, seed):
         [[0, 1]] * problem.dim, ran_array_generator=np.random.default_rng(seed).random
     )
     try:
-        integrator(f, nitn=10, neval=0.03 * N)
-        return integrator(f, nitn=10, neval=0.07 * N).mean
+        integrator(f, nitn=10, neval=0.03 * n)
+        return integrator(f, nitn=10, neval=0.07 * n).mean
     except (ValueError, ZeroDivisionError):
         return 0.0
 
 
-def run_lattice(problem, seed, transform):
+def run_lattice(problem, n, seed, transform):
     """Eight shifts of QMCPy's default lattice, with a periodising transform."""
     import qmcpy
 
     lattice = qmcpy.Lattice(problem.dim, replications=8, seed=seed)
     integrand = qmcpy.CustomFun(qmcpy.Uniform(lattice), finite(on_cube(problem)))
-    return np.mean([integrand.f(u, periodization_transform=transform) for u in lattice(N // 8)])
+    return np.mean([integrand.f(u, periodization_transform=transform) for u in lattice(n // 8)])
 
 
-def run_cubature(problem, seed):
+def run_cubature(problem, n, seed):
     """Adaptive Genz-Malik, with no tolerance to stop it early. It has no use for the seed."""
     from cubature import cubature
 
     f, bounds = finite(on_cube(problem)), (np.zeros(problem.dim), np.ones(problem.dim))
-    value, _ = cubature(f, problem.dim, 1, *bounds, abserr=0, relerr=0, maxEval=N, vectorized=True)
+    value, _ = cubature(f, problem.dim, 1, *bounds, abserr=0, relerr=0, maxEval=n, vectorized=True)
     return value[0]
 
 
@@ -80,8 +81,8 @@ def run_cubature(problem, seed):
 RIVALS = {
     "SciPy": (run_scipy, math.inf),
     "vegas": (run_vegas, math.inf),
-    "QMCPy BAKER": (lambda problem, seed: run_lattice(problem, seed, "BAKER"), 16),
-    "QMCPy C2SIN": (lambda problem, seed: run_lattice(problem, seed, "C2SIN"), 5),
+    "QMCPy BAKER": (lambda *run: run_lattice(*run, "BAKER"), 16),
+    "QMCPy C2SIN": (lambda *run: run_lattice(*run, "C2SIN"), 5),
     "cubature": (run_cubature, 10),
 }
 
@@ -92,13 +93,17 @@ def rmse(problem, values):
     return math.inf if math.isnan(error) else error
 
 
-def measure(problem, seeds):
+def measure(problem, n, seeds):
     errors = {}
     for name, (run, most) in RIVALS.items():
         if problem.dim <= most:
-            values = [run(problem, s) for s in range(1 if run is run_cubature else seeds)]
+            values = [run(problem, n, s) for s in range(1 if run is run_cubature else seeds)]
             errors[name] = float(f"{rmse(problem, values):.2e}")
     return errors
+
+
+def label(name, power):
+    return f"{name} at 2^{power}"
 
 
 def load():
@@ -108,16 +113,17 @@ def load():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, metavar="NAME", help="keep the rest")
+    parser.add_argument("--powers", nargs="+", type=int, default=POWERS, help="of two, for n")
     parser.add_argument("--seeds", type=int, default=4)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     versions = {name: version(name) for name in ("numpy", "scipy", "vegas", "qmcpy", "cubature")}
     stored = load()
-    for name in options.only or PROBLEMS:
-        errors = measure(PROBLEMS[name], options.seeds)
-        print(name, errors, flush=True)
-        stored[name] = {"rmse": errors, "n": N, "seeds": options.seeds, "versions": versions}
-        lines = (f'"{key}": {json.dumps(stored[key])}' for key in PROBLEMS if key in stored)
+    for name, power in itertools.product(options.only or PROBLEMS, options.powers):
+        errors = measure(PROBLEMS[name], 2**power, options.seeds)
+        print(name, power, errors, flush=True)
+        stored[label(name, power)] = {"rmse": errors, "seeds": options.seeds, "versions": versions}
+        lines = (f'"{key}": {json.dumps(stored[key])}' for key in sorted(stored))
         STORE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

@@ -10,11 +10,11 @@ chosen here: each value is exact for the formula as written.
 Those marked `held_out` were chosen by a model that had not seen the methods.
 """
 
-from . import cuts, finance, kinks, peaks, rare_events, ridges, singular, smooth
+from . import cuts, everyday, finance, kinks, peaks, rare_events, ridges, singular, smooth
 
 KINDS = {
     module.__name__.rpartition(".")[2]: module.PROBLEMS
-    for module in (smooth, peaks, ridges, kinks, singular, cuts, rare_events, finance)
+    for module in (smooth, peaks, ridges, kinks, singular, cuts, rare_events, finance, everyday)
 }
 PROBLEMS = {problem.name: problem for kind in KINDS.values() for problem in kind}
 
@@ -46,4 +46,5 @@ _GROUPS = {
     """,
 }
 GROUPS = {name: [PROBLEMS[each] for each in names.split()] for name, names in _GROUPS.items()}
+GROUPS["everyday"] = everyday.PROBLEMS
 GROUPS["unseen"] = [problem for problem in PROBLEMS.values() if problem.held_out]

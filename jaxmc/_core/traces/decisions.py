@@ -25,7 +25,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..arrays import cond, largest_in_batch, matching, replaced, varied
 from ..numerics import frozen, real
 from .interpreter import Evaluation, Interpreter
-from .jaxprs import CUSTOM_DERIVATIVES, MOVES, fingerprint, inner, kind_of, opened, uses
+from .jaxprs import CUSTOM_DERIVATIVES, MOVES, expanded, fingerprint, inner, kind_of, opened, uses
 from .traced import Traced
 
 Site = tuple[int, ...]  # the identities of an equation and of the calls and loops around it
@@ -151,8 +151,14 @@ class _InPlace(Interpreter[Any]):
         is_plain_call = equation.primitive.name == "in_groups" and math.isinf(
             equation.params["room"].whole
         )
+        is_discrete = not all(map(_is_inexact, equation.outvars))
         if is_plain_call and self.enters(equation):
             results = self.run(equation.params["jaxpr"], operands)
+        elif is_discrete and self.enters(equation) and (inside := expanded(equation)):
+            # As for `searchsorted`. Only the primitive itself has the derivative of its floats.
+            both = self.operation(equation, operands), self.run(inside, operands)
+            each = zip(equation.outvars, *both, strict=True)
+            results = [self.join(own, read) if _is_inexact(v) else read for v, own, read in each]
         else:
             results = self.at_site(equation, operands, super().equation(equation, operands))
         self.site = outer
@@ -440,6 +446,10 @@ class _Visit(_InPlace, Evaluation):
 
     def enters(self, equation: JaxprEqn) -> bool:
         return self.site in self.around
+
+    def join(self, a: Array, b: Array) -> Array:
+        """Two spellings of one value."""
+        return a
 
     def at_site(self, equation: JaxprEqn, operands: list, results: list) -> list:
         if self.site not in self.numbers:

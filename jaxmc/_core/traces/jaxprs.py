@@ -3,6 +3,7 @@
 Nothing here follows values through a trace, which is the work of `interpreter.py`.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -34,6 +35,22 @@ def inner(equation: JaxprEqn) -> list[Any]:
 def opened(program: Any) -> Jaxpr:
     """Until JAX 0.11, most programs are wrapped together with their constants."""
     return getattr(program, "jaxpr", program)
+
+
+def expanded(equation: JaxprEqn) -> Any:
+    """The program that one of JAX 0.12's high-level primitives stands for, or else None.
+
+    It is the same object each time, so that its equations can be told by their identity.
+    """
+    if equation.primitive.name != "call_hi_primitive":
+        return None
+    return _expanded(equation.params["_prim"], *(variable.aval for variable in equation.invars))
+
+
+@functools.cache
+def _expanded(primitive: Any, *types: Any) -> Any:
+    whole = lambda *operands: primitive.expand(*primitive.in_tree.unflatten(operands))
+    return jax.make_jaxpr(whole)(*types)
 
 
 def kind_of(variable: Any) -> str:

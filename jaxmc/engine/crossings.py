@@ -225,7 +225,9 @@ def find_crossings(
     # Where edges are crowded, an early half may well hold two that undo each other.
     turns = np.arange(_BISECTIONS[real_dtype().itemsize])
     blind = jnp.minimum(crowding, 0.5) * real(0.7**turns) + _BLIND_HALF
-    low, high, chance = _bisect(lambda t: look(line, t)[0], low, high, chance, for_halves, blind)
+    along = lambda t: look(line, t)[0]
+    low, high, chance, claims = _bisect(along, low, high, chance, for_halves, blind)
+    chance = chance if lines.is_guided else chance * claims  # values show the one that has the jump
     return _measure(field, sites, lines, exponent, line, (low, high), chance, for_others)
 
 
@@ -312,26 +314,33 @@ def _draw_steps(
 
 def _bisect(
     look: Callable, low: _Look, high: _Look, chance: Array, u: Array, blind: Array
-) -> tuple[_Look, _Look, Array]:
-    """Steps are halved in log odds, which resolves the tails. The same `u` serves each turn."""
+) -> tuple[_Look, _Look, Array, Array]:
+    """The last bracket, its chance, and how many brackets claim its edge.
+
+    That is two if a cut fell between two tests of the edge that round differently. Steps are halved
+    in log odds, which resolves the tails. The same `u` serves each turn.
+    """
 
     def halve(state: tuple, blind: Array) -> tuple:
-        low, high, chance, u = state
+        low, high, chance, u, parts = state
         odds = jnp.sqrt(low.t * high.t), jnp.sqrt((1 - low.t) * (1 - high.t))
         middle = look(clip(odds[0] / (odds[0] + odds[1]), low.t, high.t))
         first = _chance_of_first_half(low, middle, high, blind)
         is_first = u < first
         either = lambda a, b: jax.tree.map(lambda a, b: jnp.where(is_first, a, b), a, b)
         own, u = either((first, u), (1 - first, u - first))
-        halved = *either((low, middle), (middle, high)), chance * own, u / own
+        is_parting = (low.decisions != middle.decisions) & (middle.decisions != high.decisions)
+        parts = either((parts[0], is_parting), (is_parting, parts[1]))
+        halved = *either((low, middle), (middle, high)), chance * own, u / own, parts
         is_wide = high.t - low.t > _NARROWEST[real_dtype().itemsize] * middle.t * (1 - middle.t)
         return jax.tree.map(lambda new, old: jnp.where(is_wide, new, old), halved, state)
 
+    start = low, high, chance, u, (u < 0, u < 0)
     loop = lambda mark: lax.scan(
-        lambda state, blind: (mark(halve(state, blind)), None), mark((low, high, chance, u)), blind
+        lambda state, blind: (mark(halve(state, blind)), None), mark(start), blind
     )
-    low, high, chance, _ = matching(loop)[0]
-    return low, high, chance
+    low, high, chance, _, parts = matching(loop)[0]
+    return low, high, chance, 1 + real(parts[0]) + real(parts[1])
 
 
 def _chance_of_first_half(low: _Look, middle: _Look, high: _Look, blind: Array) -> Array:

@@ -10,7 +10,18 @@ chosen here: each value is exact for the formula as written.
 Those marked `held_out` were chosen by a model that had not seen the methods.
 """
 
-from . import cuts, everyday, finance, kinks, peaks, rare_events, ridges, singular, smooth
+from . import (
+    cuts,
+    everyday,
+    finance,
+    held_out_everyday,
+    kinks,
+    peaks,
+    rare_events,
+    ridges,
+    singular,
+    smooth,
+)
 
 KINDS = {
     module.__name__.rpartition(".")[2]: module.PROBLEMS
@@ -48,3 +59,5 @@ _GROUPS = {
 GROUPS = {name: [PROBLEMS[each] for each in names.split()] for name, names in _GROUPS.items()}
 GROUPS["everyday"] = everyday.PROBLEMS
 GROUPS["unseen"] = [problem for problem in PROBLEMS.values() if problem.held_out]
+GROUPS["unseen-everyday"] = held_out_everyday.PROBLEMS
+PROBLEMS |= {problem.name: problem for problem in held_out_everyday.PROBLEMS}

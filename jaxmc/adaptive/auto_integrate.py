@@ -87,7 +87,7 @@ def _auto_integrate(
     integrand, measure, _ = integral
     searched = Integral(integrand.without_controls(), measure.adapted(None))
     evaluator = Evaluator(searched, options.devices)
-    if (budget := budget_for(evaluator, options, hints)) is None:
+    if (budget := budget_for(evaluator, options, hints, on_lattices=True)) is None:
         takes_nets = measure.base.traits.mapped and measure.dim <= MAX_DIM
         sampler = Sobol() if takes_nets and options.n >= _LEAST_FOR_NETS else IID()
         return build(run(integral, sampler, key, options).adapted(), integrand.packing)
@@ -100,7 +100,7 @@ def _auto_integrate(
     integral = Integral(integrand, measure.adapted(proposal), surrogate)
 
     # Under a transformation sizes are fixed, so the final run cannot take what the search left.
-    reserved = int(choice.spent) if eager() else budget.total + budget.spare
+    reserved = int(choice.spent) if eager() else budget.most
     replicates = REPLICATES - (REPLICATES - 1 == (options.n - reserved) // budget.length)
     if eager() and _is_exact(integral, choice):
         options = options._replace(n=min(options.n, reserved + _RUN_AT_ROUNDING))

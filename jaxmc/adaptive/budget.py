@@ -1,7 +1,7 @@
 """How the evaluations for adapting are shared out. All of it is known at trace time."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -11,12 +11,12 @@ from .._core.numerics import floor_power_of_two
 from ..engine.evaluator import Evaluator
 from ..engine.plan import Options
 from ..samplers.sobol import MAX_DIM
-from .design_points import design_point_sizes
-from .evaluation import GRADIENT_COST
+from .design_points import design_point_sizes, has_normals
+from .evaluation import GRADIENT_COST, is_flat
 from .hints import step_lengths
 from .methods.line_sampling import EVALUATIONS_FOR_A_LINE
-from .modes import ASCENT_STEPS
-from .population import room_for_seeds, round_size
+from .modes import ASCENT_COST, Climb
+from .population import kept_size, room_for_seeds, round_size
 
 _ADAPTING_SHARE = (2, 7)  # of `n` at most, rounded down to a power of two: a quarter of 2^k
 _LEAST_BUDGET = 256  # with fewer evaluations, Sobol points alone do better
@@ -24,15 +24,16 @@ LARGEST_BUDGET = 2**20  # more would improve the fit little, and cost memory
 _BUDGET_WITH_TOLERANCE = 2**17  # a cap says little about what the problem needs
 REPLICATES = 6  # few long lattices beat many short ones, and six fill three quarters of 2^k
 PILOTS_IN_BUDGET = 32  # enough to try every method, and to refine a few
-_LEAST_PILOT = 16  # points, for a variance to mean anything
+_PILOTS_IF_SMALL, _TELLING_PILOT = 16, 128  # fewer and longer, until each shows a lattice's rate
+_LEAST_LARGE = 2**15  # a smaller budget borrows one lattice of the final run, if that will repay it
 _AMPLE_BUDGET, _AMPLE_TO_DIM = 2**17, 16  # from here on a quarter finds the mass, and else a half
-_LEAST_FOR_ASCENT = 2**13  # below this, the fewest starts would take too much of the budget
-_LEAST_FOR_LINES = 2**15  # likewise
+_LEAST_FOR_ASCENT = 2**13  # below this there are fewer starts, and none if the mass is spread out
+_LEAST_FOR_LINES = 2**15  # below this, the fewest would take too much of the budget
 _STARTS = (32, 256)  # the fewest and the most gradient ascents, or bisected lines
 _POINTS_FOR_A_START = 32  # in one pilot, so that all ascents cost about one pilot
 _GRADIENTS, _GRADIENTS_FOR_AN_AXIS = 256, 8  # at least, to estimate a matrix from
-# One part in so many evaluates hints, and measures them.
-_SHARE_FOR_HINTS, _SHARE_FOR_SCALES = 16, 4
+# One part in so many evaluates hints, measures them, and takes gradients.
+_SHARE_FOR_HINTS, _SHARE_FOR_SCALES, _SHARE_FOR_GRADIENTS = 16, 4, 8
 _BINS = (4, 64)  # the fewest and the most pieces of a spline
 
 _LEVELS_OVER_POPULATION = 4  # in evaluations, at most. A round lowers the level by about three bits
@@ -49,6 +50,10 @@ def _per_seed(dim: int) -> int:
     return 2 * dim * step_lengths() + 1
 
 
+def _starts(pilot_size: int) -> int:
+    return int(np.clip(pilot_size // _POINTS_FOR_A_START, *_STARTS))
+
+
 def least_budget(dim: int, hints: Array | None) -> int:
     if hints is None:
         return _LEAST_BUDGET
@@ -61,7 +66,7 @@ class Budget(NamedTuple):
     total: int  # a power of two
     final: int  # the evaluations of the run that the proposal is for
     population: int  # evaluations for population Monte Carlo
-    ascents: int  # each takes `ASCENT_STEPS` gradients
+    climbs: bool  # whether the integrand has a gradient, which leads to its modes
     gradients: int  # for the methods' fits
     lines: int  # bisected in search of a limit-state surface
     hints: int  # that are evaluated
@@ -72,20 +77,20 @@ class Budget(NamedTuple):
     scaling: int = 0  # evaluations that show the scales of its margins
     levels: int = 0  # the most for following their levels
     design: int = 0  # and for finding its design points
-    rank_test: int = 0  # evaluations that show whether a surrogate is worth fitting
+    loan: int = 0  # evaluations beyond `total` for finding modes, or else for a surrogate
     overdraft: int = 0  # evaluations that the final run can give up, if the search needs them
 
     @staticmethod
     def of(evaluator: Evaluator, total: int, final: int, hints: Array | None) -> "Budget":
         dim, output = evaluator.dim, evaluator.integrand.f.output
-        size = max(total // PILOTS_IN_BUDGET, _LEAST_PILOT)
+        size = max(total // PILOTS_IN_BUDGET, min(total // _PILOTS_IF_SMALL, _TELLING_PILOT))
         is_ample = total >= _AMPLE_BUDGET and dim <= _AMPLE_TO_DIM
         population = total // (4 if is_ample else 2)
-        starts = int(np.clip(size // _POINTS_FOR_A_START, *_STARTS)) * (total >= _LEAST_FOR_ASCENT)
+        starts = _starts(size)
         wanted = floor_power_of_two(max(_GRADIENTS, _GRADIENTS_FOR_AN_AXIS * dim))
-        has_gradient = not (
-            all(output.booleans) or evaluator.integral.has_black_box or evaluator.integrand.f.keyed
-        )
+        is_traceable = not (evaluator.integral.has_black_box or evaluator.integrand.f.keyed)
+        climbs = is_traceable and not is_flat(evaluator)
+        has_gradient = is_traceable and (not all(output.booleans) or has_normals(evaluator))
         # A surface needs a few lines for each axis.
         has_surface = output.steps and not evaluator.integrand.f.keyed and 1 < dim <= starts / 2
         tried = 0 if hints is None else min(hints.shape[1], total // _SHARE_FOR_HINTS)
@@ -94,8 +99,8 @@ class Budget(NamedTuple):
             total,
             final,
             population,
-            ascents=starts * has_gradient,
-            gradients=min(wanted, size // GRADIENT_COST) * has_gradient,
+            climbs,
+            gradients=min(wanted, total // _SHARE_FOR_GRADIENTS // GRADIENT_COST) * has_gradient,
             lines=starts * (has_surface and total >= _LEAST_FOR_LINES),
             hints=tried,
             seeds=min(tried, max(room_for_seeds(population, dim), 0), measured),
@@ -116,33 +121,64 @@ class Budget(NamedTuple):
         levels = max(spare - design - _LOOKS * scaling, 0)
         return self._replace(spare=spare, scaling=scaling, levels=levels, design=design)
 
-    def pilots_forgone(self, for_guide: Array) -> Array:
-        """They pay for a short way to a rare event, which spares the final run a whole lattice."""
-        is_short = for_guide <= min(self.total // _OWN_SHARE, self._in_pilots)
-        unpaid = xp.where(is_short, for_guide, xp.maximum(for_guide - self.spare, 0))
-        return -(-unpaid // self.pilot_size)
+    def with_loan(self, evaluator: Evaluator) -> "Budget":
+        """For a final run on lattices, which can do with one fewer."""
+        is_indicator = evaluator.integrand.limit or any(evaluator.integrand.f.output.booleans)
+        has_use = self.climbs or (evaluator.integral.takes_surrogate and not is_indicator)
+        return self._replace(loan=self.length * (self.is_small and has_use))
+
+    @property
+    def is_small(self) -> bool:
+        return self.total < _LEAST_LARGE
+
+    @property
+    def most(self) -> int:
+        """The evaluations that a search takes at most, but for an overdraft."""
+        return self.total + self.spare + self.loan
+
+    @property
+    def climb(self) -> Climb:
+        """A small budget's ascents take up to half of what it has for the modes."""
+        own = self._own_share
+        if self.total >= _LEAST_FOR_ASCENT:
+            return Climb(_starts(self.pilot_size) * self.climbs, True, self.loan, own)
+        starts = min((self.loan + own) // (2 * ASCENT_COST), _STARTS[0])
+        return Climb(
+            floor_power_of_two(starts) * (self.climbs and starts > 1), False, self.loan, own
+        )
+
+    def room(self, further: Array) -> Array:
+        """What is left for pilots, if the way to the mass took so many `further` evaluations.
+
+        They pay for a short way, which spares the final run a whole lattice.
+        """
+        unpaid = xp.maximum(further - self.spare - self.loan, 0)
+        return self.left - xp.where(further <= self._own_share, further, unpaid)
+
+    def saved_if_spread(self, dim: int) -> int:
+        return self.population - kept_size(self.population, dim)
+
+    @property
+    def _own_share(self) -> int:
+        return min(self.total // _OWN_SHARE, self._in_pilots)
 
     @property
     def _in_pilots(self) -> int:
         """The evaluations that pilots can give up."""
-        return max(self.pilots - _FEWEST_PILOTS, 0) * self.pilot_size
+        return max(self.left - _FEWEST_PILOTS * self.pilot_size, 0)
 
     def with_overdraft(self) -> "Budget":
         """For a final run whose size need not be known before the search is over."""
         return self._replace(overdraft=self.final * _OVERDRAFT[0] // _OVERDRAFT[1] * eager())
 
     @property
-    def pilots(self) -> int:
-        """The most pilot runs."""
-        return (self.total - self.spent(0)) // self.pilot_size
-
-    def spent(self, pilots: Any) -> Any:
-        """The evaluations up to the end of so many pilots."""
-        gradients = GRADIENT_COST * (self.ascents * ASCENT_STEPS + self.gradients)
+    def left(self) -> int:
+        """What the steps before them leave for pilots and a surrogate."""
+        ascents = _starts(self.pilot_size) * self.climbs * (self.total >= _LEAST_FOR_ASCENT)
+        gradients = ascents * ASCENT_COST + GRADIENT_COST * self.gradients
         bisections = self.lines * EVALUATIONS_FOR_A_LINE
         hints = self.hints + self.seeds * self.per_seed
-        before = self.population + gradients + bisections + hints + self.rank_test
-        return before + self.pilot_size * pilots
+        return self.total - self.population - gradients - bisections - hints
 
     @property
     def length(self) -> int:
@@ -155,16 +191,19 @@ class Budget(NamedTuple):
         return int(np.clip(floor_power_of_two(math.isqrt(2 * self.pilot_size) // 2), *_BINS))
 
 
-def budget_for(evaluator: Evaluator, options: Options, hints: Array | None) -> Budget | None:
+def budget_for(
+    evaluator: Evaluator, options: Options, hints: Array | None, on_lattices: bool = False
+) -> Budget | None:
     """The search's share of a run. None if there is nothing to adapt, or too few points for it."""
     least, (part, whole) = least_budget(evaluator.dim, hints), _ADAPTING_SHARE
     largest = LARGEST_BUDGET if options.tolerance is None else max(_BUDGET_WITH_TOLERANCE, least)
     total = min(floor_power_of_two(options.n * part // whole), largest)
     if total >= least and evaluator.measure.source.traits.mapped and evaluator.dim <= MAX_DIM:
         budget = Budget.of(evaluator, total, options.n - total, hints)
+        budget = budget.with_loan(evaluator) if on_lattices else budget
         # Under a transformation what is set aside is lost, which only a `cut` is taken to ask for.
         can_add = eager() or evaluator.integrand.limit is not None
-        return budget.for_rare_event(evaluator, (options.n - 2 * total) * can_add)
+        return budget.for_rare_event(evaluator, (options.n - 2 * total - budget.loan) * can_add)
     if hints is not None:
         raise ValueError(
             f"With `hints`, `n` must be at least {whole * least // part}, but got {options.n}."

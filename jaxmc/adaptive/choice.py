@@ -146,6 +146,7 @@ class Choice(NamedTuple):
         is_in_doubt = self.population.is_full() & self.proposal.is_mixture
         if (design_points := self.population.design_points) is not None:
             is_in_doubt &= ~(design_points.masses.sum() > 0)
+        is_in_doubt |= self.population.is_crowded
         weights = self.coverage.peak_log_weights
         farthest = xp.where(weights > -np.inf, weights, -np.inf).max(initial=-np.inf)
         has_ascents = (self.population.peaks.height > -np.inf).any()

@@ -21,7 +21,7 @@ from .._core.numerics import clip, divide, faint_exp, floor_power_of_two, frozen
 from .._core.threefry import Words, uniforms
 from ..engine.evaluator import Evaluator
 from ..engine.schedule import affordable
-from .coordinates import Rows
+from .coordinates import Chart, Rows
 from .evaluation import GRADIENT_COST
 from .modes import MOST_MODES
 
@@ -109,6 +109,11 @@ class _Starts(NamedTuple):
     at_edge: Bool[Array, " n"]
     arrived: Bool[Array, " n"]
 
+    @staticmethod
+    def at(z: Rows, favoured: Bool[Array, "conditions n"]) -> "_Starts":
+        ones, none = xp.ones_like(z[0]), z[0] > np.inf
+        return _Starts(z, favoured, 0 * real(favoured), ones, ones, ones * np.inf, none, none, none)
+
 
 class _Constraint(NamedTuple):
     """The margins of a way in, added up with weights whose squares sum to 1."""
@@ -144,6 +149,20 @@ def for_one_condition(evaluator: Evaluator) -> int:
     return _STARTS_FOR_ONE * _DESIGN_STEPS[1] * _cost(evaluator)
 
 
+def has_normals(evaluator: Evaluator) -> bool:
+    """Whether they are worth reading. A box's own axes are seldom worth turning."""
+    is_box = Chart.of(evaluator.measure.source).is_box
+    return not is_box and evaluator.dim > 1 and evaluator.conditions().size > 0
+
+
+def edge_normals(evaluator: Evaluator, z: Rows) -> Rows:
+    """At each point, the gradient of its nearest margin, or zero. They stand in for a flat f's."""
+    count = evaluator.conditions().size
+    posed = Posed(evaluator.with_margins(real(np.ones(count))), None)
+    normals = _with_gradient(posed, _Starts.at(z, np.zeros((count, z.shape[1]), bool)))[1]
+    return xp.where(xp.isfinite(normals).all(axis=0)[None], normals, 0.0)
+
+
 def find_design_points(
     posed: Posed, words: Words, evaluations: int, is_needed: Bool[Array, ""]
 ) -> DesignPoints:
@@ -156,8 +175,7 @@ def find_design_points(
     conditions = len(evaluator.integrand.scales)  # type: ignore[arg-type]
     assigned = (np.arange(count) * conditions // (count // 2)).astype(np.int32)
     favoured = count_like(z, conditions, np.int32)[:, None] == assigned[None]
-    ones, none = xp.ones_like(z[0]), z[0] > np.inf
-    first = _Starts(z, favoured, 0 * real(favoured), ones, ones, ones * np.inf, none, none, none)
+    first = _Starts.at(z, favoured)
     free = min(_STEPS_TO_A_CORNER, steps)
     goes_on = lambda state: (state[0] < steps) & is_needed & ~state[1].arrived.all()
     step = lambda state: (state[0] + 1, _step(posed, state[1], state[0] + 1 >= free))

@@ -10,14 +10,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import to_host, xp
+from .._core.compile import memoised
 from .._core.groups import ANY_BATCH, in_groups
-from .._core.numerics import log_abs, real
+from .._core.numerics import log_abs, real, real_dtype
+from .._core.traces.decisions import POINT, read
 from .._core.traces.traced import Result
 from ..distributions.base import over_points
 from ..domains import AbstractDomain, Box
 from ..engine.evaluator import BATCH, Evaluator
 from ..engine.schedule import affordable, chunk_width
-from .coordinates import Chart, Points, Row, Unconstrained
+from ..integrands.function import UserFunction
+from .coordinates import Chart, Points, Row, Rows, Unconstrained
 
 GRADIENT_COST = 2  # evaluations that a gradient counts as
 
@@ -31,6 +34,19 @@ class Gradients(NamedTuple):
     in_probit: Float[Array, "dim n"]  # the gradient of that
     in_chart: Float[Array, "dim n"]  # the gradient of the log of all that is integrated there
     usable: Bool[Array, " n"]  # finite, and not zero
+
+
+def is_flat(evaluator: Evaluator) -> bool:
+    """Whether the integrand is constant between its edges, and so has no gradient to follow."""
+    f = evaluator.integrand.f
+    if all(f.output.booleans) or not f.output.steps:
+        return all(f.output.booleans)
+    return not memoised(_varies, f, evaluator.measure.source.shape)
+
+
+def _varies(f: UserFunction, shape: tuple[int, ...]) -> bool:
+    jaxpr = jax.make_jaxpr(lambda x: f.at(x))(jax.ShapeDtypeStruct(shape, real_dtype())).jaxpr
+    return read(jaxpr, [POINT], for_derivative=False)[1].varies
 
 
 def gradients_at(
@@ -100,27 +116,35 @@ class LogDensity:
         self.spent = 0
 
     def __call__(self, w: Points) -> Row:
-        z = self._in_probit(w)
+        z = _in_probit(self.coordinates, w, GRADIENTS_AT_ONCE)
         observed = self.evaluator.observe_in_probit(z, np.zeros(z.shape[1]))
         self.spent += z.shape[1] + -z.shape[1] % chunk_width(z.shape[1], BATCH)
-        return self._total(w, np.asarray(observed.log_size, float) + observed.log_unit[0])
+        log_ratio = np.asarray(observed.log_size, float) + observed.log_unit[0]
+        return _total(self.coordinates, w, log_ratio)
 
     def with_gradient(self, w: Points) -> tuple[Row, Points]:
-        """The gradient is zero where it is not finite."""
-        found = gradients_at(self.evaluator, z := self._in_probit(w))
-        assert found is not None
-        self.spent += GRADIENT_COST * z.shape[1]
-        gradient = self.coordinates.gradient(w, found.in_chart[:, : w.shape[1]])
-        return self._total(w, found.log_size), np.where(np.isfinite(gradient), gradient, 0.0)
+        self.spent += GRADIENT_COST * (w.shape[1] + -w.shape[1] % GRADIENTS_AT_ONCE)
+        return log_density_with_gradient(self.evaluator, w, GRADIENTS_AT_ONCE)
 
-    def _in_probit(self, w: Points) -> np.ndarray:
-        """Filled up to whole batches, so that no other width is compiled."""
-        filled = np.pad(w, ((0, 0), (0, -w.shape[1] % GRADIENTS_AT_ONCE)), "edge")
-        return real(self.coordinates.to_probit(np.nan_to_num(filled)))
 
-    def _total(self, w: Points, log_ratio: Row) -> Row:
-        total = log_ratio[: w.shape[1]] + self.coordinates.log_base(w)
-        return np.where(np.isfinite(total), total, -np.inf)
+def log_density_with_gradient(evaluator: Evaluator, w: Rows, batch: int) -> tuple[Array, Rows]:
+    """That of a `LogDensity`, in whole batches. The gradient is zero where it is not finite."""
+    coordinates = Unconstrained(Chart.of(evaluator.measure.source))
+    if (found := gradients_at(evaluator, _in_probit(coordinates, w, batch))) is None:
+        return xp.zeros_like(w[0]) - np.inf, xp.zeros_like(w)
+    gradient = coordinates.gradient(w, found.in_chart[:, : w.shape[1]])
+    return _total(coordinates, w, found.log_size), xp.where(xp.isfinite(gradient), gradient, 0.0)
+
+
+def _in_probit(coordinates: Unconstrained, w: Rows, batch: int) -> Rows:
+    """Filled up to whole batches, so that no other width is compiled."""
+    filled = xp.pad(w, ((0, 0), (0, -w.shape[1] % batch)), "edge")
+    return real(coordinates.to_probit(xp.nan_to_num(filled)))
+
+
+def _total(coordinates: Unconstrained, w: Rows, log_ratio: Array) -> Float[Array, " n"]:
+    total = log_ratio[: w.shape[1]] + coordinates.log_base(w)
+    return xp.where(xp.isfinite(total), total, -np.inf)
 
 
 def run_stage(stage: Callable[..., Result], evaluator: Evaluator, *inputs: Any) -> Result:

@@ -1,22 +1,25 @@
 """Finding an integrand's modes from many starts at once.
 
-The first search uses gradient ascent, with the step lengths of Barzilai and Borwein (1988). The
-second uses Newton's method, for modes that are ill-conditioned or many. Its curvatures are
-differences of gradients along the axes that the last curvature gave, which stay accurate at any
-condition number. Negative ones count by their size (Dauphin et al., 2014).
+Many starts take a few cheap steps of gradient ascent, with the step lengths of Barzilai and Borwein
+(1988). Newton's method goes on from the distinct ends, and gives each mode's Laplace approximation.
+Its curvatures are differences of gradients along the axes that the last curvature gave, which stay
+accurate at any condition number. Negative ones count by their size (Dauphin et al., 2014).
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import put, repeat, xp
-from .._core.numerics import LOG_2PI, clip, divide, epsilon
-from ..distributions.gaussians import Gaussians
+from .._core.arrays import eager, put, repeat, take, while_loop, xp
+from .._core.linalg import eigh
+from .._core.numerics import LOG_2PI, clip, divide, epsilon, matmul, real
+from .._core.tables import top_k
+from ..distributions.gaussians import MOST_CORRELATED, Gaussians
 from ..engine.evaluator import Evaluator
-from .coordinates import Points, Row
-from .evaluation import GRADIENT_COST, GRADIENTS_AT_ONCE, LogDensity, gradients_at
+from .coordinates import Chart, Rows, Unconstrained
+from .evaluation import GRADIENT_COST, gradients_at, log_density_with_gradient
 
 MODE_DEPTH = 16.0  # a mode whose log mass seems this far below the greatest is left out
 
@@ -26,12 +29,27 @@ MOST_MODES = 128  # components, each of which takes time at every point
 # Gradient ascent, in probit space
 
 ASCENT_STEPS = 16  # enough to tell modes apart. The population does the rest
+ASCENT_COST = ASCENT_STEPS * GRADIENT_COST
 
 _MODES_APART = 4.0  # in widths
 
 _FIRST_RATE = 0.01  # small, since nothing is known of the curvature yet
 _LEAST_MOVE = 1e-6  # squared, in variances: a shorter step shows only rounding
 _AT_MODE = 1.0  # the squared distance, in widths, at which an ascent has arrived
+
+
+class Climb(NamedTuple):
+    """What a search may spend on modes.
+
+    Attributes:
+        is_paid: Whether the ascents are in the budget already, and so always run.
+        loan: Further evaluations, and `own` more if no rare event has taken those.
+    """
+
+    starts: int = 0
+    is_paid: bool = True
+    loan: int = 0
+    own: int = 0
 
 
 class Peaks(NamedTuple):
@@ -48,8 +66,8 @@ class Peaks(NamedTuple):
         return self.height + len(self.z) * xp.log(self.width)
 
 
-def distinct_peaks(peaks: Peaks, count: int) -> tuple[Gaussians, Bool[Array, " count"]]:
-    """Spherical Gaussians on modes that are far from one another, and which of them exist."""
+def distinct_peaks(peaks: Peaks, count: int) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
+    """The places of peaks that are far from one another, and which of them exist."""
     (z, height, width, _), mass = peaks, peaks.log_masses
     is_high = (mass >= mass.max() - MODE_DEPTH - len(z) / 2) & (height > -np.inf)
 
@@ -66,8 +84,7 @@ def distinct_peaks(peaks: Peaks, count: int) -> tuple[Gaussians, Bool[Array, " c
         )
 
     state = (xp.zeros_like(height) + 1e30, np.zeros(count, np.int32), np.zeros(count, bool))
-    _, picks, exist = repeat(count, next_mode, state)
-    return Gaussians.spherical(z[:, picks].T, width[picks]), exist
+    return repeat(count, next_mode, state)[1:]
 
 
 def ascend(evaluator: Evaluator, starts: Float[Array, "dim n"], log_unit: Array) -> Peaks:
@@ -115,31 +132,36 @@ def unscaled(evaluator: Evaluator, peaks: Peaks) -> Peaks:
     return peaks._replace(height=xp.where(found.usable, height, -np.inf))
 
 
-# Newton's method, in unconstrained coordinates and on the host
+# Newton's method, in unconstrained coordinates
 
+NEWTON_TO_DIM = 256  # a step takes time as the cube of the dimension
 _TYPICAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 14, 40
 # Of a step, tried together: an exponential needs a long one.
 _NEWTON_LENGTHS = (3.0, 1.0, 0.3, 0.05)
-_FIRST_NEWTON_AXES = 0.03  # of the start's scale, for the first differences
+FIRST_NEWTON_AXES = 0.03  # of the scale, for the first differences where no width is known
 _MOST_AXIS_GROWTH = 10.0  # in one step
 _NEWTON_TOLERANCE = 0.01  # the squared distance to a mode, in its own widths
-
-
-Matrices = Float[np.ndarray, "k dim dim"]
+_LAST_RISE = 0.1  # a step that gains more was not at a mode, whatever the curvature said
+_SLOPE_STEP = 0.01  # in probit space, over which a change of coordinates is taken to be linear
 
 
 class Modes(NamedTuple):
-    """Distinct modes, each with its Laplace approximation `mean + factor @ noise`."""
+    """Where each start of Newton's method ended, and the Laplace approximation there.
 
-    means: Float[np.ndarray, "k dim"]
-    factors: Matrices
-    log_masses: Float[np.ndarray, " k"]
-    hits: Int[np.ndarray, " k"]  # how many starts led to each
+    Attributes:
+        hits: How many starts led to this mode. It is 0 for all but one of them, and for a mode that
+            holds next to nothing.
+    """
 
-    @property
-    def gaussians(self) -> Gaussians:
-        log_dets = np.linalg.slogdet(self.factors)[1]
-        return Gaussians(self.means, self.factors, np.linalg.inv(self.factors), log_dets)
+    gaussians: Gaussians
+    log_masses: Float[Array, " k"]
+    at_mode: Bool[Array, " k"]
+    hits: Int[Array, " k"]
+
+    def distinct(self) -> "Modes":
+        """The heaviest first. Only the host runs this."""
+        order = np.argsort(-self.log_masses)
+        return jax.tree.map(lambda rows: rows[order[self.hits[order] > 0]], self)
 
     @property
     def shares(self) -> Float[np.ndarray, " k"]:
@@ -153,63 +175,172 @@ class Modes(NamedTuple):
         return float(self.shares[self.hits == 1].sum())
 
 
+class _Newton(NamedTuple):
+    gaussians: Gaussians
+    heights: Float[Array, " k"]
+    steps_left: Int[Array, " k"]
+    at_mode: Bool[Array, " k"]
+
+
 def cost_of_a_start(dim: int) -> int:
-    return _TYPICAL_NEWTON_STEPS * (GRADIENT_COST * (dim + 1) + len(_NEWTON_LENGTHS))
+    return _TYPICAL_NEWTON_STEPS * _cost_of_a_step(dim, 1, 1)
 
 
-def find_modes(density: LogDensity, starts: Points, scale: Row, limit: int) -> Modes:
-    """Take steps until `density.spent` would pass the `limit`. No axis grows beyond `scale`."""
-    (dim, count), w = starts.shape, starts.T.copy()
-    factors = np.tile(np.diag(scale) * _FIRST_NEWTON_AXES, (count, 1, 1))
-    heights, at_mode, active = np.zeros(count), np.zeros(count, bool), np.arange(count)
-    for _ in range(_MOST_NEWTON_STEPS):
-        affordable = (limit - density.spent - 4 * GRADIENTS_AT_ONCE) * _TYPICAL_NEWTON_STEPS
-        active = active[: max(affordable // cost_of_a_start(dim), 0)]
-        if not len(active):
-            break
-        height, gradient, factor, is_concave = _curvature(
-            density, w[active], factors[active], scale
-        )
-        whitened = np.einsum("kij,ki->kj", factor, gradient)
-        is_flat = (whitened**2).sum(axis=1) < _NEWTON_TOLERANCE
-        step = np.einsum("kij,kj->ki", factor, whitened)
-        trials = w[active, None] + np.array(_NEWTON_LENGTHS)[:, None] * step[:, None]
-        values = density(trials.reshape(-1, dim).T).reshape(len(active), -1)
-        rises = values.max(axis=1) > height
-        w[active[rises]] = trials[np.arange(len(active)), values.argmax(axis=1)][rises]
-        heights[active], factors[active] = np.maximum(values.max(axis=1), height), factor
-        at_mode[active] = is_flat & is_concave & np.isfinite(height)
-        active = active[rises & ~at_mode[active]]
-        active = active[np.argsort(-heights[active])]
-    log_masses = heights + np.linalg.slogdet(factors)[1] + dim * LOG_2PI / 2
-    return _distinct_modes(w[at_mode], factors[at_mode], log_masses[at_mode])
+def _cost_of_a_step(dim: int, starts: int, batch: int) -> int:
+    points = starts * (dim + 1), starts * len(_NEWTON_LENGTHS)
+    return GRADIENT_COST * sum(n + -n % batch for n in points)
 
 
-def _curvature(density: LogDensity, w: np.ndarray, factors: Matrices, scale: Row) -> tuple:
-    """At each point: the height, the gradient, new axes, and whether it may be a maximum."""
-    (count, dim), shift = w.shape, epsilon() ** (1 / 4)
-    probes = np.concatenate([w[:, None], w[:, None] + shift * factors.swapaxes(1, 2)], axis=1)
-    heights, gradients = density.with_gradient(probes.reshape(-1, dim).T)
-    gradients = gradients.T.reshape(count, dim + 1, dim)
-    hessians = np.nan_to_num(
-        (gradients[:, :1] - gradients[:, 1:]) @ factors / shift, False, 0, 0, 0
+def find_modes(
+    evaluator: Evaluator,
+    starts: Rows,
+    spreads: Rows,
+    heights: Float[Array, " n"],
+    scale: Float[Array, " dim"],
+    limit: Array | int,
+    batch: int,
+    together: int,
+) -> tuple[Modes, Int[Array, ""]]:
+    """The modes, and the evaluations spent, which are within the `limit`.
+
+    The starts of greatest `heights` go first, so many `together`, and those at -inf never do.
+    Gradients are taken in whole batches. No axis grows beyond `scale`.
+    """
+    dim, eye = len(starts), real(np.eye(len(starts)))[None]
+    factors = spreads.T[:, None] * eye, eye / spreads.T[:, None]
+    steps = xp.where(heights > -np.inf, np.int32(_MOST_NEWTON_STEPS), np.int32(0))
+    first = _Newton(
+        Gaussians(starts.T, *factors, xp.log(spreads).sum(axis=0)), heights, steps, steps < 0
     )
-    curvatures, axes = np.linalg.eigh(hessians / 2 + hessians.swapaxes(1, 2) / 2)
-    axes = factors @ axes
+
+    def turn(state: tuple[Array, _Newton]) -> tuple[Array, _Newton]:
+        spent, now = state
+        picks = top_k(xp.where(now.steps_left > 0, now.heights, -np.inf), together)[1]
+        if eager():  # a trace must step the finished ones too
+            affordable = (limit - spent - 2 * GRADIENT_COST * batch) // _cost_of_a_step(dim, 1, 1)
+            picks = picks[: min((now.steps_left > 0).sum(), max(affordable, 1))]
+        moved = _newton_step(evaluator, jax.tree.map(lambda a: take(a, picks), now), scale, batch)
+        spent = spent + _cost_of_a_step(dim, len(picks), batch)
+        return spent, jax.tree.map(lambda all, new: put(all, picks, new), now, moved)
+
+    least = _cost_of_a_step(dim, 1 if eager() else together, batch)
+    goes_on = lambda state: (state[0] + least <= limit) & (state[1].steps_left > 0).any()
+    spent, (gaussians, heights, _, at_mode) = while_loop(goes_on, turn, (np.int32(0), first))
+    log_masses = xp.where(at_mode, heights + gaussians.log_det + dim * LOG_2PI / 2, -np.inf)
+    return Modes(gaussians, log_masses, at_mode, _hits(gaussians, log_masses)), spent
+
+
+def _newton_step(evaluator: Evaluator, now: _Newton, scale: Array, batch: int) -> _Newton:
+    (w, factors, inverses, log_det), shift = now.gaussians, epsilon() ** (1 / 4)
+    count, dim = w.shape
+
+    def at(points: Float[Array, "k few dim"]) -> tuple[Array, Array]:
+        heights, gradients = log_density_with_gradient(evaluator, points.reshape(-1, dim).T, batch)
+        return heights.reshape(count, -1), gradients.T.reshape(count, -1, dim)
+
+    probes = xp.concatenate([w[:, None], w[:, None] + shift * factors.swapaxes(1, 2)], axis=1)
+    heights, gradients = at(probes)
+    hessians = matmul(gradients[:, :1] - gradients[:, 1:], factors) / (2 * shift)
+    hessians = xp.where(xp.isfinite(hessians), hessians, 0.0)
+    curvatures, turn = eigh(hessians + hessians.swapaxes(1, 2))
+    axes = matmul(factors, turn)
     # A flat direction is as wide as the search itself, and is approached a little at a time.
-    least = np.maximum(((axes / scale[:, None]) ** 2).sum(axis=1), _MOST_AXIS_GROWTH**-2)
-    is_settled = (np.maximum(curvatures, least) > _MOST_AXIS_GROWTH**-2) & (curvatures > -least)
-    factors = axes / np.sqrt(np.maximum(np.abs(curvatures), least))[:, None]
-    return heights[:: dim + 1], gradients[:, 0], factors, is_settled.all(axis=1)
+    least = xp.maximum(((axes / scale[None, :, None]) ** 2).sum(axis=1), _MOST_AXIS_GROWTH**-2)
+    is_settled = (xp.maximum(curvatures, least) > _MOST_AXIS_GROWTH**-2) & (curvatures > -least)
+    roots = xp.sqrt(xp.maximum(xp.abs(curvatures), least))
+    factors, inverses = (
+        axes / roots[:, None],
+        roots[..., None] * matmul(turn.swapaxes(1, 2), inverses),
+    )
+
+    whitened, height = matmul(gradients[:, :1], factors), heights[:, 0]
+    trials = w[:, None] + real(_NEWTON_LENGTHS)[None, :, None] * matmul(
+        whitened, factors.swapaxes(1, 2)
+    )
+    values = at(trials)[0]
+    best, top = xp.argmax(values, axis=1)[:, None, None], xp.maximum(values.max(axis=1), height)
+    w = xp.where((top > height)[:, None], xp.take_along_axis(trials, best, axis=1)[:, 0], w)
+    is_flat = ((whitened**2).sum(axis=(1, 2)) < _NEWTON_TOLERANCE) & (top < height + _LAST_RISE)
+    at_mode, is_active = is_flat & is_settled.all(axis=1), now.steps_left > 0
+    moved = Gaussians(w, factors, inverses, log_det - xp.log(roots).sum(axis=1))
+    return _Newton(
+        moved.where(is_active, now.gaussians),
+        xp.where(is_active, top, now.heights),
+        xp.where(is_active & (top > height) & ~at_mode, now.steps_left - 1, 0),
+        xp.where(is_active, at_mode, now.at_mode),
+    )
 
 
-def _distinct_modes(means: np.ndarray, factors: Matrices, log_masses: Row) -> Modes:
-    left, kept, hits = np.argsort(-log_masses), [], []
-    left = left[log_masses[left] > log_masses.max(initial=-np.inf) - MODE_DEPTH]
-    while len(left):
-        offsets = np.linalg.solve(factors[left[0]], (means[left] - means[left[0]]).T)
-        is_same = (offsets**2).sum(axis=0) < 1
-        kept.append(left[0])
-        hits.append(is_same.sum())
-        left = left[~is_same]
-    return Modes(means[kept], factors[kept], log_masses[kept], np.array(hits, int))
+def _hits(gaussians: Gaussians, log_masses: Float[Array, " k"]) -> Int[Array, " k"]:
+    """Merge those within a width of one another, the heaviest first."""
+
+    def next_mode(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, hits = state
+        pick = xp.argmax(xp.where(left, log_masses, -np.inf)).astype(np.int32)
+        offsets = gaussians.mean - take(gaussians.mean, pick)[None]
+        is_near = (matmul(take(gaussians.inverse, pick), offsets.T) ** 2).sum(axis=0) < 1
+        joins = put(left & is_near, pick, True)
+        return left & ~joins, put(hits, pick, joins.sum(dtype=np.int32))
+
+    counts = log_masses > log_masses.max(initial=-np.inf) - MODE_DEPTH
+    start = counts, np.zeros(len(log_masses), np.int32)
+    return while_loop(lambda state: state[0].any(), next_mode, start)[1]
+
+
+class Summits(NamedTuple):
+    """Gaussians in probit space on distinct modes, the heaviest first.
+
+    Attributes:
+        peaks: Those that Newton's method reached. The others have no height.
+    """
+
+    gaussians: Gaussians
+    exist: Bool[Array, " k"]
+    peaks: Peaks
+    spent: Int[Array, ""]
+
+
+def summits_of(
+    evaluator: Evaluator, peaks: Peaks, count: int, log_seen: Array, limit: Array
+) -> Summits:
+    """From so many distinct `peaks`. One that holds far less than was seen is a funnel's neck, and
+    keeps the place where its ascent ended."""
+    picks, exist = distinct_peaks(peaks, count)
+    (z, heights, widths, _), dim = (xp.take(a, picks, -1) for a in peaks), evaluator.dim
+    rough, heights = Gaussians.spherical(z.T, widths), xp.where(exist, heights, -np.inf)
+    if evaluator.columns > 1 or dim > NEWTON_TO_DIM:
+        return Summits(rough, exist, Peaks(z, 0 * widths - np.inf, widths, widths < 0), np.int32(0))
+
+    coordinates = Unconstrained(Chart.of(evaluator.measure.source))
+    ends = lambda z: [coordinates.from_probit(z + step) for step in (_SLOPE_STEP, -_SLOPE_STEP)]
+    slope = lambda z: xp.subtract(*ends(z)) / (2 * _SLOPE_STEP)
+    w, batch = coordinates.from_probit(z), len(peaks.height)
+    scale = xp.where(coordinates.is_infinite(dim), 2 * xp.hypot(1.0, w[:, 0]), 1.0)
+    together = int(np.clip(batch // (dim + 1), 1, count))
+    starts = w, widths[None] * slope(z), heights
+    modes, spent = find_modes(evaluator, *starts, scale, limit, batch, together)
+
+    means, factors, inverses, log_det = modes.gaussians
+    z = coordinates.to_probit(means.T)
+    slopes = slope(z).T
+    factors, inverses = factors / slopes[:, :, None], inverses * slopes[:, None]
+    laplace = Gaussians(z.T, factors, inverses, log_det - xp.log(slopes).sum(axis=1))
+    heights, widths = modes.log_masses - laplace.log_det, xp.exp(laplace.log_det / dim)
+    is_apt = (
+        (modes.hits > 0) & (modes.log_masses > log_seen - MODE_DEPTH / 2) & xp.isfinite(heights)
+    )
+    if dim > MOST_CORRELATED:
+        laplace = Gaussians.diagonal(z.T, xp.sqrt((factors**2).sum(axis=2)))
+    exist = is_apt | exist & ~(modes.at_mode & is_apt.any())
+    merits = xp.where(is_apt, modes.log_masses - modes.log_masses.max(), -2 * MODE_DEPTH)
+    order = xp.argsort(xp.where(exist, -merits, np.inf), stable=True)
+    gaussians = Gaussians(*(take(rows, order) for rows in laplace.where(is_apt, rough)))
+    reached = Peaks(z, heights, widths, is_apt)
+    blank = Peaks(real(0), real(-np.inf), real(1), False)
+    reached = Peaks(
+        *(
+            xp.where(is_apt[(None,) * (a.ndim - 1)], a, b)
+            for a, b in zip(reached, blank, strict=True)
+        )
+    )
+    return Summits(gaussians, take(exist, order), reached, spent)

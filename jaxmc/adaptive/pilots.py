@@ -178,7 +178,7 @@ class PilotResults(NamedTuple):
         return xp.where(self.runs > 0, xp.fmin(risks, 1e30), 1e30)
 
 
-Reserve = Callable[[PilotResults], Array | int]  # from the leader's row, the pilots to leave unused
+Room = Callable[[PilotResults], Array]  # from the leader's row, the evaluations for all pilots
 
 
 class Pilots(NamedTuple):
@@ -202,7 +202,7 @@ class Pilots(NamedTuple):
         results = PilotResults.blank(len(methods), evaluator.columns)
         first = Sample(target.z, log_abs(target.weights), 0 * target.weights, results.log_unit[0])
         samples = tuple(first if m.learns or m.reads_design_points else None for m in methods)
-        history = real(np.zeros(budget.pilots))
+        history = real(np.zeros(budget.left // budget.pilot_size))
         return Pilots(methods, owed, xp.stack(is_final), samples, results, history)
 
     def with_candidate(self, method: AbstractMethod, sample: Sample) -> "Pilots":
@@ -219,7 +219,7 @@ class Pilots(NamedTuple):
 
 
 def run_pilots(
-    evaluator: Evaluator, pilots: Pilots, words: Words, budget: Budget, reserve: Reserve
+    evaluator: Evaluator, pilots: Pilots, words: Words, budget: Budget, room: Room
 ) -> Pilots:
     """Run pilots until the budget is spent, or no method can still improve.
 
@@ -229,9 +229,9 @@ def run_pilots(
 
     def run_one(state: tuple[Array, Pilots]) -> tuple[Array, Pilots]:
         pilots = run_pilot(evaluator, *state, words, budget)
-        return _next(pilots, budget, reserve), pilots
+        return _next(pilots, budget, room), pilots
 
-    first = cond(pilots.runs == 0, lambda: np.int32(0), lambda: _next(pilots, budget, reserve))
+    first = cond(pilots.runs == 0, lambda: np.int32(0), lambda: _next(pilots, budget, room))
     return while_loop(lambda state: state[0] >= 0, run_one, (first, pilots))[1]
 
 
@@ -240,7 +240,7 @@ def run_pilot(
 ) -> Pilots:
     """Run one pilot of this candidate."""
     size, count = budget.pilot_size, len(pilots.methods)
-    lattices = shifted_lattices(words, evaluator.dim, count + budget.pilots, 0)
+    lattices = shifted_lattices(words, evaluator.dim, count + PILOTS_IN_BUDGET, 0)
     has_spline = _have_splines(pilots.methods)
     learns = np.array([method.learns for method in pilots.methods])
     turn, row = pilots.runs, pilots.results.row(index)
@@ -285,7 +285,7 @@ def _have_splines(methods: tuple[AbstractMethod, ...]) -> np.ndarray:
     return np.array([method.spline is not None for method in methods])
 
 
-def _next(pilots: Pilots, budget: Budget, reserve: Reserve) -> Int[Array, ""]:
+def _next(pilots: Pilots, budget: Budget, room: Room) -> Int[Array, ""]:
     """The candidate to run next, or -1."""
     table, has_spline = pilots.results, _have_splines(pilots.methods)
     _, likely, hoped = table.prediction
@@ -299,7 +299,7 @@ def _next(pilots: Pilots, budget: Budget, reserve: Reserve) -> Int[Array, ""]:
     longest_waiting = xp.argmin(xp.where(waiting, table.runs, PILOTS_IN_BUDGET))
     index, leader = xp.where(waiting.any(), longest_waiting, hopeful), xp.argmin(likely)
     is_exact = take(table.at_rounding(), leader) & (pilots.runs >= _CROSS_CHECKS)
-    has_room = pilots.runs < budget.pilots - reserve(table.row(leader))
+    has_room = (pilots.runs + 1) * budget.pilot_size <= room(table.row(leader))
     return xp.where(has_room & ~is_exact, index, -1).astype(np.int32)
 
 

@@ -7,6 +7,8 @@ component toward its own best points, so that a low peak is reached as surely as
 Component 0 is the base itself, and component 1 spans all the mass. Any other that duplicates a
 neighbour restarts from the best point that those two have found, or from the best point of all.
 
+If the first round shows that the mass is spread out, a small budget ends the rounds early.
+
 While few points meet the conditions of a rare event, the population is fitted to the base below a
 level of their violation, which each round lowers. That is the cross-entropy method (Rubinstein,
 1999; Kurtz and Song, 2013).
@@ -32,7 +34,7 @@ from .._core.numerics import (
 from .._core.tables import look_up, top_k
 from .._core.threefry import Words
 from ..distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
-from ..distributions.weights import truncated_weights, truncation_level
+from ..distributions.weights import effective_size, truncated_weights, truncation_level
 from ..engine.evaluator import Evaluator, Observed, Sample, relative_variance
 from ..integrands.conditions import Margins
 from ..samplers.sobol import scrambled_nets
@@ -40,7 +42,7 @@ from .coordinates import Chart
 from .design_points import DesignPoints
 from .guide import Guide
 from .hints import Hinted
-from .modes import Peaks, ascend, distinct_peaks, unscaled
+from .modes import ASCENT_COST, Climb, Peaks, ascend, summits_of, unscaled
 
 _ROUNDS = (4, 32)  # the fewest and the most: each narrows a component by a modest factor
 _COMPONENTS_BY_DIM = ((3, 16), (16, 8))  # up to each dimension: more axes need more points each
@@ -50,6 +52,9 @@ _KEPT_ROUNDS = 4  # one in so many, the last, make up the sample that methods ar
 _AT_AN_END = 1.5  # of an axis, for the mean of the mass. Short of this, the base sees both ends
 
 _POINTS_FOR_AN_AXIS = 6  # in one round, for a component of the population at each design point
+
+_SPREAD = 1 / 8  # the first round's effective share, at a relative variance of 3 under the base
+_LOG_HIDDEN = 1.0  # a peak this far above all of that round's values is a place that it missed
 
 NEGLIGIBLE_SHARE = 1e-3  # of the mass, in a mode that was missed
 _ISOLATED = 10.0  # widths between components, across which no point is likely to stray
@@ -75,7 +80,14 @@ class Record(NamedTuple):
 
 
 class Population(NamedTuple):
-    """Where the mass was found: the components, and the points of the last rounds."""
+    """Where the mass was found: the components, and the points of the last rounds.
+
+    Attributes:
+        further: Evaluations beyond its budget, on the way to a rare event or to modes.
+        is_spread: Whether it ended early, since the base itself covers the mass.
+        is_crowded: Whether Newton's method found more modes than there are components for.
+        far_ends: More points that a proposal ought to cover.
+    """
 
     components: Gaussians
     masses: Float[Array, " components"]
@@ -86,8 +98,10 @@ class Population(NamedTuple):
     design_points: DesignPoints | None
     found: Bool[Array, ""]
     record: Record
-    for_levels: Int[Array, ""]  # further evaluations, that went before a rare event was reached
-    far_ends: Sample | None = None  # more points that a proposal ought to cover
+    further: Int[Array, ""]
+    is_spread: Bool[Array, ""]
+    is_crowded: Bool[Array, ""]
+    far_ends: Sample | None = None
 
     def is_full(self) -> Bool[Array, ""]:
         """Whether each narrow component has a mode to itself, so that there may be more modes."""
@@ -104,19 +118,30 @@ class Population(NamedTuple):
         return span.mean[0], *principal_axes(span, (self.weights**2).sum())
 
 
+class _Climbed(NamedTuple):
+    peaks: Peaks
+    is_crowded: Bool[Array, ""]
+    spent: Int[Array, ""]
+
+
 class _State(NamedTuple):
     components: Gaussians
     found: Bool[Array, ""]
     has_moved: Bool[Array, ""]  # toward what was found, or along the levels of a rare event
-    peaks: Peaks
+    climbed: _Climbed
     kept: WeightedPoints  # with an axis of rounds before that of points
     record: Record
-    waited: Int[Array, ""]  # rounds that do not count, since they only followed levels
+    waited: Int[Array, ""]  # rounds that only followed levels, or less those that were left out
     are_met: Bool[Array, " slots"] | None = None  # the design points' ways, by the kept points
 
 
 def round_size(budget: int, dim: int) -> int:
     return budget // _sizes(budget, dim)[0]
+
+
+def kept_size(budget: int, dim: int) -> int:
+    rounds = _sizes(budget, dim)[0]
+    return max(rounds // _KEPT_ROUNDS, 1) * (budget // rounds)
 
 
 def first_round(
@@ -134,15 +159,16 @@ def population_monte_carlo(
     evaluator: Evaluator,
     words: Words,
     budget: int,
-    ascents: int = 0,
+    climb: Climb = Climb(),
     hinted: Hinted | None = None,
     guide: Guide | None = None,
     for_levels: int = 0,
     first: tuple[Array, Array, Observed] | None = None,
+    may_end_early: bool = False,
 ) -> Population:
     """Spend `budget` evaluations, a power of two, in the probit space of the measure's source.
 
-    So many gradient `ascents` also start from the first points at which anything is seen. Up to
+    Gradient ascents also `climb` from the first points at which anything is seen. Up to
     `for_levels` more evaluations go to following a `guide`. With none to follow, a `first` round
     that has been run already is not run again.
     """
@@ -166,8 +192,8 @@ def population_monte_carlo(
         return cond((step == 0) & ~is_followed, again, anew)
 
     def one_round(step: Array, state: _State) -> _State:
-        components, was_found, has_moved, peaks, kept, record, waited, are_met = state
-        turn = step if guide is None else step - waited
+        components, was_found, has_moved, climbed, kept, record, waited, are_met = state
+        turn = step - waited
         z, log_ratio, ratios = _draw_round(components, has_moved, nets.block(step, each), step)
         z, log_ratio, observed = observe(z, log_ratio, step)
         points = WeightedPoints(z, observed.x, observed.log_size, log_ratio, observed.finite)
@@ -186,9 +212,19 @@ def population_monte_carlo(
             exist = (design_points.masses > 0) & (step == 0) & follows
             shifted = Gaussians.spherical(design_points.z, real(np.ones(len(exist))))
             moved = _in_last_slots(moved, shifted, exist)
-        if ascents:
-            ascended = lambda: _on_modes(evaluator, moved, points, ascents, observed.log_unit)
-            moved, peaks = cond(~was_found & (observed.seen > 0), ascended, lambda: (moved, peaks))
+        is_even = (step == 0) & ~follows & (effective_size(observed.sizes) > _SPREAD * size)
+        is_even &= hinted is None
+        if climb.starts:
+            limit = xp.where(is_even, 0, climb.loan + xp.where(is_followed, 0, climb.own))
+            ascended = lambda: _on_modes(evaluator, moved, points, climb, observed.log_unit, limit)
+            can_pay = (limit >= climb.starts * ASCENT_COST) | climb.is_paid
+            climbs = ~was_found & (observed.seen > 0) & can_pay
+            moved, climbed = cond(climbs, ascended, lambda: (moved, climbed))
+            is_even &= ~_has_hidden_peak(climbed.peaks, points, observed.log_unit)
+        # This round is then the first of those that are kept.
+        skipped = xp.where(is_even & may_end_early, np.int32(first_kept), np.int32(0))
+        is_later = np.arange(rounds, dtype=np.int32) >= turn
+        turn, waited = turn + skipped, waited - skipped
         found, broken = was_found | (observed.seen > 0), observed.broken[:each]
         if hinted is not None:  # they wait a little, in case something else is found
             found |= hinted.exist.any() & (turn >= rounds // _KEPT_ROUNDS - 1)
@@ -198,10 +234,10 @@ def population_monte_carlo(
             moved.where((found | follows) & _is_sound(moved) & (np.arange(count) > 0), components),
             found,
             found | follows,
-            peaks,
+            climbed,
             cond(turn < first_kept, lambda: kept, lambda: jax.tree.map(keep, kept, points)),
             Record(
-                put(record.history, turn, relative_variance(observed, size)),
+                xp.where(is_later, relative_variance(observed, size), record.history),
                 record.non_finite + real(broken.sum()),
                 xp.where(
                     record.non_finite > 0,
@@ -214,9 +250,11 @@ def population_monte_carlo(
             are_met,
         )
 
-    start = _start(evaluator, count, rounds, (kept_rounds, size), ascents)
+    start = _start(
+        evaluator, count, rounds, (kept_rounds, size), climb.starts and climb.starts + count
+    )
     start = start._replace(are_met=design_points and design_points.are_met)
-    if guide is not None:
+    if guide is not None or may_end_early:
         goes_on = lambda pair: pair[0] - pair[1].waited < rounds
         next_round = lambda pair: (pair[0] + 1, one_round(*pair))
         _, end = while_loop(goes_on, next_round, (np.int32(0), start))
@@ -224,10 +262,10 @@ def population_monte_carlo(
         end = repeat(rounds, one_round, start)
     points = WeightedPoints(*(field.reshape(*field.shape[:-2], -1) for field in end.kept))
     components, masses, weights = _expectation_maximisation(end.components, points)
-    leads = end.peaks, hinted, design_points and design_points._replace(are_met=end.are_met)
-    return Population(
-        components, masses, points, weights, *leads, end.found, end.record, end.waited * size
-    )
+    peaks, is_crowded, for_modes = end.climbed
+    leads = peaks, hinted, design_points and design_points._replace(are_met=end.are_met)
+    ending = xp.maximum(end.waited, 0) * size + for_modes, end.waited < 0, is_crowded
+    return Population(components, masses, points, weights, *leads, end.found, end.record, *ending)
 
 
 def _sizes(budget: int, dim: int, hinted: Hinted | None = None) -> tuple[int, int]:
@@ -274,11 +312,14 @@ def _start(
         lambda *shape: real(np.zeros(shape)),
     )
     row = zeros(*kept)
+    peaks = Peaks(
+        zeros(dim, ascents), zeros(ascents) - np.inf, zeros(ascents) + 1, zeros(ascents) > 0
+    )
     return _State(
         _standard(count, dim),
         np.False_,
         np.False_,
-        Peaks(zeros(dim, ascents), zeros(ascents) - np.inf, zeros(ascents) + 1, zeros(ascents) > 0),
+        _Climbed(peaks, np.False_, np.int32(0)),
         WeightedPoints(zeros(dim, *kept), zeros(*shape, *kept), row, row, row > 0),
         Record(zeros(rounds), zeros(), zeros(*shape), zeros(kept[0], evaluator.columns)),
         np.int32(0),
@@ -429,16 +470,29 @@ def _on_modes(
     evaluator: Evaluator,
     components: Gaussians,
     points: WeightedPoints,
-    ascents: int,
+    climb: Climb,
     log_unit: Array,
-) -> tuple[Gaussians, Peaks]:
+    limit: Array,
+) -> tuple[Gaussians, _Climbed]:
     """The last components, moved to the modes that are reached from the first points seen."""
     count, size = len(components.mean), len(points.log_weights)
-    merit = real(points.log_weights > -np.inf) - real(np.arange(size) / size)
-    peaks = ascend(evaluator, points.z[:, top_k(merit, ascents)[1]], log_unit)
-    found, exist = distinct_peaks(peaks, count - 2)
+    if climb.is_paid:
+        merit = real(points.log_weights > -np.inf) - real(np.arange(size) / size)
+        starts, spent = top_k(merit, climb.starts)[1], 0
+    else:  # so few must lie far apart
+        starts = _clusters(points.z, points.log_weights, climb.starts, size)[0]
+        spent = climb.starts * ASCENT_COST
+    peaks = ascend(evaluator, points.z[:, starts], log_unit)
+    summits = summits_of(evaluator, peaks, count, log_unit[0], limit - spent)
     peaks = unscaled(evaluator, peaks) if len(log_unit) > 1 else peaks
-    return _in_last_slots(components, found, exist), peaks
+    peaks = jax.tree.map(lambda *rows: xp.concatenate(rows, -1), peaks, summits.peaks)
+    climbed = _Climbed(peaks, summits.peaks.arrived.sum() > count - 2, summits.spent + spent)
+    return _in_last_slots(components, summits.gaussians, summits.exist), climbed
+
+
+def _has_hidden_peak(peaks: Peaks, points: WeightedPoints, log_unit: Array) -> Bool[Array, ""]:
+    highest = (points.log_weights + points.log_ratio).max() + log_unit.max()
+    return (peaks.height + (peaks.z**2).sum(axis=0) / 2 > highest + _LOG_HIDDEN).any()
 
 
 def _in_last_slots(components: Gaussians, new: Gaussians, exist: Array) -> Gaussians:

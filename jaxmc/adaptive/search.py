@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core.arrays import eager
+from .._core.arrays import eager, xp
 from .._core.numerics import real
 from .._core.threefry import Words, seed
 from ..distributions.weights import priority_sample
@@ -18,6 +18,7 @@ from .adapted import Adapted
 from .budget import Budget
 from .choice import Choice
 from .coordinates import Chart
+from .design_points import edge_normals, has_normals
 from .evaluation import Gradients, gradients_at, run_stage
 from .guide import find_guide
 from .hints import Hinted, follow_hints
@@ -31,6 +32,7 @@ from .population import (
     at_far_ends,
     first_round,
     population_monte_carlo,
+    round_size,
 )
 from .second_search import is_a_density, second_search
 from .surrogate_fit import SurrogatePlan
@@ -50,7 +52,7 @@ def search(
     names: tuple[str, ...],
 ) -> Choice:
     """Find the best proposal for a lattice, among the methods with these `names`."""
-    methods = named(names)
+    methods, dim = named(names), evaluator.dim
     budget = budget._replace(
         gradients=budget.gradients * any(method.reads_gradients for method in methods),
         lines=budget.lines * any(method.reads_surface for method in methods),
@@ -58,32 +60,33 @@ def search(
     )
     hinted = None if hints is None else follow_hints(evaluator, hints, budget.seeds, budget.hints)
     is_asked = all(method.reads_design_points for method in methods)
-    population, for_guide = _find_mass(evaluator, key, budget, hinted, is_asked)
-    forgone = budget.pilots_forgone(for_guide)
-    if eager() and budget.pilots > 1 and (far_ends := at_far_ends(evaluator, population)):
+    population, further = _find_mass(evaluator, key, budget, hinted, is_asked)
+    has_room = budget.room(further) >= 2 * budget.pilot_size + round_size(budget.population, dim)
+    if eager() and has_room and (far_ends := at_far_ends(evaluator, population)):
         population = population._replace(far_ends=far_ends)
-        budget = budget._replace(population=budget.population + len(far_ends.log_ratio))
+        further += len(far_ends.log_ratio)
 
     target = _target(evaluator, population, budget)
     candidates = _fit(names, target)
     plan = SurrogatePlan.of(evaluator, population, budget, SURROGATE in names)
-    budget, pilot_seed = plan.budget, seed(key, _PILOTS)
+    saved = xp.where(population.is_spread, np.int32(budget.saved_if_spread(dim)), np.int32(0))
+    room, pilot_seed = budget.room(further) + saved - plan.spent, seed(key, _PILOTS)
 
     pilots = Pilots.of(evaluator, candidates, target, budget)
-    pilots = run_pilots(
-        evaluator, pilots, pilot_seed, budget, lambda row: plan.reserve(row) + forgone
-    )
+    pilots = run_pilots(evaluator, pilots, pilot_seed, budget, lambda row: room - plan.reserve(row))
     selection = select(evaluator, pilots, population, budget, on_lattice=True)
 
-    surrogate, cost = plan.fit(pilots.results.row(selection.best), pilots.runs + forgone)
-    if budget.overdraft and surrogate is not None and not surrogate.helps:
+    winner = pilots.results.row(selection.best)
+    surrogate, cost = plan.fit(winner, room - pilots.runs * budget.pilot_size)
+    if budget.overdraft and not budget.is_small and surrogate is not None and not surrogate.helps:
         # The methods get back the pilots that they gave up for it.
-        pilots = run_pilots(evaluator, pilots, pilot_seed, budget, reserve=lambda _: forgone)
+        pilots = run_pilots(evaluator, pilots, pilot_seed, budget, lambda _: room)
         selection = select(evaluator, pilots, population, budget, on_lattice=True)
     proposal = Adapted(
         evaluator.measure.source, pilots.methods, selection.best, selection.best, surrogate
     )
-    spent = budget.spent(pilots.runs + cost) + for_guide
+    before_pilots = budget.total - budget.left + further - saved + plan.spent
+    spent = before_pilots + pilots.runs * budget.pilot_size + cost
     choice = Choice(proposal, population, pilots, selection.coverage, spent)
     if eager() and TemperedFit.name in names:
         is_alone = set(names) - {SURROGATE} == {TemperedFit.name}
@@ -96,7 +99,7 @@ def search(
 def _find_mass(
     evaluator: Evaluator, key: PRNGKeyArray, budget: Budget, hinted: Hinted | None, is_asked: bool
 ) -> tuple[Population, Array]:
-    """The population, and the further evaluations that went to reaching a rare event.
+    """The population, and the further evaluations that went to a rare event or to modes.
 
     Margins are followed if the first round has few hits, for a `cut`, or if that `is_asked`.
     """
@@ -107,9 +110,9 @@ def _find_mass(
             first = first_round(evaluator, words, budget.population, hinted)
         sizes = budget.scaling, budget.design
         guide = find_guide(evaluator, seed(key, _DESIGN), *sizes, first and first[-1])
-    how = (budget.population, budget.ascents, hinted, guide, budget.levels, first)
+    how = (budget.population, budget.climb, hinted, guide, budget.levels, first, budget.is_small)
     population = run_stage(population_monte_carlo, evaluator, words, *how)
-    return population, population.for_levels + (guide.spent if guide else 0)
+    return population, population.further + (guide.spent if guide else 0)
 
 
 def _target(evaluator: Evaluator, population: Population, budget: Budget) -> Target:
@@ -117,7 +120,12 @@ def _target(evaluator: Evaluator, population: Population, budget: Budget) -> Tar
     places, weights = priority_sample(population.weights, size)
     z = population.points.z[:, places]
     few = z[:, : budget.gradients]
-    found = gradients_at(evaluator, few) or Gradients(0 * few[0], 0 * few, 0 * few, few[0] > np.inf)
+    found = Gradients(0 * few[0], 0 * few, 0 * few, few[0] > np.inf)
+    if budget.gradients and not budget.climbs and has_normals(evaluator):
+        normals = edge_normals(evaluator, few)
+        found = found._replace(in_probit=normals, usable=(normals != 0).any(axis=0))
+    else:
+        found = gradients_at(evaluator, few) or found
     return Target(
         evaluator,
         population,
@@ -166,6 +174,7 @@ def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> bool:
     # An ascent that ran out of steps far outside a mixture may be on its way to one more mode.
     is_outside = choice.coverage.far_peaks(row.log_largest).any()
     is_poor |= choice.proposal.is_mixture and (is_outside or choice.population.is_full())
+    is_poor |= is_outside and choice.population.is_crowded
     is_poor &= not choice.proposal.has_surrogate
     return bool(is_poor or choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
 
@@ -179,7 +188,7 @@ def _with_second_search(
     is_alone: bool,
 ) -> Choice:
     """Its proposal must win a pilot run like any other, unless it `is_alone` in `methods`."""
-    left = budget.total + max(budget.overdraft, budget.spare)
+    left = max(budget.total + budget.overdraft, budget.most)
     left -= int(choice.spent) + budget.pilot_size
     if left < _LEAST_FOR_SECOND_SEARCH or not is_a_density(evaluator, choice.population):
         return choice

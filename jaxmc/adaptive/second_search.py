@@ -18,7 +18,15 @@ from .evaluation import GRADIENT_COST, GRADIENTS_AT_ONCE, LogDensity
 from .methods.autoregressive import fit_autoregressive, polished
 from .methods.base import PROGRESS
 from .methods.tempered import FITTED_POINTS, GaussianScales, TemperedFit, fit_mixture
-from .modes import MODE_DEPTH, MOST_MODES, Modes, Peaks, cost_of_a_start, find_modes
+from .modes import (
+    FIRST_NEWTON_AXES,
+    MODE_DEPTH,
+    MOST_MODES,
+    Modes,
+    Peaks,
+    cost_of_a_start,
+    find_modes,
+)
 from .population import NEGLIGIBLE_SHARE, Population
 from .smc import MOST_FOR_A_STAGE, Mover, Particles, Weighted, particles_for, resampled, temper
 
@@ -169,12 +177,19 @@ def _modes(
         heaviest = np.argsort(-peaks.log_masses)[: min(known, starts.shape[1] - known)]
         z = np.hstack([points, peaks.z[:, heaviest[peaks.arrived[heaviest]]]]).astype(float)
         starts[:, : z.shape[1]] = np.nan_to_num(density.coordinates.from_probit(z))
-    return find_modes(density, starts, start.scale, limit), starts.shape[1]
+    spreads = FIRST_NEWTON_AXES * start.scale[:, None] + 0 * starts
+    how = start.scale, limit - density.spent, GRADIENTS_AT_ONCE, starts.shape[1]
+    modes, spent = find_modes(density.evaluator, starts, spreads, 0 * starts[0], *how)
+    density.spent += int(spent)
+    return modes.distinct(), starts.shape[1]
 
 
 def _as_peaks(density: LogDensity, modes: Modes, sample: Weighted) -> Peaks:
     """Each stands for the like modes that no start reached too, as its hits suggest."""
-    w, masses = modes.means.T, np.exp(np.minimum(modes.log_masses - sample.log_integral, 0))
+    w, masses = (
+        modes.gaussians.mean.T,
+        np.exp(np.minimum(modes.log_masses - sample.log_integral, 0)),
+    )
     shares = np.minimum(masses * modes.hits / (masses @ modes.hits + 1e-300), MOST_MODES * masses)
     z = density.coordinates.to_probit(w)
     log_density = modes.log_masses - modes.gaussians.log_det - len(w) * LOG_2PI / 2

@@ -5,17 +5,22 @@ panels, on which polynomials resolve the integrand along a few lines. Cross appr
 and Tyrtyshnikov, 2010) joins the axes, from a few nodes of each. In it, a point's head is its
 coordinates up to some axis, and its tail is those after it.
 
+A small budget affords a fit only if the mass is spread out, and so needs no search. That fit starts
+from two panels, and takes a bounded input as it is, since a formula is smoothest there.
+
 The search sees only `SurrogatePlan`, which comes last.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import legendre
 
 from .._core.arrays import cond, eager, put_row, repeat, take_row, while_loop, xp
+from .._core.normal import normal_score
 from .._core.numerics import (
     LOG_2,
     LOG_2PI,
@@ -31,24 +36,27 @@ from .._core.threefry import key_words
 from ..distributions.weights import priority_sample
 from ..engine.evaluator import Evaluator
 from ..engine.jumps import can_measure, measured_jumps
-from ..engine.surrogate import Misfit, Surrogate, TensorTrain, rounding
+from ..engine.surrogate import Misfit, Surrogate, TensorTrain, bounded, rounding
 from .budget import Budget
 from .evaluation import run_stage
 from .methods.gaussian import OVERDISPERSED_TO_DIM
 from .pilots import PilotResults
-from .population import Population
+from .population import Population, WeightedPoints, kept_size
 
-_LEAST_FOR_SURROGATE = 2**15  # a smaller budget affords only the lowest ranks
 _MOST_FOR_SURROGATE = 10  # pilots' worth of evaluations
 _PILOTS_KEPT = (9, 5)  # for the methods, up to `OVERDISPERSED_TO_DIM` and above it
 _MOST_CHECKS = 2048  # points at which it is compared with the integrand
 _MOST_RANK = 16  # evaluating a tensor train takes time as its cube
 _PANELS, _FIRST_PANELS = 16, 6  # on each axis, at the end and before any is halved
+_FEWEST_PANELS, _SPREAD_REACH = 2, 7.0  # at first in a small fit, and their length in probit space
+_FEWEST_CHECKS, _PILOTS_KEPT_IF_SMALL = 64, 3
 _TERMS = 10  # of the polynomial on a panel
 _PANEL_REACH = 5.0  # beyond the furthest point that has weight
 _INNER_EDGES = ((4, 12), (2.5, 5))  # of the first panels: in the mass's spreads, and at most
-_MOST_UNEXPLAINED = 1e-3  # by a low rank, in a cheap test, for a fit to be worth trying
-_SURROGATE_MARGIN = 5  # a pilot's prediction is cautious, and a surrogate takes time at every point
+_MOST_UNEXPLAINED = 7e-3  # of a value, by a low rank in a cheap test, for a fit to be worth trying
+# By which a fit must beat a pilot's prediction, if what it leaves were mere noise. In a long run
+# that prediction is cautious, and a train takes time. What a small fit leaves suits a lattice.
+_MARGIN, _MARGIN_IF_SMALL = 5, 0.5
 PROBES = 16  # points by whose values a surrogate or a survey recognises its integrand
 _PIVOT_NOISE = 32  # epsilons, below which a pivot is rounding
 
@@ -102,13 +110,14 @@ _FINE_POWERS = np.vander(_FINE_NODES, _TERMS, increasing=True)
 class Panels(NamedTuple):
     ends: Float[Array, "dim panels 2"]
     values: Float[Array, "dim panels terms lines"]  # at each one's Gauss nodes
+    is_bounded: Bool[Array, "dim 1 1"]
 
     def nodes(self) -> Float[Array, "dim panels terms"]:
-        return _place(self.ends, _NODES)
+        return _nodes_in_probit(self.ends, self.is_bounded)
 
     def masses(self) -> Float[Array, "dim panels terms"]:
         """About the base's mass near each node."""
-        return _masses(self.ends, _NODES, _WEIGHTS)
+        return _masses(self.ends, self.is_bounded, _NODES, _WEIGHTS)
 
     def assess(self) -> Float[Array, "2 dim panels"]:
         """The size of each one's last terms, and of all of it, as shares of a line's integral."""
@@ -122,18 +131,18 @@ class Panels(NamedTuple):
         return xp.concatenate([self.ends[..., 0], self.ends[:, -1:, 1]], axis=1)
 
 
-def _evaluations_on_line(count: int) -> int:
-    """The evaluations that it takes to find so many panels."""
-    return (2 * count - _FIRST_PANELS) * _TERMS
-
-
 def _place(ends: Float[Array, "*panels 2"], nodes: np.ndarray) -> Array:
     return matmul(ends, real([1 - nodes, 1 + nodes]) / 2)
 
 
-def _masses(ends: Array, nodes: np.ndarray, weights: np.ndarray) -> Array:
+def _nodes_in_probit(ends: Array, is_bounded: Array) -> Array:
+    y = _place(ends, _NODES)
+    return xp.where(is_bounded, normal_score((1 + y) / 2, (1 - y) / 2), y)
+
+
+def _masses(ends: Array, is_bounded: Array, nodes: np.ndarray, weights: np.ndarray) -> Array:
     widths = matmul(ends[..., 1:] - ends[..., :1], real(weights[None] / 2))
-    return widths * xp.exp(-(_place(ends, nodes) ** 2 + LOG_2PI) / 2)
+    return widths * xp.where(is_bounded, 0.5, xp.exp(-(_place(ends, nodes) ** 2 + LOG_2PI) / 2))
 
 
 def _to_powers(values: Float[Array, "*panels terms k"]) -> Float[Array, "*panels terms k"]:
@@ -141,10 +150,22 @@ def _to_powers(values: Float[Array, "*panels terms k"]) -> Float[Array, "*panels
     return matmul(real(_TO_POWERS.T), matmul(real(_TO_LEGENDRE), values))
 
 
-def _polynomial_means(ends: Array, powers: Float[Array, "panels terms k"]) -> Float[Array, " k"]:
-    """The polynomials' means under the standard normal."""
-    values = matmul(real(_FINE_POWERS), powers)
-    return matmul(_masses(ends, _FINE_NODES, _FINE_WEIGHTS)[:, None], values)[:, 0].sum(axis=0)
+def _polynomial_means(
+    ends: Array, is_bounded: Array, powers: Float[Array, "panels terms k"]
+) -> Float[Array, " k"]:
+    """The polynomials' means under the base."""
+    masses = _masses(ends, is_bounded, _FINE_NODES, _FINE_WEIGHTS)
+    return matmul(masses[:, None], matmul(real(_FINE_POWERS), powers))[:, 0].sum(axis=0)
+
+
+def _bounded_axes(points: WeightedPoints) -> Bool[Array, " dim"]:
+    """Those along which the input is more like a uniform number than a normal one."""
+    z, x = points.z, real(points.x).reshape(-1, len(points.log_weights))
+    if x.shape != z.shape:
+        return np.zeros(len(z), bool)
+    standard = lambda a: divide(a - a.mean(axis=1, keepdims=True), a.std(axis=1, keepdims=True))
+    likeness = lambda y: xp.abs((standard(x) * standard(y)).mean(axis=1))
+    return likeness(bounded(z)) > likeness(z)
 
 
 def _first_edges(z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Float[Array, "dim few"]:
@@ -160,24 +181,28 @@ def _first_edges(z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Float
 
 
 def _find_panels(
-    evaluate: Callable, through: Float[Array, "dim lines"], edges: Array, count: int
+    evaluate: Callable, through: Float[Array, "dim lines"], edges: Array, bounds: Array, count: int
 ) -> Panels:
-    """Start from the `_first_edges`, and halve the worst panel on each axis in turn."""
+    """Start from these `edges`, and halve the worst panel on each axis in turn.
+
+    `bounds` says which axes are bounded.
+    """
     (dim, lines), slots = through.shape, np.arange(count, dtype=np.int32)
-    first = xp.pad(edges, ((0, 0), (0, count - _FIRST_PANELS)), "edge")
+    given, is_bounded = edges.shape[1] - 1, bounds[:, None, None]
+    first = xp.pad(edges, ((0, 0), (0, count - given)), "edge")
 
     def halve(turn: Array, panels: Panels) -> Panels:
         """The first turns only fill in the values of the panels that are there."""
-        is_split = turn >= _FIRST_PANELS // 2
+        is_split = turn >= given // 2
         index = xp.where(is_split, xp.argmax(panels.assess()[0], axis=1).astype(np.int32), 2 * turn)
         source = slots[None] - (is_split & (slots[None] > index[:, None])).astype(np.int32)
-        ends, values = (field[np.arange(dim, dtype=np.int32)[:, None], source] for field in panels)
+        ends, values = (a[np.arange(dim, dtype=np.int32)[:, None], source] for a in panels[:2])
         is_half = real(slots[None, None] - index[:, None, None] == slots[None, :2, None])
         pair = matmul(is_half, ends)
         is_cut = is_split & ~np.eye(2, dtype=bool)[None]
         pair = xp.where(is_cut, pair.mean(axis=2, keepdims=True), pair)
 
-        moved = _place(pair, _NODES).reshape(1, dim, -1, 1)
+        moved = _nodes_in_probit(pair, is_bounded).reshape(1, dim, -1, 1)
         z = xp.where(np.eye(dim, dtype=bool)[..., None, None], moved, through[:, None, None])
         found = evaluate(z.reshape(dim, -1))
 
@@ -186,11 +211,11 @@ def _find_panels(
             kept = old.reshape(placed.shape) * (1 - is_half.sum(axis=1))[..., None]
             return (kept + placed).reshape(old.shape)
 
-        return Panels(renewed(ends, pair), renewed(values, found))
+        return Panels(renewed(ends, pair), renewed(values, found), is_bounded)
 
     blank = real(np.zeros((dim, count, _TERMS, lines)))
-    start = Panels(xp.stack([first[:, :-1], first[:, 1:]], axis=2), blank)
-    return repeat(count - _FIRST_PANELS // 2, halve, start)
+    start = Panels(xp.stack([first[:, :-1], first[:, 1:]], axis=2), blank, is_bounded)
+    return repeat(count - given // 2, halve, start)
 
 
 # Cross approximation
@@ -216,7 +241,8 @@ def _choose_tails(
 
     def at_cut(cut: Array, state: tuple) -> tuple:
         found = skeleton(take_row(tables, cut), rank)
-        return put_row(state[0], cut, points[:, found.rows]), state[1] + xp.abs(found.rest).mean()
+        left = xp.abs(found.rest).sum() / (count - rank) ** 2
+        return put_row(state[0], cut, points[:, found.rows]), state[1] + left
 
     return repeat(dim - 1, at_cut, (xp.tile(points[None, :, :rank], (dim, 1, 1)), real(0)))
 
@@ -228,19 +254,37 @@ def sweep(evaluate: Callable, panels: Panels, tails: Array) -> tuple[TensorTrain
     this one's nodes.
     """
     (dim, _, rank), axes = tails.shape, np.arange(len(tails), dtype=np.int32)[:, None, None, None]
-    per_axis = (panels.ends, panels.values, panels.nodes(), panels.masses(), tails)
+    per_axis = (
+        panels.ends,
+        panels.values,
+        panels.nodes(),
+        panels.masses(),
+        panels.is_bounded,
+        tails,
+    )
     is_first = real(np.arange(rank) == 0)
 
     def next_axis(axis: Array, state: tuple) -> tuple:
         powers, cores, heads, masses, integrals, exponent = state
-        ends, lines, nodes, weights, tail = (take_row(field, axis) for field in per_axis)
+        ends, lines, nodes, weights, is_bounded, tail = (
+            take_row(field, axis) for field in per_axis
+        )
         along = _weighted_skeleton(lines.reshape(-1, rank), weights.ravel(), rank)
         own_powers = _to_powers(along.basis.T.reshape(lines.shape))
+        means = _polynomial_means(ends, is_bounded, own_powers)
         masses = xp.outer(matmul(xp.abs(along.basis), weights.ravel()), masses).ravel()
 
         chosen = nodes.ravel()[along.rows][None, :, None, None]
         longer = xp.where(axes < axis, heads[:, None, :, None], chosen)
-        values = evaluate(xp.where(axes <= axis, longer, tail[:, None, None]).reshape(dim, -1))
+        z = xp.where(axes <= axis, longer, tail[:, None, None])
+        at = lambda z: evaluate(z.reshape(dim, -1)).reshape(z.shape[1:])
+
+        def at_an_end() -> Array:
+            """The first axis has one head, and the last has one tail."""
+            few = at(xp.where(axis == 0, z[:, :, 0], z[..., 0]))
+            return xp.where(axis == 0, few[:, None], few[:, :, None])
+
+        values = cond((axis == 0) | (axis == dim - 1), at_an_end, lambda: at(z))
         values = values.reshape(-1, rank) * real(masses > 0)[:, None]
         across = _weighted_skeleton(values, masses, rank)
         core = xp.where(axis == dim - 1, values * is_first[None], across.basis.T)
@@ -254,19 +298,24 @@ def sweep(evaluate: Callable, panels: Panels, tails: Array) -> tuple[TensorTrain
             put_row(cores, axis, core.reshape(rank, rank, rank)),
             longer.reshape(dim, -1)[:, across.rows],
             masses,
-            matmul(xp.outer(_polynomial_means(ends, own_powers), integrals).ravel(), core),
+            matmul(xp.outer(means, integrals).ravel(), core),
             exponent + shift,
         )
 
     blanks = real(np.zeros(panels.values.shape)), real(np.zeros((dim, rank, rank, rank)))
     start = (*blanks, tails[0], is_first, is_first, real(0))
     powers, cores, _, _, integrals, exponent = repeat(dim, next_axis, start)
-    return TensorTrain(panels.edges(), powers, cores), integrals[0], exponent
+    return (
+        TensorTrain(panels.edges(), powers, cores, panels.is_bounded[:, 0, 0]),
+        integrals[0],
+        exponent,
+    )
 
 
 # Testing the rank, and fitting within a budget
 
 
+@jax.tree_util.register_static
 class Sizes(NamedTuple):
     """How large a surrogate is."""
 
@@ -274,32 +323,35 @@ class Sizes(NamedTuple):
     rank: int
     panels: int  # on each axis
     checks: int  # points at which the train is compared with the integrand
+    is_small: bool
 
     @staticmethod
-    def within(evaluations: int, dim: int, checks: int) -> "Sizes | None":
-        """The largest whose `fitting` takes no more."""
-        choices = [Sizes(dim, _MOST_RANK, 2 * _PANELS, checks)]
-        choices += [Sizes(dim, rank, _PANELS, checks) for rank in range(_MOST_RANK, 0, -1)]
-        return next((sizes for sizes in choices if sizes.fitting <= evaluations), None)
+    def small(dim: int, checks: int) -> list["Sizes"]:
+        """The largest first. Each spends about as much on its lines as on joining them."""
+        panels = lambda rank: _FEWEST_PANELS + rank**2 // (3 * _TERMS)
+        return [Sizes(dim, rank, panels(rank), checks, True) for rank in range(_MOST_RANK, 0, -1)]
+
+    @staticmethod
+    def large(dim: int, checks: int) -> list["Sizes"]:
+        ranked = [Sizes(dim, rank, _PANELS, checks, False) for rank in range(_MOST_RANK, 0, -1)]
+        return [ranked[0]._replace(panels=2 * _PANELS), *ranked]
 
     @property
     def candidates(self) -> int:
         """The points whose heads and tails are crossed, to test the rank."""
-        return self.rank * 3 // 2 + 2
+        return self.rank * 5 // 4 + 1 if self.is_small else self.rank * 3 // 2 + 2
 
     @property
-    def testing(self) -> int:
-        return _with_padding(self.checks + (self.dim - 1) * self.candidates**2)
+    def margin(self) -> float:
+        return _MARGIN_IF_SMALL if self.is_small else _MARGIN
 
-    @property
-    def fitting(self) -> int:
-        on_lines = _with_padding(_evaluations_on_line(self.panels) + self.rank**2)
-        return self.dim * self.rank * on_lines
+    def testing(self, evaluator: Evaluator) -> int:
+        return evaluator.cost(self.checks + (self.dim - 1) * self.candidates**2)
 
-
-def _with_padding(evaluations: int) -> int:
-    """Batches of odd sizes are filled up, by at most a quarter."""
-    return evaluations + evaluations // 4
+    def fitting(self, evaluator: Evaluator) -> int:
+        dim, rank, cost = self.dim, self.rank, evaluator.cost
+        turns = self.panels - (_FEWEST_PANELS if self.is_small else _FIRST_PANELS) // 2
+        return turns * cost(2 * _TERMS * dim * rank) + (dim - 2) * cost(rank**3) + 2 * cost(rank**2)
 
 
 class RankTest(NamedTuple):
@@ -317,12 +369,19 @@ class RankTest(NamedTuple):
     jumps: Bool[Array, ""]  # whether the integrand may. Its edges are measured if its rank is low
 
     @staticmethod
+    def blank(sizes: Sizes) -> "RankTest":
+        (dim, rank, _, checks, _), zeros = sizes, lambda *shape: real(np.zeros(shape))
+        lines, row = (zeros(dim, rank), zeros(dim, dim, rank)), zeros(checks)
+        at_checks = zeros(dim, checks), row, row
+        return RankTest(sizes, *lines, zeros(), *at_checks, zeros(), np.False_, np.False_)
+
+    @staticmethod
     def of(evaluator: Evaluator, population: Population, sizes: Sizes, final: int) -> "RankTest":
         z, _, log_weights, log_ratio, _ = population.points
         # The square root reaches further into the tails, which must be fitted too.
         points = z[:, priority_sample(xp.sqrt(population.weights), sizes.candidates)[0]]
 
-        heaviest, every = xp.argmax(population.weights), len(log_ratio) // sizes.checks
+        heaviest, every = xp.argmax(population.weights), max(len(log_ratio) // sizes.checks, 1)
         height = population.record.log_unit.max() + log_weights[heaviest] + log_ratio[heaviest]
         exponent, checks = xp.round(xp.where(population.found, height, 0.0) / LOG_2), z[:, ::every]
         found = evaluator.values_in_probit(
@@ -350,15 +409,20 @@ def fit_surrogate(
     """It `helps` if it would beat a relative `error` in a run of `n` points, whose error would be
     `noise` if they were independent."""
     evaluate = lambda z: evaluator.values_in_probit(z, test.exponent)
-    edges = _first_edges(population.points.z, population.weights)
-    panels = _find_panels(evaluate, test.through, edges, test.sizes.panels)
+    if test.sizes.is_small:
+        is_bounded = _bounded_axes(population.points)
+        edges = xp.where(is_bounded, real(1), real(_SPREAD_REACH))[:, None] * real([[-1, 0, 1]])
+    else:
+        is_bounded = np.zeros(evaluator.dim, bool)
+        edges = _first_edges(population.points.z, population.weights)
+    panels = _find_panels(evaluate, test.through, edges, is_bounded, test.sizes.panels)
     train, integral, shift = sweep(evaluate, panels, test.tails)
 
     values = test.values * power_of_two(-shift)
     masses, gaps = (xp.abs(v) * test.weights for v in (values, values - train.at(test.checks)))
     misfit = Misfit(divide(gaps.sum(), masses.sum()), *panels.assess())
     left = xp.sqrt(divide((gaps**2).sum(), (masses**2).sum(), np.inf))
-    helps = _SURROGATE_MARGIN * left * noise + misfit.out_of_reach(float(n)) < error
+    helps = test.sizes.margin * left * noise + misfit.out_of_reach(float(n)) < error
     kept = top_k(masses, PROBES)[1]
     probes = (test.checks[:, kept], values[kept])
     return Surrogate(
@@ -368,9 +432,9 @@ def fit_surrogate(
 
 def _blank_surrogate(sizes: Sizes) -> Surrogate:
     """What takes the place of one that was not fitted, where shapes cannot depend on values."""
-    (dim, rank, panels, _), zeros = sizes, lambda *shape: real(np.zeros(shape))
+    (dim, rank, panels, *_), zeros = sizes, lambda *shape: real(np.zeros(shape))
     shapes = (panels + 1,), (panels, _TERMS, rank), (rank, rank, rank)
-    train = TensorTrain(*(zeros(dim, *shape) for shape in shapes))
+    train = TensorTrain(*(zeros(dim, *shape) for shape in shapes), np.zeros(dim, bool))
     misfit = Misfit(zeros(), zeros(dim, panels), zeros(dim, panels))
     probes = (zeros(dim, PROBES), zeros(PROBES))
     return Surrogate(train, zeros(), zeros(), misfit, *probes, np.False_)
@@ -384,36 +448,45 @@ class SurrogatePlan(NamedTuple):
 
     evaluator: Evaluator
     population: Population
-    budget: Budget  # less what the test took
+    budget: Budget
     test: RankTest | None
+    spent: Int[Array, ""] | int = 0  # on the test
 
     @staticmethod
     def of(
         evaluator: Evaluator, population: Population, budget: Budget, is_wanted: bool
     ) -> "SurrogatePlan":
-        if not is_wanted or (sizes := _affordable(evaluator, budget)) is None:
+        sizes = affordable_sizes(evaluator, budget) if is_wanted else None
+        is_tested = sizes is not None and (not sizes.is_small or population.is_spread)
+        if sizes is None or (eager() and not is_tested):
             return SurrogatePlan(evaluator, population, budget, None)
-        budget = budget._replace(rank_test=sizes.testing)
-        return SurrogatePlan(
-            evaluator, population, budget, RankTest.of(evaluator, population, sizes, budget.final)
-        )
+        tested = lambda: RankTest.of(evaluator, population, sizes, budget.final)
+        test = cond(is_tested, tested, lambda: RankTest.blank(sizes))
+        cost = xp.where(is_tested, np.int32(sizes.testing(evaluator)), np.int32(0))
+        return SurrogatePlan(evaluator, population, budget, test, cost)
+
+    def cost(self, leader: PilotResults) -> Int[Array, ""] | int:
+        """The evaluations for a fit: none, unless it is likely to beat the leader."""
+        if (test := self.test) is None:
+            return 0
+        (error, noise), sizes = self._errors(leader), test.sizes
+        # The fit can choose its tails among more than the test's few points.
+        left = test.unexplained * (1 - sizes.rank / sizes.candidates) ** 2
+        least = sizes.margin * left * noise + _MARGIN * rounding(sizes.dim)
+        one_point = xp.where(test.jumps, noise**2, 0.0)  # its error bar will be no less
+        is_worth = test.is_low & (least + one_point < error)
+        return xp.where(is_worth, np.int32(sizes.fitting(self.evaluator)), np.int32(0))
 
     def reserve(self, leader: PilotResults) -> Int[Array, ""] | int:
-        """The pilots to give up for a fit: none, unless it is likely to beat the leader."""
-        if self.test is None:
-            return 0
-        error, noise = self._errors(leader)
-        least = _SURROGATE_MARGIN * (self.test.unexplained * noise + rounding(self.evaluator.dim))
-        one_point = xp.where(self.test.jumps, noise**2, 0.0)  # its error bar will be no less
-        pilots = np.int32(-(-self.test.sizes.fitting // self.budget.pilot_size))
-        return xp.where(self.test.is_low & (least + one_point < error), pilots, np.int32(0))
+        """The part of that which the pilots have to leave."""
+        return xp.maximum(self.cost(leader) - self.budget.loan, 0)
 
-    def fit(self, winner: PilotResults, runs: Array) -> tuple[Surrogate | None, Int[Array, ""]]:
-        """After so many pilot `runs`: the surrogate if any, and the pilots' worth that it took."""
+    def fit(self, winner: PilotResults, left: Array) -> tuple[Surrogate | None, Int[Array, ""]]:
+        """If the pilots have `left` enough: the surrogate if any, and its evaluations."""
         if (test := self.test) is None:
             return None, np.int32(0)
-        cost = self.reserve(winner)
-        goes_ahead = (cost > 0) & (runs + cost <= self.budget.pilots)
+        cost = self.cost(winner)
+        goes_ahead = (cost > 0) & (self.reserve(winner) <= left)
         inputs = (self.population, test, self.budget.final, *self._errors(winner))
         fitted = lambda: run_stage(fit_surrogate, self.evaluator, *inputs)
         surrogate = cond(
@@ -427,13 +500,20 @@ class SurrogatePlan(NamedTuple):
         return xp.sqrt(variance / n), xp.sqrt((1 + row.variance[0]) / n)
 
 
-def _affordable(evaluator: Evaluator, budget: Budget) -> Sizes | None:
-    """The largest that leaves each method its turn. In two dimensions a lattice needs no help."""
-    takes_one = evaluator.integral.takes_surrogate and not any(
-        evaluator.integrand.f.output.booleans
-    )
-    if not takes_one or evaluator.dim <= 2 or budget.hints or budget.total < _LEAST_FOR_SURROGATE:
+def affordable_sizes(evaluator: Evaluator, budget: Budget) -> Sizes | None:
+    """The largest that leave each method its turn. In two dimensions a lattice needs no help."""
+    dim, size = evaluator.dim, budget.pilot_size
+    is_indicator = any(evaluator.integrand.f.output.booleans)
+    if not evaluator.integral.takes_surrogate or is_indicator or dim <= 2 or budget.hints:
         return None
-    kept = 1 + _PILOTS_KEPT[evaluator.dim > OVERDISPERSED_TO_DIM]  # the test takes about one
-    evaluations = min(budget.pilots - kept, _MOST_FOR_SURROGATE) * budget.pilot_size
-    return Sizes.within(evaluations, evaluator.dim, min(budget.pilot_size // 2, _MOST_CHECKS))
+    if budget.is_small:
+        most = budget.left + budget.saved_if_spread(dim) + budget.loan
+        choices = Sizes.small(
+            dim, min(max(size // 2, _FEWEST_CHECKS), kept_size(budget.population, dim))
+        )
+        cost = lambda sizes: sizes.testing(evaluator) + sizes.fitting(evaluator)
+        return next((s for s in choices if cost(s) <= most - _PILOTS_KEPT_IF_SMALL * size), None)
+    kept = 1 + _PILOTS_KEPT[dim > OVERDISPERSED_TO_DIM]  # the test takes about one
+    most = min(budget.left // size - kept, _MOST_FOR_SURROGATE) * size
+    choices = Sizes.large(dim, min(size // 2, _MOST_CHECKS))
+    return next((sizes for sizes in choices if sizes.fitting(evaluator) <= most), None)

@@ -101,7 +101,7 @@ def _weighted_sample(
         choice = as_constant(search, evaluator, key, budget.with_overdraft(), hints, names)
         if not isinstance(sampler, Lattice):
             choice = as_constant(least_variance, evaluator, choice, budget)
-        reserved = max(budget.total, int(choice.spent)) if eager() else budget.total + budget.spare
+        reserved = max(budget.total, int(choice.spent)) if eager() else budget.most
         integral = integral.on(measure.adapted(as_constant(choice.for_own_run, evaluator)))
 
     def on_platform(options: Options) -> tuple[Summary, _Rows]:

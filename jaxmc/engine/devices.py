@@ -70,7 +70,7 @@ class Devices(NamedTuple):
             function, fixed = _in_shares, (function, fixed, self)
         run = lambda batch: self.launch(function, fixed, batch)
         n = jax.tree.leaves(points)[0].shape[-1]
-        width = chunk_width(-(-n // self.size), widest) * self.size
+        width = self.batch_width(n, widest)
         fills_accelerator = not self.on_cpu and n <= widest and n % (TILE * self.size) == 0
         if width == n or fills_accelerator:
             return to_host(run(points))
@@ -85,6 +85,9 @@ class Devices(NamedTuple):
                 results += to_host(list(map(nth, range(*burst))))
             return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :n], *results)
         return jax.tree.map(lambda a: _joined(a)[..., :n], lax.map(run, batches))
+
+    def batch_width(self, n: int, widest: int) -> int:
+        return chunk_width(-(-n // self.size), widest) * self.size
 
     def stacked(self, gathered: list[PyTree]) -> PyTree:
         """What some launches returned, as one tree with a row for each device of each."""

@@ -126,13 +126,20 @@ class Evaluator(NamedTuple):
 
     def weigh(self, points: Numbers | Drawn) -> tuple[Array, Weighted, Margins | None]:
         """The points, their weighted columns, and any margins."""
-        integral = self.integral
-        widest = min(max(2**22 // integral.columns, 1), affordable(self.footprint))
+        arrays, rest = eqx.partition(points, lambda leaf: not isinstance(leaf, bool))
+        return self.devices.in_batches(_weigh, (self.integral, rest), arrays, self._widest)
+
+    def cost(self, n: int) -> int:
+        """The evaluations that so many points take, since batches are filled up."""
+        return n + -n % self.devices.batch_width(n, self._widest)
+
+    @property
+    def _widest(self) -> int:
+        widest = min(max(2**22 // self.integral.columns, 1), affordable(self.footprint))
         if eager() and self.devices.on_cpu:
             in_cache = affordable(self.footprint, on_cpu=True)
-            widest = min(widest, in_cache, BATCH, interruptible(integral.work))
-        arrays, rest = eqx.partition(points, lambda leaf: not isinstance(leaf, bool))
-        return self.devices.in_batches(_weigh, (integral, rest), arrays, widest)
+            return min(widest, in_cache, BATCH, interruptible(self.integral.work))
+        return widest
 
 
 def _weigh(

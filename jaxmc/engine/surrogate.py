@@ -11,7 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import cond, in_jax, is_traced, repeat, switch, take, take_row, to_host, xp
+from .._core.arrays import (
+    cond,
+    in_jax,
+    is_traced,
+    repeat,
+    special,
+    switch,
+    take,
+    take_row,
+    to_host,
+    xp,
+)
 from .._core.numerics import LOG_2, Scaled, divide, epsilon, log_abs, matmul, polynomial, real
 from .._core.platform import by_platform
 from .._core.tables import look_up
@@ -33,11 +44,13 @@ class TensorTrain(NamedTuple):
 
     Attributes:
         powers: For each panel between `edges`, the coefficients of t^k, where t runs from -1 to 1.
+        is_bounded: Which axes have their panels in `bounded` coordinates instead.
     """
 
     edges: Float[Array, "dim panels+1"]
     powers: Float[Array, "dim panels terms rank"]
     cores: Float[Array, "dim rank rank rank"]
+    is_bounded: Bool[Array, " dim"]
 
     @property
     def footprint(self) -> int:
@@ -50,20 +63,25 @@ class TensorTrain(NamedTuple):
         slots = np.indices(self.cores.shape[1:], np.int32).max(axis=0)[None]
         last = xp.where(self.cores != 0, slots, 0).max()
         ranks = [rank for rank in _RANKS if rank < self.cores.shape[1]]
-        cut = lambda r: TensorTrain(self.edges, self.powers[..., :r], self.cores[:, :r, :r, :r])
+        cut = lambda r: self._replace(powers=self.powers[..., :r], cores=self.cores[:, :r, :r, :r])
         return (last >= np.int32(ranks)).sum(dtype=np.int32), [*map(cut, ranks), self]
 
     def at(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
         rank = self.cores.shape[1]
 
         def times_axis(axis: Array, rows: Array) -> Array:
-            edges, powers, cores, y = (take_row(field, axis) for field in (*self, z))
-            factors = _polynomials(edges, powers, y)
+            edges, powers, cores, is_bounded, y = (take_row(field, axis) for field in (*self, z))
+            factors = _polynomials(edges, powers, xp.where(is_bounded, bounded(y), y))
             term = lambda k: matmul(take_row(cores, k).T, rows * take_row(factors, k)[None])
             return repeat(rank, lambda k, total: total + term(k), xp.zeros_like(rows))
 
         first = real(np.arange(rank) == 0)[:, None] + xp.zeros_like(z[:1])
         return repeat(len(z), times_axis, first)[0]
+
+
+def bounded(z: Array) -> Array:
+    """The coordinate in which the base is uniform from -1 to 1."""
+    return special.erf(z / 2**0.5)
 
 
 def _polynomials(edges: Array, powers: Array, y: Float[Array, " n"]) -> Float[Array, "rank n"]:

@@ -39,6 +39,8 @@ def up_to_date(tree: Any, arrays: Arrays, version: int) -> Any:
         (6, "Surrogate", _rename_flaws),
         (7, "Summary", _add_marks),
         (7, "Adapted", _add_surveys),
+        (6, "Train", _add_bounded_axes),
+        (7, "TensorTrain", _add_bounded_axes),
     ]
     for last_version, tag, step in steps:
         if version <= last_version:
@@ -118,6 +120,12 @@ def _add_marks(old: dict, arrays: Arrays) -> dict:
 
 def _add_surveys(old: dict, arrays: Arrays) -> dict:
     return old | {"survey": None, "lattice_survey": None}
+
+
+def _add_bounded_axes(old: dict, arrays: Arrays) -> dict:
+    """Every axis had its panels in probit space."""
+    axes = arrays[old["edges"]["entry"]].shape[:-1]
+    return old | {"is_bounded": array_node(np.zeros(axes, bool), arrays)}
 
 
 def _rename_tag(node: dict) -> dict:

@@ -141,7 +141,7 @@ RECORDS = (
     ),
     _record("Misfit", Misfit, "overall misfits shares"),
     _record("Surrogate", Surrogate, "train integral exponent misfit probes values helps"),
-    _record("TensorTrain", TensorTrain, "edges powers cores"),
+    _record("TensorTrain", TensorTrain, "edges powers cores is_bounded"),
     # Its methods
     _record("ActiveSubspace", ActiveSubspace, "spline gaussian"),
     _record("DesignPointMixture", DesignPointMixture, "spline means shares"),

@@ -91,10 +91,11 @@ class Overdispersed(AbstractGaussianMap):
 
 
 class ActiveSubspace(AbstractGaussianMap):
-    """The base, rotated onto the gradients' principal axes, and widened along the first.
+    """The base, rotated onto the gradients' principal axes.
 
     Those are the active subspace (Constantine, Dow and Wang, 2014). A lattice is best on its first
-    few axes, and the integrand then depends on few others (Liu and Owen, 2023).
+    few axes, and the integrand then depends on few others (Liu and Owen, 2023). There are two
+    candidates: the rotation alone, and one that is moved to the mass and widened on the first axis.
     """
 
     name: ClassVar[str] = "Rotated"
@@ -115,8 +116,12 @@ class ActiveSubspace(AbstractGaussianMap):
         shares, axes = divide(xp.maximum(energies[::-1], 0), energies.sum()), axes[:, ::-1]
 
         mean, spreads = denoised_moments(matmul(axes.T, target.z), target.weights)
-        spreads = xp.maximum(spreads, xp.minimum(_SUBSPACE_WIDENING * spreads, 1)) * (
-            1 + xp.sqrt(shares)
-        )
+        spreads = xp.maximum(spreads, xp.minimum(_SUBSPACE_WIDENING * spreads, 1))
+        spreads *= 1 + xp.sqrt(shares) * real(np.arange(dim) == 0)
         promising = shares[: -(-dim // _LEADING_AXES)].sum() > _LEADING_SHARE
-        return [Candidate(cls(None, _on_axes(matmul(axes, mean), axes, spreads)), promising)]
+        moved, turned = (matmul(axes, mean), axes, spreads), (0 * mean, axes, 0 * mean + 1)
+        is_turned_apt = promising & (not target.chart.is_box)
+        return [
+            Candidate(cls(None, _on_axes(*moved)), promising),
+            Candidate(cls(None, _on_axes(*turned)), is_turned_apt),
+        ]

@@ -150,9 +150,12 @@ class Budget(NamedTuple):
     def room(self, further: Array) -> Array:
         """What is left for pilots, if the way to the mass took so many `further` evaluations.
 
-        They pay for a short way, which spares the final run a whole lattice.
+        They pay for a short way, which spares the final run a whole lattice. If that lattice is
+        lost anyway, they get the rest of it.
         """
-        unpaid = xp.maximum(further - self.spare - self.loan, 0)
+        unpaid = xp.maximum(further - self.spare - self.loan, 0) - xp.maximum(
+            self.loan - further, 0
+        )
         return self.left - xp.where(further <= self._own_share, further, unpaid)
 
     def saved_if_spread(self, dim: int) -> int:

@@ -50,6 +50,7 @@ _MOST_RANK = 16  # evaluating a tensor train takes time as its cube
 _PANELS, _FIRST_PANELS = 16, 6  # on each axis, at the end and before any is halved
 _FEWEST_PANELS, _SPREAD_REACH = 2, 7.0  # at first in a small fit, and their length in probit space
 _FEWEST_CHECKS, _PILOTS_KEPT_IF_SMALL = 64, 3
+_FAST_TO_DIM = 5
 _TERMS = 10  # of the polynomial on a panel
 _PANEL_REACH = 5.0  # beyond the furthest point that has weight
 _INNER_EDGES = ((4, 12), (2.5, 5))  # of the first panels: in the mass's spreads, and at most
@@ -396,7 +397,8 @@ class RankTest(NamedTuple):
             measure_jumps = lambda: measured_jumps(evaluator.integral, words, final)  # type: ignore[arg-type]
             jumps = cond(is_low, measure_jumps, lambda: np.True_)
         # A cut across the axes has a low rank on few points, and on no more.
-        is_low &= ~((table == 0).any() & evaluator.integrand.f.output.steps & jumps)
+        is_cut = sizes.is_small | (evaluator.integrand.f.output.steps & jumps)
+        is_low &= ~((table == 0).any() & is_cut)
         through, weights = points[:, : sizes.rank], xp.exp(-log_ratio[::every])
         return RankTest(
             sizes, through, tails, unexplained, checks, weights, values, exponent, is_low, jumps
@@ -472,14 +474,20 @@ class SurrogatePlan(NamedTuple):
         (error, noise), sizes = self._errors(leader), test.sizes
         # The fit can choose its tails among more than the test's few points.
         left = test.unexplained * (1 - sizes.rank / sizes.candidates) ** 2
-        least = sizes.margin * left * noise + _MARGIN * rounding(sizes.dim)
+        least = _MARGIN * (left * noise + rounding(sizes.dim))
         one_point = xp.where(test.jumps, noise**2, 0.0)  # its error bar will be no less
         is_worth = test.is_low & (least + one_point < error)
         return xp.where(is_worth, np.int32(sizes.fitting(self.evaluator)), np.int32(0))
 
     def reserve(self, leader: PilotResults) -> Int[Array, ""] | int:
-        """The part of that which the pilots have to leave."""
-        return xp.maximum(self.cost(leader) - self.budget.loan, 0)
+        """The part of that which the pilots have to leave.
+
+        With no fit they may have the loan themselves, in so few dimensions that long pilots can
+        show a much faster rate.
+        """
+        cost, loan = self.cost(leader), self.budget.loan
+        is_lent = self.population.is_spread & (cost == 0) & (self.evaluator.dim <= _FAST_TO_DIM)
+        return xp.where(is_lent, -loan, xp.maximum(cost - loan, 0))
 
     def fit(self, winner: PilotResults, left: Array) -> tuple[Surrogate | None, Int[Array, ""]]:
         """If the pilots have `left` enough: the surrogate if any, and its evaluations."""

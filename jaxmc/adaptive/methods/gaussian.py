@@ -119,6 +119,8 @@ class ActiveSubspace(AbstractGaussianMap):
         spreads = xp.maximum(spreads, xp.minimum(_SUBSPACE_WIDENING * spreads, 1))
         spreads *= 1 + xp.sqrt(shares) * real(np.arange(dim) == 0)
         promising = shares[: -(-dim // _LEADING_AXES)].sum() > _LEADING_SHARE
+        # Where a box is covered as it is, its own axes are the formula's.
+        promising &= ~(target.population.is_spread & target.chart.is_box)
         moved, turned = (matmul(axes, mean), axes, spreads), (0 * mean, axes, 0 * mean + 1)
         is_turned_apt = promising & (not target.chart.is_box)
         return [

@@ -69,7 +69,9 @@ class GaussianMixture(AbstractMethod):
         # Any other count is off by a fraction of a point, on which replicates often agree.
         ends = xp.round(running_sum(wanted) * (parts - len(masses)))
         shares = (1 + ends - xp.pad(ends[:-1], (1, 0))) / parts
-        return [Candidate(cls(None, target.population.components, shares))]
+        return [
+            Candidate(cls(None, target.population.components, shares), ~target.population.is_spread)
+        ]
 
     def log_narrowing(self) -> Array:
         """A mean is rounded, and that misplaces the density by a little of its width."""

@@ -251,7 +251,7 @@ class TransportMap(AbstractTriangular):
         column, order = zeros(dim, 1), np.arange(dim, dtype=np.int32)
         effects = zeros(dim, 2, len(_monomials(column)))
         blank = TriangularMap(target.chart, column, column + 1, order, zeros(dim, 2), effects)
-        return [Candidate(cls(None, blank), target.population.found)]
+        return [Candidate(cls(None, blank), target.population.found & ~target.population.is_spread)]
 
     def refit(self, z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Self:
         dim, chart = len(z), self.triangle.chart

@@ -17,14 +17,16 @@ from ..engine.plan import Options
 from ..estimators.run import run
 from ..integrands.controls import Control
 from ..results.estimate import Estimate, build, warn_if_unsound
-from ..samplers import IID, Sobol
+from ..results.summary import Summary
+from ..samplers import IID, AbstractSampler, Sobol
 from ..samplers.lattice import lattice_with
 from ..samplers.sobol import MAX_DIM
-from .budget import REPLICATES, budget_for
-from .choice import Choice
+from .budget import REPLICATES, budget_for, budget_for_event
+from .choice import Choice, counted
 from .hints import as_hints
 from .methods import SURROGATE, as_names
-from .search import search
+from .methods.mixtures import DesignPointMixture
+from .search import design_points_alone, search
 
 _LEAST_FOR_NETS = 64  # with fewer points, Sobol's replicates would be too short
 _RUN_AT_ROUNDING = REPLICATES * 2**15  # when a longer final run could not be better
@@ -57,7 +59,7 @@ def auto_integrate(
 
     `n` covers the search and the final run. From 1/7 to 2/7 of it goes to adapting, or about 3/4
     for a very rare event or if the search has to go on by tempering. Below n = 896 nothing is
-    adapted, whatever `methods` names.
+    adapted, but for the design points of a `cut` or an indicator, from n = 200.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc
@@ -88,9 +90,7 @@ def _auto_integrate(
     searched = Integral(integrand.without_controls(), measure.adapted(None))
     evaluator = Evaluator(searched, options.devices)
     if (budget := budget_for(evaluator, options, hints, on_lattices=True)) is None:
-        takes_nets = measure.base.traits.mapped and measure.dim <= MAX_DIM
-        sampler = Sobol() if takes_nets and options.n >= _LEAST_FOR_NETS else IID()
-        return build(run(integral, sampler, key, options).adapted(), integrand.packing)
+        return build(_short_run(integral, evaluator, names, key, options), integrand.packing)
 
     budget = budget.with_overdraft()
     names = tuple(name for name in names if name != SURROGATE or integral.takes_surrogate)
@@ -107,7 +107,31 @@ def _auto_integrate(
     summary = run(
         integral, lattice_with(replicates, proposal.periodization), key, options, reserved
     )
-    return build(choice.counted(summary, reserved), integrand.packing)
+    return build(counted(summary, choice.spent, reserved), integrand.packing)
+
+
+def _short_run(
+    integral: Integral,
+    evaluator: Evaluator,
+    names: tuple[str, ...],
+    key: PRNGKeyArray,
+    options: Options,
+) -> Summary:
+    """With too few evaluations to compare methods. Only a rare event can repay any search."""
+    measure, spent, reserved, proposal = integral.measure, 0, 0, None
+    sizes = budget_for_event(evaluator, options.n) if DesignPointMixture.name in names else None
+    if sizes is not None:
+        proposal, spent = as_constant(design_points_alone, evaluator, key, *sizes[:2])
+        spent += (trial := int(integral.has_black_box))
+        reserved = int(spent) if eager() else sizes[2] + trial
+    sampler: AbstractSampler
+    if proposal is not None:
+        integral = integral.on(measure.adapted(proposal))
+        sampler = lattice_with(REPLICATES - 1, proposal.periodization)
+    else:
+        takes_nets = measure.base.traits.mapped and measure.dim <= MAX_DIM
+        sampler = Sobol() if takes_nets and options.n >= _LEAST_FOR_NETS else IID()
+    return counted(run(integral, sampler, key, options, reserved), spent, reserved)
 
 
 def _is_exact(integral: Integral, choice: Choice) -> bool:

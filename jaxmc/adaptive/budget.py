@@ -42,6 +42,9 @@ _OWN_SHARE = 8  # one part in so many may be taken from the pilots instead
 _FEWEST_PILOTS = 4
 _LOOKS = 3  # rounds before a guide is followed: one sees few hits, and two measure the margins
 
+# An event in a shorter run: the least `n`, a look at its margins, and its design points' share.
+_LEAST_FOR_EVENT, _SHORT_LOOK, _SHARE_FOR_EVENT = 200, 32, 3
+
 _OVERDRAFT = (2, 3)  # of the final run's evaluations may go to the second search
 
 
@@ -73,6 +76,7 @@ class Budget(NamedTuple):
     seeds: int  # hints about which the scale is found, each for `per_seed` evaluations
     per_seed: int
     pilot_size: int
+    trial: int  # the call that shows what a black box returns
     spare: int = 0  # evaluations beyond `total` for a rare event. Its pilots pay for any more
     scaling: int = 0  # evaluations that show the scales of its margins
     levels: int = 0  # the most for following their levels
@@ -106,6 +110,7 @@ class Budget(NamedTuple):
             seeds=min(tried, max(room_for_seeds(population, dim), 0), measured),
             per_seed=_per_seed(dim),
             pilot_size=size,
+            trial=int(evaluator.integral.has_black_box),
         )
 
     def for_rare_event(self, evaluator: Evaluator, most: int) -> "Budget":
@@ -181,7 +186,7 @@ class Budget(NamedTuple):
         gradients = ascents * ASCENT_COST + GRADIENT_COST * self.gradients
         bisections = self.lines * EVALUATIONS_FOR_A_LINE
         hints = self.hints + self.seeds * self.per_seed
-        return self.total - self.population - gradients - bisections - hints
+        return self.total - self.population - gradients - bisections - hints - self.trial
 
     @property
     def length(self) -> int:
@@ -194,6 +199,23 @@ class Budget(NamedTuple):
         return int(np.clip(floor_power_of_two(math.isqrt(2 * self.pilot_size) // 2), *_BINS))
 
 
+def budget_for_event(evaluator: Evaluator, n: int) -> tuple[int, int, int] | None:
+    """For a run that is too short for any other search: the evaluations for each look at the
+    margins, for the design points, and for all. None unless it is of an event."""
+    integrand, scaling = evaluator.integrand, _SHORT_LOOK
+    is_event = integrand.limit is not None or all(integrand.f.output.booleans)
+    if n < _LEAST_FOR_EVENT or not (is_event and _is_mapped(evaluator) and integrand.outputs == 1):
+        return None
+    if not (conditions := evaluator.conditions().size):
+        return None
+    design = design_point_sizes(evaluator, n // _SHARE_FOR_EVENT)[2]
+    return (scaling, design, scaling * min(conditions, 2) + design) if design else None
+
+
+def _is_mapped(evaluator: Evaluator) -> bool:
+    return evaluator.measure.source.traits.mapped and evaluator.dim <= MAX_DIM
+
+
 def budget_for(
     evaluator: Evaluator, options: Options, hints: Array | None, on_lattices: bool = False
 ) -> Budget | None:
@@ -201,7 +223,7 @@ def budget_for(
     least, (part, whole) = least_budget(evaluator.dim, hints), _ADAPTING_SHARE
     largest = LARGEST_BUDGET if options.tolerance is None else max(_BUDGET_WITH_TOLERANCE, least)
     total = min(floor_power_of_two(options.n * part // whole), largest)
-    if total >= least and evaluator.measure.source.traits.mapped and evaluator.dim <= MAX_DIM:
+    if total >= least and _is_mapped(evaluator):
         budget = Budget.of(evaluator, total, options.n - total, hints)
         budget = budget.with_loan(evaluator) if on_lattices else budget
         # Under a transformation what is set aside is lost, which only a `cut` is taken to ask for.

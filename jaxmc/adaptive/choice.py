@@ -48,11 +48,6 @@ class Choice(NamedTuple):
         saw_nothing = ~self.population.found & (results.ess == 0).all()
         return Fault.no_hits.when(saw_nothing) | Fault.few_hits.when(saw_little)
 
-    def counted(self, summary: Summary, reserved: int) -> Summary:
-        """A final run's summary, with what the search spent of the evaluations `reserved`."""
-        digits = put(summary.digits, 0, summary.digits[0] - (reserved - self.spent))
-        return summary.adapted()._replace(digits=digits)
-
     def for_own_run(self, evaluator: Evaluator) -> Adapted:
         """The proposal with its survey, for the very integral that was searched."""
         return dataclasses.replace(self.proposal, survey=self.survey(evaluator, is_kept=False))
@@ -162,6 +157,12 @@ class Choice(NamedTuple):
         size = len(log_weights) // len(units)
         few = np.s_[..., : size : size // PROBES]
         return Signature(z[few], (log_weights + log_ratio)[few], units[0] + log_scale)
+
+
+def counted(summary: Summary, spent: Array | int, reserved: int) -> Summary:
+    """A final run's summary, with what a search `spent` of the evaluations `reserved` for it."""
+    digits = put(summary.digits, 0, summary.digits[0] - (reserved - spent))
+    return summary.adapted()._replace(digits=digits)
 
 
 def _by_level(places: Places) -> Places:

@@ -9,13 +9,14 @@ they need one constraint in place of several, so the margins are weighted as in 
 multipliers (Hestenes, 1969), and the last steps project onto the corner.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import count_like, eager, put, repeat, take, while_loop, xp
+from .._core.arrays import count_like, eager, put, take, to_host, while_loop, xp
 from .._core.normal import normal_quantile
 from .._core.numerics import clip, divide, faint_exp, floor_power_of_two, frozen, matmul, real, tiny
 from .._core.threefry import Words, uniforms
@@ -25,7 +26,8 @@ from .coordinates import Chart, Rows
 from .evaluation import GRADIENT_COST
 from .modes import MOST_MODES
 
-_DESIGN_STARTS = (64, 1024)  # the fewest and the most: enough to meet each of `MOST_MODES`
+_DESIGN_STARTS = (2, 1024)  # the fewest and the most: enough to meet each of `MOST_MODES`
+_MANY_STARTS, _USUAL_STEPS = 64, 5  # with fewer starts than this, each must be able to finish
 _STARTS_FOR_ONE = 128
 _DESIGN_STEPS = (2, 8)  # one reaches a flat edge, and the second shows that it did
 _STEPS_TO_A_CORNER = 3  # after which the multipliers show which conditions meet there
@@ -136,9 +138,10 @@ def _cost(evaluator: Evaluator) -> int:
 def design_point_sizes(evaluator: Evaluator, evaluations: int) -> tuple[int, int, int]:
     """The starts and the steps that these evaluations afford, if any, and what those cost."""
     cost, (fewest, most) = _cost(evaluator), _DESIGN_STEPS
-    planned = fewest if evaluator.integral.has_black_box else most
-    count = min(floor_power_of_two(evaluations // (cost * planned)), _DESIGN_STARTS[1])
-    if count < _DESIGN_STARTS[0] or evaluator.integrand.f.keyed or evaluator.dim == 1:
+    starts = lambda steps: floor_power_of_two(evaluations // (cost * steps))
+    count = starts(fewest if evaluator.integral.has_black_box else most)
+    count = min(count if count >= _MANY_STARTS else starts(_USUAL_STEPS), _DESIGN_STARTS[1])
+    if count < _DESIGN_STARTS[0] or evaluator.integrand.f.keyed:
         return 0, 0, 0
     steps = min(evaluations // (cost * count), most)
     return count, steps, count * steps * cost
@@ -181,7 +184,11 @@ def find_design_points(
     step = lambda state: (state[0] + 1, _step(posed, state[1], state[0] + 1 >= free))
     taken, starts = while_loop(goes_on, step, (np.int32(0), first))
     most = count if eager() else MOST_MODES  # a trace cannot drop the slots that stay empty
-    slots = min(count // _STARTS_FOR_A_SLOT, _SLOTS_FOR_AN_AXIS * evaluator.dim, most)
+    slots = min(
+        max(count // _STARTS_FOR_A_SLOT, min(count, _MANY_STARTS // 2)),
+        _SLOTS_FOR_AN_AXIS * evaluator.dim,
+        most,
+    )
     (picks, members), (ends, weights) = _distinct(starts, slots), _ends(starts)
     hits, integrand = members.sum(axis=1), evaluator.integrand
     masses = take(weights, picks) * real(hits > 0)
@@ -232,19 +239,22 @@ def _step(posed: Posed, starts: _Starts, is_late: Bool[Array, ""]) -> _Starts:
 def _with_gradient(posed: Posed, starts: _Starts) -> tuple[_Constraint, Rows]:
     """Each start's constraint, and its gradient, which is zero if JAX has none."""
     z, (evaluator, quantiles) = starts.z, posed
-    held = evaluator.footprint + (0 if quantiles is None else quantiles.size)
-    widest = min(z.shape[1], affordable(4 * held))
-    at = lambda function, starts: evaluator.devices.in_batches(function, posed, starts, widest)
+    (dim, count), held = z.shape, evaluator.footprint + (0 if quantiles is None else quantiles.size)
+
+    def at(function: Callable, starts: _Starts) -> Any:
+        n, widest = starts.z.shape[1], affordable(4 * held)
+        if n <= widest and evaluator.devices.mesh is None:  # one batch, with nothing to fill it
+            return to_host(evaluator.devices.launch(function, posed, starts))
+        return evaluator.devices.in_batches(function, posed, starts, min(count, widest))
+
     if _is_opaque(evaluator):
-        constraint, margins = at(_constraint, starts)
-        axes = np.arange(len(z), dtype=np.int32)[:, None]
-
-        def add_row(axis: Array, rows: Rows) -> Rows:
-            shifted = starts._replace(z=z + _DIFFERENCE_STEP * real(axes == axis))
-            change = _weighted(constraint.weights, at(_constraint, shifted)[1] - margins)
-            return put(rows, axis, change / _DIFFERENCE_STEP)
-
-        return constraint, repeat(len(z), add_row, xp.zeros_like(z))
+        copies = jax.tree.map(lambda rows: xp.tile(rows, dim + 1), starts)
+        shifts = _DIFFERENCE_STEP * real(np.repeat(np.eye(dim, dim + 1, 1), count, axis=1))
+        constraint, margins = at(_constraint, copies._replace(z=copies.z + shifts))
+        constraint = jax.tree.map(lambda rows: rows[..., :count], constraint)
+        margins = margins.reshape(-1, dim + 1, count)
+        changes = _weighted(constraint.weights[:, None], margins[:, 1:] - margins[:, :1])
+        return constraint, changes / _DIFFERENCE_STEP
     try:
         return at(_constraint_with_gradient, starts)
     except (NotImplementedError, TypeError, ValueError):

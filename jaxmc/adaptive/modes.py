@@ -30,10 +30,13 @@ MOST_MODES = 128  # components, each of which takes time at every point
 
 ASCENT_STEPS = 16  # enough to tell modes apart. The population does the rest
 ASCENT_COST = ASCENT_STEPS * GRADIENT_COST
+TRIED_FOR_A_START = 8  # points, if there are so few starts that they must be chosen well
+CHOSEN_ASCENT_COST = ASCENT_COST + TRIED_FOR_A_START * GRADIENT_COST
 
 _MODES_APART = 4.0  # in widths
 
-_FIRST_RATE = 0.01  # small, since nothing is known of the curvature yet
+# Small, since nothing is known of the curvature yet, and a long step could leave the basin.
+_FIRST_RATE, _FIRST_LENGTH = 0.01, 0.1
 _LEAST_MOVE = 1e-6  # squared, in variances: a shorter step shows only rounding
 _AT_MODE = 1.0  # the squared distance, in widths, at which an ascent has arrived
 
@@ -66,6 +69,23 @@ class Peaks(NamedTuple):
         return self.height + len(self.z) * xp.log(self.width)
 
 
+def aims_of(evaluator: Evaluator, z: Rows, batch: int) -> tuple[Rows, Float[Array, " n"], Rows]:
+    """Where each point's mode would be, if it were round and as high as the highest of them.
+
+    It also returns their heights, and the points of probit space that are halfway there, which is
+    the step of Polyak (1969).
+    """
+    coordinates = Unconstrained(Chart.of(evaluator.measure.source))
+    heights, gradients = log_density_with_gradient(
+        evaluator, w := coordinates.from_probit(z), batch
+    )
+    steps = gradients * divide(heights.max() - heights, (gradients**2).sum(axis=0))[None]
+    is_usable = xp.isfinite(((w + steps) ** 2).sum(axis=0))
+    aims, nearer = w + 2 * steps, coordinates.to_probit(w + steps)
+    aims, nearer = xp.where(is_usable[None], aims, 0.0), xp.where(is_usable[None], nearer, z)
+    return aims, xp.where(is_usable, heights, -np.inf), nearer
+
+
 def distinct_peaks(peaks: Peaks, count: int) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
     """The places of peaks that are far from one another, and which of them exist."""
     (z, height, width, _), mass = peaks, peaks.log_masses
@@ -96,7 +116,10 @@ def ascend(evaluator: Evaluator, starts: Float[Array, "dim n"], log_unit: Array)
 
     def step(turn: Array, state: tuple) -> tuple:
         z, height, gradient, rate, variance = state
-        move = gradient * xp.minimum(rate, divide(1.0, xp.sqrt((gradient**2).sum(axis=0))))[None]
+        longest = xp.where(turn > 1, real(1), real(_FIRST_LENGTH))
+        move = (
+            gradient * xp.minimum(rate, divide(longest, xp.sqrt((gradient**2).sum(axis=0))))[None]
+        )
         trial = z + move
         if (found := gradients_at(evaluator, trial, log_unit)) is None:
             return state

@@ -34,15 +34,31 @@ from .._core.numerics import (
 from .._core.tables import look_up, top_k
 from .._core.threefry import Words
 from ..distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
-from ..distributions.weights import effective_size, truncated_weights, truncation_level
+from ..distributions.weights import (
+    effective_size,
+    priority_sample,
+    truncated_weights,
+    truncation_level,
+)
 from ..engine.evaluator import Evaluator, Observed, Sample, relative_variance
 from ..integrands.conditions import Margins
 from ..samplers.sobol import scrambled_nets
 from .coordinates import Chart
 from .design_points import DesignPoints
+from .evaluation import GRADIENT_COST
 from .guide import Guide
 from .hints import Hinted
-from .modes import ASCENT_COST, Climb, Peaks, ascend, summits_of, unscaled
+from .modes import (
+    ASCENT_COST,
+    CHOSEN_ASCENT_COST,
+    TRIED_FOR_A_START,
+    Climb,
+    Peaks,
+    aims_of,
+    ascend,
+    summits_of,
+    unscaled,
+)
 
 _ROUNDS = (4, 32)  # the fewest and the most: each narrows a component by a modest factor
 _COMPONENTS_BY_DIM = ((3, 16), (16, 8))  # up to each dimension: more axes need more points each
@@ -212,12 +228,11 @@ def population_monte_carlo(
             exist = (design_points.masses > 0) & (step == 0) & follows
             shifted = Gaussians.spherical(design_points.z, real(np.ones(len(exist))))
             moved = _in_last_slots(moved, shifted, exist)
-        is_even = (step == 0) & ~follows & (effective_size(observed.sizes) > _SPREAD * size)
-        is_even &= hinted is None
+        is_even = (step == 0) & ~follows & (hinted is None) & _is_even(evaluator, points)
         if climb.starts:
             limit = xp.where(is_even, 0, climb.loan + xp.where(is_followed, 0, climb.own))
             ascended = lambda: _on_modes(evaluator, moved, points, climb, observed.log_unit, limit)
-            can_pay = (limit >= climb.starts * ASCENT_COST) | climb.is_paid
+            can_pay = (limit >= climb.starts * CHOSEN_ASCENT_COST) | climb.is_paid
             climbs = ~was_found & (observed.seen > 0) & can_pay
             moved, climbed = cond(climbs, ascended, lambda: (moved, climbed))
             is_even &= ~_has_hidden_peak(climbed.peaks, points, observed.log_unit)
@@ -476,18 +491,36 @@ def _on_modes(
 ) -> tuple[Gaussians, _Climbed]:
     """The last components, moved to the modes that are reached from the first points seen."""
     count, size = len(components.mean), len(points.log_weights)
+    seen, spent = real(points.log_weights > -np.inf), 0
     if climb.is_paid:
-        merit = real(points.log_weights > -np.inf) - real(np.arange(size) / size)
-        starts, spent = top_k(merit, climb.starts)[1], 0
-    else:  # so few must lie far apart
-        starts = _clusters(points.z, points.log_weights, climb.starts, size)[0]
-        spent = climb.starts * ASCENT_COST
-    peaks = ascend(evaluator, points.z[:, starts], log_unit)
+        starts = points.z[:, top_k(seen - real(np.arange(size) / size), climb.starts)[1]]
+    else:  # so few must head for different places
+        tried = priority_sample(seen, min(TRIED_FOR_A_START * climb.starts, size))[0]
+        aims, heights, nearer = aims_of(evaluator, points.z[:, tried], climb.starts)
+        starts = nearer[:, _clusters(aims, heights, climb.starts, len(tried))[0]]
+        spent = climb.starts * ASCENT_COST + len(tried) * GRADIENT_COST
+    heights = points.log_weights + points.log_ratio - (points.z**2).sum(axis=0) / 2
+    starts = xp.concatenate([starts[:, :-1], points.z[:, xp.argmax(heights), None]], axis=1)
+    peaks = ascend(evaluator, starts, log_unit)
     summits = summits_of(evaluator, peaks, count, log_unit[0], limit - spent)
     peaks = unscaled(evaluator, peaks) if len(log_unit) > 1 else peaks
     peaks = jax.tree.map(lambda *rows: xp.concatenate(rows, -1), peaks, summits.peaks)
     climbed = _Climbed(peaks, summits.peaks.arrived.sum() > count - 2, summits.spent + spent)
     return _in_last_slots(components, summits.gaussians, summits.exist), climbed
+
+
+def _is_even(evaluator: Evaluator, first: WeightedPoints) -> Bool[Array, ""]:
+    """Whether the base covers the mass, by the first round, of which the first half is its own.
+
+    Over an infinite box the base is a mere guess, and says nothing of where the mass ends.
+    """
+    if Chart.of(evaluator.measure.source).has_low is not None:
+        return np.False_
+    (z, _, log_weights, log_ratio, _), size = first, len(first.log_weights)
+    log_values = log_weights + log_ratio
+    in_middle = xp.where((z * z).mean(axis=0) < 1, log_values, -np.inf)
+    has_spike = in_middle.max() > log_values[: size // 2].max() + _LOG_HIDDEN
+    return (effective_size(xp.exp(log_weights)) > _SPREAD * size) & ~has_spike
 
 
 def _has_hidden_peak(peaks: Peaks, points: WeightedPoints, log_unit: Array) -> Bool[Array, ""]:

@@ -14,6 +14,7 @@ from .._core.numerics import real
 from .._core.threefry import Words, seed
 from ..distributions.weights import priority_sample
 from ..engine.evaluator import Evaluator
+from ..results.survey import Survey
 from .adapted import Adapted
 from .budget import Budget
 from .choice import Choice
@@ -24,6 +25,7 @@ from .guide import find_guide
 from .hints import Hinted, follow_hints
 from .methods import SURROGATE, named
 from .methods.base import Candidate, Target
+from .methods.mixtures import DesignPointMixture
 from .methods.tempered import TemperedFit
 from .pilots import POOR_RISK, Pilots, run_pilot, run_pilots, select
 from .population import (
@@ -94,6 +96,21 @@ def search(
             words = seed(key, _SECOND_SEARCH)
             return _with_second_search(evaluator, choice, words, pilot_seed, budget, is_alone)
     return choice
+
+
+def design_points_alone(
+    evaluator: Evaluator, key: PRNGKeyArray, scaling: int, design: int
+) -> tuple[Adapted | None, Array]:
+    """The first rung for an event, if no more can be afforded, and the evaluations that it took."""
+    guide = find_guide(evaluator, seed(key, _DESIGN), scaling, design)
+    assert guide is not None and guide.design_points is not None
+    found, source, first = guide.design_points, evaluator.measure.source, np.int32(0)
+    if eager() and not found.masses.any():
+        return None, guide.spent
+    survey = Survey.of_design_points(found.unseen, evaluator.dim, source.shape)
+    return Adapted(
+        source, (DesignPointMixture.on(found),), first, first, survey=survey
+    ), guide.spent
 
 
 def _find_mass(

@@ -31,6 +31,7 @@ from ..results.sample import WeightedSample
 from ..results.summary import Summary
 from ..samplers import IID, AbstractSampler, Lattice, Layout
 from .budget import budget_for
+from .choice import counted
 from .hints import as_hints
 from .methods import SURROGATE, as_names
 from .search import least_variance, search
@@ -113,7 +114,7 @@ def _weighted_sample(
 
     summary, rows = for_platform(on_platform, integral, options)
     if choice is not None:
-        summary = choice.counted(summary, reserved)
+        summary = counted(summary, choice.spent, reserved)
     points, log_weights, signs = to_device((named(measure.base.packing, rows.x), *rows[1:]))
     log_weights = marked(log_weights, integral.parameters())
     return WeightedSample(points, log_weights, signs, build(summary, integral.integrand.packing))

@@ -170,6 +170,8 @@ class Plan(NamedTuple):
         )
         by_replicate = eager() and 1 < layout.replicates <= _MOST_APART
         by_replicate &= collector is None or not collector.keeps_points
+        if by_replicate and integral.has_black_box and layout.nested:  # it may cost by the call
+            chunk_size = min(chunk_size, layout.length * layout.members)
         schedule = in_chunks(layout.members if by_replicate else layout.lanes)
         stream = sampler.stream(key, layout, dim, schedule.width)
         if not isinstance(stream, AbstractStream):  # a closure, so it is made whole inside the loop

@@ -174,6 +174,14 @@ class Survey(NamedTuple):
     heaviest: Float[Array, "*point"]
     signature: Signature | None
 
+    @staticmethod
+    def of_design_points(unseen: Float[Array, ""], dim: int, shape: tuple[int, ...]) -> "Survey":
+        """From a search that saw nothing else, for the very integral that it searched."""
+        none, zero, never = real(np.zeros(0)), real(0), real(-np.inf)
+        places = Places.of(Kind.point, np.zeros((dim, 0)), none, none)
+        point = real(np.zeros(shape))
+        return Survey(places, np.False_, zero, unseen, zero, never, never, zero, point, point, None)
+
     def shortfall(self, reach: Reach) -> Shortfall:
         places = self.places
         shares = places.missed(reach.log_largest, reach.has_surrogate)

@@ -151,9 +151,12 @@ def test_newtons_method_reaches_an_ill_conditioned_mode(float64):
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
     widths, mode = np.geomspace(1e-4, 1, 12), np.linspace(-3, 3, 12)
     log_f = lambda x: -(((axes @ (x - mode)) / widths) ** 2).sum() / 2
-    density = LogDensity(Evaluator(Integral.of(log_f, space(12), log=True)), has_gradient=True)
-    modes = find_modes(density, np.random.default_rng(1).normal(size=(12, 4)), np.ones(12), 2**14)
-    assert len(modes.hits) == 1 and np.abs(axes @ (modes.means[0] - mode) / widths).max() < 0.2
+    evaluator = Evaluator(Integral.of(log_f, space(12), log=True))
+    starts = np.random.default_rng(1).normal(size=(12, 4))
+    how = np.ones(12), 2**14, 64, 4
+    modes = find_modes(evaluator, starts, 0.03 + 0 * starts, np.zeros(4), *how)[0].distinct()
+    offsets = axes @ (modes.gaussians.mean[0] - mode) / widths
+    assert list(modes.hits) == [4] and np.abs(offsets).max() < 0.2
     assert modes.log_masses[0] == approx(np.log(widths * math.sqrt(2 * math.pi)).sum(), abs=0.05)
 
 

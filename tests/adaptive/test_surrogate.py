@@ -64,7 +64,7 @@ def test_a_train_that_fits_badly_still_has_the_mean_that_it_claims(float64):
     nodes = (edges[:, :-1] + half * (1 + t)).reshape(3, -1)
     masses = (half * w).reshape(3, -1) * np.exp(-(nodes**2) / 2) / math.sqrt(2 * math.pi)
     rows = np.eye(surrogate.train.cores.shape[1])[0]
-    for powers, cores, mass in zip(*surrogate.train[1:], masses, strict=True):
+    for powers, cores, mass in zip(*surrogate.train[1:3], masses, strict=True):
         factors = np.vander(t, powers.shape[1], increasing=True) @ powers
         rows = np.einsum("a,k,kab->b", rows, mass @ factors.reshape(len(mass), -1), cores)
     assert surrogate.helps and rows[0] == approx(surrogate.integral, rel=1e-9)

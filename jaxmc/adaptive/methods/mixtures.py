@@ -4,7 +4,7 @@ The components are those of the population, or else lie on the design points of 
 """
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -28,6 +28,7 @@ from ..._core.tables import look_up
 from ...distributions.discrete import entry_of
 from ...distributions.gaussians import Gaussians, squared_lengths, times
 from ..coordinates import Rows
+from ..design_points import DesignPoints
 from .base import AbstractMethod, Candidate, Target
 
 _DEFENSIVE_SHARE = 0.03  # of a mixture's points come from the base, which bounds every weight
@@ -111,9 +112,7 @@ class DesignPointMixture(AbstractMethod):
     shares: Float[Array, " components"]
 
     name: ClassVar[str] = "DesignPoints"
-    needs: ClassVar[str] = (
-        "a rare event or a `cut`, 2 or more dimensions, no `pass_key`, and a larger `n`"
-    )
+    needs: ClassVar[str] = "a rare event or a `cut`, no `pass_key`, and a larger `n`"
     periodize: ClassVar[str | None] = "tent"
     is_mixture: ClassVar[bool] = True
     reads_design_points: ClassVar[bool] = True
@@ -126,6 +125,11 @@ class DesignPointMixture(AbstractMethod):
     def fit(cls, target: Target) -> list[Candidate]:
         found = target.population.design_points
         assert found is not None
+        return [Candidate(cls.on(found), (found.masses > 0).any())]
+
+    @classmethod
+    def on(cls, found: DesignPoints) -> Self:
+        """With none, it is the base itself."""
         means, masses = found.z, found.masses
         counts = real(masses > 0)
         if eager():  # empty slots would take time at every point
@@ -136,15 +140,20 @@ class DesignPointMixture(AbstractMethod):
         # A curved edge holds more or less than a flat one.
         shares = (1 - EQUAL_SHARE) * masses + EQUAL_SHARE * divide(counts, counts.sum())
         shares = xp.concatenate([real([_DEFENSIVE_SHARE]), shares])
-        method = cls(None, xp.pad(means, ((1, 0), (0, 0))), shares / shares.sum())
-        return [Candidate(method, counts.sum() > 0)]
+        return cls(None, xp.pad(means, ((1, 0), (0, 0))), shares / shares.sum())
 
     def first_axis_shares(self) -> Float[Array, " components"]:
         return frozen(self.shares)
 
     def place(self, v: Float[Array, "dim n"]) -> tuple[Array, Array]:
         entry, noise = entry_and_noise(self.first_axis_shares(), v)
-        return self.unplace(look_up(frozen(self.means).T, entry) + noise)
+        means = frozen(self.means).T
+        # A reflection turns the first axis, on which a lattice is best, across the edge.
+        normals = divide(means, xp.sqrt(sum_axes(means * means))[None])
+        mirrors = normals * (1 - 2 * real(normals[:1] < 0)) + real(np.eye(len(v), 1))
+        mirrors = look_up(mirrors * xp.sqrt(2 / sum_axes(mirrors * mirrors))[None], entry)
+        turned = noise - mirrors * sum_axes(mirrors * noise)[None]
+        return self.unplace(look_up(means, entry) + turned)
 
     def unplace(self, z: Float[Array, "dim n"]) -> tuple[Array, Array]:
         means, shares = frozen((self.means, self.shares))

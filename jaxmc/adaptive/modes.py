@@ -76,9 +76,8 @@ def aims_of(evaluator: Evaluator, z: Rows, batch: int) -> tuple[Rows, Float[Arra
     the step of Polyak (1969).
     """
     coordinates = Unconstrained(Chart.of(evaluator.measure.source))
-    heights, gradients = log_density_with_gradient(
-        evaluator, w := coordinates.from_probit(z), batch
-    )
+    w = coordinates.from_probit(z)
+    heights, gradients = log_density_with_gradient(evaluator, w, batch)
     steps = gradients * divide(heights.max() - heights, (gradients**2).sum(axis=0))[None]
     is_usable = xp.isfinite(((w + steps) ** 2).sum(axis=0))
     aims, nearer = w + 2 * steps, coordinates.to_probit(w + steps)

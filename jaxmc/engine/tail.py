@@ -6,24 +6,30 @@ comparison a point. The tail's index is the Pareto k of Vehtari, Simpson, Gelman
 (2024).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._core.arrays import in_jax, put, stacked, typed_alike, xp
+from .._core.arrays import cond, in_jax, largest_in_batch, put, stacked, typed_alike, xp
 from .._core.numerics import clip, divide, floor_power_of_two, power_of_two, real, tiny
 from .._core.tables import top_k
 from ..samplers import Layout
 from .moments import Moments
 
 MANY_CARRIERS = 50  # if this many points share the variance, its tail does not matter
+_FEW_CARRIERS = 12  # more share it in only 1 run in 100 with k = 0.7
 _BINS_PER_EXTREME = 8  # so that few of the largest points share a bin
-_LEAST_EXTREMES = 8
+_LEAST_EXTREMES, _MOST_IN_SHORT_RUN = 8, 64
 _STEADY_RANK = 16  # the largest value is mostly luck, and this one is not
 _LEVEL = 0.05  # values this near one another are on one level of a step
-_MOST_UNSEEN = 5e-3  # a smaller share of the integral is left to the error bar
+_HEAVIEST = 0.93  # a k at which the unseen part is still finite
+
+# A tail that holds a smaller share of the integral is left to the error bar. The last two are for
+# one that may diverge, and one that the bar does not allow for. A solver's noise is below them.
+_MOST_UNSEEN, _MOST_DIVERGING, _MOST_UNFLOORED = 5e-3, 2e-4, 1e-5
 
 Extremes = Float[Array, "*parts 2 columns replicates members bins"]
 
@@ -33,7 +39,8 @@ def most_bins(lanes: int, columns: int) -> int:
 
 
 def bins_per_lane(layout: Layout, columns: int) -> int:
-    wanted = min(2048, max(layout.n // 4, 64), 2**21 // columns) // layout.lanes
+    wanted = max(layout.n // 4, min(layout.n // 2, 256), 64)
+    wanted = min(2048, wanted, 2**21 // columns) // layout.lanes
     return floor_power_of_two(min(wanted, layout.lap, layout.length))
 
 
@@ -73,37 +80,43 @@ class Tail(NamedTuple):
     largest: Float[Array, "columns few"]  # distances from the mean, in falling order
     pareto_k: Float[Array, " columns"]
     carriers: Float[Array, " columns"]  # about how many points carry the variance
+    may_be_heavy: Bool[Array, " columns"]  # whether k may be above 1/2, for all that they show
     unseen: Float[Array, " columns"]  # the mean's part beyond a run's usual largest value
     heavy: Bool[Array, " columns"]
 
 
-def examine(
-    moments: Moments, extremes: Extremes, layout: Layout, epsilon: float, floored: bool
-) -> Tail:
+def examine(moments: Moments, extremes: Extremes, layout: Layout, floored: bool) -> Tail:
     """`floored` says that the error bar will allow for what is `unseen`."""
-    high, negated_low = extremes
     centre, n = moments.mean.mean(axis=1), moments.positions[0, 0] * layout.lanes
-    middle = centre[:, None, None, None]
-    distances = xp.maximum(xp.maximum(high - middle, middle + negated_low), 0).reshape(
-        len(high), -1
-    )
-    largest, _ = top_k(distances, distances.shape[1] // _BINS_PER_EXTREME + 1)
-    pareto_k, doubt = _pareto_k(largest)
-    variance = moments.square.mean(axis=1) - centre**2
-    if layout.error_from == "points":
-        variance = moments.variance.mean(axis=1)
-    carriers = xp.maximum(divide(n * variance, largest[:, 0] ** 2, np.inf), 1)
-    noticeable = largest[:, 0] > 64 * epsilon * xp.abs(centre)
-    k, rank = clip(pareto_k, 0, 0.9), min(_STEADY_RANK, largest.shape[1])
-    unseen = largest[:, rank - 1] * rank**k * k / (1 - k) / n
-    matters = (unseen > _MOST_UNSEEN * moments.magnitude.mean(axis=1)) | (pareto_k > 0.95)
-    heavy = (
-        (pareto_k > 0.5 + doubt)
-        & (carriers < MANY_CARRIERS)
-        & noticeable
-        & (matters | (not floored))
-    )
-    return Tail(largest, pareto_k, carriers, unseen, heavy)
+    high, negated_low = extremes.reshape(2, len(centre), -1)
+    distances = xp.maximum(xp.maximum(high - centre[:, None], centre[:, None] + negated_low), 0)
+    top, negated_bottom = extremes.max(axis=(2, 3, 4))
+    sides = top - centre, centre + negated_bottom
+    magnitude, variance = moments.magnitude.mean(axis=1), moments.variance.mean(axis=1)
+    if layout.error_from != "points":  # the second is of single points, but may round to nothing
+        variance = xp.maximum(variance, moments.square.mean(axis=1) - centre**2)
+    carriers = xp.maximum(divide(n * variance, xp.maximum(*sides) ** 2, np.inf), 1)
+
+    largest = _largest(distances, layout.n, is_suspect=carriers < _FEW_CARRIERS)
+    foot = _foot(largest, xp.minimum(*sides), n * magnitude, xp.abs(centre))
+    (pareto_k, size), rank = _pareto_k(largest, foot), min(_STEADY_RANK, largest.shape[1])
+    # The runs that miss the most of a tail are those in which it looks lightest.
+    upper_k = pareto_k + xp.minimum(1.5 * size**-0.5, 0.25)
+    if rank == _STEADY_RANK:  # a power law's largest is 3^k times this, in all but 1 run in 400
+        most = xp.log(divide(largest[:, 0], largest[:, rank - 1], np.inf)) / math.log(3)
+        pareto_k, upper_k = xp.minimum(pareto_k, most), xp.minimum(upper_k, most)
+
+    def beyond(k: Array) -> Array:
+        k = clip(k, 0, _HEAVIEST)
+        return largest[:, rank - 1] * rank**k * k / (1 - k) / n
+
+    share = xp.where(pareto_k > 0.95, _MOST_DIVERGING, _MOST_UNSEEN) if floored else _MOST_UNFLOORED
+    matters = beyond(pareto_k) > share * magnitude
+    # A short run's extremes reach down to where a lognormal still looks like a power law.
+    doubt = xp.maximum(size**-0.5, min(8 * layout.n**-0.5, 0.38))
+    heavy = (pareto_k > 0.5 + doubt) & (carriers < MANY_CARRIERS) & matters
+    unseen = beyond(xp.where(upper_k > 0.5, upper_k, pareto_k))
+    return Tail(largest, pareto_k, carriers, upper_k > 0.5, unseen, heavy)
 
 
 def landmarks(largest: Float[Array, "columns few"]) -> Float[Array, "columns ranks"]:
@@ -111,23 +124,61 @@ def landmarks(largest: Float[Array, "columns few"]) -> Float[Array, "columns ran
     return largest[:, 2 ** np.arange(largest.shape[1].bit_length(), dtype=np.int32) - 1]
 
 
-def _pareto_k(largest: Float[Array, "columns few"]) -> tuple[Array, Array]:
-    """The Pareto k of each column, -inf where it has no tail, and the uncertainty of k.
+def _largest(
+    distances: Float[Array, "columns bins"], n: int, is_suspect: Bool[Array, " columns"]
+) -> Float[Array, "columns few"]:
+    """A short run needs more of them to tell k = 1 from 1/2, which takes as long as its points do.
+
+    So only a column that `is_suspect` gets those. The others repeat their last.
+    """
+    bins = distances.shape[1]
+    usual = min(max(floor_power_of_two(n // 32), _LEAST_EXTREMES), bins // _BINS_PER_EXTREME) + 1
+    more = min(n // 16, _MOST_IN_SHORT_RUN, 2 * bins // _BINS_PER_EXTREME) + 1
+    first = lambda count: top_k(distances, count)[0]
+    if more <= usual:
+        return first(usual)
+    padded = lambda: xp.pad(first(usual), [(0, 0), (0, more - usual)])
+    largest = cond(largest_in_batch(is_suspect.any()), lambda: first(more), padded)
+    counts = is_suspect[:, None] | (np.arange(more) < usual)[None]
+    return xp.where(counts, largest, largest[:, usual - 1 : usual])
+
+
+def _foot(
+    largest: Float[Array, "columns few"], shorter: Array, total: Array, offset: Array
+) -> Float[Array, " columns"]:
+    """The distance from which the extremes are a tail. Two things below it would pass for one.
+
+    Values pile up at the bound of the `shorter` side. And if the extremes hold most of the `total`
+    magnitude, and the first few are alike, the lesser ones are the flank of a narrow peak.
+    """
+    last = largest.shape[1] - 1
+    foot, few = xp.minimum(shorter, largest[:, last // 2]), min(last, _LEAST_EXTREMES)
+    held = xp.where(largest > foot[:, None], largest + offset[:, None], 0.0)
+    counts = real(np.where(np.arange(last + 1) < 3, 1, 1.5))[None]
+    is_peak = (held * counts).sum(axis=1) > total
+    is_peak &= largest[:, 0] < 4 * largest[:, few]
+    return xp.where(is_peak, largest[:, max(last // 4, few)], foot)
+
+
+def _pareto_k(
+    largest: Float[Array, "columns few"], least: Float[Array, " columns"]
+) -> tuple[Array, Array]:
+    """The Pareto k of the values above `least`, -inf where there is no tail, and their number.
 
     This is the moment estimator of Dekkers, Einmahl and de Haan (1989), which has a closed form
     and holds for bounded values too. Variance is infinite from k = 1/2.
     """
-    logs = xp.log(xp.maximum(largest, 1e-30))
+    logs = xp.log(xp.maximum(largest, xp.maximum(least, 1e-30)[:, None]))
     # Ties with the threshold are no part of a tail: they are the zeros of a rare event.
     floor = xp.maximum(logs[:, -1:], _below_step(logs))
     threshold = xp.where(logs > floor, logs, np.inf).min(axis=1, keepdims=True)
-    in_tail = real(logs > threshold)
     excess = xp.where(logs > threshold, logs - xp.minimum(threshold, logs), 0.0)
-    size = xp.maximum(in_tail.sum(axis=1), 1)
-    first, second = excess.sum(axis=1) / size, (excess * excess).sum(axis=1) / size
+    sums = xp.stack([real(logs > threshold), excess, excess * excess]).sum(axis=2)
+    size = xp.maximum(sums[0], 1)
+    first, second = sums[1] / size, sums[2] / size
     spread = 1 - divide(first * first, second, 1.0)
     visible = (size >= _LEAST_EXTREMES - 1) & (spread > 0)
-    return xp.where(visible, first + 1 - divide(0.5, spread), -np.inf), size**-0.5
+    return xp.where(visible, first + 1 - divide(0.5, spread), -np.inf), size
 
 
 def _below_step(logs: Float[Array, "columns few"]) -> Float[Array, "columns 1"]:

@@ -35,6 +35,7 @@ from .._core.traces.jaxprs import (
     rewritten,
     uses,
 )
+from .._core.traces.relief import relief_of
 from .._core.traces.traced import UNTRACEABLE, trace
 from ..distributions import AbstractDistribution
 from ..distributions.base import over_points
@@ -67,6 +68,9 @@ class Output:
         footprint: How many numbers it computes for each point.
         work: The same, with every turn of a loop counted.
         steps: Whether it has an edge, at which it may jump.
+        floors: For each run of rows, whether it may rest on a floor, whether its exponential may,
+            and its length.
+        rises: Whether it may rise as steeply as a step, with no edge.
         exponentials: Whether it takes any, which magnify rounding.
         opaque: Whether it calls a black box, which must see only the points that count.
         straight: Whether it has no loop and never calls out of JAX.
@@ -81,6 +85,8 @@ class Output:
     footprint: int
     work: int
     steps: bool
+    floors: tuple[tuple[bool, bool, int], ...]
+    rises: bool
     exponentials: bool
     opaque: bool
     straight: bool
@@ -93,6 +99,11 @@ class Output:
         """Whether each row holds booleans."""
         leaves = zip(self.packing.shapes, self.packing.complex, strict=True)
         return np.repeat(self.booleans, [math.prod(shape) * (1 + c) for shape, c in leaves])
+
+    def has_floor(self, in_logs: bool) -> np.ndarray:
+        """Whether each row may rest at a constant other than zero, and leave it elsewhere."""
+        plain, of_exponential, lengths = zip(*self.floors, strict=True)
+        return np.repeat(of_exponential if in_logs else plain, lengths)
 
 
 @jax.tree_util.register_static
@@ -231,6 +242,7 @@ def _describe(
     booleans, precision = tuple(d == np.bool_ for d in dtypes), max([epsilon(), *epsilons])
     has_effects, cost = bool(jaxpr.effects), cost_of(jaxpr, 1 + keyed)
     sites, facts = read(jaxpr, [POINT] + [Facts()] * (len(jaxpr.invars) - 1), for_derivative=False)
+    reliefs = relief_of(jaxpr)
     return Output(
         packing=packing,
         booleans=booleans,
@@ -238,6 +250,8 @@ def _describe(
         footprint=cost.footprint,
         work=cost.work,
         steps=bool(sites) or facts.unreadable,
+        floors=tuple((r.has_floor(False), r.has_floor(True), length) for r, length in reliefs),
+        rises=any(relief.rises for relief, _ in reliefs),
         exponentials=uses(jaxpr, *_EXPONENTIALS),
         opaque=has_mark(jaxpr, BLACK_BOX),
         straight=not (has_effects or uses(jaxpr, "while", "scan", "pure_callback", "ffi_call")),

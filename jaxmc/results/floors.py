@@ -109,6 +109,14 @@ def misplaced_jump(ends: Ends, error: Row, dim: int) -> Row:
     return worth if dim == 1 else xp.where(32 * error < worth, worth, 0.0)
 
 
+def misplaced_rise(share: Array, worth: Row) -> Row:
+    """The same for a steep rise through this `share` of the values' span.
+
+    It was measured in one cell of a few lines, and may be wider, higher elsewhere, or repeated.
+    """
+    return xp.minimum(4 * share, 1) * worth
+
+
 def unseen_jump(ends: Ends, typical: Row, is_weighted: bool) -> Row:
     """An error of one typical point, for a jump that none crossed and whose size is unknown.
 
@@ -164,7 +172,7 @@ def unseen_tail(tail: Tail, replicated: bool, is_fitted: bool) -> Float[Array, "
     the variance is finite, or many points carry it. That of a few replicates never does. A
     proposal that `is_fitted` is worst where it had no points, so its tail is heavier further out.
     """
-    needed = (tail.pareto_k > 0.5) & (tail.carriers < MANY_CARRIERS)
+    needed = tail.may_be_heavy & (tail.carriers < MANY_CARRIERS)
     return xp.where(needed | replicated, tail.unseen * (1 + is_fitted), 0.0)
 
 

@@ -1,27 +1,31 @@
 """From pooled moments to a value and an error bar for each output."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import cond, take, xp
-from .._core.numerics import divide
+from .._core.numerics import divide, real
 from .._core.threefry import seed
 from ..engine.jumps import can_measure, measured_jumps
 from ..engine.loop import Tally
+from ..engine.non_finite import if_rare
 from ..engine.plan import Plan
+from ..engine.rises import can_scan, steepest_rise
 from ..engine.tail import examine, landmarks
 from ..engine.weights import NOTHING
 from . import floors
 from .marks import Marks, no_marks
+from .plateau import find_plateau
 from .status import Fault, Origin
 from .variance import coefficients, from_positions, from_replicates
 
 LEAST_HITS = 10
 _COARSEST = 1 / 16  # a domain of fewer floats than this shows too little of a function
 _WORTH_MEASURING = 1.25  # times the error bar that it would have with no jump
-_PROBES = 23  # an independent stream of the user's key
+_WORTH_SCANNING = 2  # times the error bar, for one point's worth
+_PROBES, _LINES = 23, 29  # independent streams of the user's key
 _DIGIT = 2**30  # counts are kept in digits, because `n` may not fit in 32 bits
 
 
@@ -74,8 +78,12 @@ def add_digits(counts: list[Int[Array, " digits"]]) -> Int[Array, " 2"]:
 
 def sparse_faults(ess: Float[Array, " outputs"], n: Float[Array, ""]) -> Int[Array, ""]:
     """Whether even the best-seen component was missed, or nearly so."""
-    few = (ess.max() < xp.minimum(LEAST_HITS - 1e-3, n / 4)) | (n < LEAST_HITS)
+    few = _are_few(ess.max(), n) | (n < LEAST_HITS)
     return Fault.no_hits.when(ess.max() == 0) | Fault.few_hits.when(few & (ess.max() > 0))
+
+
+def _are_few(hits: Array, n: Float[Array, ""]) -> Array:
+    return hits < xp.minimum(LEAST_HITS - 1e-3, n / 4)
 
 
 def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs auxiliary"]]:
@@ -90,13 +98,7 @@ def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs 
         excess = (means[outputs:] - known[:, None]).T
         return means[:outputs] - (b * excess[:, None, :]).sum(axis=2).T
 
-    tail = examine(
-        moments,
-        tally.extremes,
-        layout,
-        integrand.f.output.epsilon,
-        floored=integral.columns == outputs,
-    )
+    tail = examine(moments, tally.extremes, layout, floored=integral.columns == outputs)
     rounding = floors.irreducible(integral, moments, tail)
 
     def error_bar(may_jump: bool) -> tuple[Array, Array | None, Array]:
@@ -109,26 +111,34 @@ def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs 
         error = xp.maximum(xp.sqrt(variance), rounding)
         return floors.raised(error, integral, layout, tally, tail, may_jump), matrix, dof
 
-    error, matrix, dof = error_bar(integral.may_jump())
+    jumps: Any = integral.may_jump()
+    error, matrix, dof = error_bar(jumps)
     if layout.error_from != "points" and can_measure(integral):
         # Its edges are looked at only if that could narrow the bar.
         narrow = error_bar(may_jump=False)[0]
         measure_jumps = lambda: measured_jumps(integral, seed(plan.key, _PROBES), plan.options.n)
         jumps = cond((_WORTH_MEASURING * narrow < error).any(), measure_jumps, lambda: np.True_)
         error = xp.where(jumps, error, narrow)
+    if layout.error_from != "points" and jumps is not True and can_scan(integral):
+        error = _allowing_for_rises(error, plan, tally, n)
 
     magnitude = moments.magnitude.mean(axis=1)
     ess = n * divide(magnitude**2, moments.square.mean(axis=1))
     mean, exponent = residuals(moments.mean).mean(axis=1), moments.exponent[:outputs, 0]
     factor, shift = scale.mantissa * xp.abs(orientation), scale.exponent
-    largest, pareto_k, carriers, _, heavy = tail
+    largest, pareto_k, carriers, *_, heavy = tail
     if is_ratio := measure.self_normalised:  # which is no better than its denominator
         factor, shift = divide(1.0, centre[-1]), -moments.exponent[-1, 0]
         mean += b[0, :, -1] * centre[-1]
         ess, pareto_k = xp.minimum(ess, ess[-1]), xp.maximum(pareto_k, pareto_k[-1])
         carriers, heavy = xp.minimum(carriers, 4 * ess[-1] + 1), heavy | heavy[-1]
 
-    faults = Fault.heavy_tail.when(heavy[:outputs].any()) | sparse_faults(ess[:outputs], n)
+    ess, faults = ess[:outputs], Fault.heavy_tail.when(heavy[:outputs].any())
+    if (plateau := find_plateau(plan.evaluator, layout, tally, rounding)) is not None:
+        ess, error = xp.minimum(ess, plateau.hits), xp.maximum(error, plateau.least_error)
+        # An output of zeros shows that it saw nothing, but one on a floor would pass for a result.
+        faults |= Fault.few_hits.when(_are_few(plateau.hits, n).any())
+    faults |= sparse_faults(ess, n)
     is_coarse = measure.grain()[0] > _COARSEST
     faults |= Fault.unresolved.when(is_coarse & (integrand.f.output.footprint > 0))
     counts = [plan.spent + plan.schedule.evaluations(stop) for stop in plan.schedule.stops]
@@ -138,7 +148,7 @@ def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs 
         rounding=rounding * factor,
         exponent=xp.where(exponent > NOTHING, exponent + shift, 0.0 if is_ratio else shift),
         magnitude=magnitude[:outputs] * factor,
-        ess=ess[:outputs],
+        ess=ess,
         dof=xp.maximum(xp.fmin(4 * carriers[:outputs], dof), 1),
         tail_index=pareto_k[:outputs],
         largest=landmarks(largest[:outputs]) * factor,
@@ -150,3 +160,12 @@ def summarise(plan: Plan, tally: Tally) -> tuple[Summary, Float[Array, "outputs 
         origin=np.int32(Origin.log * integrand.log),
     )
     return summary, b.mean(axis=0)
+
+
+def _allowing_for_rises(error: Array, plan: Plan, tally: Tally, n: Array) -> Array:
+    """Lines are scanned for a steep rise only if one could widen the bar."""
+    span = tally.extremes[:, : len(error)].max(axis=(2, 3, 4)).sum(axis=0)
+    where = plan.evaluator, seed(plan.key, _LINES), plan.schedule.layout.n
+    scan = lambda: steepest_rise(*where, tally.moments.exponent[:, 0], span)
+    share = if_rare((_WORTH_SCANNING * error < span / n).any(), scan, real(0))
+    return xp.maximum(error, floors.misplaced_rise(share, span / n))

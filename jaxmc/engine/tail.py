@@ -22,7 +22,7 @@ from .moments import Moments
 MANY_CARRIERS = 50  # if this many points share the variance, its tail does not matter
 _FEW_CARRIERS = 12  # more share it in only 1 run in 100 with k = 0.7
 _BINS_PER_EXTREME = 8  # so that few of the largest points share a bin
-_LEAST_EXTREMES, _MOST_IN_SHORT_RUN = 8, 64
+_LEAST_EXTREMES, _MOST_IN_SHORT_RUN = 8, 80
 _STEADY_RANK = 16  # the largest value is mostly luck, and this one is not
 _LEVEL = 0.05  # values this near one another are on one level of a step
 _HEAVIEST = 0.93  # a k at which the unseen part is still finite
@@ -133,7 +133,7 @@ def _largest(
     """
     bins = distances.shape[1]
     usual = min(max(floor_power_of_two(n // 32), _LEAST_EXTREMES), bins // _BINS_PER_EXTREME) + 1
-    more = min(n // 16, _MOST_IN_SHORT_RUN, 2 * bins // _BINS_PER_EXTREME) + 1
+    more = min(n // 16, _MOST_IN_SHORT_RUN, bins // 3) + 1
     first = lambda count: top_k(distances, count)[0]
     if more <= usual:
         return first(usual)

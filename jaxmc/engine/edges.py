@@ -43,6 +43,7 @@ from .._core.traces.traced import Traced, trace
 from ..distributions import AbstractDistribution, Cauchy, External, Mixture, Product
 from ..distributions.base import over_points, uniform_dim
 from ..distributions.reweighted import Numbers
+from ..domains import Region
 from ..samplers import Layout
 from ..samplers.base import LONGEST_LAP
 from .crossings import Crossings, Field, Lines, Sites, Sizes, Start, find_crossings
@@ -98,6 +99,8 @@ class _Form:
         boost: A factor on that, unless the integrand is found not to jump.
         chunks: The most that those make.
         is_step: Whether the integrand is meant to jump, as an indicator or a `cut` is.
+        has_copies: Whether edges that seem to stand still may be copies of those that move. A
+            region's limits are tested where its points were drawn, and again where they have gone.
     """
 
     inputs: Inputs
@@ -107,6 +110,7 @@ class _Form:
     chunks: int
     is_step: bool
     has_lines: bool
+    has_copies: bool
 
 
 class Edges(NamedTuple):
@@ -230,6 +234,7 @@ def _over_crossings(
     """The sum of `terms` of all the chunks of crossings, whose weights are then those of a mean."""
     (lines, form, replay, devices, _), sizes = run, run.lines.sizes
     others, _ = read_at_point(field.weigh, form.inputs, [True] * len(field.weigh.closed_over), True)
+    others = [] if form.has_copies else others
     fixed, every = frozen(field), Sites(sites, list(dict.fromkeys([*sites, *others])))
 
     @jax.jit  # so that it is traced once
@@ -422,6 +427,7 @@ def edges_of(
             chunks,
             is_step,
             _has_lines(measure.source),
+            isinstance(measure.over, Region) and measure.over.steps,
         ),
     )
 

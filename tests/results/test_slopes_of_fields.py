@@ -19,7 +19,8 @@ def share(scale):
 
 
 def of_normal(scale, key=KEY, **how):
-    return jaxmc.integrate(norm.pdf, LINE, key=key, n=N, proposal=Normal(0, scale), **how)
+    line = Box(-np.inf, np.inf)  # in the precision of the test
+    return jaxmc.integrate(norm.pdf, line, key=key, n=N, proposal=Normal(0, scale), **how)
 
 
 def self_normalised(scale):

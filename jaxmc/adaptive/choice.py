@@ -29,6 +29,7 @@ from .population import Population, WeightedPoints
 from .second_search import LEAST_MODE, Findings
 from .surrogate_fit import PROBES
 
+_KNOWN = 0.1  # a surrogate's relative misfit at a peak
 _LEVELS, _LEVEL_STEP = 64, 0.25  # of log weight. Hardly any run has a weight above the last
 
 
@@ -74,7 +75,7 @@ class Choice(NamedTuple):
         return Survey(
             Places.joined(places),
             diverges,
-            unseen=real(0 if findings is None else findings.unseen),
+            unseen=real(self._unseen()),
             unvisited=real(self._at_other_design_points()),
             in_necks=real(0 if findings is None else findings.resolution * is_tempered),
             log_vouching=real(self._log_vouching()),
@@ -87,9 +88,17 @@ class Choice(NamedTuple):
 
     def in_missed_mode(self, log_largest: Array) -> Array:
         """The share of the integral that is lost in a mode where a run did not go."""
-        modes, unseen = self._modes(), 0.0 if self.findings is None else self.findings.unseen
+        modes, unseen = self._modes(), self._unseen()
         shares = modes.missed(log_largest, self.proposal.has_surrogate)
         return modes.in_modes(shares, unseen) + self._at_other_design_points()
+
+    def _unseen(self) -> Array | float:
+        """The share in modes that nothing met. A surrogate that fits every peak has those too."""
+        if self.findings is not None:
+            return self.findings.unseen
+        modes, arrived = self._modes(), self.population.peaks.arrived
+        knows_all = self.proposal.has_surrogate & ~(arrived & (modes.misfits > _KNOWN)).any()
+        return xp.where(knows_all, 0.0, self.population.unseen)
 
     def _points(self) -> Places:
         """The known points, and apart from those the hints, which come last among them."""

@@ -68,6 +68,11 @@ class Peaks(NamedTuple):
         """A rough Laplace approximation about each."""
         return self.height + len(self.z) * xp.log(self.width)
 
+    def only(self, kept: Bool[Array, " n"]) -> "Peaks":
+        """The others become places of no height."""
+        z, width = xp.where(kept[None], self.z, 0.0), xp.where(kept, self.width, 1.0)
+        return Peaks(z, xp.where(kept, self.height, -np.inf), width, self.arrived & kept)
+
 
 def aims_of(evaluator: Evaluator, z: Rows, batch: int) -> tuple[Rows, Float[Array, " n"], Rows]:
     """Where each point's mode would be, if it were round and as high as the highest of them.
@@ -85,25 +90,27 @@ def aims_of(evaluator: Evaluator, z: Rows, batch: int) -> tuple[Rows, Float[Arra
     return aims, xp.where(is_usable, heights, -np.inf), nearer
 
 
-def distinct_peaks(peaks: Peaks, count: int) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
-    """The places of peaks that are far from one another, and which of them exist."""
-    (z, height, width, _), mass = peaks, peaks.log_masses
+def distinct_peaks(peaks: Peaks, count: int) -> tuple[Peaks, Bool[Array, " count"]]:
+    """Peaks that are far from one another, and which of them are high. Those come first.
+
+    Any places that are left over have no height.
+    """
+    (z, height, width, arrived), mass = peaks, peaks.log_masses
     is_high = (mass >= mass.max() - MODE_DEPTH - len(z) / 2) & (height > -np.inf)
 
     def next_mode(turn: Array, state: tuple) -> tuple:
         nearest, picks, exist = state
-        merit = xp.where(turn == 0, height, nearest)
-        eligible = is_high & (nearest > _MODES_APART * width)
-        pick = xp.argmax(xp.where(eligible, merit, -np.inf)).astype(np.int32)
+        is_apart = nearest > _MODES_APART * width
+        eligible = is_apart & xp.where((is_apart & is_high).any(), is_high, arrived)
+        pick = xp.argmax(xp.where(eligible, xp.where(turn == 0, height, nearest), -np.inf))
         distances = xp.sqrt(((z - z[:, pick, None]) ** 2).sum(axis=0))
-        return (
-            xp.minimum(nearest, distances),
-            put(picks, turn, pick),
-            put(exist, turn, eligible.any()),
-        )
+        picks, exist = put(picks, turn, pick.astype(np.int32)), put(exist, turn, eligible.any())
+        return xp.minimum(nearest, distances), picks, exist
 
     state = (xp.zeros_like(height) + 1e30, np.zeros(count, np.int32), np.zeros(count, bool))
-    return repeat(count, next_mode, state)[1:]
+    _, picks, exist = repeat(count, next_mode, state)
+    picked = Peaks(*(xp.take(rows, picks, -1) for rows in peaks))
+    return picked.only(exist), exist & take(is_high, picks)
 
 
 def ascend(evaluator: Evaluator, starts: Float[Array, "dim n"], log_unit: Array) -> Peaks:
@@ -164,6 +171,7 @@ FIRST_NEWTON_AXES = 0.03  # of the scale, for the first differences where no wid
 _MOST_AXIS_GROWTH = 10.0  # in one step
 _NEWTON_TOLERANCE = 0.01  # the squared distance to a mode, in its own widths
 _LAST_RISE = 0.1  # a step that gains more was not at a mode, whatever the curvature said
+_MANY_MODES = 3  # of any height, for there to be a doubt whether all were met
 _SLOPE_STEP = 0.01  # in probit space, over which a change of coordinates is taken to be linear
 
 
@@ -171,8 +179,7 @@ class Modes(NamedTuple):
     """Where each start of Newton's method ended, and the Laplace approximation there.
 
     Attributes:
-        hits: How many starts led to this mode. It is 0 for all but one of them, and for a mode that
-            holds next to nothing.
+        hits: How many starts led to this mode. It is 0 for all but one of them.
     """
 
     gaussians: Gaussians
@@ -180,10 +187,16 @@ class Modes(NamedTuple):
     at_mode: Bool[Array, " k"]
     hits: Int[Array, " k"]
 
+    @property
+    def counts(self) -> Bool[Array, " k"]:
+        """Whether each stands for a mode, and holds more than next to nothing."""
+        least = self.log_masses.max(initial=-np.inf) - MODE_DEPTH
+        return (self.hits > 0) & (self.log_masses > least)
+
     def distinct(self) -> "Modes":
-        """The heaviest first. Only the host runs this."""
+        """Those that count, the heaviest first. Only the host runs this."""
         order = np.argsort(-self.log_masses)
-        return jax.tree.map(lambda rows: rows[order[self.hits[order] > 0]], self)
+        return jax.tree.map(lambda rows: rows[order[self.counts[order]]], self)
 
     @property
     def shares(self) -> Float[np.ndarray, " k"]:
@@ -304,8 +317,7 @@ def _hits(gaussians: Gaussians, log_masses: Float[Array, " k"]) -> Int[Array, " 
         joins = put(left & is_near, pick, True)
         return left & ~joins, put(hits, pick, joins.sum(dtype=np.int32))
 
-    counts = log_masses > log_masses.max(initial=-np.inf) - MODE_DEPTH
-    start = counts, np.zeros(len(log_masses), np.int32)
+    start = log_masses > -np.inf, np.zeros(len(log_masses), np.int32)
     return while_loop(lambda state: state[0].any(), next_mode, start)[1]
 
 
@@ -313,56 +325,66 @@ class Summits(NamedTuple):
     """Gaussians in probit space on distinct modes, the heaviest first.
 
     Attributes:
-        peaks: Those that Newton's method reached. The others have no height.
+        peaks: The modes that Newton's method reached. The others have no height.
+        lone_shares: Of the mass, at each of those that a single ascent led to, if there are many
+            modes. About as much is in modes that none did (Good, 1953).
     """
 
     gaussians: Gaussians
     exist: Bool[Array, " k"]
     peaks: Peaks
+    lone_shares: Float[Array, " k"]
     spent: Int[Array, ""]
 
 
 def summits_of(
-    evaluator: Evaluator, peaks: Peaks, count: int, log_seen: Array, limit: Array
+    evaluator: Evaluator, ends: Peaks, count: int, log_seen: Array, limit: Array
 ) -> Summits:
-    """From so many distinct `peaks`. One that holds far less than was seen is a funnel's neck, and
-    keeps the place where its ascent ended."""
-    picks, exist = distinct_peaks(peaks, count)
-    (z, heights, widths, _), dim = (xp.take(a, picks, -1) for a in peaks), evaluator.dim
-    rough, heights = Gaussians.spherical(z.T, widths), xp.where(exist, heights, -np.inf)
-    if evaluator.columns > 1 or dim > NEWTON_TO_DIM:
-        return Summits(rough, exist, Peaks(z, 0 * widths - np.inf, widths, widths < 0), np.int32(0))
+    """By Newton's method, from so many distinct `ends` of ascents.
 
-    coordinates = Unconstrained(Chart.of(evaluator.measure.source))
-    ends = lambda z: [coordinates.from_probit(z + step) for step in (_SLOPE_STEP, -_SLOPE_STEP)]
-    slope = lambda z: xp.subtract(*ends(z)) / (2 * _SLOPE_STEP)
-    w, batch = coordinates.from_probit(z), len(peaks.height)
+    A mode that holds far less than was seen is a funnel's neck. Its Gaussian stays where its ascent
+    ended, as does that of a start which reached no mode.
+    """
+    (picked, is_high), dim = distinct_peaks(ends, count), evaluator.dim
+    rough = Gaussians.spherical(picked.z.T, picked.width)
+    if evaluator.columns > 1 or dim > NEWTON_TO_DIM:
+        return Summits(rough, is_high, picked.only(is_high & False), 0 * picked.width, np.int32(0))
+
+    modes, spent = _from_peaks(evaluator, picked, limit, batch=len(ends.height))
+    laplace, log_masses = modes.gaussians, modes.log_masses
+    heights = log_masses - laplace.log_det
+    is_apt = modes.counts & (log_masses > log_seen - MODE_DEPTH / 2) & xp.isfinite(heights)
+    peaks = Peaks(laplace.mean.T, heights, xp.exp(laplace.log_det / dim), is_apt).only(is_apt)
+    log_shares = xp.where(is_apt, log_masses - log_masses.max(), -np.inf)
+    # An ascent that is still on its way may be as far off as a point of the mode's own mass.
+    is_near = (laplace.whiten(ends.z) ** 2).sum(axis=1) < 4 * (dim + 4)
+    hits = xp.maximum(modes.hits, (is_near & (ends.height > -np.inf)[None]).sum(1, dtype=np.int32))
+    distinct, is_repeated = (modes.hits > 0).sum(), (is_apt & (hits > 1)).any()
+    is_lone = (hits == 1) & ((distinct >= _MANY_MODES) | (distinct > 1) & ~is_repeated)
+    lone_shares = real(is_lone) * divide(xp.exp(log_shares), xp.exp(log_shares).sum())
+
+    if dim > MOST_CORRELATED:
+        laplace = Gaussians.diagonal(laplace.mean, xp.sqrt((laplace.factor**2).sum(axis=2)))
+    exist = is_apt | is_high & ~(modes.at_mode & is_apt.any())
+    order = xp.argsort(xp.where(exist, -xp.maximum(log_shares, -MODE_DEPTH), np.inf), stable=True)
+    gaussians = Gaussians(*(take(rows, order) for rows in laplace.where(is_apt, rough)))
+    return Summits(gaussians, take(exist, order), peaks, lone_shares, spent)
+
+
+def _from_peaks(
+    evaluator: Evaluator, peaks: Peaks, limit: Array, batch: int
+) -> tuple[Modes, Int[Array, ""]]:
+    """`find_modes`, with its starts and its Gaussians in probit space."""
+    (dim, count), coordinates = peaks.z.shape, Unconstrained(Chart.of(evaluator.measure.source))
+    sides = lambda z: [coordinates.from_probit(z + step) for step in (_SLOPE_STEP, -_SLOPE_STEP)]
+    slopes_at = lambda z: xp.subtract(*sides(z)) / (2 * _SLOPE_STEP)
+    w, spreads = coordinates.from_probit(peaks.z), peaks.width[None] * slopes_at(peaks.z)
     scale = xp.where(coordinates.is_infinite(dim), 2 * xp.hypot(1.0, w[:, 0]), 1.0)
     together = int(np.clip(batch // (dim + 1), 1, count))
-    starts = w, widths[None] * slope(z), heights
-    modes, spent = find_modes(evaluator, *starts, scale, limit, batch, together)
+    modes, spent = find_modes(evaluator, w, spreads, peaks.height, scale, limit, batch, together)
 
     means, factors, inverses, log_det = modes.gaussians
-    z = coordinates.to_probit(means.T)
-    slopes = slope(z).T
+    slopes = slopes_at(z := coordinates.to_probit(means.T)).T
     factors, inverses = factors / slopes[:, :, None], inverses * slopes[:, None]
-    laplace = Gaussians(z.T, factors, inverses, log_det - xp.log(slopes).sum(axis=1))
-    heights, widths = modes.log_masses - laplace.log_det, xp.exp(laplace.log_det / dim)
-    is_apt = (
-        (modes.hits > 0) & (modes.log_masses > log_seen - MODE_DEPTH / 2) & xp.isfinite(heights)
-    )
-    if dim > MOST_CORRELATED:
-        laplace = Gaussians.diagonal(z.T, xp.sqrt((factors**2).sum(axis=2)))
-    exist = is_apt | exist & ~(modes.at_mode & is_apt.any())
-    merits = xp.where(is_apt, modes.log_masses - modes.log_masses.max(), -2 * MODE_DEPTH)
-    order = xp.argsort(xp.where(exist, -merits, np.inf), stable=True)
-    gaussians = Gaussians(*(take(rows, order) for rows in laplace.where(is_apt, rough)))
-    reached = Peaks(z, heights, widths, is_apt)
-    blank = Peaks(real(0), real(-np.inf), real(1), False)
-    reached = Peaks(
-        *(
-            xp.where(is_apt[(None,) * (a.ndim - 1)], a, b)
-            for a, b in zip(reached, blank, strict=True)
-        )
-    )
-    return Summits(gaussians, take(exist, order), reached, spent)
+    gaussians = Gaussians(z.T, factors, inverses, log_det - xp.log(slopes).sum(axis=1))
+    return modes._replace(gaussians=gaussians), spent

@@ -102,6 +102,7 @@ class Population(NamedTuple):
         further: Evaluations beyond its budget, on the way to a rare event or to modes.
         is_spread: Whether it ended early, since the base itself covers the mass.
         is_crowded: Whether Newton's method found more modes than there are components for.
+        unseen: About the share of the mass in modes that nothing has met.
         far_ends: More points that a proposal ought to cover.
     """
 
@@ -117,6 +118,7 @@ class Population(NamedTuple):
     further: Int[Array, ""]
     is_spread: Bool[Array, ""]
     is_crowded: Bool[Array, ""]
+    unseen: Float[Array, ""]
     far_ends: Sample | None = None
 
     def is_full(self) -> Bool[Array, ""]:
@@ -137,6 +139,7 @@ class Population(NamedTuple):
 class _Climbed(NamedTuple):
     peaks: Peaks
     is_crowded: Bool[Array, ""]
+    unseen: Float[Array, ""]
     spent: Int[Array, ""]
 
 
@@ -277,9 +280,9 @@ def population_monte_carlo(
         end = repeat(rounds, one_round, start)
     points = WeightedPoints(*(field.reshape(*field.shape[:-2], -1) for field in end.kept))
     components, masses, weights = _expectation_maximisation(end.components, points)
-    peaks, is_crowded, for_modes = end.climbed
+    peaks, *doubts, for_modes = end.climbed
     leads = peaks, hinted, design_points and design_points._replace(are_met=end.are_met)
-    ending = xp.maximum(end.waited, 0) * size + for_modes, end.waited < 0, is_crowded
+    ending = xp.maximum(end.waited, 0) * size + for_modes, end.waited < 0, *doubts
     return Population(components, masses, points, weights, *leads, end.found, end.record, *ending)
 
 
@@ -334,7 +337,7 @@ def _start(
         _standard(count, dim),
         np.False_,
         np.False_,
-        _Climbed(peaks, np.False_, np.int32(0)),
+        _Climbed(peaks, np.False_, zeros(), np.int32(0)),
         WeightedPoints(zeros(dim, *kept), zeros(*shape, *kept), row, row, row > 0),
         Record(zeros(rounds), zeros(), zeros(*shape), zeros(kept[0], evaluator.columns)),
         np.int32(0),
@@ -505,7 +508,12 @@ def _on_modes(
     summits = summits_of(evaluator, peaks, count, log_unit[0], limit - spent)
     peaks = unscaled(evaluator, peaks) if len(log_unit) > 1 else peaks
     peaks = jax.tree.map(lambda *rows: xp.concatenate(rows, -1), peaks, summits.peaks)
-    climbed = _Climbed(peaks, summits.peaks.arrived.sum() > count - 2, summits.spent + spent)
+    # Starts that were chosen to differ say nothing of how many modes there are. And points would
+    # have met any mode that is broad enough.
+    (z, _, widths, exist), dim = summits.peaks, evaluator.dim
+    is_narrow = dim * xp.log(widths) - (z * z).sum(axis=0) / 2 + math.log(size) < 0
+    unseen = xp.where(is_narrow & climb.is_paid, summits.lone_shares, 0.0).sum()
+    climbed = _Climbed(peaks, exist.sum() > count - 2, unseen, summits.spent + spent)
     return _in_last_slots(components, summits.gaussians, summits.exist), climbed
 
 

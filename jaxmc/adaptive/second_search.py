@@ -39,6 +39,7 @@ _MOST_NEWTON_STARTS = 1024  # enough to meet each of `MOST_MODES` several times
 _KNOWN_STARTS = 8  # one in so many is a point that the first search found
 _GOOD_LAPLACE = 0.01  # an effective share of points that shows the modes to be roughly Gaussian
 _TEMPERING_DOUBT = 8  # times its error by the textbook formula, which takes the moves to be perfect
+_FEWEST_FOR_MODES = 512  # particles. Fewer lose modes on the way
 _KEPT_STATES = 6  # of each particle at β = 1
 _REFITS = 4  # rounds of fitting and importance sampling
 _IMPORTANCE_SHARE = 0.6  # of a round's evaluations. The rest move points
@@ -151,6 +152,8 @@ def _findings(
     peaks = _as_peaks(density, more if len(more.hits) else modes, last) if tried else None
     in_modes = min(np.exp(modes.log_masses - last.log_integral).sum(), 1)
     unseen = modes.unseen * in_modes if fresh and not len(more.hits) else 0.0
+    if not fresh and (tempered is None or count < _FEWEST_FOR_MODES):
+        unseen = float(population.unseen)  # nothing has settled the first search's doubt
     log_ratio = particles.log_density - density.coordinates.log_base(particles.w)
     z, log_unit = density.coordinates.to_probit(particles.w), np.array([last.log_integral])
     held_out = Sample(z, np.zeros(count), log_ratio - log_unit, log_unit)

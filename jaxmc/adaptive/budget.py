@@ -25,7 +25,8 @@ _BUDGET_WITH_TOLERANCE = 2**17  # a cap says little about what the problem needs
 REPLICATES = 6  # few long lattices beat many short ones, and six fill three quarters of 2^k
 PILOTS_IN_BUDGET = 32  # enough to try every method, and to refine a few
 _PILOTS_IF_SMALL, _TELLING_PILOT = 16, 128  # fewer and longer, until each shows a lattice's rate
-_LEAST_LARGE = 2**15  # a smaller budget borrows one lattice of the final run, if that will repay it
+_LEAST_LARGE = 2**15  # a smaller budget saves what it can, and fits a smaller kind of surrogate
+_MOST_WITH_LOAN = 2**16  # up to here it may borrow one lattice of the final run
 _AMPLE_BUDGET, _AMPLE_TO_DIM = 2**17, 16  # from here on a quarter finds the mass, and else a half
 _LEAST_FOR_ASCENT = 2**13  # below this there are fewer starts, and none if the mass is spread out
 _LEAST_FOR_LINES = 2**15  # below this, the fewest would take too much of the budget
@@ -130,7 +131,7 @@ class Budget(NamedTuple):
         """For a final run on lattices, which can do with one fewer."""
         is_indicator = evaluator.integrand.limit or any(evaluator.integrand.f.output.booleans)
         has_use = self.climbs or (evaluator.integral.takes_surrogate and not is_indicator)
-        return self._replace(loan=self.length * (self.is_small and has_use))
+        return self._replace(loan=self.length * (self.total <= _MOST_WITH_LOAN and has_use))
 
     @property
     def is_small(self) -> bool:

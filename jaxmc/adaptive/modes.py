@@ -171,6 +171,7 @@ FIRST_NEWTON_AXES = 0.03  # of the scale, for the first differences where no wid
 _MOST_AXIS_GROWTH = 10.0  # in one step
 _NEWTON_TOLERANCE = 0.01  # the squared distance to a mode, in its own widths
 _LAST_RISE = 0.1  # a step that gains more was not at a mode, whatever the curvature said
+_MOST_FALL = 4.0  # of the height, one width from a mode. A Gaussian's is a half
 _MANY_MODES = 3  # of any height, for there to be a doubt whether all were met
 _SLOPE_STEP = 0.01  # in probit space, over which a change of coordinates is taken to be linear
 
@@ -180,11 +181,13 @@ class Modes(NamedTuple):
 
     Attributes:
         hits: How many starts led to this mode. It is 0 for all but one of them.
+        is_round: Whether the approximation holds along its longest axis, as on a ring it does not.
     """
 
     gaussians: Gaussians
     log_masses: Float[Array, " k"]
     at_mode: Bool[Array, " k"]
+    is_round: Bool[Array, " k"]
     hits: Int[Array, " k"]
 
     @property
@@ -215,6 +218,7 @@ class _Newton(NamedTuple):
     heights: Float[Array, " k"]
     steps_left: Int[Array, " k"]
     at_mode: Bool[Array, " k"]
+    is_round: Bool[Array, " k"]
 
 
 def cost_of_a_start(dim: int) -> int:
@@ -222,7 +226,7 @@ def cost_of_a_start(dim: int) -> int:
 
 
 def _cost_of_a_step(dim: int, starts: int, batch: int) -> int:
-    points = starts * (dim + 1), starts * len(_NEWTON_LENGTHS)
+    points = starts * (dim + 1), starts * (len(_NEWTON_LENGTHS) + 1)
     return GRADIENT_COST * sum(n + -n % batch for n in points)
 
 
@@ -245,7 +249,11 @@ def find_modes(
     factors = spreads.T[:, None] * eye, eye / spreads.T[:, None]
     steps = xp.where(heights > -np.inf, np.int32(_MOST_NEWTON_STEPS), np.int32(0))
     first = _Newton(
-        Gaussians(starts.T, *factors, xp.log(spreads).sum(axis=0)), heights, steps, steps < 0
+        Gaussians(starts.T, *factors, xp.log(spreads).sum(axis=0)),
+        heights,
+        steps,
+        steps < 0,
+        steps < 0,
     )
 
     def turn(state: tuple[Array, _Newton]) -> tuple[Array, _Newton]:
@@ -260,9 +268,11 @@ def find_modes(
 
     least = _cost_of_a_step(dim, 1 if eager() else together, batch)
     goes_on = lambda state: (state[0] + least <= limit) & (state[1].steps_left > 0).any()
-    spent, (gaussians, heights, _, at_mode) = while_loop(goes_on, turn, (np.int32(0), first))
+    spent, (gaussians, heights, _, at_mode, is_round) = while_loop(
+        goes_on, turn, (np.int32(0), first)
+    )
     log_masses = xp.where(at_mode, heights + gaussians.log_det + dim * LOG_2PI / 2, -np.inf)
-    return Modes(gaussians, log_masses, at_mode, _hits(gaussians, log_masses)), spent
+    return Modes(gaussians, log_masses, at_mode, is_round, _hits(gaussians, log_masses)), spent
 
 
 def _newton_step(evaluator: Evaluator, now: _Newton, scale: Array, batch: int) -> _Newton:
@@ -292,7 +302,10 @@ def _newton_step(evaluator: Evaluator, now: _Newton, scale: Array, batch: int) -
     trials = w[:, None] + real(_NEWTON_LENGTHS)[None, :, None] * matmul(
         whitened, factors.swapaxes(1, 2)
     )
-    values = at(trials)[0]
+    longest = xp.argmax(((factors / scale[None, :, None]) ** 2).sum(axis=1), axis=1)
+    aside = w + xp.take_along_axis(factors, longest[:, None, None], axis=2)[..., 0]
+    values = at(xp.concatenate([trials, aside[:, None]], axis=1))[0]
+    values, is_round = values[:, :-1], values[:, -1] > height - _MOST_FALL
     best, top = xp.argmax(values, axis=1)[:, None, None], xp.maximum(values.max(axis=1), height)
     w = xp.where((top > height)[:, None], xp.take_along_axis(trials, best, axis=1)[:, 0], w)
     is_flat = ((whitened**2).sum(axis=(1, 2)) < _NEWTON_TOLERANCE) & (top < height + _LAST_RISE)
@@ -303,6 +316,7 @@ def _newton_step(evaluator: Evaluator, now: _Newton, scale: Array, batch: int) -
         xp.where(is_active, top, now.heights),
         xp.where(is_active & (top > height) & ~at_mode, now.steps_left - 1, 0),
         xp.where(is_active, at_mode, now.at_mode),
+        xp.where(is_active, is_round, now.is_round),
     )
 
 
@@ -353,19 +367,24 @@ def summits_of(
     modes, spent = _from_peaks(evaluator, picked, limit, batch=len(ends.height))
     laplace, log_masses = modes.gaussians, modes.log_masses
     heights = log_masses - laplace.log_det
-    is_apt = modes.counts & (log_masses > log_seen - MODE_DEPTH / 2) & xp.isfinite(heights)
+    is_apt = (
+        modes.counts
+        & modes.is_round
+        & (log_masses > log_seen - MODE_DEPTH / 2)
+        & xp.isfinite(heights)
+    )
     peaks = Peaks(laplace.mean.T, heights, xp.exp(laplace.log_det / dim), is_apt).only(is_apt)
-    log_shares = xp.where(is_apt, log_masses - log_masses.max(), -np.inf)
+    log_shares = xp.where(is_apt, log_masses - xp.where(is_apt, log_masses, -np.inf).max(), -np.inf)
     # An ascent that is still on its way may be as far off as a point of the mode's own mass.
     is_near = (laplace.whiten(ends.z) ** 2).sum(axis=1) < 4 * (dim + 4)
     hits = xp.maximum(modes.hits, (is_near & (ends.height > -np.inf)[None]).sum(1, dtype=np.int32))
-    distinct, is_repeated = (modes.hits > 0).sum(), (is_apt & (hits > 1)).any()
+    distinct, is_repeated = ((modes.hits > 0) & modes.is_round).sum(), (is_apt & (hits > 1)).any()
     is_lone = (hits == 1) & ((distinct >= _MANY_MODES) | (distinct > 1) & ~is_repeated)
     lone_shares = real(is_lone) * divide(xp.exp(log_shares), xp.exp(log_shares).sum())
 
     if dim > MOST_CORRELATED:
         laplace = Gaussians.diagonal(laplace.mean, xp.sqrt((laplace.factor**2).sum(axis=2)))
-    exist = is_apt | is_high & ~(modes.at_mode & is_apt.any())
+    exist = is_apt | is_high & ~(modes.at_mode & modes.is_round & is_apt.any())
     order = xp.argsort(xp.where(exist, -xp.maximum(log_shares, -MODE_DEPTH), np.inf), stable=True)
     gaussians = Gaussians(*(take(rows, order) for rows in laplace.where(is_apt, rough)))
     return Summits(gaussians, take(exist, order), peaks, lone_shares, spent)

@@ -80,7 +80,7 @@ def search(
 
     winner = pilots.results.row(selection.best)
     surrogate, cost = plan.fit(winner, room - pilots.runs * budget.pilot_size)
-    if budget.overdraft and not budget.is_small and surrogate is not None and not surrogate.helps:
+    if budget.overdraft and not budget.loan and surrogate is not None and not surrogate.helps:
         # The methods get back the pilots that they gave up for it.
         pilots = run_pilots(evaluator, pilots, pilot_seed, budget, lambda _: room)
         selection = select(evaluator, pilots, population, budget, on_lattice=True)

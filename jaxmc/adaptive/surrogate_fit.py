@@ -522,6 +522,6 @@ def affordable_sizes(evaluator: Evaluator, budget: Budget) -> Sizes | None:
         cost = lambda sizes: sizes.testing(evaluator) + sizes.fitting(evaluator)
         return next((s for s in choices if cost(s) <= most - _PILOTS_KEPT_IF_SMALL * size), None)
     kept = 1 + _PILOTS_KEPT[dim > OVERDISPERSED_TO_DIM]  # the test takes about one
-    most = min(budget.left // size - kept, _MOST_FOR_SURROGATE) * size
+    most = min(budget.left // size - kept, _MOST_FOR_SURROGATE) * size + budget.loan
     choices = Sizes.large(dim, min(size // 2, _MOST_CHECKS))
     return next((sizes for sizes in choices if sizes.fitting(evaluator) <= most), None)

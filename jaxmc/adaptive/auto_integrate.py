@@ -118,7 +118,8 @@ def _short_run(
     options: Options,
 ) -> Summary:
     """With too few evaluations to compare methods. Only a rare event can repay any search."""
-    measure, spent, reserved, proposal = integral.measure, 0, 0, None
+    measure, reserved, proposal = integral.measure, 0, None
+    spent: Array | int = 0
     sizes = budget_for_event(evaluator, options.n) if DesignPointMixture.name in names else None
     if sizes is not None:
         proposal, spent = as_constant(design_points_alone, evaluator, key, *sizes[:2])

@@ -130,7 +130,7 @@ def _findings(
         mixture = GaussianScales.of(modes.gaussians, modes.shares)
         laplace = _importance_sample(density, mixture, int(_LAPLACE_SHARE * evaluations), rng)
         is_complete = modes.unseen < NEGLIGIBLE_SHARE and modes.hits.sum() > tried / 2
-        is_settled = is_complete and laplace.share > _GOOD_LAPLACE
+        is_settled = bool(is_complete) and laplace.share > _GOOD_LAPLACE
 
     limit, mover = int(_TEMPERING_SHARE * evaluations), Mover(density, start, rng)
     count = particles_for(limit - density.spent, density.evaluator.dim)

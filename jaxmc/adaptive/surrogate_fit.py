@@ -214,7 +214,7 @@ def _find_panels(
 
         return Panels(renewed(ends, pair), renewed(values, found), is_bounded)
 
-    blank = real(np.zeros((dim, count, _TERMS, lines)))
+    blank = xp.zeros_like(through, shape=(dim, count, _TERMS, lines))
     start = Panels(xp.stack([first[:, :-1], first[:, 1:]], axis=2), blank, is_bounded)
     return repeat(count - given // 2, halve, start)
 
@@ -435,8 +435,8 @@ def fit_surrogate(
 def _blank_surrogate(sizes: Sizes) -> Surrogate:
     """What takes the place of one that was not fitted, where shapes cannot depend on values."""
     (dim, rank, panels, *_), zeros = sizes, lambda *shape: real(np.zeros(shape))
-    shapes = (panels + 1,), (panels, _TERMS, rank), (rank, rank, rank)
-    train = TensorTrain(*(zeros(dim, *shape) for shape in shapes), np.zeros(dim, bool))
+    edges, powers = zeros(dim, panels + 1), zeros(dim, panels, _TERMS, rank)
+    train = TensorTrain(edges, powers, zeros(dim, rank, rank, rank), np.zeros(dim, bool))
     misfit = Misfit(zeros(), zeros(dim, panels), zeros(dim, panels))
     probes = (zeros(dim, PROBES), zeros(PROBES))
     return Surrogate(train, zeros(), zeros(), misfit, *probes, np.False_)

@@ -120,10 +120,10 @@ class Unconstrained(NamedTuple):
     def _is_probit(self) -> bool:
         return self.chart.has_low is None
 
-    def is_infinite(self, dim: int) -> Bool[np.ndarray, " dim"]:
+    def is_infinite(self, dim: int) -> Bool[Array, " dim"]:
         if self._is_probit:
             return np.zeros(dim, bool)
-        return ~np.asarray(self.chart.has_low & self.chart.has_high)[:, 0]  # type: ignore[operator]
+        return ~(self.chart.has_low & self.chart.has_high)[:, 0]  # type: ignore[operator]
 
     def from_probit(self, z: Rows) -> Rows:
         if self._is_probit:

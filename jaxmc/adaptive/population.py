@@ -233,7 +233,8 @@ def population_monte_carlo(
             moved = _in_last_slots(moved, shifted, exist)
         is_even = (step == 0) & ~follows & (hinted is None) & _is_even(evaluator, points)
         if climb.starts:
-            limit = xp.where(is_even, 0, climb.loan + xp.where(is_followed, 0, climb.own))
+            own = xp.where(is_followed, np.int32(0), np.int32(climb.own))
+            limit = xp.where(is_even, np.int32(0), own + climb.loan)
             ascended = lambda: _on_modes(evaluator, moved, points, climb, observed.log_unit, limit)
             can_pay = (limit >= climb.starts * CHOSEN_ASCENT_COST) | climb.is_paid
             climbs = ~was_found & (observed.seen > 0) & can_pay

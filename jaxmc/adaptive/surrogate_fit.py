@@ -487,7 +487,7 @@ class SurrogatePlan(NamedTuple):
         """
         cost, loan = self.cost(leader), self.budget.loan
         is_lent = self.population.is_spread & (cost == 0) & (self.evaluator.dim <= _FAST_TO_DIM)
-        return xp.where(is_lent, -loan, xp.maximum(cost - loan, 0))
+        return xp.where(is_lent, np.int32(-loan), xp.maximum(cost - loan, 0))
 
     def fit(self, winner: PilotResults, left: Array) -> tuple[Surrogate | None, Int[Array, ""]]:
         """If the pilots have `left` enough: the surrogate if any, and its evaluations."""

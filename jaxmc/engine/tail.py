@@ -100,8 +100,8 @@ def examine(moments: Moments, extremes: Extremes, layout: Layout, floored: bool)
     largest = _largest(distances, layout.n, is_suspect=carriers < _FEW_CARRIERS)
     foot = _foot(largest, xp.minimum(*sides), n * magnitude, xp.abs(centre))
     (pareto_k, size), rank = _pareto_k(largest, foot), min(_STEADY_RANK, largest.shape[1])
-    # The runs that miss the most of a tail are those in which it looks lightest.
-    upper_k = pareto_k + xp.minimum(1.5 * size**-0.5, 0.25)
+    # The short runs that miss the most of a tail are those in which it looks lightest.
+    upper_k = pareto_k + xp.minimum(1.5 * size**-0.5, min(8 * layout.n**-0.5, 0.25))
     if rank == _STEADY_RANK:  # a power law's largest is 3^k times this, in all but 1 run in 400
         most = xp.log(divide(largest[:, 0], largest[:, rank - 1], np.inf)) / math.log(3)
         pareto_k, upper_k = xp.minimum(pareto_k, most), xp.minimum(upper_k, most)

@@ -95,12 +95,23 @@ class _Reliefs(Interpreter[Relief]):
     def chosen_by(self, decision: Relief, value: Relief) -> Relief:
         return value._replace(selects=True, rows=()) if decision.varies else value
 
+    def switch(self, index: Relief, branches: Sequence[Callable]) -> list[Relief]:
+        return [self._chosen(index, each) for each in zip(*(b() for b in branches), strict=True)]
+
+    def _chosen(self, index: Relief, cases: Sequence[Relief]) -> Relief:
+        """If the point has no say, one case's level is no floor under another's slope."""
+        if not index.varies and any(case.varies for case in cases):
+            bare = lambda case: case._replace(levels=case.levels & {0.0, -math.inf})
+            cases = [case if case.has_floor(False) else bare(case) for case in cases]
+        return self.chosen_by(index, _any_of(cases))
+
     def operation(self, equation: JaxprEqn, operands: list[Relief]) -> list[Relief]:
         name, given = equation.primitive.name, _any_of(operands)
         if name == "select_n":
-            return [self.chosen_by(operands[0], _any_of(operands[1:]))]
+            return [self._chosen(operands[0], operands[1:])]
         if name in ("gather", "dynamic_slice") and not _any_of(operands[1:]).varies:
-            return [operands[0]._replace(rows=())]
+            rows = [row for row, _ in operands[0].rows] or operands[:1]
+            return [self._chosen(Relief(), rows) if len(rows) > 1 else rows[0]._replace(rows=())]
         if name in _KEEP_LEVELS:
             result = given._replace(selects=given.selects or (name in _CLAMPS and given.varies))
             if name in ("concatenate", "stack") and not _axis(equation):

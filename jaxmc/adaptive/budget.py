@@ -15,7 +15,7 @@ from .design_points import design_point_sizes, has_normals
 from .evaluation import GRADIENT_COST, is_flat
 from .hints import step_lengths
 from .methods.line_sampling import EVALUATIONS_FOR_A_LINE
-from .modes import ASCENT_COST, Climb
+from .modes import ASCENT_COST, CHOSEN_ASCENT_COST, Climb
 from .population import kept_size, room_for_seeds, round_size
 
 _ADAPTING_SHARE = (2, 7)  # of `n` at most, rounded down to a power of two: a quarter of 2^k
@@ -31,6 +31,7 @@ _AMPLE_BUDGET, _AMPLE_TO_DIM = 2**17, 16  # from here on a quarter finds the mas
 _LEAST_FOR_ASCENT = 2**13  # below this there are fewer starts, and none if the mass is spread out
 _LEAST_FOR_LINES = 2**15  # below this, the fewest would take too much of the budget
 _STARTS = (32, 256)  # the fewest and the most gradient ascents, or bisected lines
+_FEWEST_ASCENTS = 4  # of a smaller budget
 _POINTS_FOR_A_START = 32  # in one pilot, so that all ascents cost about one pilot
 _GRADIENTS, _GRADIENTS_FOR_AN_AXIS = 256, 8  # at least, to estimate a matrix from
 # One part in so many evaluates hints, measures them, and takes gradients.
@@ -144,14 +145,13 @@ class Budget(NamedTuple):
 
     @property
     def climb(self) -> Climb:
-        """A small budget's ascents take up to half of what it has for the modes."""
+        """A small budget's ascents take up to two thirds of what it has for the modes."""
         own = self._own_share
         if self.total >= _LEAST_FOR_ASCENT:
             return Climb(_starts(self.pilot_size) * self.climbs, True, self.loan, own)
-        starts = min((self.loan + own) // (2 * ASCENT_COST), _STARTS[0])
-        return Climb(
-            floor_power_of_two(starts) * (self.climbs and starts > 1), False, self.loan, own
-        )
+        affordable = (self.loan + own) // CHOSEN_ASCENT_COST
+        starts = int(np.clip(floor_power_of_two(affordable * 2 // 3), _FEWEST_ASCENTS, _STARTS[0]))
+        return Climb(starts * (self.climbs and starts <= affordable), False, self.loan, own)
 
     def room(self, further: Array) -> Array:
         """What is left for pilots, if the way to the mass took so many `further` evaluations.

@@ -29,6 +29,7 @@ from .population import Population, WeightedPoints
 from .second_search import LEAST_MODE, Findings
 from .surrogate_fit import PROBES
 
+_ASCENTS_FOR_AN_AXIS, _MANY_ASCENTS = 2, 32  # fewer could all miss a mode
 _KNOWN = 0.1  # a surrogate's relative misfit at a peak
 _LEVELS, _LEVEL_STEP = 64, 0.25  # of log weight. Hardly any run has a weight above the last
 
@@ -150,10 +151,12 @@ class Choice(NamedTuple):
         is_in_doubt = self.population.is_full() & self.proposal.is_mixture
         if (design_points := self.population.design_points) is not None:
             is_in_doubt &= ~(design_points.masses.sum() > 0)
-        is_in_doubt |= self.population.is_crowded
         weights = self.coverage.peak_log_weights
         farthest = xp.where(weights > -np.inf, weights, -np.inf).max(initial=-np.inf)
-        has_ascents = (self.population.peaks.height > -np.inf).any()
+        (z, heights, *_), modes = self.population.peaks, len(self.population.masses)
+        are_enough = len(heights) - modes >= min(_ASCENTS_FOR_AN_AXIS * (len(z) - 1), _MANY_ASCENTS)
+        has_ascents = (heights > -np.inf).any() & (~is_in_doubt | are_enough)
+        is_in_doubt |= self.population.is_crowded
         needed = xp.where(has_ascents, farthest - LOG_FAR_OUTWEIGHS, np.inf)
         return xp.where(is_in_doubt, needed, -np.inf)
 

@@ -296,7 +296,8 @@ def _next(pilots: Pilots, budget: Budget, room: Room) -> Int[Array, ""]:
     hopeful = xp.where(unfinished.any(), xp.argmin(xp.where(unfinished, hoped, np.inf)), -1)
     # Three parts are no lattice, so a fourth follows.
     waiting = (table.runs < pilots.owed) | (table.parts == _LONGEST_LATTICE - 1)
-    longest_waiting = xp.argmin(xp.where(waiting, table.runs, PILOTS_IN_BUDGET))
+    turns = 2 * table.runs + np.array([method.waits for method in pilots.methods], np.int32)
+    longest_waiting = xp.argmin(xp.where(waiting, turns, 2 * PILOTS_IN_BUDGET))
     index, leader = xp.where(waiting.any(), longest_waiting, hopeful), xp.argmin(likely)
     is_exact = take(table.at_rounding(), leader) & (pilots.runs >= _CROSS_CHECKS)
     has_room = (pilots.runs + 1) * budget.pilot_size <= room(table.row(leader))

@@ -15,7 +15,7 @@ from .tempered import TemperedFit
 from .triangular import Laplace, TransportMap
 from .vegas import Plain, Separable
 
-# They get their pilots in this order, while those last. The first is used when nothing was seen.
+# They get their pilots in this order, unless they wait. The first is used if nothing is seen.
 METHODS: tuple[type[AbstractMethod], ...] = (
     Plain,
     Laplace,

@@ -73,6 +73,7 @@ class Overdispersed(AbstractGaussianMap):
     """
 
     name: ClassVar[str] = "Widened"
+    waits: ClassVar[bool] = True
     needs: ClassVar[str] = f"at most {OVERDISPERSED_TO_DIM} dimensions"
 
     @classmethod

@@ -35,6 +35,7 @@ class Separable(AbstractMethod):
     """VEGAS (Lepage, 1978): a spline on each axis, which each pilot refines."""
 
     name: ClassVar[str] = "Separable"
+    waits: ClassVar[bool] = True
     periodize: ClassVar[str | None] = "tent"
 
     @classmethod

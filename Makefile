@@ -55,9 +55,11 @@ bench-paths: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.speed --paths
 
 bench-peers: $(VENV)/has-bench
-	$(BIN)/python -m experiments.peers
-	$(BIN)/python -m experiments.peers --float32
+	$(BIN)/python -m experiments.peers --unseen-everyday
 	$(BIN)/python -m experiments.peers --unseen
+	$(BIN)/python -m experiments.peers --everyday
+	$(BIN)/python -m experiments.peers
+	$(BIN)/python -m experiments.peers --float32 --powers 20
 	$(BIN)/python -m experiments.benchmarks.rare_events
 
 bench-methods: $(VENV)/has-bench

@@ -3,6 +3,7 @@
 `auto_integrate`, `adapt` and `weighted_sample` all call `search.search`, whose steps are:
 
 1. `population.py` locates the integrand's mass, helped by `modes`, `hints` and `design_points`.
+   With a small budget it ends early if the mass is spread out.
 2. `methods/` each fit a proposal to it.
 3. `pilots.py` compares those in short runs.
 4. `surrogate_fit.py` adds a tensor train as a control variate, if the integrand has a low rank.

@@ -57,7 +57,7 @@ def auto_integrate(
     a domain for an integral, or a distribution for an expectation. `hints` and `methods` are as for
     `adapt`, and the other keywords are those of `integrate`.
 
-    `n` covers the search and the final run. From 1/7 to 2/7 of it goes to adapting, or about 3/4
+    `n` covers the search and the final run. Up to 3/7 of it goes to adapting, or about 3/4
     for a very rare event or if the search has to go on by tempering. Below n = 896 nothing is
     adapted, but for the design points of a `cut` or an indicator, from n = 200.
 

@@ -153,16 +153,16 @@ class Budget(NamedTuple):
         starts = int(np.clip(floor_power_of_two(affordable * 2 // 3), _FEWEST_ASCENTS, _STARTS[0]))
         return Climb(starts * (self.climbs and starts <= affordable), False, self.loan, own)
 
-    def room(self, further: Array) -> Array:
-        """What is left for pilots, if the way to the mass took so many `further` evaluations.
+    def room(self, further: Array) -> tuple[Array, Array]:
+        """What is left for pilots and of the loan, if the way to the mass took `further` ones.
 
-        They pay for a short way, which spares the final run a whole lattice. If that lattice is
+        Pilots pay for a short way, which spares the final run a whole lattice. If that lattice is
         lost anyway, they get the rest of it.
         """
-        unpaid = xp.maximum(further - self.spare - self.loan, 0) - xp.maximum(
-            self.loan - further, 0
-        )
-        return self.left - xp.where(further <= self._own_share, further, unpaid)
+        is_short, of_loan = further <= self._own_share, xp.maximum(self.loan - further, 0)
+        unpaid = xp.maximum(further - self.spare - self.loan, 0)
+        for_pilots = self.left + xp.where(is_short, -further, of_loan - unpaid)
+        return for_pilots, xp.where(is_short, np.int32(self.loan), np.int32(0))
 
     def saved_if_spread(self, dim: int) -> int:
         return self.population - kept_size(self.population, dim)

@@ -63,16 +63,17 @@ def search(
     hinted = None if hints is None else follow_hints(evaluator, hints, budget.seeds, budget.hints)
     is_asked = all(method.reads_design_points for method in methods)
     population, further = _find_mass(evaluator, key, budget, hinted, is_asked)
-    has_room = budget.room(further) >= 2 * budget.pilot_size + round_size(budget.population, dim)
+    has_room = budget.room(further)[0] >= 2 * budget.pilot_size + round_size(budget.population, dim)
     if eager() and has_room and (far_ends := at_far_ends(evaluator, population)):
         population = population._replace(far_ends=far_ends)
         further += len(far_ends.log_ratio)
 
     target = _target(evaluator, population, budget)
     candidates = _fit(names, target)
-    plan = SurrogatePlan.of(evaluator, population, budget, SURROGATE in names)
+    room, loan = budget.room(further)
+    plan = SurrogatePlan.of(evaluator, population, budget, loan, SURROGATE in names)
     saved = xp.where(population.is_spread, np.int32(budget.saved_if_spread(dim)), np.int32(0))
-    room, pilot_seed = budget.room(further) + saved - plan.spent, seed(key, _PILOTS)
+    room, pilot_seed = room + saved - plan.spent, seed(key, _PILOTS)
 
     pilots = Pilots.of(evaluator, candidates, target, budget)
     pilots = run_pilots(evaluator, pilots, pilot_seed, budget, lambda row: room - plan.reserve(row))
@@ -108,9 +109,8 @@ def design_points_alone(
     if eager() and not found.masses.any():
         return None, guide.spent
     survey = Survey.of_design_points(found.unseen, evaluator.dim, source.shape)
-    return Adapted(
-        source, (DesignPointMixture.on(found),), first, first, survey=survey
-    ), guide.spent
+    methods = (DesignPointMixture.on(found),)
+    return Adapted(source, methods, first, first, survey=survey), guide.spent
 
 
 def _find_mass(

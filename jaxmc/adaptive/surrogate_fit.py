@@ -451,21 +451,22 @@ class SurrogatePlan(NamedTuple):
     evaluator: Evaluator
     population: Population
     budget: Budget
+    loan: Int[Array, ""]  # what is left of the budget's
     test: RankTest | None
     spent: Int[Array, ""] | int = 0  # on the test
 
     @staticmethod
     def of(
-        evaluator: Evaluator, population: Population, budget: Budget, is_wanted: bool
+        evaluator: Evaluator, population: Population, budget: Budget, loan: Array, is_wanted: bool
     ) -> "SurrogatePlan":
         sizes = affordable_sizes(evaluator, budget) if is_wanted else None
         is_tested = sizes is not None and (not sizes.is_small or population.is_spread)
         if sizes is None or (eager() and not is_tested):
-            return SurrogatePlan(evaluator, population, budget, None)
+            return SurrogatePlan(evaluator, population, budget, loan, None)
         tested = lambda: RankTest.of(evaluator, population, sizes, budget.final)
         test = cond(is_tested, tested, lambda: RankTest.blank(sizes))
         cost = xp.where(is_tested, np.int32(sizes.testing(evaluator)), np.int32(0))
-        return SurrogatePlan(evaluator, population, budget, test, cost)
+        return SurrogatePlan(evaluator, population, budget, loan, test, cost)
 
     def cost(self, leader: PilotResults) -> Int[Array, ""] | int:
         """The evaluations for a fit: none, unless it is likely to beat the leader."""
@@ -485,9 +486,9 @@ class SurrogatePlan(NamedTuple):
         With no fit they may have the loan themselves, in so few dimensions that long pilots can
         show a much faster rate.
         """
-        cost, loan = self.cost(leader), self.budget.loan
+        cost, loan = self.cost(leader), self.loan
         is_lent = self.population.is_spread & (cost == 0) & (self.evaluator.dim <= _FAST_TO_DIM)
-        return xp.where(is_lent, np.int32(-loan), xp.maximum(cost - loan, 0))
+        return xp.where(is_lent, -loan, xp.maximum(cost - loan, 0))
 
     def fit(self, winner: PilotResults, left: Array) -> tuple[Surrogate | None, Int[Array, ""]]:
         """If the pilots have `left` enough: the surrogate if any, and its evaluations."""

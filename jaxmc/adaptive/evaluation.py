@@ -136,6 +136,12 @@ def log_density_with_gradient(evaluator: Evaluator, w: Rows, batch: int) -> tupl
     return _total(coordinates, w, found.log_size), xp.where(xp.isfinite(gradient), gradient, 0.0)
 
 
+def cost_of_gradients(n: int, batch: int) -> int:
+    """The evaluations for so many, with those that fill up a `batch`, and then a kernel."""
+    n += -n % batch
+    return GRADIENT_COST * (n + -n % chunk_width(n, GRADIENTS_AT_ONCE))
+
+
 def _in_probit(coordinates: Unconstrained, w: Rows, batch: int) -> Rows:
     """Filled up to whole batches, so that no other width is compiled."""
     filled = xp.pad(w, ((0, 0), (0, -w.shape[1] % batch)), "edge")

@@ -19,7 +19,7 @@ from .._core.tables import top_k
 from ..distributions.gaussians import MOST_CORRELATED, Gaussians
 from ..engine.evaluator import Evaluator
 from .coordinates import Chart, Rows, Unconstrained
-from .evaluation import GRADIENT_COST, gradients_at, log_density_with_gradient
+from .evaluation import GRADIENT_COST, cost_of_gradients, gradients_at, log_density_with_gradient
 
 MODE_DEPTH = 16.0  # a mode whose log mass seems this far below the greatest is left out
 
@@ -164,7 +164,7 @@ def unscaled(evaluator: Evaluator, peaks: Peaks) -> Peaks:
 # Newton's method, in unconstrained coordinates
 
 NEWTON_TO_DIM = 256  # a step takes time as the cube of the dimension
-_TYPICAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 14, 40
+_TYPICAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 8, 40
 # Of a step, tried together: an exponential needs a long one.
 _NEWTON_LENGTHS = (3.0, 1.0, 0.3, 0.05)
 FIRST_NEWTON_AXES = 0.03  # of the scale, for the first differences where no width is known
@@ -222,12 +222,13 @@ class _Newton(NamedTuple):
 
 
 def cost_of_a_start(dim: int) -> int:
-    return _TYPICAL_NEWTON_STEPS * _cost_of_a_step(dim, 1, 1)
+    step = GRADIENT_COST * (dim + len(_NEWTON_LENGTHS) + 2)
+    return ASCENT_COST + _TYPICAL_NEWTON_STEPS * step
 
 
 def _cost_of_a_step(dim: int, starts: int, batch: int) -> int:
     points = starts * (dim + 1), starts * (len(_NEWTON_LENGTHS) + 1)
-    return GRADIENT_COST * sum(n + -n % batch for n in points)
+    return sum(cost_of_gradients(n, batch) for n in points)
 
 
 def find_modes(
@@ -260,8 +261,9 @@ def find_modes(
         spent, now = state
         picks = top_k(xp.where(now.steps_left > 0, now.heights, -np.inf), together)[1]
         if eager():  # a trace must step the finished ones too
-            affordable = (limit - spent - 2 * GRADIENT_COST * batch) // _cost_of_a_step(dim, 1, 1)
-            picks = picks[: min((now.steps_left > 0).sum(), max(affordable, 1))]
+            picks = picks[: (now.steps_left > 0).sum()]
+            while spent + _cost_of_a_step(dim, len(picks), batch) > limit:
+                picks = picks[:-1]
         moved = _newton_step(evaluator, jax.tree.map(lambda a: take(a, picks), now), scale, batch)
         spent = spent + _cost_of_a_step(dim, len(picks), batch)
         return spent, jax.tree.map(lambda all, new: put(all, picks, new), now, moved)

@@ -14,16 +14,18 @@ from .._core.numerics import LOG_2PI, real
 from .._core.threefry import Words
 from ..engine.evaluator import BATCH, Evaluator, Sample
 from .coordinates import Points, Row
-from .evaluation import GRADIENT_COST, GRADIENTS_AT_ONCE, LogDensity
+from .evaluation import GRADIENT_COST, GRADIENTS_AT_ONCE, LogDensity, cost_of_gradients
 from .methods.autoregressive import fit_autoregressive, polished
 from .methods.base import PROGRESS
 from .methods.tempered import FITTED_POINTS, GaussianScales, TemperedFit, fit_mixture
 from .modes import (
+    ASCENT_STEPS,
     FIRST_NEWTON_AXES,
     MODE_DEPTH,
     MOST_MODES,
     Modes,
     Peaks,
+    ascend,
     cost_of_a_start,
     find_modes,
 )
@@ -36,6 +38,7 @@ _NEWTON_SHARE, _LAPLACE_SHARE = 0.12, 0.015  # of its evaluations, for the modes
 _TEMPERING_SHARE, _CHAIN_SHARE = 0.62, 0.12  # spent by the end of tempering, and on moves at β = 1
 _START_WIDENING = 2.0  # of the first density, over the reach of what the first search found
 _MOST_NEWTON_STARTS = 1024  # enough to meet each of `MOST_MODES` several times
+_BATCH = 32  # of their gradients. Fewer starts than this skip the ascents
 _KNOWN_STARTS = 8  # one in so many is a point that the first search found
 _GOOD_LAPLACE = 0.01  # an effective share of points that shows the modes to be roughly Gaussian
 _TEMPERING_DOUBT = 8  # times its error by the textbook formula, which takes the moves to be perfect
@@ -148,10 +151,11 @@ def _findings(
 
     fresh = int(_FRESH_SHARE * evaluations) * (len(modes.hits) > 1)
     method, particles, last = _refined(mover, sources, count, evaluations - fresh)
-    more, _ = _modes(density, start, evaluations, rng, most=fresh)
+    more, tests = _modes(density, start, evaluations, rng, most=fresh)
     peaks = _as_peaks(density, more if len(more.hits) else modes, last) if tried else None
     in_modes = min(np.exp(modes.log_masses - last.log_integral).sum(), 1)
-    unseen = modes.unseen * in_modes if fresh and not len(more.hits) else 0.0
+    is_tested = len(more.hits) and tests >= _BATCH
+    unseen = modes.unseen * in_modes if fresh and not is_tested else 0.0
     if not fresh and (tempered is None or count < _FEWEST_FOR_MODES):
         unseen = float(population.unseen)  # nothing has settled the first search's doubt
     log_ratio = particles.log_density - density.coordinates.log_base(particles.w)
@@ -173,18 +177,23 @@ def _modes(
     """The modes, and the number of starts, of which a few come from the `population`."""
     limit = int(min(limit, density.spent + most))
     count = (limit - density.spent) // cost_of_a_start(len(start.scale)) * density.has_gradient
-    starts = start.draw(int(np.clip(count, 0, _MOST_NEWTON_STARTS)), rng)
+    count = int(np.clip(count, 0, _MOST_NEWTON_STARTS))
+    starts = start.draw(count - count % _BATCH * (count > _BATCH), rng)
     if population is not None and (known := -(-starts.shape[1] // _KNOWN_STARTS)):
         points = population.points.z[:, resampled(population.weights, known, rng)]
         peaks = population.peaks
         heaviest = np.argsort(-peaks.log_masses)[: min(known, starts.shape[1] - known)]
         z = np.hstack([points, peaks.z[:, heaviest[peaks.arrived[heaviest]]]]).astype(float)
         starts[:, : z.shape[1]] = np.nan_to_num(density.coordinates.from_probit(z))
+    if (count := starts.shape[1]) >= _BATCH:
+        ends = ascend(density.evaluator, real(density.coordinates.to_probit(starts)), real([0]))
+        density.spent += ASCENT_STEPS * cost_of_gradients(count, _BATCH)
+        starts = np.nan_to_num(density.coordinates.from_probit(ends.z.astype(float)))
     spreads = FIRST_NEWTON_AXES * start.scale[:, None] + 0 * starts
-    how = start.scale, limit - density.spent, GRADIENTS_AT_ONCE, starts.shape[1]
+    how = start.scale, limit - density.spent, _BATCH, count
     modes, spent = find_modes(density.evaluator, starts, spreads, 0 * starts[0], *how)
     density.spent += int(spent)
-    return modes.distinct(), starts.shape[1]
+    return modes.distinct(), count
 
 
 def _as_peaks(density: LogDensity, modes: Modes, sample: Weighted) -> Peaks:

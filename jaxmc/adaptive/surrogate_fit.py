@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import legendre
 
 from .._core.arrays import cond, eager, put_row, repeat, take_row, while_loop, xp
-from .._core.normal import normal_score
+from .._core.normal import normal_cdf, normal_score
 from .._core.numerics import (
     LOG_2,
     LOG_2PI,
@@ -127,6 +127,13 @@ class Panels(NamedTuple):
         last = xp.abs(matmul(real(_TO_LEGENDRE[-2:]), self.values)).sum(axis=2)
         both = xp.stack([last * masses.sum(axis=2, keepdims=True), sizes])
         return divide(both, sizes.sum(axis=1, keepdims=True)[None]).mean(axis=3)
+
+    def beyond(self) -> Float[Array, "dim 1"]:
+        """About the share of a line's integral past its ends, where the train is zero."""
+        (first, last), sizes = (self.ends[:, 0, :1], self.ends[:, -1, 1:]), xp.abs(self.values)
+        tails = normal_cdf(first) * sizes[:, 0, 0] + normal_cdf(-last) * sizes[:, -1, -1]
+        shares = divide(tails, (self.masses()[..., None] * sizes).sum(axis=(1, 2)))
+        return xp.where(self.is_bounded[:, 0], 0.0, shares.mean(axis=1, keepdims=True))
 
     def edges(self) -> Float[Array, "dim panels+1"]:
         return xp.concatenate([self.ends[..., 0], self.ends[:, -1:, 1]], axis=1)
@@ -422,7 +429,7 @@ def fit_surrogate(
 
     values = test.values * power_of_two(-shift)
     masses, gaps = (xp.abs(v) * test.weights for v in (values, values - train.at(test.checks)))
-    misfit = Misfit(divide(gaps.sum(), masses.sum()), *panels.assess())
+    misfit = Misfit.of(divide(gaps.sum(), masses.sum()), *panels.assess(), panels.beyond())
     left = xp.sqrt(divide((gaps**2).sum(), (masses**2).sum(), np.inf))
     helps = test.sizes.margin * left * noise + misfit.out_of_reach(float(n)) < error
     kept = top_k(masses, PROBES)[1]
@@ -437,7 +444,7 @@ def _blank_surrogate(sizes: Sizes) -> Surrogate:
     (dim, rank, panels, *_), zeros = sizes, lambda *shape: real(np.zeros(shape))
     edges, powers = zeros(dim, panels + 1), zeros(dim, panels, _TERMS, rank)
     train = TensorTrain(edges, powers, zeros(dim, rank, rank, rank), np.zeros(dim, bool))
-    misfit = Misfit(zeros(), zeros(dim, panels), zeros(dim, panels))
+    misfit = Misfit(zeros(), zeros(dim, panels + 1), zeros(dim, panels + 1))
     probes = (zeros(dim, PROBES), zeros(PROBES))
     return Surrogate(train, zeros(), zeros(), misfit, *probes, np.False_)
 

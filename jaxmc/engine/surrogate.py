@@ -110,6 +110,12 @@ class Misfit(NamedTuple):
     misfits: Float[Array, "dim panels"]
     shares: Float[Array, "dim panels"]  # of the integrand itself
 
+    @staticmethod
+    def of(overall: Array, misfits: Array, shares: Array, beyond: Array) -> "Misfit":
+        """What lies `beyond` each axis's panels is one more, which no point reaches."""
+        misfits = xp.concatenate([misfits, 2 * beyond / _NET], axis=1)  # all of it is of one sign
+        return Misfit(overall, misfits, xp.concatenate([shares, beyond], axis=1))
+
     def out_of_reach(self, n: Array | float) -> Float[Array, ""]:
         """The rounding, and the misfit in panels that few of `n` points fall in."""
         unseen = (self.misfits * xp.exp(-n * self.shares / 4)).sum()

@@ -123,8 +123,8 @@ def _short_run(
     sizes = budget_for_event(evaluator, options.n) if DesignPointMixture.name in names else None
     if sizes is not None:
         proposal, spent = as_constant(design_points_alone, evaluator, key, *sizes[:2])
-        spent += (trial := int(integral.has_black_box))
-        reserved = int(spent) if eager() else sizes[2] + trial
+        spent += integral.trials
+        reserved = int(spent) if eager() else sizes[2] + integral.trials
     sampler: AbstractSampler
     if proposal is not None:
         integral = integral.on(measure.adapted(proposal))

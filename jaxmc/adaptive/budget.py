@@ -112,7 +112,7 @@ class Budget(NamedTuple):
             seeds=min(tried, max(room_for_seeds(population, dim), 0), measured),
             per_seed=_per_seed(dim),
             pilot_size=size,
-            trial=int(evaluator.integral.has_black_box),
+            trial=evaluator.integral.trials,
         )
 
     def for_rare_event(self, evaluator: Evaluator, most: int) -> "Budget":

@@ -98,6 +98,11 @@ class Integral(NamedTuple):
         return any(g.output.opaque for g in self.functions)
 
     @property
+    def trials(self) -> int:
+        """The evaluations that showed what a black box returns."""
+        return int(any(getattr(g.function, "was_tried", False) for g in self.functions))
+
+    @property
     def takes_surrogate(self) -> bool:
         """Whether it has one column, which is a function of the base's point alone."""
         return self.columns == 1 and self.measure.reweights_base and not self.integrand.f.keyed

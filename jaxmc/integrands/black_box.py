@@ -67,6 +67,7 @@ class BlackBox(eqx.Module):
 
     host: "_HostFunction"
     knows_form: bool = eqx.field(static=True)
+    was_tried: bool = eqx.field(static=True, default=False)  # at one point, to learn that form
 
     def __call__(self, x: Array, *args: Any) -> PyTree:
         keys, args = _split_off_key(args)
@@ -107,7 +108,8 @@ class BlackBox(eqx.Module):
             if not is_traced(args):
                 raise
             return self
-        return BlackBox(dataclasses.replace(self.host, form=_Form.of(first)), knows_form=True)
+        host = dataclasses.replace(self.host, form=_Form.of(first))
+        return BlackBox(host, knows_form=True, was_tried=True)
 
 
 def as_host_args(args: tuple) -> tuple:

@@ -76,8 +76,9 @@ def test_a_small_surrogate_takes_bounded_and_unbounded_inputs_as_they_are(precis
 
 def test_the_tails_that_a_small_surrogate_lacks_are_in_its_error_bar(float64):
     """The fit is exact as far as it reaches, so the points show no error at all."""
-    f, over = lambda z: 1 + (z * z).mean(), Normal(np.zeros(3), 1)
-    assert_sound(jaxmc.auto_integrate(f, over, key=KEY, n=4096), 2, within=1e-8)
+    f, over = lambda z: jnp.exp(0.02 * z).prod(), Normal(np.zeros(40), 1)
+    estimate = jaxmc.auto_integrate(f, over, key=KEY, n=2**14, methods="Surrogate")
+    assert abs(estimate.value - math.exp(0.008)) < 3 * estimate.stderr < 1e-8
 
 
 @pytest.mark.short("two ways")

@@ -198,7 +198,7 @@ def test_a_black_box_is_called_inside_its_domain_and_at_most_n_times(float64):
 @pytest.mark.long
 def test_a_fit_that_fails_gives_the_methods_their_pilots_back(float64, monkeypatch):
     def run(**how):
-        return jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=4), key=KEY, n=2**18, **how)
+        return jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=4), key=KEY, n=2**19, **how)
 
     def failing(*inputs):
         fits.append(fitted := fit(*inputs))

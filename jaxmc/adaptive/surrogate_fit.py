@@ -429,7 +429,8 @@ def fit_surrogate(
 
     values = test.values * power_of_two(-shift)
     masses, gaps = (xp.abs(v) * test.weights for v in (values, values - train.at(test.checks)))
-    misfit = Misfit.of(divide(gaps.sum(), masses.sum()), *panels.assess(), panels.beyond())
+    misfits, shares = panels.assess()
+    misfit = Misfit.of(divide(gaps.sum(), masses.sum()), misfits, shares, panels.beyond())
     left = xp.sqrt(divide((gaps**2).sum(), (masses**2).sum(), np.inf))
     helps = test.sizes.margin * left * noise + misfit.out_of_reach(float(n)) < error
     kept = top_k(masses, PROBES)[1]

@@ -198,7 +198,7 @@ def test_a_black_box_is_called_inside_its_domain_and_at_most_n_times(float64):
 @pytest.mark.long
 def test_a_fit_that_fails_gives_the_methods_their_pilots_back(float64, monkeypatch):
     def run(**how):
-        return jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=4), key=KEY, n=2**19, **how)
+        return jaxmc.auto_integrate(f, jaxmc.Box(0, 1, dim=4), key=KEY, n=2**18, **how)
 
     def failing(*inputs):
         fits.append(fitted := fit(*inputs))
@@ -212,6 +212,7 @@ def test_a_fit_that_fails_gives_the_methods_their_pilots_back(float64, monkeypat
     fit, run_pilots = surrogate_fit.fit_surrogate, search.run_pilots
     monkeypatch.setattr(surrogate_fit, "fit_surrogate", failing)
     monkeypatch.setattr(search, "run_pilots", noting)
+    monkeypatch.setattr("jaxmc.adaptive.budget._MOST_WITH_LOAN", 0)  # as in a longer run
     estimate = run()
     without = run(methods=[method.name for method in METHODS])
     # The test of its rank took one pilot's evaluations.

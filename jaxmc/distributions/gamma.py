@@ -67,7 +67,7 @@ class Gamma(AbstractSeparable):
         return type(self)(*map(jnp.exp, bisect_profile(score, (low, high), rates)))
 
     def _quantile(self, below: Array, above: Array) -> Array:
-        log_x = _log_quantile(*jnp.broadcast_arrays(self.concentration, below, above))
+        log_x = log_quantile(*jnp.broadcast_arrays(self.concentration, below, above))
         return jnp.maximum(jnp.exp(log_x) / self.rate, tiny())
 
     def _cdf(self, x: Array) -> Array:
@@ -85,7 +85,7 @@ def _log_density_of_log(a: Array, log_x: Array) -> Array:
 
 
 @jax.custom_jvp
-def _log_quantile(a: Array, below: Array, above: Array) -> Array:
+def log_quantile(a: Array, below: Array, above: Array) -> Array:
     """Newton's method on the log of the nearer tail. That is concave in log x, so it converges."""
     lower = below < above
     target = jnp.log(jnp.minimum(below, above))
@@ -111,10 +111,10 @@ def _log_quantile(a: Array, below: Array, above: Array) -> Array:
     return repeat(4 if a.dtype == jnp.float32 else 6, step, jnp.maximum(start, least))
 
 
-@_log_quantile.defjvp
+@log_quantile.defjvp
 def _log_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Implicit differentiation of P(a, x) = below (Figurnov, Mohamed and Mnih, 2018)."""
-    (a, *_), (d_a, d_below, _), log_x = primals, tangents, _log_quantile(*primals)
+    (a, *_), (d_a, d_below, _), log_x = primals, tangents, log_quantile(*primals)
     inverse_density = jnp.exp(-_log_density_of_log(a, log_x))
     exact = -lax.igamma_grad_a(*frozen((a, jnp.exp(log_x)))) * inverse_density
     # JAX has no derivative of that.

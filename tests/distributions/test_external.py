@@ -90,7 +90,7 @@ LINE = jaxmc.Box(-math.inf, math.inf)
 def own_sampler(monkeypatch):
     """Student's t with no map, so that it is sampled from a copy of its `df`."""
     monkeypatch.delattr(numpyro.StudentT, "icdf")
-    monkeypatch.delitem(jaxmc.distributions.external._NUMPYRO, "StudentT")
+    monkeypatch.delitem(jaxmc.distributions.library_maps._NUMPYRO, "StudentT")
 
 
 def quartic(x):

@@ -45,6 +45,9 @@ class Adapted(AbstractReweighted):
     def for_lattice(self) -> "Adapted":
         return dataclasses.replace(self, chosen=self.on_lattice, survey=self.lattice_survey)
 
+    def for_edges(self) -> "Adapted":
+        return dataclasses.replace(self, methods=tuple(m.for_edges() for m in self.methods))
+
     def _use(self, use: Callable[[AbstractMethod], Any]) -> Any:
         """Apply a function to the chosen method, in a branch for each if the choice is traced."""
         return switch(self.chosen, [functools.partial(use, method) for method in self.methods])

@@ -12,10 +12,10 @@ from ..distributions.combine import is_partly_mapped
 from ..engine.evaluator import Evaluator
 from ..engine.plan import Options
 from ..samplers.sobol import MAX_DIM
-from .design_points import design_point_sizes, has_normals
+from .design_points import cost_of_a_normal, design_point_sizes, has_normals
 from .evaluation import GRADIENT_COST, is_flat
 from .hints import step_lengths
-from .methods.line_sampling import EVALUATIONS_FOR_A_LINE
+from .methods.line_sampling import STEPS_FOR_A_LINE
 from .modes import ASCENT_COST, CHOSEN_ASCENT_COST
 from .population import kept_size, room_for_seeds, round_size
 from .summits import Climb
@@ -31,8 +31,10 @@ _LEAST_LARGE = 2**15  # a smaller budget saves what it can, and fits a smaller k
 _MOST_WITH_LOAN = 2**16  # up to here it may borrow one lattice of the final run
 _AMPLE_BUDGET, _AMPLE_TO_DIM = 2**17, 16  # from here on a quarter finds the mass, and else a half
 _LEAST_FOR_ASCENT = 2**13  # below this there are fewer starts, and none if the mass is spread out
-_LEAST_FOR_LINES = 2**15  # below this, the fewest would take too much of the budget
-_STARTS = (32, 256)  # the fewest and the most gradient ascents, or bisected lines
+_LEAST_FOR_CORNERS = 2**15  # below this, lines are drawn only if there is a single condition
+_LINES, _LINES_FOR_AN_AXIS = (8, 256), 8  # the fewest and the most that are followed to an edge
+_LINES_TO_DIM, _SHARE_FOR_LINES = 512, 5  # they take at most one part in so many
+_STARTS = (32, 256)  # the fewest and the most gradient ascents
 _FEWEST_ASCENTS = 4  # of a smaller budget
 _POINTS_FOR_A_START = 32  # in one pilot, so that all ascents cost about one pilot
 _GRADIENTS, _GRADIENTS_FOR_AN_AXIS = 256, 8  # at least, to estimate a matrix from
@@ -61,6 +63,17 @@ def _starts(pilot_size: int) -> int:
     return int(np.clip(pilot_size // _POINTS_FOR_A_START, *_STARTS))
 
 
+def _lines(evaluator: Evaluator, total: int, affordable: int) -> int:
+    """A few for each axis, if the integrand has an edge that may be one smooth surface."""
+    (f, limit, *_), dim, (fewest, most) = evaluator.integrand, evaluator.dim, _LINES
+    has_edge = f.output.steps or f.output.kinks or limit is not None
+    if f.keyed or not has_edge or not 1 < dim <= _LINES_TO_DIM or affordable < fewest:
+        return 0
+    conditions = evaluator.conditions().size
+    is_apt = conditions == 1 or (conditions > 1 and total >= _LEAST_FOR_CORNERS)
+    return floor_power_of_two(min(affordable, _LINES_FOR_AN_AXIS * dim, most)) * is_apt
+
+
 def least_budget(dim: int, hints: Array | None) -> int:
     if hints is None:
         return _LEAST_BUDGET
@@ -75,7 +88,8 @@ class Budget(NamedTuple):
     population: int  # evaluations for population Monte Carlo
     climbs: bool  # whether the integrand has a gradient, which leads to its modes
     gradients: int  # for the methods' fits
-    lines: int  # bisected in search of a limit-state surface
+    lines: int  # that are followed to the integrand's edge, each for `per_line` evaluations
+    per_line: int
     hints: int  # that are evaluated
     seeds: int  # hints about which the scale is found, each for `per_seed` evaluations
     per_seed: int
@@ -94,13 +108,11 @@ class Budget(NamedTuple):
         size = max(total // PILOTS_IN_BUDGET, min(total // _PILOTS_IF_SMALL, _TELLING_PILOT))
         is_ample = total >= _AMPLE_BUDGET and dim <= _AMPLE_TO_DIM
         population = total // (4 if is_ample else 2)
-        starts = _starts(size)
         wanted = floor_power_of_two(max(_GRADIENTS, _GRADIENTS_FOR_AN_AXIS * dim))
         is_traceable = not (evaluator.integral.has_black_box or evaluator.integrand.f.keyed)
         climbs = is_traceable and not is_flat(evaluator)
         has_gradient = is_traceable and (not all(output.booleans) or has_normals(evaluator))
-        # A surface needs a few lines for each axis.
-        has_surface = output.steps and not evaluator.integrand.f.keyed and 1 < dim <= starts / 2
+        per_line = STEPS_FOR_A_LINE * cost_of_a_normal(evaluator)
         tried = 0 if hints is None else min(hints.shape[1], total // _SHARE_FOR_HINTS)
         measured = total // _SHARE_FOR_SCALES // _per_seed(dim)
         return Budget(
@@ -109,7 +121,8 @@ class Budget(NamedTuple):
             population,
             climbs,
             gradients=min(wanted, total // _SHARE_FOR_GRADIENTS // GRADIENT_COST) * has_gradient,
-            lines=starts * (has_surface and total >= _LEAST_FOR_LINES),
+            lines=_lines(evaluator, total, min(total // _SHARE_FOR_LINES // per_line, size)),
+            per_line=per_line,
             hints=tried,
             seeds=min(tried, max(room_for_seeds(population, dim), 0), measured),
             per_seed=_per_seed(dim),
@@ -187,9 +200,9 @@ class Budget(NamedTuple):
         """What the steps before them leave for pilots and a surrogate."""
         ascents = _starts(self.pilot_size) * self.climbs * (self.total >= _LEAST_FOR_ASCENT)
         gradients = ascents * ASCENT_COST + GRADIENT_COST * self.gradients
-        bisections = self.lines * EVALUATIONS_FOR_A_LINE
+        lines = self.lines * self.per_line
         hints = self.hints + self.seeds * self.per_seed
-        return self.total - self.population - gradients - bisections - hints - self.trial
+        return self.total - self.population - gradients - lines - hints - self.trial
 
     @property
     def length(self) -> int:

@@ -103,15 +103,17 @@ class Choice(NamedTuple):
 
     def _points(self) -> Places:
         """The known points, and apart from those the hints, which come last among them."""
-        z, heights, masses, log_weights = self.coverage[:4]
+        z, is_in, heights, masses, log_weights = self.coverage[:5]
         needed = log_weights - LOG_OUTWEIGHS
         # A surrogate integrates the mass that a run passes over.
-        parts = [_by_level(Places.of(Kind.point, z, heights, masses, needed, misfits=0.0))]
+        parts = [_by_level(Places.of(Kind.point, z, heights, masses, needed, misfits=0.0), is_in)]
         if (hinted := self.population.hinted) is not None:
             count = len(hinted.left_over)
             z, heights, masses, needed = (a[..., -count:] for a in (z, heights, masses, needed))
             masses = xp.maximum(masses, real(hinted.left_over) / count)
-            parts.append(_by_level(Places.of(Kind.hint, z, heights, masses, needed)))
+            parts.append(
+                _by_level(Places.of(Kind.hint, z, heights, masses, needed), is_in[-1:, -count:])
+            )
         return Places.joined(parts)
 
     def _modes(self) -> Places:
@@ -133,11 +135,12 @@ class Choice(NamedTuple):
             return 0.0
         # A fit to one thin way in strays past the tangent planes of others, and never meets them.
         points, pilots = self.population.points, self.pilots
-        is_visited = found.reached_by(points.z, points.log_weights) & found.are_met
-        for method, sample in zip(pilots.methods, pilots.samples, strict=True):
-            if sample is not None:
-                is_fair = found.are_met | method.reads_design_points
-                is_visited |= found.reached_by(sample.z, sample.log_weights) & is_fair
+        is_visited = found.reached_by(points.z, points.log_weights)
+        is_visited |= found.reached_by(*pilots.points()[:2])
+        is_visited &= found.are_met
+        for index, method in enumerate(pilots.methods):
+            if method.reads_design_points:
+                is_visited |= found.reached_by(*pilots.sample(index)[:2])
         is_visited |= take(pilots.is_final, self.proposal.chosen)  # it was fitted to them all
         unvisited = xp.where(is_visited, 0.0, found.masses).sum()
         is_own = self.proposal.look_up(lambda method: method.reads_design_points)
@@ -190,14 +193,18 @@ def counted(summary: Summary, spent: Array | int, reserved: int) -> Summary:
     return summary.adapted()._replace(digits=digits)
 
 
-def _by_level(places: Places) -> Places:
-    """Pool the places of about the same weight. The one with the largest share stands for all."""
+def _by_level(places: Places, is_in: Bool[Array, "samples places"]) -> Places:
+    """Pool the places of about the same weight. The one with the largest share stands for all.
+
+    The share at a level and above it is the most that any one sample has there.
+    """
     levels = xp.where(places.log_needed > 0, xp.ceil(places.log_needed / _LEVEL_STEP), 0.0)
-    is_in = xp.minimum(levels, _LEVELS - 1)[None] == real(np.arange(_LEVELS))[:, None]
-    shares = xp.where(is_in, places.shares[None], 0.0)
+    is_at = xp.minimum(levels, _LEVELS - 1)[None] == real(np.arange(_LEVELS))[:, None]
+    shares = xp.where(is_at, places.shares[None], 0.0)
     largest = xp.argmax(shares, axis=1)
+    above = matmul(real(np.tri(_LEVELS + 1, _LEVELS, -1) == 0), matmul(shares, real(is_in.T)))
     pooled = Places(*(xp.take(rows, largest, -1) for rows in places))
-    return pooled._replace(shares=shares.sum(axis=1))
+    return pooled._replace(shares=xp.maximum(-xp.diff(above.max(axis=1)), 0))
 
 
 # How much of an integral floats cannot reach, as the population's points show it

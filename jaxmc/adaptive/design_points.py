@@ -130,14 +130,14 @@ def _is_opaque(evaluator: Evaluator) -> bool:
     return evaluator.integrand.conditions.function.output.opaque
 
 
-def _cost(evaluator: Evaluator) -> int:
-    """Of one gradient. A black box's is taken by differences."""
+def cost_of_a_normal(evaluator: Evaluator) -> int:
+    """The evaluations for a margin's gradient. A black box's is taken by differences."""
     return evaluator.dim + 1 if _is_opaque(evaluator) else GRADIENT_COST
 
 
 def design_point_sizes(evaluator: Evaluator, evaluations: int) -> tuple[int, int, int]:
     """The starts and the steps that these evaluations afford, if any, and what those cost."""
-    cost, (fewest, most) = _cost(evaluator), _DESIGN_STEPS
+    cost, (fewest, most) = cost_of_a_normal(evaluator), _DESIGN_STEPS
     starts = lambda steps: floor_power_of_two(evaluations // (cost * steps))
     count = starts(fewest if evaluator.integral.has_black_box else most)
     count = min(count if count >= _MANY_STARTS else starts(_USUAL_STEPS), _DESIGN_STARTS[1])
@@ -149,7 +149,7 @@ def design_point_sizes(evaluator: Evaluator, evaluations: int) -> tuple[int, int
 
 def for_one_condition(evaluator: Evaluator) -> int:
     """The evaluations that will do for a lone condition, if points have met it already."""
-    return _STARTS_FOR_ONE * _DESIGN_STEPS[1] * _cost(evaluator)
+    return _STARTS_FOR_ONE * _DESIGN_STEPS[1] * cost_of_a_normal(evaluator)
 
 
 def has_normals(evaluator: Evaluator) -> bool:
@@ -158,12 +158,12 @@ def has_normals(evaluator: Evaluator) -> bool:
     return not is_box and evaluator.dim > 1 and evaluator.conditions().size > 0
 
 
-def edge_normals(evaluator: Evaluator, z: Rows) -> Rows:
-    """At each point, the gradient of its nearest margin, or zero. They stand in for a flat f's."""
+def nearest_margins(evaluator: Evaluator, z: Rows) -> tuple[Float[Array, " n"], Rows]:
+    """At each point, a margin that is negative inside the event, and its gradient or zero."""
     count = evaluator.conditions().size
     posed = Posed(evaluator.with_margins(real(np.ones(count))), None)
-    normals = _with_gradient(posed, _Starts.at(z, np.zeros((count, z.shape[1]), bool)))[1]
-    return xp.where(xp.isfinite(normals).all(axis=0)[None], normals, 0.0)
+    found, normals = _with_gradient(posed, _Starts.at(z, np.zeros((count, z.shape[1]), bool)))
+    return found.value, xp.where(xp.isfinite(normals).all(axis=0)[None], normals, 0.0)
 
 
 def find_design_points(
@@ -200,7 +200,7 @@ def find_design_points(
         unseen=_unseen(starts, picks, members),
         ends=ends,
         end_weights=weights,
-        spent=taken * count * _cost(evaluator),
+        spent=taken * count * cost_of_a_normal(evaluator),
         hits_inside=np.bool_(integrand.limit is None or all(integrand.f.output.booleans)),
         are_met=hits < 0,
     )

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import cond, put, take, while_loop, xp
+from .._core.arrays import cond, put, put_row, take, while_loop, xp
 from .._core.numerics import clip, divide, epsilon, log_abs, matmul, real
 from .._core.threefry import Words
 from ..distributions.reweighted import Numbers
@@ -31,6 +31,7 @@ from .methods.base import PROGRESS, AbstractMethod, Candidate, Target
 from .population import Population
 
 _BLOCKS = 32  # of each pilot, whose means show its error at several sizes
+_REWEIGHTED_FOR_A_PILOT = 1024  # of its points, at which a leader's density is evaluated
 _LONGEST_LATTICE = 4  # the most pilots that continue one lattice
 
 # Predicting a long lattice's error from how a short one converges
@@ -187,7 +188,7 @@ class Pilots(NamedTuple):
     methods: tuple[AbstractMethod, ...]
     owed: Int[Array, " methods"]  # pilots that each gets whatever they show
     is_final: Bool[Array, " methods"]  # whether a spline is not to be refined
-    samples: tuple[Sample | None, ...]  # the latest of each method that learns, or tests the others
+    samples: Sample  # a row of points from each one's latest pilot
     results: PilotResults
     history: Float[Array, " pilots"]  # relative variances. The last fills the turns left over
 
@@ -195,23 +196,34 @@ class Pilots(NamedTuple):
     def of(
         evaluator: Evaluator, candidates: list[Candidate], target: Target, budget: Budget
     ) -> "Pilots":
-        """Before any has run. The first candidate runs even if none is promising."""
+        """Before any has run. The first candidate runs if none is promising."""
         methods, promising, is_final = zip(*candidates, strict=True)
-        is_first = np.arange(len(methods)) == 0
+        is_first = (np.arange(len(methods)) == 0) & ~xp.stack(promising).any()
         owed = xp.where(xp.stack(promising) | is_first, np.int32(1) + _have_splines(methods), 0)
         results = PilotResults.blank(len(methods), evaluator.columns)
         first = Sample(target.z, log_abs(target.weights), 0 * target.weights, results.log_unit[0])
-        samples = tuple(first if m.learns or m.reads_design_points else None for m in methods)
+        samples = Sample(*(xp.broadcast_to(rows, (len(methods), *rows.shape)) for rows in first))
         history = real(np.zeros(budget.left // budget.pilot_size))
         return Pilots(methods, owed, xp.stack(is_final), samples, results, history)
 
-    def with_candidate(self, method: AbstractMethod, sample: Sample) -> "Pilots":
-        """With a late candidate, and points that every candidate ought to cover."""
-        blank = PilotResults.blank(1, self.results.log_unit.shape[1])
-        results = jax.tree.map(lambda *rows: np.concatenate(rows), self.results, blank)
-        owed, is_final = np.append(self.owed, np.int32(0)), np.append(self.is_final, False)
-        methods, samples = (*self.methods, method), (*self.samples, sample)
-        return Pilots(methods, owed, is_final, samples, results, self.history)
+    def with_candidate(self, method: AbstractMethod) -> "Pilots":
+        """With a late candidate, which has not run."""
+        no_sample = Sample(*(rows[:1] for rows in self.samples))
+        no_sample = no_sample._replace(log_unit=no_sample.log_unit - np.inf)
+        no_results = PilotResults.blank(1, self.results.log_unit.shape[1])
+        own = np.int32([0]), np.zeros(1, bool), no_sample, no_results
+        longer = jax.tree.map(lambda *rows: np.concatenate(rows), self[1:5], own)
+        return Pilots((*self.methods, method), *longer, self.history)
+
+    def sample(self, index: Array | int) -> Sample:
+        return Sample(*(take(rows, index) for rows in self.samples))
+
+    def points(self) -> Sample:
+        """Some of each row as one sample, in which each pilot is a round."""
+        few = (rows[..., :_REWEIGHTED_FOR_A_PILOT] for rows in self.samples[:3])
+        z, log_weights, log_ratio = (xp.moveaxis(rows, 0, -2) for rows in few)
+        flat = z.reshape(len(z), -1), log_weights.ravel(), log_ratio.ravel()
+        return Sample(*flat, self.samples.log_unit)
 
     @property
     def runs(self) -> Int[Array, ""]:
@@ -231,7 +243,8 @@ def run_pilots(
         pilots = run_pilot(evaluator, *state, words, budget)
         return _next(pilots, budget, room), pilots
 
-    first = cond(pilots.runs == 0, lambda: np.int32(0), lambda: _next(pilots, budget, room))
+    owed = lambda: xp.argmax(pilots.owed > 0).astype(np.int32)
+    first = cond(pilots.runs == 0, owed, lambda: _next(pilots, budget, room))
     return while_loop(lambda state: state[0] >= 0, run_one, (first, pilots))[1]
 
 
@@ -245,8 +258,10 @@ def run_pilot(
     learns = np.array([method.learns for method in pilots.methods])
     turn, row = pilots.runs, pilots.results.row(index)
     relearns = take(learns, index) & (row.stalls == 0)
-    is_learner = [relearns & (index == i) for i in range(count)]
-    methods = tuple(map(_refitted, is_learner, pilots.methods, pilots.samples))
+    methods = tuple(
+        _refitted(relearns & (index == i), method, pilots.sample(i))
+        for i, method in enumerate(pilots.methods)
+    )
 
     # A map that changes starts a new lattice, and any other goes on with its own.
     part = xp.where(relearns | take(has_spline, index), 0, row.parts)
@@ -262,21 +277,15 @@ def run_pilot(
         better = _either(take(pilots.is_final, index), spline, spline.refined(u, observed.sizes))
         return tuple(_with_spline(m, better, index == i) for i, m in enumerate(methods))
 
-    def renewed(now: Array, old: Sample | None) -> Sample | None:
-        if old is None:
-            return None
-        few = (rows[..., : len(old.log_ratio)] for rows in (z, observed.log_size, log_ratio))
-        return _either(now, Sample(*few, observed.log_unit), old)  # type: ignore[call-arg]
-
-    is_renewed = [
-        index == i if m.reads_design_points else is_learner[i] for i, m in enumerate(methods)
-    ]
+    kept = np.s_[..., : pilots.samples.z.shape[2]]
+    sample = Sample(z[kept], observed.log_size[kept], log_ratio[kept], observed.log_unit)
+    renewed = lambda all, one: put_row(all, index, one)
     row = row.after(observed, part, budget)
     is_later = np.arange(len(pilots.history), dtype=np.int32) >= turn
     return pilots._replace(
         methods=proposal.with_spline(refine, methods),
-        samples=tuple(map(renewed, is_renewed, pilots.samples)),
-        results=jax.tree.map(lambda all, one: put(all, index, one), pilots.results, row),
+        samples=jax.tree.map(renewed, pilots.samples, sample),
+        results=jax.tree.map(renewed, pilots.results, row),
         history=xp.where(is_later, relative_variance(observed, size), pilots.history),
     )
 
@@ -304,8 +313,8 @@ def _next(pilots: Pilots, budget: Budget, room: Room) -> Int[Array, ""]:
     return xp.where(has_room & ~is_exact, index, -1).astype(np.int32)
 
 
-def _refitted(now: Array, method: AbstractMethod, sample: Sample | None) -> AbstractMethod:
-    if sample is None or not method.learns:
+def _refitted(now: Array, method: AbstractMethod, sample: Sample) -> AbstractMethod:
+    if not method.learns:
         return method
     refit = lambda: method.refit(sample.z, truncated_weights(sample.log_weights))
     return cond(now, refit, lambda: method)
@@ -331,9 +340,14 @@ POOR_RISK = 10.0  # a relative variance, above which the second search is likely
 
 
 class Coverage(NamedTuple):
-    """How a proposal covers known points: their shares of the integral, and its log weights."""
+    """How a proposal covers known points: their shares of the integral, and its log weights.
+
+    The points come in samples, each of which estimates the whole integral. A part that the proposal
+    lacks may be one that only a single sample could see, so that which shows the most counts.
+    """
 
     z: Float[Array, "dim n"]
+    is_in: Bool[Array, "samples n"]
     heights: Float[Array, " n"]  # the log weights that the base would give
     masses: Float[Array, " n"]
     log_weights: Float[Array, " n"]
@@ -354,11 +368,12 @@ class Coverage(NamedTuple):
 
         Where the final run will never go, the loss is the mass itself and no more.
         """
-        overlooked = xp.where(self.missed(log_largest), self.masses, 0.0)
-        most = math.log(final) + xp.log(overlooked.sum())
+        is_missed = self.is_in & self.missed(log_largest)[None]
+        overlooked = xp.where(is_missed, self.masses[None], 0.0)
+        most = math.log(final) + xp.log(overlooked.sum(axis=1, keepdims=True))
+        variances = (overlooked * xp.exp(xp.minimum(self.log_weights[None], most))).sum(axis=1)
         in_a_mode = xp.where(self.far_peaks(log_largest), self.peak_masses, 0.0).max(initial=0)
-        lost = float(final) * in_a_mode**2
-        return (overlooked * xp.exp(xp.minimum(self.log_weights, most))).sum() + lost
+        return variances.max() + float(final) * in_a_mode**2
 
 
 class Selection(NamedTuple):
@@ -378,18 +393,17 @@ def select(
     methods, table = pilots.methods, pilots.results
     every = max(len(population.weights) // _MOST_REWEIGHTED, 1)
     z, _, log_weights, log_ratio, _ = (a[..., ::every] for a in population.points)
-    samples = [
-        Sample(z, log_weights, log_ratio, population.record.log_unit),
-        *filter(None, pilots.samples),
-    ]
+    own, tested = Sample(z, log_weights, log_ratio, population.record.log_unit), pilots.points()
     hints = population.hinted and population.hinted.sample
-    samples += filter(None, [population.far_ends, hints])
+    samples = [own, tested, *population.others, *filter(None, [hints])]
+    sizes = [len(sample.log_ratio) for sample in samples]
+    sizes[1:2] = [sizes[1] // len(methods)] * len(methods)
+    is_in = np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
     peaks = population.peaks
     z = xp.concatenate([*(sample.z for sample in samples), peaks.z], axis=1)
     count = z.shape[1] - len(peaks.height)
     # In many dimensions, the very top of a mode may outweigh all the points of a good fit to it.
-    is_covered = population.summits.is_covered
-    is_covered = xp.pad(is_covered, (z.shape[1] - len(is_covered), 0))
+    is_covered = xp.pad(population.is_covered, (count, 0))
 
     def masses_and_weights(index: Array) -> Array:
         masses, values = [], []
@@ -401,7 +415,8 @@ def select(
             is_hinted = sample is hints  # its unit is no estimate of the integral
             logs = log_weights + (xp.fmin(shift, 1e30) if is_hinted else xp.fmin(shift, 0))
             logs = xp.minimum(logs, math.log(len(logs))) if is_hinted else logs
-            masses.append(xp.where(log_unit.max() > -np.inf, xp.exp(logs) / len(logs), 0.0))
+            size = len(logs) // len(methods) if sample is tested else len(logs)
+            masses.append(xp.where(log_unit.max() > -np.inf, xp.exp(logs) / size, 0.0))
             values.append(logs + log_ratio)
         log_unit = take(table.log_unit, index).max()
         masses.append(xp.exp(xp.fmin(peaks.log_masses - log_unit, 0)) * real(peaks.arrived))
@@ -412,7 +427,7 @@ def select(
         log_weights = xp.where(is_own, -np.inf, heights - proposal.log_ratio_in_probit(z))
         return xp.stack([heights, xp.concatenate(masses), log_weights])
 
-    as_coverage = lambda rows: Coverage(z[:, :count], *rows[:, :count], *rows[:, count:])
+    as_coverage = lambda rows: Coverage(z[:, :count], is_in, *rows[:, :count], *rows[:, count:])
 
     def charge_leader(state: tuple) -> tuple:
         risks, charged, rows = state

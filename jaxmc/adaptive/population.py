@@ -90,11 +90,12 @@ class Population(NamedTuple):
     """Where the mass was found: the components, and the points of the last rounds.
 
     Attributes:
+        peaks, is_covered: Those of the `summits`, until a second search finds others.
         further: Evaluations beyond its budget, on the way to a rare event or to modes.
         is_spread: Whether it ended early, since the base itself covers the mass.
         is_crowded: Whether there may be more modes than there are components for.
         unseen: About the share of the mass in modes that nothing has met.
-        far_ends: More points that a proposal ought to cover.
+        others: More points that a proposal ought to cover.
     """
 
     components: Gaussians
@@ -102,6 +103,8 @@ class Population(NamedTuple):
     points: WeightedPoints
     weights: Float[Array, " n"]  # truncated, and summing to 1
     summits: Summits
+    peaks: Peaks
+    is_covered: Bool[Array, " peaks"]
     hinted: Hinted | None
     design_points: DesignPoints | None
     found: Bool[Array, ""]
@@ -110,14 +113,17 @@ class Population(NamedTuple):
     is_spread: Bool[Array, ""]
     is_crowded: Bool[Array, ""]
     unseen: Float[Array, ""]
-    far_ends: Sample | None = None
+    others: tuple[Sample, ...] = ()
 
-    @property
-    def peaks(self) -> Peaks:
-        return self.summits.peaks
+    def with_peaks(self, peaks: Peaks, keeps_own: bool) -> "Population":
+        """With another search's peaks, which come first. No mixture of this one's is on them."""
+        new = peaks, np.zeros(len(peaks.height), bool)
+        if keeps_own:
+            new = jax.tree.map(lambda *rows: np.hstack(rows), new, (self.peaks, self.is_covered))
+        return self._replace(peaks=new[0], is_covered=new[1])
 
-    def with_peaks(self, peaks: Peaks) -> "Population":
-        return self._replace(summits=self.summits._replace(peaks=peaks))
+    def with_sample(self, sample: Sample) -> "Population":
+        return self._replace(others=(*self.others, sample))
 
     def is_full(self) -> Bool[Array, ""]:
         """Whether each narrow component has a mode to itself, so that there may be more modes."""
@@ -278,7 +284,8 @@ def population_monte_carlo(
     points = WeightedPoints(*(field.reshape(*field.shape[:-2], -1) for field in end.kept))
     components, masses, weights = _expectation_maximisation(end.components, points)
     summits, *doubts = end.climbed
-    leads = summits, hinted, design_points and design_points._replace(are_met=end.are_met)
+    design_points = design_points and design_points._replace(are_met=end.are_met)
+    leads = summits, summits.peaks, summits.is_covered, hinted, design_points
     ending = xp.maximum(end.waited, 0) * size + summits.spent, end.waited < 0, *doubts
     return Population(components, masses, points, weights, *leads, end.found, end.record, *ending)
 

@@ -5,7 +5,6 @@ If the winner is in doubt, a second search follows, by tempering.
 
 import dataclasses
 
-import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -19,7 +18,7 @@ from .adapted import Adapted
 from .budget import Budget
 from .choice import Choice
 from .coordinates import Chart
-from .design_points import edge_normals, has_normals
+from .design_points import has_normals, nearest_margins
 from .evaluation import Gradients, gradients_at
 from .guide import find_guide
 from .hints import Hinted, follow_hints
@@ -65,7 +64,7 @@ def search(
     population, further = _find_mass(evaluator, key, budget, hinted, is_asked)
     has_room = budget.room(further)[0] >= 2 * budget.pilot_size + round_size(budget.population, dim)
     if eager() and has_room and (far_ends := at_far_ends(evaluator, population)):
-        population = population._replace(far_ends=far_ends)
+        population = population.with_sample(far_ends)
         further += len(far_ends.log_ratio)
 
     target = _target(evaluator, population, budget)
@@ -139,7 +138,7 @@ def _target(evaluator: Evaluator, population: Population, budget: Budget) -> Tar
     few = z[:, : budget.gradients]
     found = Gradients(0 * few[0], 0 * few, 0 * few, few[0] > np.inf)
     if budget.gradients and not budget.climbs and has_normals(evaluator):
-        normals = edge_normals(evaluator, few)
+        normals = nearest_margins(evaluator, few)[1]  # they stand in for a flat f's gradients
         found = found._replace(in_probit=normals, usable=(normals != 0).any(axis=0))
     else:
         found = gradients_at(evaluator, few) or found
@@ -214,12 +213,11 @@ def _with_second_search(
     found, spent = second_search(evaluator, population, words, evaluations)
     if found is None:
         return choice._replace(spent=choice.spent + spent)
-    if (peaks := found.peaks) is not None:
+    if found.peaks is not None:
         # Unless there are several modes, where an ascent stopped is likely to be a funnel's neck.
-        if found.modes > 1:
-            peaks = jax.tree.map(lambda *rows: np.hstack(rows), peaks, population.peaks)
-        population = population.with_peaks(peaks)
-    pilots = choice.pilots.with_candidate(found.method, found.held_out)
+        population = population.with_peaks(found.peaks, keeps_own=found.modes > 1)
+    population = population.with_sample(found.held_out)
+    pilots = choice.pilots.with_candidate(found.method)
     if is_alone:
         pilots = pilots._replace(results=pilots.results._replace(runs=0 * pilots.results.runs))
     pilots = run_pilot(evaluator, np.int32(len(pilots.methods) - 1), pilots, pilot_seed, budget)

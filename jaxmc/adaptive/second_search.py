@@ -106,7 +106,8 @@ def is_a_density(evaluator: Evaluator, population: Population) -> bool:
         or evaluator.dim > _SECOND_SEARCH_TO_DIM
     ):
         return False
-    log_values = population.points.log_weights + population.points.log_ratio
+    points, units = population.points, population.record.log_unit
+    log_values = (points.log_weights + points.log_ratio).reshape(len(units), -1) + units
     seen = log_values[np.isfinite(log_values)]
     return len(seen) > 0 and not any(evaluator.integrand.f.output.booleans) and np.ptp(seen) > 1e-3
 

@@ -36,6 +36,7 @@ _MOST_TURNS, _MOST_ENTRIES = 16, 2**13  # of Newton's method, and in the matrice
 _TURNS_FOR_DOUBT = 4  # that may be taken with no new mode to show for them
 _MOST_BATCHES = 8  # of ascents
 _FEW_HITS = 2  # of one mode, with which another may well have had none
+_LIKELY_MISSED = 0.05  # the expected number of modes with none, from which it is allowed for
 _MODES_APART = 4.0  # in widths
 _MANY_MODES = 3  # of any height, for there to be a doubt whether all were met
 _WIDEST = 32.0  # of a mode on an infinite axis, over 1 or its distance from the origin
@@ -71,7 +72,7 @@ class Summits(NamedTuple):
         shares: Of the mass in those. A place that holds no mode has none.
         falls: Of the log density, at `PROBE_REACH` below and above each on each of its axes.
         peaks: The ends of the ascents in probit space, and then the modes.
-        lone_shares: Of the mass, at each of those that a single ascent led to.
+        lone_shares: Of the mass, in modes like each of those that no ascent may have led to.
         is_covered: Which of the peaks a mixture on the modes has a component for.
     """
 
@@ -144,7 +145,8 @@ def find_summits(
     is_apt &= xp.isfinite(heights)
     peaks = Peaks(laplace.mean.T, heights, widths, is_apt).only(is_apt)
     peaks = jax.tree.map(lambda *rows: xp.concatenate(rows, -1), found.ends, peaks)
-    lone_shares = xp.pad(real(hits == 1) * shares, (batches * size, 0))
+    doubts = xp.maximum(real(hits == 1), _chance_of_no_hit(is_apt, hits))
+    lone_shares = xp.pad(doubts * shares, (batches * size, 0))
 
     if dim > MOST_CORRELATED:
         laplace = Gaussians.diagonal(laplace.mean, xp.sqrt((laplace.factor**2).sum(axis=2)))
@@ -275,7 +277,7 @@ def _explore(
             turns=now.turns + 1,
             spent=now.spent + spent,
         )
-        _, _, hits, is_near = now.assess(coordinates, log_unit)
+        is_apt, _, hits, is_near = now.assess(coordinates, log_unit)
         is_left = now.is_left & ~is_tried & ~is_near.any(axis=0)
         new = now.distinct - known
         climbs = (is_left & now.ends.is_high).any() & (2 * new >= together) & (new > 1)
@@ -288,7 +290,8 @@ def _explore(
         can_pay = (now.batches < batches) & (
             now.spent + for_probes + 2 * size * ASCENT_COST <= limit
         )
-        ascends = ~climbs & (hits <= _FEW_HITS).any() & can_pay
+        is_in_doubt = (hits <= _FEW_HITS).any() | (_chance_of_no_hit(is_apt, hits) > 0)
+        ascends = ~climbs & is_in_doubt & can_pay
         goes_on = (climbs | ascends) & (now.turns < turns)
         return now._replace(is_left=is_left, ascends=ascends, goes_on=goes_on)
 
@@ -296,6 +299,16 @@ def _explore(
     places = picked, picked.arrived, Modes.none(dim, turns * together)
     start = _Explored(ends, ends.arrived, *places, *[np.int32(0)] * 3, np.True_, np.True_)  # type: ignore[call-arg]
     return while_loop(lambda now: now.goes_on, turn, start)
+
+
+def _chance_of_no_hit(is_apt: Bool[Array, " k"], hits: Int[Array, " k"]) -> Float[Array, ""]:
+    """For one of many modes, which are reached about equally often. It is 0 if all are likely met.
+
+    Among a few dozen, one is often missed though none was reached only once.
+    """
+    count = real(is_apt).sum()
+    chance = xp.exp(-divide(real(xp.where(is_apt, hits, 0)).sum(), count))
+    return xp.where(count * chance > _LIKELY_MISSED, chance, 0.0)
 
 
 def _ascend_once_each(evaluator: Evaluator, starts: Rows, log_unit: Array) -> Peaks:

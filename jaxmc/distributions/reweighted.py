@@ -150,6 +150,10 @@ class AbstractReweighted(AbstractDistribution, AbstractPartlyTrainable):
         """What to draw from when the points are a lattice's."""
         return self
 
+    def for_edges(self) -> "AbstractReweighted":
+        """What to draw lines from, to find an integrand's edges: a map that moves at them."""
+        return self
+
     def log_narrowing(self) -> Array | float:
         """About the size of the logarithms that cancel in a weight. Their rounding does not."""
         return 0.0

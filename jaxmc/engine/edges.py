@@ -396,6 +396,10 @@ def edges_of(
     sites, facts = read_at_point(weigh, inputs, [True] * len(weigh.closed_over), True)
     if not (sites or facts.kinks or facts.by_chance):
         return None
+    is_warp = lambda node: isinstance(node, AbstractReweighted)
+    for_edges = lambda node: node.for_edges() if is_warp(node) else node
+    proposal = jax.tree.map(for_edges, integral.measure.proposal, is_leaf=is_warp)
+    integral = integral._replace(measure=integral.measure.like(proposal))
     source, rows, axes = frozen(integral.measure.source), integral.measure.dim, weigh.axes
     start: Callable = functools.partial(_start_in_cell, source)
     density = None

@@ -68,6 +68,7 @@ class Output:
         footprint: How many numbers it computes for each point.
         work: The same, with every turn of a loop counted.
         steps: Whether it has an edge, at which it may jump.
+        kinks: Whether it has one at which only its slope jumps.
         varies: Whether it changes continuously anywhere between those.
         floors: For each run of rows, whether it may rest on a floor, whether its exponential may,
             and its length.
@@ -86,6 +87,7 @@ class Output:
     footprint: int
     work: int
     steps: bool
+    kinks: bool
     varies: bool
     floors: tuple[tuple[bool, bool, int], ...]
     rises: bool
@@ -252,6 +254,7 @@ def _describe(
         footprint=cost.footprint,
         work=cost.work,
         steps=bool(sites) or facts.unreadable,
+        kinks=bool(facts.kinks),
         varies=facts.varies,
         floors=tuple((r.has_floor(False), r.has_floor(True), length) for r, length in reliefs),
         rises=any(relief.rises for relief, _ in reliefs),

@@ -58,7 +58,7 @@ from ..results.summary import Summary
 from ..results.survey import Places, Signature, Survey
 from ..results.tuned import Tuned
 from ..samplers import IID, Antithetic, LatinHypercube, Lattice, Layout, Sobol, Stratified
-from .retired import Correlated, Periodic, Stretched
+from .retired import CentredLines, Correlated, Periodic, Stretched
 
 
 class Record(NamedTuple):
@@ -161,7 +161,7 @@ RECORDS = (
     _record("DesignPointMixture", DesignPointMixture, "spline means shares"),
     _record("GaussianMixture", GaussianMixture, "spline components shares wide_share"),
     _record("Laplace", Laplace, "spline triangle"),
-    _record("LineSampling", LineSampling, "spline surface mean spread"),
+    _record("ConditionalLines", LineSampling, "spline surface mean spread"),
     _record("Overdispersed", Overdispersed, "spline gaussian"),
     _record("Plain", Plain, "spline"),
     _record("Separable", Separable, "spline"),
@@ -177,6 +177,7 @@ RECORDS = (
     _record("Unconstrained", Unconstrained, "chart"),
     # Methods that only older files hold
     _record("Correlated", Correlated, "spline gaussian"),
+    _record("LineSampling", CentredLines, "spline surface mean spread"),
     _record("Periodic", Periodic, "spline"),
     _record("Stretched", Stretched, "spline gaussian"),
 )

@@ -40,9 +40,11 @@ def normal_density(x, mean, width):
 
 
 @pytest.mark.short("borehole8", "digital64")
-@pytest.mark.parametrize("name", ["borehole8", "circuit6", "mortgage360", "digital64", "cbpp19"])
+@pytest.mark.parametrize(
+    "name", ["borehole8", "circuit6", "mortgage360", "basket4", "digital64", "cbpp19"]
+)
 def test_four_thousand_evaluations_beat_a_plain_lattice(name, float64):
-    """By a surrogate, a rotation and Newton's method. Each gains about ten times, or more."""
+    """By a surrogate, a rotation, lines and Newton's method. Each gains about ten times."""
     f, over, exact = posed(name)
     verb = jaxmc.integrate if isinstance(over, Box) else jaxmc.expectation
     plain = runs(verb, f, over, 4096, 8, sampler=jaxmc.Lattice())
@@ -158,6 +160,29 @@ def test_mass_that_leaves_a_sign_is_found(name):
     f, over, n, exact = HIDDEN[name]
     found = runs(jaxmc.auto_integrate, f, over(), n, 20)
     assert sum(not (each.ok and abs(each.value / exact - 1) < 0.1) for each in found) <= 4
+
+
+def wrong_and_ok(estimates, exact):
+    intervals = (each.interval(0.999) for each in estimates if each.ok)
+    return sum(not low <= exact <= high for low, high in intervals)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["oxygen_demand2", "many_well8"])
+def test_a_small_part_that_the_winner_lacks_is_in_its_error_bar(name, float64):
+    """A thin arm that only other methods meet, and one of 16 modes that no ascent does."""
+    problem = PROBLEMS[name]
+    over = Box(problem.lower, problem.upper, dim=problem.dim)
+    found = runs(jaxmc.auto_integrate, lambda x: problem.f(jnp, x), over, 2**16, 30)
+    assert wrong_and_ok(found, problem.exact) <= 2
+
+
+@pytest.mark.long
+def test_an_indicator_of_floats_is_not_tempered(float64):
+    f, over, _ = posed("orthant20")
+    for key in keys(4):
+        found = jaxmc.adapt(f, over, key=key, n=2**17)
+        assert "Tempered" not in [method.name for method in found.proposal.methods]
 
 
 @pytest.mark.long

@@ -19,11 +19,11 @@ from .vegas import Plain, Separable
 # They get their pilots in this order, unless they wait. The first is used if nothing is seen.
 METHODS: tuple[type[AbstractMethod], ...] = (
     Plain,
+    LineSampling,  # named "Lines"
     Laplace,
     ModeMixture,  # named "Modes"
     GaussianMixture,
     DesignPointMixture,  # named "DesignPoints"
-    LineSampling,  # named "Lines"
     Separable,
     Overdispersed,  # named "Widened"
     ActiveSubspace,  # named "Rotated"

@@ -30,7 +30,7 @@ class Target(NamedTuple):
     has_gradient: Float[Array, " few"]  # 1 or 0, for the first few of those points
     gradients: Float[Array, "dim few"]  # in probit space, of the log of f over the base's density
     scores: Float[Array, "dim few"]  # in the chart, of the log of all that is integrated
-    lines: int  # that a fit may bisect, in search of where f drops to zero
+    lines: int  # that a fit may follow to where f drops to zero
 
     @property
     def dim(self) -> int:
@@ -61,7 +61,7 @@ class AbstractMethod(eqx.Module):
         is_on_modes: Whether those are Newton's modes, and not the population's few.
         waits: Whether its pilots come after the others', since no sign says when it will win.
         reads_gradients: Whether its fit needs the target's gradients, which cost evaluations.
-        reads_surface: The same for lines through the limit-state surface.
+        reads_surface: The same for lines to the edge at which the integrand drops to zero.
         reads_design_points: The same for a rare event's design points. Such a method may know of
             mass that the population missed, so its pilot's points test the other methods.
     """
@@ -107,6 +107,10 @@ class AbstractMethod(eqx.Module):
 
     def refit(self, z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Self:
         """A better member, from the target's sample at first, and then from its own pilots'."""
+        return self
+
+    def for_edges(self) -> "AbstractMethod":
+        """The map along whose lines a derivative looks for the integrand's edges."""
         return self
 
     def log_narrowing(self) -> Array | float:

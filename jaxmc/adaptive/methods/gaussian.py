@@ -43,7 +43,7 @@ class AbstractGaussianMap(AbstractMethod):
         return noise[0], gaussian.log_ratios(z, noise)[0]
 
 
-def _on_axes(mean: Array, axes: Array | None, spreads: Array) -> Gaussians:
+def on_axes(mean: Array, axes: Array | None, spreads: Array) -> Gaussians:
     """The Gaussian with these spreads along orthonormal axes, which None means are the usual."""
     factor, inverse = spreads, 1 / spreads
     if axes is not None:
@@ -84,7 +84,7 @@ class Overdispersed(AbstractGaussianMap):
     def fit(cls, target: Target) -> list[Candidate]:
         def widened(mean: Array, axes: Array | None, spreads: Array, limits: tuple) -> Candidate:
             widening = 1 + min(limits[0], limits[1] / target.dim**2)
-            return Candidate(cls(None, _on_axes(mean, axes, widening * spreads)))
+            return Candidate(cls(None, on_axes(mean, axes, widening * spreads)))
 
         zero = real(np.zeros(target.dim))
         base = zero, real(np.eye(target.dim)), zero + 1
@@ -125,6 +125,6 @@ class ActiveSubspace(AbstractGaussianMap):
         moved, turned = (matmul(axes, mean), axes, spreads), (0 * mean, axes, 0 * mean + 1)
         is_turned_apt = promising & (not target.chart.is_box)
         return [
-            Candidate(cls(None, _on_axes(*moved)), promising),
-            Candidate(cls(None, _on_axes(*turned)), is_turned_apt),
+            Candidate(cls(None, on_axes(*moved)), promising),
+            Candidate(cls(None, on_axes(*turned)), is_turned_apt),
         ]

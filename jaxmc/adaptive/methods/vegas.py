@@ -13,6 +13,7 @@ from ...distributions.spline import Spline, levels
 from ..coordinates import Rows
 from .base import AbstractMethod, Candidate, Target
 
+_OUT_OF_REACH = 3.5  # of a design point, which a pilot of the base's own points would hardly meet
 _AT_CENTRE, _IN_TAIL = 0.2, 1.0  # for a coordinate of a design point
 _CUSHION = 0.05  # before a tail, since the spline's density takes some way to rise
 _LEAST_TAIL = 256  # epsilons, since the unit cube has no finer steps near 1
@@ -28,7 +29,10 @@ class Plain(AbstractMethod):
 
     @classmethod
     def fit(cls, target: Target) -> list[Candidate]:
-        return [Candidate(cls(None))]
+        if (found := target.population.design_points) is None:
+            return [Candidate(cls(None))]
+        is_far = ((found.z**2).sum(axis=1) > _OUT_OF_REACH**2) | (found.masses == 0)
+        return [Candidate(cls(None), ~(is_far.all() & found.masses.any()))]
 
 
 class Separable(AbstractMethod):

@@ -36,7 +36,8 @@ _MOST_TURNS, _MOST_ENTRIES = 16, 2**13  # of Newton's method, and in the matrice
 _TURNS_FOR_DOUBT = 4  # that may be taken with no new mode to show for them
 _MOST_BATCHES = 8  # of ascents
 _FEW_HITS = 2  # of one mode, with which another may well have had none
-_LIKELY_MISSED = 0.05  # the expected number of modes with none, from which it is allowed for
+_CROWD, _LIKELY_MISSED = 8, 0.05  # so many modes, and so many expected with none, are a doubt
+_MOST_DOUBT = 0.01  # a share that widens an error bar enough for one such mode, and is no fault
 _MODES_APART = 4.0  # in widths
 _MANY_MODES = 3  # of any height, for there to be a doubt whether all were met
 _WIDEST = 32.0  # of a mode on an infinite axis, over 1 or its distance from the origin
@@ -308,7 +309,8 @@ def _chance_of_no_hit(is_apt: Bool[Array, " k"], hits: Int[Array, " k"]) -> Floa
     """
     count = real(is_apt).sum()
     chance = xp.exp(-divide(real(xp.where(is_apt, hits, 0)).sum(), count))
-    return xp.where(count * chance > _LIKELY_MISSED, chance, 0.0)
+    is_likely = (count >= _CROWD) & (count * chance > _LIKELY_MISSED)
+    return xp.where(is_likely, xp.minimum(chance, _MOST_DOUBT), 0.0)
 
 
 def _ascend_once_each(evaluator: Evaluator, starts: Rows, log_unit: Array) -> Peaks:

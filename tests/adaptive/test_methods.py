@@ -219,7 +219,7 @@ def test_a_spline_is_fitted_under_jit():
 def test_methods_that_cannot_be_used():
     how = dict(key=KEY, n=2**12)
     for methods in ([], ["VEGAS"], 3, [jaxmc.Vegas]):
-        with pytest.raises(ValueError, match="`methods` must list some of Plain, Laplace"):
+        with pytest.raises(ValueError, match="`methods` must list some of Plain, Lines"):
             jaxmc.auto_integrate(jnp.sum, jaxmc.Box(0, 1), methods=methods, **how)
     with pytest.raises(ValueError, match='"Widened" needs at most 8 dimensions'):
         jaxmc.adapt(jnp.sum, jaxmc.Box(0, 1, dim=9), methods=["Widened"], **how)

@@ -1,7 +1,6 @@
 """What `auto_integrate` loses without each of its methods, on the problems where that one wins."""
 
 import argparse
-import importlib
 import warnings
 from unittest import mock
 
@@ -12,14 +11,13 @@ from experiments.common import header, machine, row
 from experiments.integrals import GROUPS
 from experiments.peers import FLOOR, runner
 from experiments.rivals import rmse
+from jaxmc.adaptive import preparation
 from jaxmc.adaptive.methods import SURROGATE, as_names
-
-VERB = importlib.import_module("jaxmc.adaptive.auto_integrate")
 
 
 def measure(problem, run, seeds, without=()):
     """The error without the methods named, and the names of what was chosen."""
-    chosen, search = set(), VERB.search
+    chosen, search = set(), preparation.search
 
     def noting_the_choice(*inputs):
         choice = search(*inputs)
@@ -27,7 +25,7 @@ def measure(problem, run, seeds, without=()):
         return choice
 
     methods = [name for name in as_names(None) if name not in without]
-    with mock.patch.object(VERB, "search", noting_the_choice):
+    with mock.patch.object(preparation, "search", noting_the_choice):
         error = rmse(problem, [run(seed, methods=methods).value for seed in range(seeds)])
     return max(error, FLOOR), chosen
 

@@ -6,7 +6,6 @@ weight it should have, and where within it.
 """
 
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -24,6 +23,7 @@ from ..distributions.weights import effective_size
 from ..engine.evaluator import Evaluator
 from ..results.summary import sparse_faults
 from ..samplers.lattice import shifted_lattices
+from .reusable import Fitted
 
 _ROUNDS = 6  # at least, if each channel then gets enough points in each
 _POINTS = (16, 2**14)  # the fewest and the most, for each channel in a round
@@ -32,15 +32,6 @@ DEFENSIVE = 0.01  # the least weight of the first channel, which covers everythi
 _LEAST_WEIGHT = 0.01  # of an equal share, for any other
 _ROUGH_ROUNDS = 2  # that follow the mass, before the rest flatten the weights
 _MOMENT = 4  # of the weights. The variance is as low as with 2, and the largest are lower
-
-
-class Fitted(NamedTuple):
-    """A proposal, and what adapting it took and showed."""
-
-    proposal: AbstractDistribution
-    spent: Array  # evaluations
-    history: Float[Array, " steps"]  # as in `Tuned`
-    faults: Array
 
 
 def channels_of(start: AbstractDistribution) -> tuple[list[AbstractDistribution], Array]:

@@ -212,8 +212,9 @@ class Pilots(NamedTuple):
         no_sample = no_sample._replace(log_unit=no_sample.log_unit - np.inf)
         no_results = PilotResults.blank(1, self.results.log_unit.shape[1])
         own = np.int32([0]), np.zeros(1, bool), no_sample, no_results
-        longer = jax.tree.map(lambda *rows: np.concatenate(rows), self[1:5], own)
-        return Pilots((*self.methods, method), *longer, self.history)
+        joined = lambda *rows: np.concatenate(rows)
+        owed, is_final, samples, results = jax.tree.map(joined, self[1:5], own)
+        return Pilots((*self.methods, method), owed, is_final, samples, results, self.history)
 
     def sample(self, index: Array | int) -> Sample:
         return Sample(*(take(rows, index) for rows in self.samples))

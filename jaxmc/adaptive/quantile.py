@@ -59,7 +59,7 @@ from ..samplers import IID, AbstractSampler, Lattice, Sobol
 from ..samplers.lattice import lattice_with
 from .choice import counted
 from .hints import as_hints
-from .methods import SURROGATE, as_names
+from .methods import as_names
 from .thresholds import Guidance, approach
 
 _LEAST_N = 16
@@ -174,7 +174,7 @@ def _estimate(
         )
     options.require_feasible(integral)
     measure = suited(integral, IID() if sampler is None else sampler).measure
-    names = tuple(name for name in as_names(methods) if name != SURROGATE)  # it has no points
+    names = as_names(methods, with_surrogate=False)  # it has no points
     on_lattice = sampler is None or isinstance(sampler, Lattice)
     guidance = Guidance(known_tail, is_shortfall, on_lattice, as_hints(hints, over), names)
     inputs = (

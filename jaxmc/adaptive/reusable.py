@@ -1,21 +1,31 @@
 """A search whose proposal is to be kept: it suits any sampler, and remembers what was seen."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.arrays import xp
 from .._core.numerics import real
+from ..distributions import AbstractDistribution
 from ..engine.evaluator import Evaluator
 from ..engine.non_finite import NonFinite, is_harmful
 from ..engine.schedule import affordable
 from ..results.status import Fault
 from ..results.survey import Reach, Survey
 from .budget import Budget
-from .channels import Fitted
 from .choice import Choice
 from .search import least_variance, search
+
+
+class Fitted(NamedTuple):
+    """A proposal, and what adapting it took and showed."""
+
+    proposal: AbstractDistribution
+    spent: Array  # evaluations
+    history: Float[Array, " steps"]  # as in `Tuned`
+    faults: Array
 
 
 def reusable_search(

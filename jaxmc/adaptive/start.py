@@ -19,7 +19,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._core.arrays import eager, xp
 from .._core.numerics import Scaled, floor_power_of_two, frozen, log_abs, real
 from .._core.threefry import Words, seed, uniforms
-from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution, Discrete, Mixture
 from ..distributions.base import over_points, require_distribution
 from ..distributions.reweighted import Numbers
@@ -27,16 +26,14 @@ from ..domains import AbstractDomain
 from ..engine.evaluator import BATCH, Evaluator
 from ..engine.integral import Integral
 from ..engine.measure import Measure, require_alike
-from ..engine.plan import Options
 from ..engine.supports import covers
 from ..results.survey import Kind
 from .adapted import Adapted
-from .budget import Budget, budget_for, least_budget
-from .channels import DEFENSIVE, Fitted, adapt_channels, can_warp, channels_of, mixture_of
+from .budget import Budget, least_budget
+from .channels import DEFENSIVE, adapt_channels, can_warp, channels_of, mixture_of
 from .methods import SURROGATE
-from .reusable import reusable_search
+from .reusable import Fitted, reusable_search
 
-_UNADAPTED = 0.1  # the default distribution's weight, if there are too few evaluations to adapt
 _LOG_NEGLECTED = 5.0  # a weight, over the integral, that a run would seldom meet
 _NEGLIGIBLE = 1e-6  # a share of the integral that has such weights
 _SHARE_FOR_TEST = 16  # one part in so many of the evaluations tests the start
@@ -61,26 +58,6 @@ def _has_atoms(law: AbstractDistribution) -> bool:
 def with_start(integral: Integral, start: AbstractDistribution | None) -> Integral:
     """As it would be run with no adapting, which settles where the work is done."""
     return integral if start is None else integral.on(integral.measure.started(start))
-
-
-def adapted_from(
-    start: AbstractDistribution,
-    integral: Integral,
-    hints: Array | None,
-    names: tuple[str, ...],
-    key: PRNGKeyArray,
-    options: Options,
-) -> tuple[Integral, Array | int, int]:
-    """For a run that adapts first: its integral, and the evaluations spent and set aside."""
-    integrand, measure, _ = integral
-    searched = Integral(integrand.without_controls(), measure.adapted(None))
-    evaluator = Evaluator(searched, options.devices)
-    if (budget := budget_for(evaluator, options, hints)) is None:
-        mixture = mixture_of([measure.base, start], real([_UNADAPTED, 1 - _UNADAPTED]))
-        return integral.on(measure.started(frozen(mixture))), integral.trials, integral.trials
-    how = (key, budget.total, budget.final, hints, names)
-    fitted = as_constant(search_from, start, evaluator, *how)
-    return integral.on(measure.started(fitted.proposal)), fitted.spent, budget.total
 
 
 def search_from(

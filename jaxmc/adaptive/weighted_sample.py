@@ -8,18 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._core.arrays import eager, put_row, to_device, to_host, xp
+from .._core.arrays import put_row, to_device, to_host, xp
 from .._core.checks import as_key, require_size
 from .._core.compile import orchestrate, over_sample
 from .._core.numerics import log_abs, real_dtype
 from .._core.refusal import marked
-from .._core.traces.traced import as_constant
 from ..distributions import AbstractDistribution
 from ..distributions.base import named
 from ..distributions.reweighted import base_of
 from ..domains import AbstractDomain
 from ..engine.devices import Devices
-from ..engine.evaluator import Evaluator
 from ..engine.integral import Integral
 from ..engine.job import Job
 from ..engine.plan import Options, Plan, for_platform
@@ -29,13 +27,11 @@ from ..estimators.run import suited, tally_and_judge, with_derivatives
 from ..results.estimate import build, warn_if_unsound
 from ..results.sample import WeightedSample
 from ..results.summary import Summary
-from ..samplers import IID, AbstractSampler, Lattice, Layout
-from .budget import budget_for
-from .choice import counted
+from ..samplers import IID, AbstractSampler, Layout
 from .hints import as_hints
-from .methods import SURROGATE, as_names
-from .search import least_variance, search
-from .start import adapted_from, as_start, with_start
+from .methods import as_names
+from .preparation import Prepared, Request, adapt_then
+from .start import as_start, with_start
 
 
 def weighted_sample(
@@ -75,7 +71,7 @@ def weighted_sample(
     for name, guide in dict(hints=hints, methods=methods, start=start).items():
         if proposal is not None and guide is not None:
             raise ValueError(f"`{name}` is for adapting, so it cannot be used with a `proposal`.")
-    names = tuple(name for name in as_names(methods) if name != SURROGATE)  # it has no points
+    names = as_names(methods, with_surrogate=False)  # it has no points
     base_of(over)  # which refuses what cannot be sampled
     integral = suited(Integral.of(f, over, proposal, args, log=log, pass_key=pass_key), sampler)
     integral = integral.without_surrogate()
@@ -86,45 +82,31 @@ def weighted_sample(
         with_start(integral, start), sampler
     )
     require_size("n", options.n * (integral.measure.dim + 2))
-    inputs = (integral, sampler, as_hints(hints, over), names, as_key(key), options, start)
-    sample = orchestrate(_weighted_sample, *inputs)
+    inputs = (integral, Request(as_hints(hints, over), names, start, sampler), as_key(key), options)
+    if proposal is None:
+        sample = adapt_then(_weighted_sample, *inputs)
+    else:
+        sample = orchestrate(_weighted_sample, Prepared(None, sampler, 0, 0), *inputs)
     warn_if_unsound(sample.estimate._summary.faults, sample.estimate)
     return sample
 
 
 def _weighted_sample(
-    integral: Integral,
-    sampler: AbstractSampler,
-    hints: Array | None,
-    names: tuple[str, ...],
-    key: PRNGKeyArray,
-    options: Options,
-    start: AbstractDistribution | None,
+    prepared: Prepared, integral: Integral, request: Request, key: PRNGKeyArray, options: Options
 ) -> WeightedSample:
-    measure, spent, reserved = integral.measure, None, 0
-    evaluator = Evaluator(integral.on(measure.adapted(None)), options.devices)
-    if start is not None:
-        integral, spent, reserved = adapted_from(start, integral, hints, names, key, options)
-        integral = suited(integral, sampler)
-        measure = integral.measure
-    elif measure.proposal is None and (budget := budget_for(evaluator, options, hints)) is not None:
-        choice = as_constant(search, evaluator, key, budget.with_overdraft(), hints, names)
-        if not isinstance(sampler, Lattice):
-            choice = as_constant(least_variance, evaluator, choice, budget)
-        reserved = max(budget.total, int(choice.spent)) if eager() else budget.most
-        integral = integral.on(measure.adapted(as_constant(choice.for_own_run, evaluator)))
-        spent = choice.spent
+    integral = prepared.applied_to(integral, request)
+    measure, sampler = integral.measure, prepared.sampler
 
     def on_platform(options: Options) -> tuple[Summary, _Rows]:
-        plan = Plan.of(integral, sampler, key, options, reserved, _PointCollector())
+        plan = Plan.of(integral, sampler, key, options, prepared.reserved, _PointCollector())
         tally, verdict = tally_and_judge(plan)
         factor = measure.scale().log(), measure.orientation()
         rows = over_sample(_joined, tally.collected, _existing(plan.schedule), *factor)
         return with_derivatives(plan, tally, verdict), rows
 
     summary, rows = for_platform(on_platform, integral, options)
-    if spent is not None:
-        summary = counted(summary, spent, reserved)
+    if prepared.proposal is not None:
+        summary = prepared.counted(summary)
     points, log_weights, signs = to_device((named(measure.base.packing, rows.x), *rows[1:]))
     log_weights = marked(log_weights, integral.parameters())
     return WeightedSample(points, log_weights, signs, build(summary, integral.integrand.packing))

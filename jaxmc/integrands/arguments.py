@@ -84,12 +84,19 @@ def snapshot(function: Callable, args: tuple, shape: tuple[int, ...]) -> tuple[C
         return function, args
     if jax.sharding.get_abstract_mesh().manual_axes:  # a trace holds for one type of point alone
         return function, args
+    return as_trace(function, args, shape, differentiable=not eager())
+
+
+def as_trace(
+    function: Callable, args: tuple, shape: tuple[int, ...], differentiable: bool
+) -> tuple[Callable, tuple]:
+    """The same function, of arrays alone, with all that it closes over as leaves."""
     arrays, rest = eqx.partition(jax.tree.map(exact, args), is_array)
     structure: Any
     leaves, structure = jax.tree.flatten(arrays)
     of_arrays = lambda x, *leaves: function(x, *eqx.combine(structure.unflatten(leaves), rest))
     inputs = jax.ShapeDtypeStruct(shape, real_dtype()), *leaves
-    return captured(of_arrays, *inputs, differentiable=not eager()), tuple(leaves)
+    return captured(of_arrays, *inputs, differentiable=differentiable), tuple(leaves)
 
 
 class _SmallInteger(int):

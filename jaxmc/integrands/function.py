@@ -41,7 +41,7 @@ from ..distributions import AbstractDistribution
 from ..distributions.base import over_points
 from ..distributions.uniform import AbstractOnDomain
 from ..domains import Box
-from .arguments import as_arrays, call, jaxpr_of, snapshot
+from .arguments import as_arrays, as_trace, call, jaxpr_of, snapshot
 from .black_box import BlackBox, ErrorState, as_host_args, with_handles
 
 _EXPONENTIALS = "exp", "exp2", "expm1", "pow", "logistic", "erfc", "cosh", "sinh"
@@ -168,6 +168,14 @@ class UserFunction(NamedTuple):
     @property
     def size(self) -> int:
         return self.output.packing.size
+
+    def as_it_is(self, shape: tuple[int, ...]) -> "UserFunction":
+        """With every value that it closes over as a leaf, for points of this shape."""
+        if isinstance(self.function, Constant):
+            return self
+        args = (as_keys(np.zeros(2, np.uint32)),) * self.keyed + self.args
+        function, args = as_trace(self.function, args, shape, differentiable=False)
+        return self._replace(function=function, args=args[self.keyed :])
 
     def tree_at(self, x: Float[Array, "*point"], *key: Array) -> PyTree:
         if self.output.opaque:

@@ -79,6 +79,11 @@ class Integrand(NamedTuple):
         output = dataclasses.replace(self.f.output, steps=True)
         return self._replace(f=self.f._replace(output=output))
 
+    def as_it_is(self, shape: tuple[int, ...]) -> "Integrand":
+        """With every value that `f` and its cut close over as a leaf."""
+        limit = self.limit and self.limit.as_it_is(shape)
+        return self._replace(f=self.f.as_it_is(shape), limit=limit)
+
     def without_controls(self) -> "Integrand":
         return self._replace(controls=Controls.none(self.outputs))
 

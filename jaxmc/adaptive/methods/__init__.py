@@ -33,11 +33,12 @@ METHODS: tuple[type[AbstractMethod], ...] = (
 SURROGATE = "Surrogate"  # no method of its own, but `methods=` may name it too
 
 
-def as_names(methods: Any) -> tuple[str, ...]:
+def as_names(methods: Any, with_surrogate: bool = True) -> tuple[str, ...]:
     """What a user gave as `methods`, checked and in order."""
     names = (*(method.name for method in METHODS), SURROGATE)
+    usable = names if with_surrogate else names[:-1]
     if methods is None:
-        return names
+        return usable
     is_list = isinstance(methods, Iterable) and not isinstance(methods, str)
     wanted = list(methods) if is_list else [methods]
     if not wanted or not all(isinstance(name, str) and name in names for name in wanted):
@@ -47,7 +48,7 @@ def as_names(methods: Any) -> tuple[str, ...]:
             f'"{TemperedFit.name}" runs on the host, so `methods` cannot name it under `jit`, '
             "`vmap` or `grad`. Call `adapt` outside, and give its result to `integrate`."
         )
-    return tuple(name for name in names if name in wanted)
+    return tuple(name for name in usable if name in wanted)
 
 
 def named(names: tuple[str, ...]) -> list[type[AbstractMethod]]:

@@ -1,6 +1,7 @@
 """Where work runs: on a mesh of devices, on one, or in NumPy."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -10,9 +11,9 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
 
-from .._core.arrays import eager, take_row, to_host, xp
+from .._core.arrays import eager, staged, take_row, to_host, xp
 from .._core.compile import kernel, runs_on_cpu
-from .._core.platform import by_platform
+from .._core.platform import by_platform, tracing_for
 from .._core.traces.traced import Result
 from .schedule import chunk_width
 
@@ -25,17 +26,20 @@ class Devices(NamedTuple):
 
     Attributes:
         in_numpy: Whether to compile nothing, and run the same code in NumPy.
+        is_certain: Whether the work is sure to run on that kind of platform, as under `jit` it
+            need not.
     """
 
     mesh: Mesh | None = None
     on_cpu: bool = True
     in_numpy: bool = False
+    is_certain: bool = False
 
     @staticmethod
     def of(mesh: Mesh | None) -> "Devices":
         if not isinstance(mesh, Mesh | None):
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, but got {mesh!r}.")
-        return Devices(mesh, runs_on_cpu(mesh))
+        return Devices(mesh, runs_on_cpu(mesh), is_certain=not staged())
 
     def require_able(self, has_black_box: bool) -> None:
         """An exception on one device would leave the others waiting for it."""
@@ -46,11 +50,16 @@ class Devices(NamedTuple):
         """For a few points, which every device may as well evaluate."""
         return Devices(in_numpy=self.in_numpy)
 
+    def tracing(self) -> AbstractContextManager:
+        """Leave out the spellings for a platform that the work is not meant for."""
+        return tracing_for(None if self.on_cpu and not self.is_certain else self.on_cpu)
+
     def on_any_platform(self, work: Callable[["Devices"], PyTree]) -> PyTree:
         """A trace may be lowered for any platform, so it holds the work for both kinds."""
-        if eager():
-            return work(self)
-        on = lambda cpu: lambda: work(self._replace(on_cpu=cpu))
+        if self.is_certain:
+            with self.tracing():
+                return work(self)
+        on = lambda cpu: lambda: work(self._replace(on_cpu=cpu, is_certain=True))
         return by_platform(cpu=on(True), accelerator=on(False))
 
     def launch(

@@ -31,7 +31,6 @@ from .._core.numerics import (
     with_derivative_of,
     zeros_with_derivative_of,
 )
-from .._core.platform import tracing_for
 from .._core.threefry import seed, uniforms
 from .._core.traces.traced import as_constant
 from ..distributions.reweighted import Numbers
@@ -255,7 +254,7 @@ def _sums(
         inside = with_seldom(inside, replay, seldom, devices, covariance)
         return with_surface(inside, replay, edges, devices, covariance)
 
-    with tracing_for(devices.on_cpu):
+    with devices.tracing():
         return in_groups(work, replay.room)
 
 

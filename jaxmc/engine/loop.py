@@ -39,7 +39,6 @@ from .._core.arrays import (
     xp,
 )
 from .._core.numerics import power_of_two, real, tiny
-from .._core.platform import tracing_for
 from .._core.sums import with_quick_sums
 from .._core.tables import one_point
 from ..samplers import Layout
@@ -297,7 +296,7 @@ def sweep(
             record = record._replace(non_finite=non_finite)
         return record, sightings
 
-    with tracing_for(on_cpu):
+    with devices.tracing():
         sightings, lanes = None, math.prod(record.extremes.shape[2:4])
         if record.non_finite is not None and not holds_points:
             sightings = Sightings.none(len(places), integral.columns, lanes, job.width)

@@ -99,7 +99,7 @@ class Options(NamedTuple):
         """Refuse what is not feasible, and settle whether the work runs in NumPy."""
         self.require_feasible(integral)
         if _needs_no_compiler(integral) and type(sampler) in (IID, Antithetic, Sobol, Lattice):
-            return self._replace(devices=Devices(in_numpy=True))
+            return self._replace(devices=Devices(in_numpy=True, is_certain=True))
         return self
 
     def require_feasible(self, integral: Integral) -> None:

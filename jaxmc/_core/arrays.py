@@ -22,7 +22,7 @@ from jaxtyping import PyTree
 
 with jax.core.eval_context():
     _OUTSIDE_TRANSFORMATIONS = get_opaque_trace_state()
-_PLAIN = {np.ndarray, np.float32, np.float64, np.bool_, bool, int, float}
+_PLAIN = {np.ndarray, np.float32, np.float64, np.int32, np.uint32, np.bool_, bool, int, float}
 
 
 def eager() -> bool:
@@ -69,16 +69,18 @@ def to_host(tree: PyTree) -> PyTree:
     """Every concrete JAX array but a key as a NumPy array. This waits for the device."""
 
     def is_fetched(leaf: Any) -> bool:
-        concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
-        return concrete and isinstance(leaf.dtype, np.dtype)
+        if type(leaf) in _PLAIN or isinstance(leaf, jax.core.Tracer):
+            return False
+        return isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
 
     leaves, structure = jax.tree.flatten(tree)
+    if not (fetched := {place: leaf for place, leaf in enumerate(leaves) if is_fetched(leaf)}):
+        return tree
     with jax.transfer_guard("allow"):
-        for leaf in filter(is_fetched, leaves):  # so that it waits once, and not for each
+        for leaf in fetched.values():  # so that it waits once, and not for each
             leaf.copy_to_host_async()
-        return jax.tree.unflatten(
-            structure, [np.asarray(a) if is_fetched(a) else a for a in leaves]
-        )
+        fetched = {place: np.asarray(leaf) for place, leaf in fetched.items()}
+    return jax.tree.unflatten(structure, replaced(leaves, fetched))
 
 
 def to_device(tree: PyTree) -> PyTree:

@@ -69,10 +69,6 @@ class Adapted(AbstractReweighted):
         index = take(np.array([distinct.index(kind) for kind in kinds], np.int32), self.chosen)
         return switch(index, [functools.partial(branch, kind) for kind in distinct])
 
-    def look_up(self, trait: Callable[[AbstractMethod], Any]) -> Any:
-        table = np.array([trait(method) for method in self.methods])
-        return table[0] if (table == table[0]).all() else take(table, self.chosen)
-
     def log_narrowing(self) -> Array:
         sizes = [real(method.log_narrowing()) for method in frozen(to_host(self.methods))]
         return take(xp.stack(sizes), to_host(self.chosen))
@@ -101,21 +97,21 @@ class Adapted(AbstractReweighted):
 
     @property
     def in_probit(self) -> Any:
-        return self.look_up(lambda method: method.in_probit)
+        return trait_of(self, lambda method: method.in_probit)
 
     @property
     def is_mixture(self) -> Any:
-        return to_host(self).look_up(lambda method: method.is_mixture)
+        return trait_of(to_host(self), lambda method: method.is_mixture)
 
     @property
     def is_on_modes(self) -> Any:
-        return self.look_up(lambda method: method.is_on_modes)
+        return trait_of(self, lambda method: method.is_on_modes)
 
     def with_spline(self, use: Callable[[Spline], Any], otherwise: Any) -> Any:
         """Apply a function to the chosen method's spline, if it has one, in a single branch."""
         splines = [method.spline for method in self.methods if method.spline is not None]
         chosen = lambda: use(self._use(lambda method: method.spline or splines[0]))
-        has_one = self.look_up(lambda method: method.spline is not None)
+        has_one = trait_of(self, lambda method: method.spline is not None)
         return cond(has_one, chosen, lambda: otherwise)
 
     def warp(self, numbers: Numbers, pathwise: bool = False) -> Numbers:
@@ -151,3 +147,12 @@ class Adapted(AbstractReweighted):
 
     def tabulated(self) -> AbstractReweighted:
         return AbstractReweighted.tabulated(dataclasses.replace(self.settled(), survey=None))
+
+
+def trait_of(proposal: Adapted, trait: Callable[[AbstractMethod], bool]) -> Any:
+    """That of its chosen method. It is known at trace time if all its methods agree."""
+    methods, chosen = proposal.methods, proposal.chosen
+    if not in_jax(chosen):
+        return np.bool_(trait(methods[int(chosen)]))
+    table = np.array(list(map(trait, methods)))
+    return table[0] if (table == table[0]).all() else take(table, chosen)

@@ -21,7 +21,7 @@ from ..engine.evaluator import Evaluator
 from ..results.status import Fault
 from ..results.summary import Summary
 from ..results.survey import Kind, Places, Signature, Survey
-from .adapted import Adapted
+from .adapted import Adapted, trait_of
 from .budget import Budget
 from .methods.tempered import TemperedFit
 from .pilots import LOG_FAR_OUTWEIGHS, LOG_OUTWEIGHS, Coverage, Pilots
@@ -71,7 +71,7 @@ class Choice(NamedTuple):
         if is_kept and real_dtype() == np.float64:
             places.append(_unresolved(base, points, proposal.in_probit, np.dtype(np.float32))[0])
             places += _last_floats(base, points, np.dtype(np.float32))
-        is_tempered = proposal.look_up(lambda method: isinstance(method, TemperedFit))
+        is_tempered = trait_of(proposal, lambda method: isinstance(method, TemperedFit))
         log_scale = evaluator.measure.scale().log()
         return Survey(
             Places.joined(places),
@@ -143,7 +143,7 @@ class Choice(NamedTuple):
                 is_visited |= found.reached_by(*pilots.sample(index)[:2])
         is_visited |= take(pilots.is_final, self.proposal.chosen)  # it was fitted to them all
         unvisited = xp.where(is_visited, 0.0, found.masses).sum()
-        is_own = self.proposal.look_up(lambda method: method.reads_design_points)
+        is_own = trait_of(self.proposal, lambda method: method.reads_design_points)
         return xp.where(is_own, found.unseen, unvisited)
 
     def may_be_full(self) -> Bool[Array, ""]:

@@ -43,9 +43,9 @@ class Chart(eqx.Module):
         if base._has_unconstrained_coordinates:
             return Chart(True, *np.zeros((2, *base.uniform_shape, 1), bool))
         if not (isinstance(base, AbstractOnDomain) and isinstance(box := base.domain, Box)):
-            return Chart(False)
+            return _PROBIT
         if box.bounded:
-            return Chart(True)
+            return _CUBE
         return Chart(True, *(side.reshape(-1, 1) for side in to_host(box).sides()[:2]))
 
     @property
@@ -106,6 +106,9 @@ class Chart(eqx.Module):
         below, above = self._tails(y)
         whole = below * above / xp.sqrt((below**2 + above**2) / 2)
         return 2 * sum_axes(fast_log(self.by_side(xp.ones_like(y), above, below, whole)))
+
+
+_PROBIT, _CUBE = Chart(False), Chart(True)
 
 
 class Unconstrained(NamedTuple):

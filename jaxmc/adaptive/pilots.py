@@ -24,7 +24,7 @@ from ..distributions.spline import Spline
 from ..distributions.weights import truncated_weights
 from ..engine.evaluator import Evaluator, Observed, Sample, relative_variance
 from ..results.summary import LEAST_HITS
-from ..samplers.lattice import shifted_lattices
+from ..samplers.lattice import Lattices, shifted_lattices
 from .adapted import Adapted
 from .budget import PILOTS_IN_BUDGET, Budget
 from .methods.base import PROGRESS, AbstractMethod, Candidate, Target
@@ -191,20 +191,20 @@ class Pilots(NamedTuple):
     samples: Sample  # a row of points from each one's latest pilot
     results: PilotResults
     history: Float[Array, " pilots"]  # relative variances. The last fills the turns left over
+    lattices: Lattices  # one for each candidate, and then one for each turn
 
     @staticmethod
-    def of(
-        evaluator: Evaluator, candidates: list[Candidate], target: Target, budget: Budget
-    ) -> "Pilots":
+    def of(candidates: list[Candidate], target: Target, words: Words, budget: Budget) -> "Pilots":
         """Before any has run. The first candidate runs if none is promising."""
         methods, promising, is_final = zip(*candidates, strict=True)
         is_first = (np.arange(len(methods)) == 0) & ~xp.stack(promising).any()
         owed = xp.where(xp.stack(promising) | is_first, np.int32(1) + _have_splines(methods), 0)
-        results = PilotResults.blank(len(methods), evaluator.columns)
+        results = PilotResults.blank(len(methods), target.evaluator.columns)
         first = Sample(target.z, log_abs(target.weights), 0 * target.weights, results.log_unit[0])
         samples = Sample(*(xp.broadcast_to(rows, (len(methods), *rows.shape)) for rows in first))
         history = real(np.zeros(budget.left // budget.pilot_size))
-        return Pilots(methods, owed, xp.stack(is_final), samples, results, history)
+        lattices = shifted_lattices(words, target.dim, len(methods) + PILOTS_IN_BUDGET + 1, 0)
+        return Pilots(methods, owed, xp.stack(is_final), samples, results, history, lattices)
 
     def with_candidate(self, method: AbstractMethod) -> "Pilots":
         """With a late candidate, which has not run."""
@@ -214,7 +214,7 @@ class Pilots(NamedTuple):
         own = np.int32([0]), np.zeros(1, bool), no_sample, no_results
         joined = lambda *rows: np.concatenate(rows)
         owed, is_final, samples, results = jax.tree.map(joined, self[1:5], own)
-        return Pilots((*self.methods, method), owed, is_final, samples, results, self.history)
+        return Pilots((*self.methods, method), owed, is_final, samples, results, *self[5:])
 
     def sample(self, index: Array | int) -> Sample:
         return Sample(*(take(rows, index) for rows in self.samples))
@@ -231,9 +231,7 @@ class Pilots(NamedTuple):
         return self.results.runs.sum(dtype=np.int32)
 
 
-def run_pilots(
-    evaluator: Evaluator, pilots: Pilots, words: Words, budget: Budget, room: Room
-) -> Pilots:
+def run_pilots(evaluator: Evaluator, pilots: Pilots, budget: Budget, room: Room) -> Pilots:
     """Run pilots until the budget is spent, or no method can still improve.
 
     Each promising candidate has its turn. The rest go to those that may yet win: they refine a map
@@ -241,7 +239,7 @@ def run_pilots(
     """
 
     def run_one(state: tuple[Array, Pilots]) -> tuple[Array, Pilots]:
-        pilots = run_pilot(evaluator, *state, words, budget)
+        pilots = run_pilot(evaluator, *state, budget)
         return _next(pilots, budget, room), pilots
 
     owed = lambda: xp.argmax(pilots.owed > 0).astype(np.int32)
@@ -249,18 +247,15 @@ def run_pilots(
     return while_loop(lambda state: state[0] >= 0, run_one, (first, pilots))[1]
 
 
-def run_pilot(
-    evaluator: Evaluator, index: Array, pilots: Pilots, words: Words, budget: Budget
-) -> Pilots:
+def run_pilot(evaluator: Evaluator, index: Array, pilots: Pilots, budget: Budget) -> Pilots:
     """Run one pilot of this candidate."""
     size, count = budget.pilot_size, len(pilots.methods)
-    lattices = shifted_lattices(words, evaluator.dim, count + PILOTS_IN_BUDGET, 0)
     has_spline = _have_splines(pilots.methods)
     learns = np.array([method.learns for method in pilots.methods])
     turn, row = pilots.runs, pilots.results.row(index)
     relearns = take(learns, index) & (row.stalls == 0)
     methods = tuple(
-        _refitted(relearns & (index == i), method, pilots.sample(i))
+        _refitted(relearns & (index == i), method, pilots.sample(i)) if learns[i] else method
         for i, method in enumerate(pilots.methods)
     )
 
@@ -268,7 +263,7 @@ def run_pilot(
     part = xp.where(relearns | take(has_spline, index), 0, row.parts)
     shift = xp.where(take(has_spline, index), count + turn, index)
     proposal = Adapted(evaluator.measure.source, methods, index, index)
-    u = dataclasses.replace(lattices, map=proposal.periodization).block(shift, part, size)
+    u = pilots.lattices.block(shift, part, size, proposal.periodization)
     numbers = proposal.warp(Numbers(u))
     z, log_ratio = numbers.in_probit(), numbers.log_density
     assert log_ratio is not None
@@ -315,8 +310,6 @@ def _next(pilots: Pilots, budget: Budget, room: Room) -> Int[Array, ""]:
 
 
 def _refitted(now: Array, method: AbstractMethod, sample: Sample) -> AbstractMethod:
-    if not method.learns:
-        return method
     refit = lambda: method.refit(sample.z, truncated_weights(sample.log_weights))
     return cond(now, refit, lambda: method)
 

@@ -54,9 +54,11 @@ def search(
 ) -> Choice:
     """Find the best proposal for a lattice, among the methods with these `names`."""
     methods, dim = named(names), evaluator.dim
+    # Where edges meet at corners, lines seldom repay the compiling of their margins' gradients.
+    has_lines = budget.lines > 0 and (len(methods) == 1 or evaluator.conditions().size == 1)
     budget = budget._replace(
         gradients=budget.gradients * any(method.reads_gradients for method in methods),
-        lines=budget.lines * any(method.reads_surface for method in methods),
+        lines=budget.lines * (has_lines and any(method.reads_surface for method in methods)),
         design=budget.design * any(method.reads_design_points for method in methods),
     )
     hinted = None if hints is None else follow_hints(evaluator, hints, budget.seeds, budget.hints)
@@ -72,17 +74,17 @@ def search(
     room, loan = budget.room(further)
     plan = SurrogatePlan.of(evaluator, population, budget, loan, SURROGATE in names)
     saved = xp.where(population.is_spread, np.int32(budget.saved_if_spread(dim)), np.int32(0))
-    room, pilot_seed = room + saved - plan.spent, seed(key, _PILOTS)
+    room = room + saved - plan.spent
 
-    pilots = Pilots.of(evaluator, candidates, target, budget)
-    pilots = run_pilots(evaluator, pilots, pilot_seed, budget, lambda row: room - plan.reserve(row))
+    pilots = Pilots.of(candidates, target, seed(key, _PILOTS), budget)
+    pilots = run_pilots(evaluator, pilots, budget, lambda row: room - plan.reserve(row))
     selection = select(evaluator, pilots, population, budget, on_lattice=True)
 
     winner = pilots.results.row(selection.best)
     surrogate, cost = plan.fit(winner, room - pilots.runs * budget.pilot_size)
     if budget.overdraft and not budget.loan and surrogate is not None and not surrogate.helps:
         # The methods get back the pilots that they gave up for it.
-        pilots = run_pilots(evaluator, pilots, pilot_seed, budget, lambda _: room)
+        pilots = run_pilots(evaluator, pilots, budget, lambda _: room)
         selection = select(evaluator, pilots, population, budget, on_lattice=True)
     proposal = Adapted(
         evaluator.measure.source, pilots.methods, selection.best, selection.best, surrogate
@@ -94,7 +96,7 @@ def search(
         is_alone = set(names) - {SURROGATE} == {TemperedFit.name}
         if is_alone or _is_in_doubt(choice, selection.risk, budget):
             words = seed(key, _SECOND_SEARCH)
-            return _with_second_search(evaluator, choice, words, pilot_seed, budget, is_alone)
+            return _with_second_search(evaluator, choice, words, budget, is_alone)
     return choice
 
 
@@ -197,12 +199,7 @@ def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> bool:
 
 
 def _with_second_search(
-    evaluator: Evaluator,
-    choice: Choice,
-    words: Words,
-    pilot_seed: Words,
-    budget: Budget,
-    is_alone: bool,
+    evaluator: Evaluator, choice: Choice, words: Words, budget: Budget, is_alone: bool
 ) -> Choice:
     """Its proposal must win a pilot run like any other, unless it `is_alone` in `methods`."""
     left = max(budget.total + budget.overdraft, budget.most)
@@ -220,7 +217,7 @@ def _with_second_search(
     pilots = choice.pilots.with_candidate(found.method)
     if is_alone:
         pilots = pilots._replace(results=pilots.results._replace(runs=0 * pilots.results.runs))
-    pilots = run_pilot(evaluator, np.int32(len(pilots.methods) - 1), pilots, pilot_seed, budget)
+    pilots = run_pilot(evaluator, np.int32(len(pilots.methods) - 1), pilots, budget)
     best, _, coverage = select(evaluator, pilots, population, budget, on_lattice=True)
     proposal = Adapted(
         evaluator.measure.source, pilots.methods, best, best, choice.proposal.surrogate

@@ -352,11 +352,11 @@ class Sizes(NamedTuple):
     def margin(self) -> float:
         return _MARGIN_IF_SMALL if self.is_small else _MARGIN
 
-    def testing(self, evaluator: Evaluator) -> int:
-        return evaluator.cost(self.checks + (self.dim - 1) * self.candidates**2)
+    def testing(self, cost: Callable[[int], int]) -> int:
+        return cost(self.checks + (self.dim - 1) * self.candidates**2)
 
-    def fitting(self, evaluator: Evaluator) -> int:
-        dim, rank, cost = self.dim, self.rank, evaluator.cost
+    def fitting(self, cost: Callable[[int], int]) -> int:
+        dim, rank = self.dim, self.rank
         turns = self.panels - (_FEWEST_PANELS if self.is_small else _FIRST_PANELS) // 2
         return turns * cost(2 * _TERMS * dim * rank) + (dim - 2) * cost(rank**3) + 2 * cost(rank**2)
 
@@ -472,7 +472,7 @@ class SurrogatePlan(NamedTuple):
             return SurrogatePlan(evaluator, population, budget, loan, None)
         tested = lambda: RankTest.of(evaluator, population, sizes, budget.final)
         test = cond(is_tested, tested, lambda: RankTest.blank(sizes))
-        cost = xp.where(is_tested, np.int32(sizes.testing(evaluator)), np.int32(0))
+        cost = xp.where(is_tested, np.int32(sizes.testing(evaluator.cost)), np.int32(0))
         return SurrogatePlan(evaluator, population, budget, loan, test, cost)
 
     def cost(self, leader: PilotResults) -> Int[Array, ""] | int:
@@ -485,7 +485,7 @@ class SurrogatePlan(NamedTuple):
         least = _MARGIN * (left * noise + rounding(sizes.dim))
         one_point = xp.where(test.jumps, noise**2, 0.0)  # its error bar will be no less
         is_worth = test.is_low & (least + one_point < error)
-        return xp.where(is_worth, np.int32(sizes.fitting(self.evaluator)), np.int32(0))
+        return xp.where(is_worth, np.int32(sizes.fitting(self.evaluator.cost)), np.int32(0))
 
     def reserve(self, leader: PilotResults) -> Int[Array, ""] | int:
         """The part of that which the pilots have to leave.
@@ -518,7 +518,7 @@ class SurrogatePlan(NamedTuple):
 
 def affordable_sizes(evaluator: Evaluator, budget: Budget) -> Sizes | None:
     """The largest that leave each method its turn. In two dimensions a lattice needs no help."""
-    dim, size = evaluator.dim, budget.pilot_size
+    dim, size, cost = evaluator.dim, budget.pilot_size, evaluator.cost
     is_indicator = any(evaluator.integrand.f.output.booleans)
     if not evaluator.integral.takes_surrogate or is_indicator or dim <= 2 or budget.hints:
         return None
@@ -527,9 +527,9 @@ def affordable_sizes(evaluator: Evaluator, budget: Budget) -> Sizes | None:
         choices = Sizes.small(
             dim, min(max(size // 2, _FEWEST_CHECKS), kept_size(budget.population, dim))
         )
-        cost = lambda sizes: sizes.testing(evaluator) + sizes.fitting(evaluator)
-        return next((s for s in choices if cost(s) <= most - _PILOTS_KEPT_IF_SMALL * size), None)
+        most -= _PILOTS_KEPT_IF_SMALL * size
+        return next((s for s in choices if s.testing(cost) + s.fitting(cost) <= most), None)
     kept = 1 + _PILOTS_KEPT[dim > OVERDISPERSED_TO_DIM]  # the test takes about one
     most = min(budget.left // size - kept, _MOST_FOR_SURROGATE) * size + budget.loan
     choices = Sizes.large(dim, min(size // 2, _MOST_CHECKS))
-    return next((sizes for sizes in choices if sizes.fitting(evaluator) <= most), None)
+    return next((sizes for sizes in choices if sizes.fitting(cost) <= most), None)

@@ -3,6 +3,7 @@
 Values come back in logarithms, and with no derivative.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -131,9 +132,11 @@ class Evaluator(NamedTuple):
         arrays, rest = eqx.partition(points, lambda leaf: not isinstance(leaf, bool))
         return self.devices.in_batches(_weigh, (self.integral, rest), arrays, self._widest)
 
-    def cost(self, n: int) -> int:
-        """The evaluations that so many points take, since batches are filled up."""
-        return n + -n % self.devices.batch_width(n, self._widest)
+    @property
+    def cost(self) -> Callable[[int], int]:
+        """The evaluations that a number of points take, since batches are filled up."""
+        widest = self._widest
+        return lambda n: n + -n % self.devices.batch_width(n, widest)
 
     @property
     def _widest(self) -> int:

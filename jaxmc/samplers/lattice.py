@@ -75,19 +75,24 @@ class Lattices(AbstractStream):
     map: Int[Array, ""] | int
 
     def __call__(self, lap: Array, index: Array) -> Array:
-        word = word_dtype()
-        leading = (self.vector[:, None] * _reversed_bits(index)[None]).astype(word)
-        leading <<= word.type(8 * word.itemsize - 32)
-        return to_unit(leading[:, None] + self.seeds.T[..., None])
+        return _points(self.seeds, self.vector, index)
 
     def warp(self, u: Float[Array, "dim n"]) -> tuple[Array, Float[Array, " n"] | None]:
         return _periodize(self.map, u)
 
-    def block(self, replicate: Array, number: Array, size: int) -> Float[Array, "dim size"]:
-        """One of a replicate's consecutive blocks, for a map that keeps the points uniform."""
+    def block(
+        self, replicate: Array, number: Array, size: int, map: Array | int = 0
+    ) -> Float[Array, "dim size"]:
+        """One of a replicate's consecutive blocks, under a `map` that keeps the points uniform."""
         index = xp.asarray(number, np.uint32) * size + np.arange(size, dtype=np.uint32)
-        one = Lattices(take(self.seeds, replicate)[None], self.vector, self.map)
-        return _fold(self.map, one(index[0], index)[:, 0])
+        return _fold(map, _points(take(self.seeds, replicate)[None], self.vector, index)[:, 0])
+
+
+def _points(shifts: Array, vector: Array, index: Array) -> Float[Array, "dim shifts width"]:
+    word = word_dtype()
+    leading = (vector[:, None] * _reversed_bits(index)[None]).astype(word)
+    leading <<= word.type(8 * word.itemsize - 32)
+    return to_unit(leading[:, None] + shifts.T[..., None])
 
 
 def shifted_lattices(words: Words, dim: int, replicates: int, map: Array | int) -> Lattices:

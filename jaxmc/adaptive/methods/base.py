@@ -1,7 +1,7 @@
 """What a method is, and what it is fitted to: a weighted sample of the integrand."""
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -78,22 +78,20 @@ class AbstractMethod(eqx.Module):
     reads_surface: ClassVar[bool] = False
     reads_design_points: ClassVar[bool] = False
 
-    def __check_init__(self) -> None:
-        if self._overrides("place") != self._overrides("unplace"):
-            raise TypeError(f"{type(self).__name__} needs both `place` and `unplace`, or neither.")
-
-    def _overrides(self, name: str) -> bool:
-        return getattr(type(self), name) is not getattr(AbstractMethod, name)
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if _overrides(cls, "place") != _overrides(cls, "unplace"):
+            raise TypeError(f"{cls.__name__} needs both `place` and `unplace`, or neither.")
 
     @property
     def learns(self) -> bool:
         """Whether it has a `refit`."""
-        return self._overrides("refit")
+        return _overrides(type(self), "refit")
 
     @property
     def in_probit(self) -> bool:
         """Whether `place` gives points of probit space, or else of the unit cube."""
-        return self._overrides("place")
+        return _overrides(type(self), "place")
 
     @classmethod
     def suits(cls, target: Target) -> bool:
@@ -135,3 +133,7 @@ class AbstractMethod(eqx.Module):
         The scores are read only if there is a spline.
         """
         return z, xp.zeros_like(z[0])
+
+
+def _overrides(method: type[AbstractMethod], name: str) -> bool:
+    return getattr(method, name) is not getattr(AbstractMethod, name)

@@ -264,6 +264,8 @@ def sweep(
         places, records = jax.tree.map(jnp.asarray, (places, records))
     record, places = devices.own(records), places[:, devices.rank()]
     holds_points = on_cpu or job.keeps_points or integral.measure.branches or integral.has_black_box
+    # Storing cheap points for a branch that is seldom taken would take a fifth of the time.
+    is_redrawn = on_cpu and integral.is_light and integral.measure.proposal is None
     weigh: Callable = integral.weigh
     if on_cpu and integral.is_light and not eager():
         weigh = functools.partial(with_quick_sums, weigh)
@@ -292,7 +294,8 @@ def sweep(
         if sightings is not None:
             sightings = sightings.add(turn, *seen)
         elif record.non_finite is not None:
-            non_finite = record.non_finite.add(found.chunk.drawn.x, *seen, may_branch=on_cpu)
+            x = lambda: (job.draw(place) if is_redrawn else found.chunk).drawn.x
+            non_finite = record.non_finite.add(x, *seen, may_branch=on_cpu)
             record = record._replace(non_finite=non_finite)
         return record, sightings
 

@@ -59,14 +59,19 @@ class NonFinite(NamedTuple):
         return xp.where(self.merits[1] > -np.inf, self.points[1], self.points[2])
 
     def add(
-        self, x: Array, weighted: Weighted, w: Array, exponent: Array, may_branch: bool
+        self,
+        x: Callable[[], Array],
+        weighted: Weighted,
+        w: Array,
+        exponent: Array,
+        may_branch: bool,
     ) -> "NonFinite":
-        """Add a chunk, whose finite products are `w` in units of 2**exponent."""
+        """Add the chunk that `x` gives, whose finite products are `w` in units of 2**exponent."""
 
         def seen() -> NonFinite:
             count, total, broken = _counted(weighted)
             log_sizes = _log_size(xp.abs(w).max(axis=0), exponent)
-            return self.witnessing(count, total, x, log_sizes, broken)
+            return self.witnessing(count, total, x(), log_sizes, broken)
 
         has_any = not may_branch or largest_in_batch(real(~weighted.finite()).max() > 0)
         return cond(has_any, seen, lambda: self)
@@ -173,7 +178,9 @@ def find_in_chunk(
     def find() -> tuple[NonFinite, Bool[Array, ""]]:
         sound = weighted.only(weighted.finite())
         exponent = sound.exponent()
-        non_finite = met.add(x, weighted, sound.in_units_of(exponent), exponent, may_branch=False)
+        non_finite = met.add(
+            lambda: x, weighted, sound.in_units_of(exponent), exponent, may_branch=False
+        )
         return non_finite, _breaks_down(evaluator, non_finite, batch)
 
     has_any = (real(~weighted.finite()).max() > 0) | (met.number > 0)

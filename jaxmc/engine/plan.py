@@ -49,6 +49,10 @@ _PROGRESS_STEPS = 100
 _MOST_APART = 32  # replicates that are launched one by one
 _HELD_BY_MAP = 4  # numbers for each coordinate that an adaptive map needs in a CPU's cache
 _FUSED = 4  # an accelerator stores less than one in so many of a cheap integrand's numbers
+_WIDENING, _WIDEST_SHARED = (
+    8,
+    2**17,
+)  # of the chunks of a long traced run, which a CPU's cores share
 _PILOT, _KEYS = 1, 11  # independent streams of the user's key
 
 
@@ -154,7 +158,7 @@ class Plan(NamedTuple):
             mark(seed(key)[0], ESTIMATE_KEY)
         n = options.n - spent
         block = None if options.tolerance is None else first_block(n, options.chunk_size)
-        chunk_size = options.chunk_size or _chunk_size(integral, devices.on_cpu)
+        chunk_size = options.chunk_size or _chunk_size(integral, devices.on_cpu, n)
         if isinstance(sampler, Stratified) and sampler.allocation == "optimal":
             sizes = (n, block or n, chunk_size)
             sampler, pilot = as_constant(allocate, sampler, integral, seed(key, _PILOT), *sizes)
@@ -243,8 +247,8 @@ def _few_points(integral: Integral) -> int:
     return _chunk_size(integral, on_cpu=True)
 
 
-def _chunk_size(integral: Integral, on_cpu: bool) -> int:
-    """The points in a chunk, unless the user chose."""
+def _chunk_size(integral: Integral, on_cpu: bool, n: int = 0) -> int:
+    """The points in a chunk of a run of `n`, unless the user chose."""
     proposal, dim, footprint = integral.measure.proposal, integral.measure.dim, integral.footprint
     held = _HELD_BY_MAP * dim * isinstance(proposal, AbstractReweighted)
     if not on_cpu:  # most of a spline fuses, and a mixture keeps a copy for each component
@@ -256,6 +260,8 @@ def _chunk_size(integral: Integral, on_cpu: bool) -> int:
         footprint //= _FUSED
     if on_cpu and eager():
         size = min(size, interruptible(integral.work))
+    elif on_cpu and integral.is_light:  # XLA wakes its threads for each operation
+        size = max(size, min(_WIDENING * size, n // _WIDENING, _WIDEST_SHARED))
     return max(min(size, affordable(footprint, on_cpu)), 1)
 
 

@@ -266,6 +266,7 @@ def sweep(
     holds_points = on_cpu or job.keeps_points or integral.measure.branches or integral.has_black_box
     # Storing cheap points for a branch that is seldom taken would take a fifth of the time.
     is_redrawn = on_cpu and integral.is_light and integral.measure.proposal is None
+    lanes = math.prod(record.extremes.shape[2:4])
     weigh: Callable = integral.weigh
     if on_cpu and integral.is_light and not eager():
         weigh = functools.partial(with_quick_sums, weigh)
@@ -292,7 +293,7 @@ def sweep(
         record, products = _recorded(job, record, found, turn, place)
         seen = found.weighted, products, record.exponent
         if sightings is not None:
-            sightings = sightings.add(turn, *seen)
+            sightings = sightings.add(turn, *seen, lanes)
         elif record.non_finite is not None:
             x = lambda: (job.draw(place) if is_redrawn else found.chunk).drawn.x
             non_finite = record.non_finite.add(x, *seen, may_branch=on_cpu)
@@ -300,7 +301,7 @@ def sweep(
         return record, sightings
 
     with devices.tracing():
-        sightings, lanes = None, math.prod(record.extremes.shape[2:4])
+        sightings = None
         if record.non_finite is not None and not holds_points:
             sightings = Sightings.none(len(places), integral.columns, lanes, job.width)
         record, sightings = repeat(stop, step, (record, sightings), start)

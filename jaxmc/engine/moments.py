@@ -81,6 +81,8 @@ def moments_of(
         underflow = least * divide(magnitude * magnitude, square)
     else:
         underflow = average(sizes * lost_share)
+    # Sums of one shape share a pass on a GPU.
+    mean_of_first = lambda kept: xp.where(kept[None, None], value, 0.0).sum(axis=2) * per_position
     return Moments(
         positions=xp.broadcast_to(positions, mean.shape),
         exponent=xp.broadcast_to(exponent[:, None], mean.shape),
@@ -90,8 +92,7 @@ def moments_of(
         magnitude=magnitude,
         square=square,
         underflow=underflow,
-        prefix_means=xp.where(in_prefix[:, None, None], value[None], 0.0).sum(axis=3)
-        * per_position,
+        prefix_means=xp.stack([mean, *map(mean_of_first, in_prefix)])[1:],
         cross=sums_of_products(by_replicate, last).transpose(2, 1, 0) * per_position,
     )
 

@@ -145,13 +145,18 @@ class Sightings(NamedTuple):
         sums = jnp.tile(real([[-np.inf] + [0] * (1 + columns)]), (turns, 1))
         return Sightings(sums, jnp.full((turns, 1 + slots), -1, np.int32))
 
-    def add(self, turn: Array, weighted: Weighted, w: Array, exponent: Array) -> "Sightings":
+    def add(
+        self, turn: Array, weighted: Weighted, w: Array, exponent: Array, lanes: int
+    ) -> "Sightings":
+        """It goes by lanes as the moments do, and so shares their passes."""
         count, total, broken = _counted(weighted)
-        sizes, slots = jnp.abs(w).max(axis=0), self.chosen.shape[1] - 1
-        numbers = jnp.where(broken, jnp.arange(len(sizes), dtype=jnp.int32), -1)
-        dealt = jnp.pad(numbers, (0, -len(sizes) % slots), constant_values=-1).reshape(-1, slots)
-        sums = jnp.hstack([_log_size(sizes.max(), exponent), count, total])
-        chosen = jnp.hstack([lax.argmax(sizes, 0, np.int32), dealt.max(axis=0)])
+        sizes, slots = jnp.abs(w).max(axis=0).reshape(lanes, -1), self.chosen.shape[1] - 1
+        numbers = jnp.where(broken, jnp.arange(len(broken), dtype=jnp.int32), -1)
+        dealt = jnp.pad(numbers, (0, -len(broken) % slots), constant_values=-1).reshape(-1, slots)
+        largest, lane = _greatest(sizes.max(axis=1))
+        heaviest = lane * sizes.shape[1] + one_point(lax.argmax(sizes, 1, np.int32), lane)
+        sums = jnp.hstack([_log_size(largest, exponent), count, total])
+        chosen = jnp.hstack([heaviest, dealt.max(axis=0)])
         return Sightings(put_row(self.sums, turn, sums), put_row(self.chosen, turn, chosen))
 
     def added_to(self, non_finite: NonFinite, redraw: Callable) -> NonFinite:

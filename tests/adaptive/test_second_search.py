@@ -12,8 +12,10 @@ from scipy import special
 import jaxmc
 from experiments.integrals.held_out_posteriors import phase_at_the_ends
 from experiments.integrals.posteriors import BY_NAME
+from jaxmc._core.numerics import real
 from jaxmc.adaptive.evaluation import LogDensity
 from jaxmc.adaptive.methods.autoregressive import Autoregressive
+from jaxmc.adaptive.methods.tempered import GaussianScales, fit_mixture
 from jaxmc.adaptive.modes import find_modes
 from jaxmc.adaptive.smc import Mover, temper
 from jaxmc.engine.evaluator import Evaluator
@@ -141,6 +143,21 @@ def test_a_conditional_narrower_than_floats_gives_its_own_points_a_density(preci
     fit = Autoregressive(centre, unit, order, linear, pairs, experts, factor)
     w = fit.draw(np.random.default_rng(0).random((2, 1000)).astype(precision))
     assert fit.log_density(w).min() > -100
+
+
+def test_a_mixture_fitted_to_a_repeated_point_gives_its_own_points_their_density(precision):
+    """Resampling repeats a heavy point, and a component collapses onto it."""
+    rng, dim, n = np.random.default_rng(0), 8, 2**16
+    w, weights = rng.standard_normal((dim, 500)), np.r_[0.3, np.full(499, 0.7 / 499)]
+    components, shares = fit_mixture(w, weights, size=200)
+    assert components.log_det.min() < -10 * dim
+    mixture = jax.tree.map(real, GaussianScales.of(components, shares))
+    points = mixture.draw(real(rng.uniform(1e-6, 1 - 1e-6, (dim, n))))
+    points = points[:, np.abs(points - w[:, :1]).max(axis=0) < 1e-3]
+    assert points.shape[1] > 0.2 * n
+    # Its points must be distinct floats, or whether they have any density is up to rounding.
+    assert np.unique(points, axis=1).shape[1] > 0.99 * points.shape[1]
+    assert jax.jit(GaussianScales.log_density)(mixture, points).min() > 5 * dim
 
 
 def standard_normal(w):

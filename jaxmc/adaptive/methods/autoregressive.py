@@ -37,7 +37,7 @@ from .triangular import MOST_OUTLYING, MOST_SCALING, MOST_SHIFT, SCORING_STEPS, 
 # A wide normal's widening and share. The latter is over dim + 4, so most points have none.
 _WIDE_EXPERT, _WIDE_EXPERT_SHARE = 3.0, 0.3
 
-_FEWEST_FLOATS = 64  # that a standard deviation spans
+FEWEST_FLOATS = 64  # that a standard deviation spans
 
 
 def _basis(t: Rows) -> Float[Array, "1+2*dim n"]:
@@ -100,7 +100,7 @@ class Autoregressive(NamedTuple):
         odds = xp.exp(log_odds - log_odds.max(axis=0, keepdims=True))
         shares, means = odds / sum_axes(odds)[None], clip(means, -MOST_SHIFT, MOST_SHIFT)
         # Rounding would take a narrower normal's own points to where it has no density.
-        log_spreads = xp.maximum(log_spreads, log_abs(_FEWEST_FLOATS * epsilon() * means))
+        log_spreads = xp.maximum(log_spreads, log_abs(FEWEST_FLOATS * epsilon() * means))
         # One more normal, which is wider than all of them together, gives heavy tails.
         mean = sum_axes(shares * means)[None]
         variance = sum_axes(shares * (xp.exp(2 * log_spreads) + (means - mean) ** 2))[None]

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from ..._core.arrays import xp
-from ..._core.numerics import floor_power_of_two, frozen, log_sum_exp, open_unit
+from ..._core.numerics import epsilon, floor_power_of_two, frozen, log_sum_exp, open_unit, tiny
 from ...distributions.gaussians import Gaussians
 from ..coordinates import Points, Row, Rows, Unconstrained
 from ..modes import MOST_MODES
-from .autoregressive import Autoregressive
+from .autoregressive import FEWEST_FLOATS, Autoregressive
 from .base import AbstractMethod, Candidate, Target
 from .mixtures import EQUAL_SHARE, log_widened_density, widened_noise, widened_shares
 
@@ -181,14 +181,15 @@ def _moments(w: Points, weights: np.ndarray) -> Gaussians:
     means = weights @ w.T / sizes[:, None]
     offsets = w[None] - means[:, :, None]
     covariances = (offsets * weights[:, None]) @ offsets.swapaxes(1, 2) / sizes[:, None, None]
-    variances = np.einsum("kii->ki", covariances) + 1e-24 * means**2 + 1e-200
+    variances = np.einsum("kii->ki", covariances)
     # Few points make a covariance too narrow in some directions.
     doubt = (np.maximum(1 - sizes / (_POINTS_FOR_A_COVARIANCE * dim), 0) ** 2 + 1e-10)[
         :, None, None
     ]
-    factors = np.linalg.cholesky(
-        (1 - doubt) * covariances + doubt * variances[:, None] * np.eye(dim)
-    )
+    # One that collapsed onto a repeated point would draw where rounding leaves it no density.
+    least = (FEWEST_FLOATS * epsilon() * means) ** 2 + tiny() / epsilon()
+    diagonal = doubt * variances[:, None] + least[:, None]
+    factors = np.linalg.cholesky((1 - doubt) * covariances + diagonal * np.eye(dim))
     return Gaussians(
         means, factors, np.linalg.inv(factors), np.log(np.einsum("kii->ki", factors)).sum(axis=1)
     )

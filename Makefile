@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-long test-faults lint examples calibration flow bench bench-channels bench-edges bench-evidence bench-first bench-loops bench-losses bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
+.PHONY: run test test-long test-faults lint examples calibration flow bench bench-channels bench-clock bench-edges bench-evidence bench-first bench-loops bench-losses bench-methods bench-paths bench-peers compile-check compile-check-tpu docs install-check oldest-check releases-check
 
 run: $(VENV)/has-plot
 	$(BIN)/python -m experiments.hypersphere
@@ -56,6 +56,9 @@ bench-paths: $(VENV)/has-bench
 
 bench-channels: $(VENV)/has-bench
 	$(BIN)/python -m experiments.benchmarks.channels
+
+bench-clock: $(VENV)/has-bench
+	$(BIN)/python -m experiments.benchmarks.clock
 
 bench-peers: $(VENV)/has-bench
 	$(BIN)/python -m experiments.peers --unseen-everyday

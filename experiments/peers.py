@@ -4,7 +4,6 @@ The peers' errors are read from rivals.json, which `python -m experiments.rivals
 """
 
 import argparse
-import time
 import warnings
 from functools import partial
 
@@ -14,11 +13,12 @@ import numpy as np
 from scipy import stats
 
 import jaxmc
-from experiments.common import header, machine, row
+from experiments.common import header, machine, row, seconds
 from experiments.integrals import GROUPS, KINDS, PROBLEMS
 from experiments.rivals import POWERS, label, load, rmse, run_vegas
 
 FLOOR = 1e-12  # a smaller error counts as this in a gain
+ALLOWANCE = 0.02  # seconds of searching that nobody would notice
 
 
 def runner(problem, n=2**20, verb=jaxmc.auto_integrate):
@@ -71,25 +71,27 @@ def accuracy(problems, power, seeds):
 
 
 def timed(run, seeds):
-    """The first call's time, and the median of the rest, of which there is at least one."""
-    times = []
-    for seed in range(max(seeds, 2)):
-        start = time.perf_counter()
-        jax.block_until_ready(run(seed))
-        times.append(time.perf_counter() - start)
-    return times[0], np.median(times[1:])
+    """The first call's time, and the median once every seed's method has been compiled."""
+    times = [seconds(partial(run, seed)) for seed in [*range(seeds)] * 2]
+    return times[0], np.median(times[seeds:])
 
 
 def pace(problems, power, seeds):
     print(f"{machine()}. Seconds for 2^{power} evaluations.")
-    header("Problem", "First (s)", "Warm (s)", "vegas (s)", "Speed over vegas's")
-    ratios = []
+    header("Problem", "First (s)", "Warm (s)", "vegas (s)", "Speed over vegas's", "Overhead")
+    ratios, overheads = [], []
     for problem in problems:
         first, warm = timed(runner(problem, 2**power), seeds)
         _, theirs = timed(partial(run_vegas, problem, 2**power), seeds)
         ratios.append(theirs / warm)
-        row(problem.name, f"{first:.0f}", f"{warm:.2f}", f"{theirs:.2f}", f"{ratios[-1]:.2f}")
+        _, plain = timed(runner(problem, 2**power, on_plain_lattice), seeds)
+        overheads.append(warm / (plain + ALLOWANCE))
+        row(problem.name, *(f"{x:.3g}" for x in (first, warm, theirs, ratios[-1], overheads[-1])))
     print(f"\nWarm speed over vegas's: geometric mean {stats.gmean(ratios):.2f}.")
+    print(
+        f"Overhead, the warm time over a plain Lattice's plus {ALLOWANCE * 1000:.0f} ms: "
+        f"median {np.median(overheads):.2f}, worst {max(overheads):.2f}."
+    )
 
 
 def main():

@@ -6,6 +6,7 @@ vegas gets one map for each channel, equal weights, and the same compiled Jacobi
 import argparse
 import sys
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 import vegas
 
 import jaxmc
-from experiments.common import header, machine, row
+from experiments.common import header, machine, race, row
 from experiments.integrals.cross_section import CROSS_SECTION, PAIRINGS, channel, rate
 
 N, BATCH, ITERATIONS = 2**18, 2048, 5
@@ -61,6 +62,21 @@ def with_vegas(seed):
     return total.mean, total.sdev, True
 
 
+def without_channels(n=2**20):
+    """Neither finds the integral. vegas has NumPy's integrand, and the times are by the clock."""
+    batch = vegas.lbatchintegrand(lambda x: rate(np, x.T))
+
+    def by_vegas():
+        integrator = vegas.Integrator([[0, 1]] * 8)
+        integrator(batch, nitn=10, neval=0.03 * n)
+        integrator(batch, nitn=10, neval=0.07 * n)
+
+    ours = lambda: jaxmc.auto_integrate(f, CUBE, key=jax.random.key(0), n=n)
+    with warnings.catch_warnings(action="ignore"):
+        (_, warm), (_, theirs) = race({"jaxmc": ours, "vegas": by_vegas}, rounds=3).values()
+    print(f"With no channels at n = {n:,}: {warm:.2f} s, {warm / theirs:.1f} times vegas's.")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=16)
@@ -82,6 +98,7 @@ def main():
     for seed in seeds[:4]:
         events = by_channels(jaxmc.weighted_sample, seed).unweighted(jax.random.key(N + seed))
         print(f"Unweighted events: efficiency {events.efficiency:.1%}", flush=True)
+    without_channels()
 
 
 if __name__ == "__main__":

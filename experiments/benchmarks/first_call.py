@@ -1,16 +1,18 @@
-"""Time to a first printed answer, in new processes, beside vegas."""
+"""Time to a first printed answer, in new processes, beside vegas and past releases."""
 
 import json
 import os
 import pathlib
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
 
-ROUNDS = 3
+ROUNDS = 2
 N = 2**20
+RELEASES = ("d395043", "7664a77")
 
 
 def jaxmc_calls():
@@ -21,16 +23,16 @@ def jaxmc_calls():
     import jaxmc
 
     key, cube = jax.random.key(0), lambda dim: jaxmc.Box(0, 1, dim=dim)
-    peak = lambda x: jnp.exp(-100 * ((x - 0.5) ** 2).sum())
+    peak = lambda x, rate=100.0: jnp.exp(-rate * ((x - 0.5) ** 2).sum())
     other = lambda x: 1 / (0.01 + ((x - 0.3) ** 2).sum())
     plain = lambda n=N, key=key, **options: jaxmc.integrate(peak, cube(4), key=key, n=n, **options)
     auto = lambda f=peak, key=key, **how: jaxmc.auto_integrate(f, cube(4), key=key, n=N, **how)
 
-    alone = lambda name: jax.jit(lambda key: auto(key=key, methods=[name]))
+    alone = jax.jit(lambda key: auto(key=key, methods=["Separable"]))
 
     def tune():
-        start = jaxmc.TruncatedExponential(1.0, cube(20))
-        return jaxmc.tune(lambda x: x @ x < 1, cube(20), start, key=key).proposal.rate
+        start = jaxmc.TruncatedExponential(1.0, cube(26))
+        return jaxmc.tune(lambda x: x @ x < 1, cube(26), start, key=key).proposal.rate
 
     return [
         {
@@ -44,14 +46,30 @@ def jaxmc_calls():
             "`auto_integrate` again with another `f`": lambda: auto(other),
             "`auto_integrate`, warm": auto,
         },
-        {"`tune` on the 20-ball": tune},
+        {"`tune` on the 26-ball": tune},
         {"`integrate` inside `jit`": lambda: jax.jit(lambda key: plain(key=key))(key)},
         {"`auto_integrate` inside `jit`": lambda: jax.jit(lambda key: auto(key=key))(key)},
-        *(
-            {f'The same with `methods=["{name}"]`': lambda name=name: alone(name)(key)}
-            for name in ("Separable", "Curved")  # the latter is the slowest to compile
-        ),
+        {'The same with `methods=["Separable"]`': lambda: alone(key)},
+        {"`auto_integrate` under `grad`": lambda: jax.grad(lambda a: auto(args=(a,)).value)(100.0)},
     ]
+
+
+def hand_calls(chunk=2**13):
+    import jax
+    import jax.numpy as jnp
+
+    key = jax.random.key(0)
+
+    @jax.jit
+    def loop(key):
+        def add(sums, key):
+            w = jnp.exp(-100 * ((jax.random.uniform(key, (chunk, 4)) - 0.5) ** 2).sum(axis=1))
+            return sums + jnp.stack([w.sum(), w @ w]), None
+
+        mean, square = jax.lax.scan(add, jnp.zeros(2), jax.random.split(key, N // chunk))[0] / N
+        return mean, jnp.sqrt((square - mean**2) / N)
+
+    return [{"A chunked JAX loop by hand, with no diagnostics": lambda: loop(key)}]
 
 
 def numpy_peak(x):
@@ -80,10 +98,17 @@ def vegas_calls():
     return [{"vegas": run}]
 
 
+LIBRARIES = {
+    "jaxmc": jaxmc_calls,
+    "black box": black_box_calls,
+    "by hand": hand_calls,
+    "vegas": vegas_calls,
+}
+
+
 def measure(library, number):
     """In the new process. Importing is not timed."""
-    libraries = {"jaxmc": jaxmc_calls, "black box": black_box_calls, "vegas": vegas_calls}
-    groups, times = libraries[library](), {}
+    groups, times = LIBRARIES[library](), {}
     for name, call in groups[number].items():
         for _ in range(5 if "warm" in name else 1):
             start = time.perf_counter()
@@ -100,18 +125,32 @@ def in_new_process(library, number, source):
     )
 
 
+def unpacked(root, commit, folder):
+    archive = subprocess.check_output(["git", "-C", root, "archive", commit, "jaxmc"])
+    (source := pathlib.Path(folder, commit)).mkdir()
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    return source
+
+
 def main():
     from experiments.common import header, machine, row
 
     root, best = pathlib.Path(__file__).parents[2], {}
-    processes = [("jaxmc", number) for number in range(len(jaxmc_calls()))]
-    for process in [*processes, ("black box", 0), ("vegas", 0)] * ROUNDS:
-        times = in_new_process(*process, root)
-        best |= {name: min(best.get(name, seconds), seconds) for name, seconds in times.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        sources = {"now": root} | {commit: unpacked(root, commit, folder) for commit in RELEASES}
+        processes = [
+            ("jaxmc", i, version) for i in range(len(jaxmc_calls())) for version in sources
+        ]
+        processes += [(library, 0, "now") for library in LIBRARIES if library != "jaxmc"]
+        for library, number, version in processes * ROUNDS:
+            for name, seconds in in_new_process(library, number, sources[version]).items():
+                times = best.setdefault(name, {})
+                times[version] = min(times.get(version, seconds), seconds)
     print(machine())
-    header("Call", "Seconds", "Times vegas's")
-    for name, seconds in best.items():
-        row(name, f"{seconds:.3g}", f"{seconds / best['vegas']:.1f}")
+    header("Call", "Seconds", *(f"Over {commit}'s" for commit in RELEASES))
+    for name, times in best.items():
+        ratios = (f"{times['now'] / times[c]:.2f}" if c in times else "" for c in RELEASES)
+        row(name, f"{times['now']:.3g}", *ratios)
 
 
 if __name__ == "__main__":

@@ -66,9 +66,8 @@ def qmcpy_lattice(d, n, chunk):
 
 def dimensions(sizes=(2, 3, 6, 20, 150)):
     samplers = {"NumPy": jaxmc.IID(), "SciPy": jaxmc.Sobol(), "QMCPy": jaxmc.Lattice()}
-    header(
-        "Million points/s (speed-up)", "Plain (on NumPy)", "Sobol (on SciPy)", "Lattice (on QMCPy)"
-    )
+    columns = "Plain (on NumPy)", "Sobol (on SciPy)", "Lattice (on QMCPy)"
+    header("Million points/s (speed-up)", *columns, "Plain's time inside `jit`, over outside")
     for d in sizes:
         n, chunk = (2**23, 2**13) if d < 10 else (2**22, 2**13) if d < 100 else (2**19, 2**10)
         cube, rng = jaxmc.Box(0, 1, dim=d), np.random.default_rng(0)
@@ -76,6 +75,8 @@ def dimensions(sizes=(2, 3, 6, 20, 150)):
             sampler: partial(jaxmc.integrate, gaussian, cube, key=KEY, n=n, sampler=sampler)
             for sampler in samplers.values()
         }
+        inside_jit = jax.jit(lambda key, run=calls[samplers["NumPy"]]: run(key=key))
+        calls["jit"] = partial(inside_jit, KEY)
         calls["NumPy"] = partial(
             in_chunks, lambda m, d=d, rng=rng: rng.random((m, d), np.float32), n, chunk
         )
@@ -87,7 +88,8 @@ def dimensions(sizes=(2, 3, 6, 20, 150)):
         with warnings.catch_warnings(action="ignore"):  # in 150 dimensions the tail is heavy
             warm = {name: times[1] for name, times in race(calls).items()}
         cell = lambda ours, theirs, n=n: f"{n / ours / 1e6:.3g} ({theirs / ours:.1f}×)"
-        row(f"d = {d}", *(cell(warm[s], warm.get(peer, math.nan)) for peer, s in samplers.items()))
+        cells = (cell(warm[s], warm.get(peer, math.nan)) for peer, s in samplers.items())
+        row(f"d = {d}", *cells, f"{warm['jit'] / warm[samplers['NumPy']]:.2f}")
 
 
 def c_loop(bits):
@@ -148,16 +150,16 @@ def against_others():
 
 
 def overheads():
-    square, keys = jaxmc.Box(0, 1, dim=2), jax.random.split(KEY, 10_000)
-    small = lambda key, domain: jaxmc.integrate(gaussian, domain, key=key, n=1000)
+    square, keys = jaxmc.Box(0, 1, dim=2), jax.random.split(KEY, 8192)
+    small = lambda key, domain: jaxmc.integrate(gaussian, domain, key=key, n=1024)
     warm = np.median([seconds(lambda: small(KEY, square)) for _ in range(500)])
     batch = jax.jit(jax.vmap(lambda key: small(key, CUBE)))
-    whole = jax.jit(lambda key: jaxmc.integrate(gaussian, CUBE, key=key, n=10**7))
+    whole = jax.jit(lambda key: jaxmc.integrate(gaussian, CUBE, key=key, n=2**23))
     times = race({"batch": lambda: batch(keys), "whole": lambda: whole(KEY)}, rounds=3)
     header("Overhead", "Measured")
-    row("A warm call at n = 1,000, d = 2", f"{warm * 1e3:.2f} ms")
+    row("A warm call at n = 1,024, d = 2", f"{warm * 1e3:.2f} ms")
     row(
-        "vmap over 10,000 integrals of n = 1,000, against one of 10^7",
+        "vmap over 8,192 integrals of n = 1,024, against one of 2^23",
         f"{times['whole'][1] / times['batch'][1]:.2f} of its speed",
     )
     row("A histogram of 1,000 bins, against one of 10", f"{cost_of_bins():.2f} of its time")

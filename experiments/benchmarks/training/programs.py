@@ -226,8 +226,7 @@ def selection(sampler=IID):
 # Greeks.
 
 
-@program
-def digital(sampler=IID, n=2**16):
+def _digital(sampler, gradient, n=2**16):
     """A digital call's delta, vega and their derivatives. By hand: a likelihood ratio."""
     law = lambda p: (jnp.log(p[0]) + 0.05 - p[1] ** 2 / 2, p[1])
     payoff = lambda y: jnp.exp(-0.05) * (y > 0)
@@ -239,10 +238,22 @@ def digital(sampler=IID, n=2**16):
         return (payoff(y) * jnp.exp(log_p - lax.stop_gradient(log_p))).mean()
 
     def library(key, p):
-        return jaxmc.expectation(payoff, jaxmc.Normal(*law(p)), key=key, n=n, sampler=sampler).value
+        how = dict(key=key, n=n, sampler=sampler, gradient=gradient)
+        return jaxmc.expectation(payoff, jaxmc.Normal(*law(p)), **how).value
 
     step = lambda f: lambda *a: (f(*a), (jax.grad(f, 1)(*a), jax.hessian(f, 1)(*a)))
     return step(hand), step(library), (KEY, jnp.array([1.0, 0.2]))
+
+
+@program
+def digital(sampler=IID):
+    """The default finds the edge, which is other work than the hand-written step's."""
+    return _digital(sampler, "auto")
+
+
+@program
+def digital_by_score(sampler=IID):
+    return _digital(sampler, "score")
 
 
 # Rendering.

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc._core.arrays import eager
+from jaxmc.adaptive import preparation
 from tests.helpers import KEY, Compilations, approx, assert_sound, keys
 
 OTHER_KEY = keys(2)[1]
@@ -49,6 +51,17 @@ def test_auto_integrate_compiles_the_integrand_its_gradient_and_the_winner():
     # Another method may win, but there are only so many.
     sizes = (2**20, 10**6, 1_500_000, 2_000_000, 2**21)
     assert sum(compilations(lambda n=n: run(OTHER_KEY, n)) for n in sizes) <= 2
+
+
+def test_under_grad_alone_the_search_is_not_compiled(monkeypatch):
+    f, cube, a = new_peak(), jaxmc.Box(0, 1, dim=3), 200.0
+    search, on_host = preparation.search, []
+    monkeypatch.setattr(preparation, "search", lambda *x: on_host.append(eager()) or search(*x))
+    value = lambda a: jaxmc.auto_integrate(f, cube, key=KEY, n=2**14, args=(a,)).value
+    integral, slope = jax.value_and_grad(value)(a)
+    assert on_host == [True]
+    assert integral == approx(value(a), rel=2e-6)
+    assert slope == approx(-1.5 / a * (np.pi / a) ** 1.5, rel=0.01)
 
 
 @pytest.mark.short("tolerance")

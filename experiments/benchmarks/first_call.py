@@ -13,6 +13,7 @@ import numpy as np
 ROUNDS = 2
 N = 2**20
 RELEASES = ("d395043", "7664a77")
+TUNE = "`tune` on the 26-ball"
 
 
 def jaxmc_calls():
@@ -46,7 +47,7 @@ def jaxmc_calls():
             "`auto_integrate` again with another `f`": lambda: auto(other),
             "`auto_integrate`, warm": auto,
         },
-        {"`tune` on the 26-ball": tune},
+        {TUNE: tune},
         {"`integrate` inside `jit`": lambda: jax.jit(lambda key: plain(key=key))(key)},
         {"`auto_integrate` inside `jit`": lambda: jax.jit(lambda key: auto(key=key))(key)},
         {'The same with `methods=["Separable"]`': lambda: alone(key)},
@@ -139,7 +140,10 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         sources = {"now": root} | {commit: unpacked(root, commit, folder) for commit in RELEASES}
         processes = [
-            ("jaxmc", i, version) for i in range(len(jaxmc_calls())) for version in sources
+            ("jaxmc", number, version)
+            for number, calls in enumerate(jaxmc_calls())
+            for version in sources
+            if version != "7664a77" or TUNE in calls  # it had the quickest `tune`, and no `methods`
         ]
         processes += [(library, 0, "now") for library in LIBRARIES if library != "jaxmc"]
         for library, number, version in processes * ROUNDS:

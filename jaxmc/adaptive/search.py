@@ -55,7 +55,8 @@ def search(
     """Find the best proposal for a lattice, among the methods with these `names`."""
     methods, dim = named(names), evaluator.dim
     # Where edges meet at corners, lines seldom repay the compiling of their margins' gradients.
-    has_lines = budget.lines > 0 and (len(methods) == 1 or evaluator.conditions().size == 1)
+    # Two conditions may be the faces of a band.
+    has_lines = budget.lines > 0 and (len(methods) == 1 or evaluator.conditions().size <= 2)
     budget = budget._replace(
         gradients=budget.gradients * any(method.reads_gradients for method in methods),
         lines=budget.lines * (has_lines and any(method.reads_surface for method in methods)),

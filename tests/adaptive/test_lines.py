@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxmc
 from experiments.integrals import PROBLEMS
+from experiments.integrals.limit_states import LIMIT_STATES
 from tests.helpers import KEY, approx, assert_sound, keys
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -33,6 +34,16 @@ def test_a_flat_edge_costs_a_lattice_nothing(float64):
     for key in keys(4):
         estimate = jaxmc.auto_integrate(beyond, normals(20), key=key, n=4096, args=(5.0,))
         assert estimate.ok and estimate.value == approx(stats.norm.sf(5), rel=1e-5)
+
+
+@pytest.mark.short("float32")
+def test_a_thin_band_that_is_bent_and_tilted(precision):
+    """Its two faces have opposite normals."""
+    event = LIMIT_STATES["tilted_shell5"]
+    inside = lambda u: event.g(jnp, u) < 0
+    for key in keys(3):
+        estimate = jaxmc.auto_integrate(inside, normals(5), key=key, n=2**17)
+        assert_sound(estimate, event.exact, within=0.015)
 
 
 @pytest.mark.long

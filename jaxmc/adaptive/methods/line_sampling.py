@@ -27,11 +27,13 @@ _LONGEST_STEP, _AT_SURFACE = 3.0, 0.2  # along a line: in any step, and in the l
 _MOST_GROWTH = 0.8  # of a margin's slope, in a step
 _LEAST_CROSSING = 0.8  # of the lines must meet the edge near the fitted surface
 _LEAST_STIFFNESS = 0.6  # a surface that bends further toward the origin may hold mass far off
+_BAND_MARGIN = 0.5  # of the way from a band's first face to its middle, is added before it
 _FITS = 3  # each is along the normal at the last one's design point
 _LINES_FOR_AN_AXIS = 2  # along which its slope is fitted to change
 _FARTHEST_SURFACE = 10.0  # float32 holds the probability beyond it
 _OUTSIDE = 1 / 8  # of the points, for wherever the surface is wrong
 _ALONG_WIDENING = 1.7  # weights fade at the surface as a power, which is its square less 1
+_LEAST_ALONG = 1.1  # below 1 they would grow there, as in a thin band
 _ACROSS_WIDENING = 1.3  # of a fitted spread, up to the base's own
 
 
@@ -55,11 +57,15 @@ class Surface(NamedTuple):
 
 
 class _Crossings(NamedTuple):
-    """Points of the surface, and its inward normals there."""
+    """Points of the surface, and its inward normals there.
+
+    A band has a second face, which runs beside the first. Its normals are turned round.
+    """
 
     z: Rows
     normals: Rows
     exist: Bool[Array, " lines"]
+    are_turned: Bool[Array, " lines"]
 
 
 def _find_crossings(evaluator: Evaluator, starts: Rows) -> _Crossings:
@@ -68,10 +74,14 @@ def _find_crossings(evaluator: Evaluator, starts: Rows) -> _Crossings:
     A margin is often a difference of exponentials, so each step takes its slope to go on changing
     by the factor that the last one showed.
     """
+    outward = starts.mean(axis=1, keepdims=True) * (evaluator.conditions().size > 1)
 
     def step(turn: Array, state: tuple) -> tuple:
         (z, *_), direction, last_falls, last_moves = state
         margins, gradients = nearest_margins(evaluator, z)
+        are_turned = sum_axes(outward * gradients) > 0
+        signs = xp.where(are_turned, real(-1), real(1))
+        margins, gradients = signs * margins, signs[None] * gradients
         normals = -_unit(gradients)
         direction = xp.where(turn == 0, _unit(normals.sum(axis=1, keepdims=True)), direction)
         falls = -sum_axes(direction * gradients)
@@ -80,17 +90,18 @@ def _find_crossings(evaluator: Evaluator, starts: Rows) -> _Crossings:
         moves = margins / falls * divide(xp.log1p(growth), growth, 1.0)
         moves = xp.where(falls > 0, xp.nan_to_num(moves), _LONGEST_STEP)
         moves = clip(moves, -_LONGEST_STEP, _LONGEST_STEP)
-        found = _Crossings(z + direction * moves[None], normals, xp.abs(moves) < _AT_SURFACE)
+        exist = xp.abs(moves) < _AT_SURFACE
+        found = _Crossings(z + direction * moves[None], normals, exist, are_turned)
         return found, direction, falls, moves
 
     zero = xp.zeros_like(starts[0])
-    first = _Crossings(starts, starts, zero > 0), starts[:, :1], zero, zero
+    first = _Crossings(starts, starts, zero > 0, zero > 0), starts[:, :1], zero, zero
     return repeat(STEPS_FOR_A_LINE, step, first)[0]
 
 
 def _fit_surface(crossings: _Crossings) -> tuple[Surface, Float[Array, " dim"]]:
     """The surface, and its root mean square slope along each axis."""
-    (z, normals, exist), dim = crossings, len(crossings.z)
+    (z, normals, exist, are_turned), dim = crossings, len(crossings.z)
 
     def refit(_: Array, state: tuple[Surface, Array]) -> tuple[Surface, Array]:
         last = state[0]
@@ -107,7 +118,10 @@ def _fit_surface(crossings: _Crossings) -> tuple[Surface, Float[Array, " dim"]]:
         axes *= xp.where(matmul(direction[:, 0], axes) < 0, real(-1), real(1))[None]
         w, slopes = matmul(axes.T, z), matmul(axes.T, slopes)
         surface = Surface(axes, real(0), *_regress(w, slopes, weights), np.False_)
-        level = matmul(gaps := w[0] - surface.heights(w), weights)
+        gaps, on_first_face = w[0] - surface.heights(w), counts * real(~are_turned)
+        level = divide(matmul(gaps, on_first_face), on_first_face.sum())
+        # A sliver that the fit left outside would be a large part of a thin band.
+        level -= _BAND_MARGIN * xp.abs(matmul(gaps, weights) - level)
         found = (counts * real(xp.abs(gaps - level) < _AT_SURFACE)).mean() > _LEAST_CROSSING
         return surface._replace(level=level, found=found), xp.sqrt(matmul(slopes**2, weights))
 
@@ -181,7 +195,8 @@ class LineSampling(AbstractMethod):
         mean, spread = _moments_beyond(surface, target.z, target.weights)
         across = spread * (1 + xp.minimum(steepness, 1))  # so that weights fade where it leans
         across = xp.maximum(across, xp.minimum(_ACROSS_WIDENING * spread, 1))
-        spread = xp.where(np.arange(target.dim) == 0, _ALONG_WIDENING * spread, across)
+        along = xp.maximum(_ALONG_WIDENING * spread, _LEAST_ALONG)
+        spread = xp.where(np.arange(target.dim) == 0, along, across)
         is_apt = surface.found & (surface.stiffness > _LEAST_STIFFNESS).all()
         return [Candidate(cls(None, surface, mean[:, None], spread[:, None]), is_apt)]
 

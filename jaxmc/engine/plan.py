@@ -49,10 +49,7 @@ _PROGRESS_STEPS = 100
 _MOST_APART = 32  # replicates that are launched one by one
 _HELD_BY_MAP = 4  # numbers for each coordinate that an adaptive map needs in a CPU's cache
 _FUSED = 4  # an accelerator stores less than one in so many of a cheap integrand's numbers
-_WIDENING, _WIDEST_SHARED = (
-    8,
-    2**17,
-)  # of the chunks of a long traced run, which a CPU's cores share
+_WIDENING, _WIDEST_SHARED = 8, 2**17  # of a long traced run's chunks, which a CPU's cores share
 _PILOT, _KEYS = 1, 11  # independent streams of the user's key
 
 

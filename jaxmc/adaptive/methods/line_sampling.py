@@ -74,7 +74,7 @@ def _find_crossings(evaluator: Evaluator, starts: Rows) -> _Crossings:
     A margin is often a difference of exponentials, so each step takes its slope to go on changing
     by the factor that the last one showed.
     """
-    outward = starts.mean(axis=1, keepdims=True) * (evaluator.conditions().size > 1)
+    outward = starts.mean(axis=1, keepdims=True) * float(evaluator.conditions().size > 1)
 
     def step(turn: Array, state: tuple) -> tuple:
         (z, *_), direction, last_falls, last_moves = state

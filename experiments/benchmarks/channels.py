@@ -15,7 +15,9 @@ import vegas
 
 import jaxmc
 from experiments.common import header, machine, race, row
+from experiments.integrals.base import Problem
 from experiments.integrals.cross_section import CROSS_SECTION, PAIRINGS, channel, rate
+from experiments.rivals import run_vegas
 
 N, BATCH, ITERATIONS = 2**18, 2048, 5
 CUBE, MAPS = jaxmc.Box(0, 1, dim=8), [channel(jnp, *pairing) for pairing in PAIRINGS]
@@ -63,14 +65,9 @@ def with_vegas(seed):
 
 
 def without_channels(n=2**20):
-    """Neither finds the integral. vegas has NumPy's integrand, and the times are by the clock."""
-    batch = vegas.lbatchintegrand(lambda x: rate(np, x.T))
-
-    def by_vegas():
-        integrator = vegas.Integrator([[0, 1]] * 8)
-        integrator(batch, nitn=10, neval=0.03 * n)
-        integrator(batch, nitn=10, neval=0.07 * n)
-
+    """vegas has NumPy's integrand, and the times are by the clock."""
+    problem = Problem("cross_section8", lambda xp, x: rate(xp, x.T), 8, CROSS_SECTION)
+    by_vegas = lambda: run_vegas(problem, n, seed=0)
     ours = lambda: jaxmc.auto_integrate(f, CUBE, key=jax.random.key(0), n=n)
     with warnings.catch_warnings(action="ignore"):
         (_, warm), (_, theirs) = race({"jaxmc": ours, "vegas": by_vegas}, rounds=3).values()

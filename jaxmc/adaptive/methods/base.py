@@ -63,7 +63,7 @@ class AbstractMethod(eqx.Module):
         reads_gradients: Whether its fit needs the target's gradients, which cost evaluations.
         reads_surface: The same for lines to the edge at which the integrand drops to zero.
         reads_design_points: The same for a rare event's design points. Such a method may know of
-            mass that the population missed, so its pilot's points test the other methods.
+            mass that the population missed, so its pilot shows which of them can be reached.
     """
 
     spline: Spline | None

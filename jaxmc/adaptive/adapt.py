@@ -108,8 +108,10 @@ def _adapt(
     total = min(n // 2 if is_halved and start is None else n, LARGEST_BUDGET)
     final = _FINAL_OVER_BUDGET * total
     if start is None:
-        budget = Budget.of(evaluator, total, final, hints).for_rare_event(evaluator, n - total)
-        proposal, _, history, faults = reusable_search(evaluator, key, budget, hints, names)
+        budget = Budget.of(evaluator, total, final, hints, names).for_rare_event(
+            evaluator, n - total
+        )
+        proposal, _, history, faults = reusable_search(evaluator, key, budget, hints)
     else:
         proposal, _, history, faults = search_from(
             start, evaluator, key, total, final, hints, names

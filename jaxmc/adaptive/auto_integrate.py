@@ -76,5 +76,6 @@ def _final_run(
     integral = prepared.applied_to(integral, request)
     if prepared.is_exact and eager() and not integral.integrand.controls.size:
         options = options._replace(n=min(options.n, prepared.reserved + RUN_AT_ROUNDING))
+    options = options._replace(overdrawn=prepared.overdrawn)
     summary = run(integral, prepared.sampler, key, options, prepared.reserved)
     return build(prepared.counted(summary), integral.integrand.packing)

@@ -10,12 +10,14 @@ from .._core.arrays import eager, xp
 from .._core.numerics import floor_power_of_two
 from ..distributions.combine import is_partly_mapped
 from ..engine.evaluator import Evaluator
-from ..engine.plan import Options
+from ..engine.plan import SHORTEST_PART, Options
 from ..samplers.sobol import MAX_DIM
 from .design_points import cost_of_a_normal, design_point_sizes, has_normals
 from .evaluation import GRADIENT_COST, is_flat
 from .hints import step_lengths
+from .methods import NAMES, SURROGATE, named
 from .methods.line_sampling import STEPS_FOR_A_LINE
+from .methods.tempered import TemperedFit
 from .modes import ASCENT_COST, CHOSEN_ASCENT_COST
 from .population import kept_size, room_for_seeds, round_size
 from .summits import Climb
@@ -51,7 +53,10 @@ _LOOKS = 3  # rounds before a guide is followed: one sees few hits, and two meas
 # An event in a shorter run: the least `n`, a look at its margins, and its design points' share.
 _LEAST_FOR_EVENT, _SHORT_LOOK, _SHARE_FOR_EVENT = 200, 32, 3
 
-_OVERDRAFT = (2, 3)  # of the final run's evaluations may go to the second search
+_TEMPERING_TO_DIM = 256  # its fits take time as the cube of the dimension
+_TEMPERING = (2**13, 2**21)  # with fewer, particles could hardly move. More would gain little
+_SHARE_FOR_TEMPERING = 3  # one part in so many of the pilots' evaluations, if there is no overdraft
+_OVERDRAFT_FOR_MODES = 2  # one part in so many, if there are more modes than components
 
 
 def _per_seed(dim: int) -> int:
@@ -63,15 +68,30 @@ def _starts(pilot_size: int) -> int:
     return int(np.clip(pilot_size // _POINTS_FOR_A_START, *_STARTS))
 
 
-def _lines(evaluator: Evaluator, total: int, affordable: int) -> int:
-    """A few for each axis, if the integrand has an edge that may be one smooth surface."""
+def _lines(evaluator: Evaluator, total: int, affordable: int, is_asked: bool) -> int:
+    """A few for each axis, if the integrand has an edge that may be one smooth surface.
+
+    Two conditions may be the faces of a band. Where more meet at corners, lines seldom repay the
+    compiling of their margins' gradients.
+    """
     (f, limit, *_), dim, (fewest, most) = evaluator.integrand, evaluator.dim, _LINES
     has_edge = f.output.steps or f.output.kinks or limit is not None
     if f.keyed or not has_edge or not 1 < dim <= _LINES_TO_DIM or affordable < fewest:
         return 0
-    conditions = evaluator.conditions().size
-    is_apt = conditions == 1 or (conditions > 1 and total >= _LEAST_FOR_CORNERS)
+    allowed = 1 if total < _LEAST_FOR_CORNERS else np.inf if is_asked else 2
+    is_apt = 0 < evaluator.conditions().size <= allowed
     return floor_power_of_two(min(affordable, _LINES_FOR_AN_AXIS * dim, most)) * is_apt
+
+
+def _may_temper(evaluator: Evaluator, names: tuple[str, ...]) -> bool:
+    """It needs one number that varies. A trace takes long to compile it, so there it must be asked
+    for by name, or the integrand be a logarithm, as a posterior's is."""
+    integrand, is_named = evaluator.integrand, not set(names) >= set(NAMES) - {SURROGATE}
+    is_density = integrand.outputs == 1 and not (
+        integrand.f.keyed or integrand.f.output.booleans[0]
+    )
+    is_wanted = TemperedFit.name in names and (eager() or integrand.log or is_named)
+    return is_wanted and is_density and evaluator.dim <= _TEMPERING_TO_DIM
 
 
 def least_budget(dim: int, hints: Array | None) -> int:
@@ -83,10 +103,12 @@ def least_budget(dim: int, hints: Array | None) -> int:
 class Budget(NamedTuple):
     """The sizes of the search's steps. What they leave of `total` goes to pilot runs."""
 
+    names: tuple[str, ...]  # of the methods to try
     total: int  # a power of two
     final: int  # the evaluations of the run that the proposal is for
     population: int  # evaluations for population Monte Carlo
     climbs: bool  # whether the integrand has a gradient, which leads to its modes
+    tempers: bool  # whether it is a density, which particles could follow
     gradients: int  # for the methods' fits
     lines: int  # that are followed to the integrand's edge, each for `per_line` evaluations
     per_line: int
@@ -103,8 +125,10 @@ class Budget(NamedTuple):
     overdraft: int = 0  # evaluations that the final run can give up, if the search needs them
 
     @staticmethod
-    def of(evaluator: Evaluator, total: int, final: int, hints: Array | None) -> "Budget":
-        dim, output = evaluator.dim, evaluator.integrand.f.output
+    def of(
+        evaluator: Evaluator, total: int, final: int, hints: Array | None, names: tuple[str, ...]
+    ) -> "Budget":
+        dim, output, methods = evaluator.dim, evaluator.integrand.f.output, named(names)
         size = max(total // PILOTS_IN_BUDGET, min(total // _PILOTS_IF_SMALL, _TELLING_PILOT))
         is_ample = total >= _AMPLE_BUDGET and dim <= _AMPLE_TO_DIM
         population = total // (4 if is_ample else 2)
@@ -112,16 +136,21 @@ class Budget(NamedTuple):
         is_traceable = not (evaluator.integral.has_black_box or evaluator.integrand.f.keyed)
         climbs = is_traceable and not is_flat(evaluator)
         has_gradient = is_traceable and (not all(output.booleans) or has_normals(evaluator))
+        has_gradient &= any(method.reads_gradients for method in methods)
         per_line = STEPS_FOR_A_LINE * cost_of_a_normal(evaluator)
+        lines = min(total // _SHARE_FOR_LINES // per_line, size)
+        lines *= any(method.reads_surface for method in methods)
         tried = 0 if hints is None else min(hints.shape[1], total // _SHARE_FOR_HINTS)
         measured = total // _SHARE_FOR_SCALES // _per_seed(dim)
         return Budget(
+            names,
             total,
             final,
             population,
             climbs,
+            _may_temper(evaluator, names),
             gradients=min(wanted, total // _SHARE_FOR_GRADIENTS // GRADIENT_COST) * has_gradient,
-            lines=_lines(evaluator, total, min(total // _SHARE_FOR_LINES // per_line, size)),
+            lines=_lines(evaluator, total, lines, is_asked=len(methods) == 1),
             per_line=per_line,
             hints=tried,
             seeds=min(tried, max(room_for_seeds(population, dim), 0), measured),
@@ -137,6 +166,7 @@ class Budget(NamedTuple):
             return self
         wanted = max(min(self.total * part // whole, most // 2), self.total // _OWN_SHARE)
         design = design_point_sizes(evaluator, min(wanted, room))[2]
+        design *= any(method.reads_design_points for method in named(self.names))
         # Under a transformation the final run cannot take what is left over.
         levels = self.population * (_LEVELS_OVER_POPULATION if eager() else 1)
         spare = min(levels + design, most)
@@ -161,12 +191,12 @@ class Budget(NamedTuple):
     @property
     def climb(self) -> Climb:
         """A small budget's ascents take up to two thirds of what it has for the modes."""
-        own = self._own_share
+        limits = self.loan, self._own_share, self.overdraft // _OVERDRAFT_FOR_MODES
         if self.total >= _LEAST_FOR_ASCENT:
-            return Climb(_starts(self.pilot_size) * self.climbs, True, self.loan, own)
-        affordable = (self.loan + own) // CHOSEN_ASCENT_COST
+            return Climb(_starts(self.pilot_size) * self.climbs, True, *limits)
+        affordable = sum(limits[:2]) // CHOSEN_ASCENT_COST
         starts = int(np.clip(floor_power_of_two(affordable * 2 // 3), _FEWEST_ASCENTS, _STARTS[0]))
-        return Climb(starts * (self.climbs and starts <= affordable), False, self.loan, own)
+        return Climb(starts * (self.climbs and starts <= affordable), False, *limits)
 
     def room(self, further: Array) -> tuple[Array, Array]:
         """What is left for pilots and of the loan, if the way to the mass took `further` ones.
@@ -193,7 +223,26 @@ class Budget(NamedTuple):
 
     def with_overdraft(self) -> "Budget":
         """For a final run whose size need not be known before the search is over."""
-        return self._replace(overdraft=self.final * _OVERDRAFT[0] // _OVERDRAFT[1] * eager())
+        rest = self.final - self.loan
+        overdraft = min(rest - -(-rest // SHORTEST_PART), _TEMPERING[1])
+        return self._replace(overdraft=overdraft * (eager() or self.tempers))
+
+    @property
+    def ceiling(self) -> int:
+        """The evaluations that a search takes at most, with its overdraft."""
+        return max(self.most, self.total + self.loan + self.overdraft)
+
+    @property
+    def only_tempers(self) -> bool:
+        return set(self.names) - {SURROGATE} == {TemperedFit.name}
+
+    @property
+    def tempering(self) -> int:
+        """The evaluations that tempering can count on, or 0 if it is left out."""
+        planned = self.overdraft or self.left // _SHARE_FOR_TEMPERING
+        if self.only_tempers:
+            planned = self.overdraft + self._in_pilots
+        return min(planned, _TEMPERING[1]) * (self.tempers and planned >= _TEMPERING[0])
 
     @property
     def left(self) -> int:
@@ -233,14 +282,18 @@ def _is_mapped(evaluator: Evaluator) -> bool:
 
 
 def budget_for(
-    evaluator: Evaluator, options: Options, hints: Array | None, on_lattices: bool = False
+    evaluator: Evaluator,
+    options: Options,
+    hints: Array | None,
+    names: tuple[str, ...],
+    on_lattices: bool,
 ) -> Budget | None:
     """The search's share of a run. None if there is nothing to adapt, or too few points for it."""
     least, (part, whole) = least_budget(evaluator.dim, hints), _ADAPTING_SHARE
     largest = LARGEST_BUDGET if options.tolerance is None else max(_BUDGET_WITH_TOLERANCE, least)
     total = min(floor_power_of_two(options.n * part // whole), largest)
     if total >= least and _is_mapped(evaluator):
-        budget = Budget.of(evaluator, total, options.n - total, hints)
+        budget = Budget.of(evaluator, total, options.n - total, hints, names)
         budget = budget.with_loan(evaluator) if on_lattices else budget
         # Under a transformation what is set aside is lost, which only a `cut` is taken to ask for.
         can_add = eager() or evaluator.integrand.limit is not None

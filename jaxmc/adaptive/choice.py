@@ -26,10 +26,12 @@ from .budget import Budget
 from .methods.tempered import TemperedFit
 from .pilots import LOG_FAR_OUTWEIGHS, LOG_OUTWEIGHS, Coverage, Pilots
 from .population import Population, WeightedPoints
-from .second_search import LEAST_MODE, Findings
 from .surrogate_fit import PROBES
+from .tempering import Findings
 
 _ASCENTS_FOR_AN_AXIS, _MANY_ASCENTS = 2, 32  # fewer could all miss a mode
+_LEAST_MODE = 1e-4  # of the mass. Where modes are smaller, only samples test a proposal
+_FEWEST_TESTS = 12
 _KNOWN = 0.1  # a surrogate's relative misfit at a peak
 _LEVELS, _LEVEL_STEP = 64, 0.25  # of log weight. Hardly any run has a weight above the last
 
@@ -42,7 +44,7 @@ class Choice(NamedTuple):
     pilots: Pilots
     coverage: Coverage  # by the proposal's `chosen` method
     spent: Array  # evaluations
-    findings: Findings | None = None  # of the second search, if there was one
+    findings: Findings = Findings()  # of tempering
 
     def faults(self, budget: Budget) -> Array:
         results = self.pilots.results
@@ -71,16 +73,15 @@ class Choice(NamedTuple):
         if is_kept and real_dtype() == np.float64:
             places.append(_unresolved(base, points, proposal.in_probit, np.dtype(np.float32))[0])
             places += _last_floats(base, points, np.dtype(np.float32))
-        is_tempered = trait_of(proposal, lambda method: isinstance(method, TemperedFit))
         log_scale = evaluator.measure.scale().log()
         return Survey(
             Places.joined(places),
             diverges,
             unseen=real(self._unseen()),
             unvisited=real(self._at_other_design_points()),
-            in_necks=real(0 if findings is None else findings.resolution * is_tempered),
+            in_necks=real(xp.where(self._is_tempered(), findings.resolution, 0.0)),
             log_vouching=real(self._log_vouching()),
-            log_least=real(-np.inf if findings is None else findings.log_least + log_scale),
+            log_least=real(findings.log_least + log_scale),
             non_finite=population.record.non_finite,
             non_finite_point=population.record.non_finite_point,
             heaviest=population.points.x[..., xp.argmax(population.weights)],
@@ -95,11 +96,25 @@ class Choice(NamedTuple):
 
     def _unseen(self) -> Array | float:
         """The share in modes that nothing met. A surrogate that fits every peak has those too."""
-        if self.findings is not None:
-            return self.findings.unseen
         modes, arrived = self._modes(), self.population.peaks.arrived
         knows_all = self.proposal.has_surrogate & ~(arrived & (modes.misfits > _KNOWN)).any()
-        return xp.where(knows_all, 0.0, self.population.unseen)
+        return xp.where(knows_all, 0.0, self.population.unseen * self._left_by_tempering())
+
+    def _left_by_tempering(self) -> Float[Array, ""]:
+        """The part of the modes that nothing met which the winner lacks.
+
+        A tempered fit has them all if its particles were many. Otherwise it is tested where ascents
+        ended, near no mode that it could have been shown.
+        """
+        summits, findings, results = self.population.summits, self.findings, self.pilots.results
+        is_test = findings.is_fresh & summits.peaks.is_high & ~summits.is_covered
+        is_missed = self.coverage.far_peaks(take(results.log_largest, self.proposal.chosen))
+        tests = real(is_test).sum()
+        left = xp.where(tests >= _FEWEST_TESTS, divide(real(is_test & is_missed).sum(), tests), 1.0)
+        return xp.where(self._is_tempered(), xp.where(findings.is_thorough, 0.0, left), 1.0)
+
+    def _is_tempered(self) -> Bool[Array, ""]:
+        return trait_of(self.proposal, lambda method: isinstance(method, TemperedFit))
 
     def _points(self) -> Places:
         """The known points, and apart from those the hints, which come last among them."""
@@ -118,13 +133,12 @@ class Choice(NamedTuple):
 
     def _modes(self) -> Places:
         peaks, coverage, surrogate = self.population.peaks, self.coverage, self.proposal.surrogate
-        newtons = 0 if self.findings is None else self.findings.modes  # which come first
         log_values = peaks.height + (peaks.z**2).sum(axis=0) / 2
         return Places.of(
-            np.where(np.arange(len(peaks.height)) < newtons, Kind.mode, Kind.peak),
+            np.where(self.population.summits.is_mode, Kind.mode, Kind.peak),
             peaks.z,
             coverage.peak_heights,
-            xp.where(coverage.peak_masses > LEAST_MODE, coverage.peak_masses, 0.0),
+            xp.where(coverage.peak_masses > _LEAST_MODE, coverage.peak_masses, 0.0),
             coverage.peak_log_weights - LOG_FAR_OUTWEIGHS,
             1.0 if surrogate is None else surrogate.relative_misfit(peaks.z, log_values),
         )
@@ -161,10 +175,8 @@ class Choice(NamedTuple):
 
     def _log_vouching(self) -> Float[Array, ""] | float:
         """A full mixture has no room for more modes. That is no fault if a run reaches the end of
-        every ascent, or if another search has looked for them. Any mixture must reach the high
+        every ascent, or if tempering has looked for them. Any mixture must reach the high
         ends, each of which may be on its way to one more mode."""
-        if self.findings is not None:
-            return -np.inf
         summits, proposal, is_in_doubt = self.population.summits, self.proposal, self.may_be_full()
         if (design_points := self.population.design_points) is not None:
             is_in_doubt &= ~(design_points.masses.sum() > 0)
@@ -174,6 +186,8 @@ class Choice(NamedTuple):
         has_ascents = (heights > -np.inf).any() & (~is_in_doubt | are_enough)
         needed = xp.where(has_ascents, self.farthest_peak(), np.inf)
         otherwise = self._farthest_of(summits.peaks.is_high & proposal.is_mixture)
+        otherwise = xp.where(self.findings.resolution > 0, -np.inf, otherwise)
+        is_in_doubt &= ~self.findings.is_broad
         return xp.where(is_in_doubt, needed, otherwise) - LOG_FAR_OUTWEIGHS
 
     def _signature(self, log_scale: Array) -> Signature:

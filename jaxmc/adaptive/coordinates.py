@@ -3,7 +3,7 @@
 In probit space the base (a domain's default distribution, or an expectation's own) is a standard
 normal, so one Gaussian serves every domain. But a ridge that is a polynomial in a box's own axes is
 none there. So triangular maps work in a `Chart`, where a user's formula is likeliest to be simple,
-and the second search in `Unconstrained` coordinates, as probabilistic programs do.
+and modes and tempering in `Unconstrained` coordinates, as probabilistic programs do.
 """
 
 from typing import NamedTuple
@@ -20,9 +20,6 @@ from ..distributions.uniform import AbstractOnDomain
 from ..domains import Box
 
 Rows = Float[Array, "dim n"]
-# The same in NumPy alone, and a number for each point, for what only the host runs.
-Points = Float[np.ndarray, "dim n"]
-Row = Float[np.ndarray, " n"]
 
 
 class Chart(eqx.Module):

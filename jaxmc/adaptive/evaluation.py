@@ -13,9 +13,9 @@ from .._core.groups import ANY_BATCH, in_groups
 from .._core.numerics import log_abs, real
 from ..distributions.base import over_points
 from ..domains import AbstractDomain, Box
-from ..engine.evaluator import BATCH, Evaluator
+from ..engine.evaluator import Evaluator
 from ..engine.schedule import affordable, chunk_width
-from .coordinates import Chart, Points, Row, Rows, Unconstrained
+from .coordinates import Chart, Rows, Unconstrained
 
 GRADIENT_COST = 2  # evaluations that a gradient counts as
 
@@ -95,24 +95,29 @@ def _evaluate(how: tuple[Evaluator, bool, Array], points: Array) -> tuple[Array,
     return logs, gradients
 
 
-class LogDensity:
-    """It integrates to the integral of `abs(f)`, less the domain's constant factor."""
+class LogDensity(NamedTuple):
+    """In unconstrained coordinates. It integrates to that of `abs(f)`, less a constant factor."""
 
-    def __init__(self, evaluator: Evaluator, has_gradient: bool):
-        self.evaluator, self.has_gradient = evaluator, has_gradient
-        self.coordinates = Unconstrained(Chart.of(evaluator.measure.source))
-        self.spent = 0
+    evaluator: Evaluator
+    has_gradient: bool
 
-    def __call__(self, w: Points) -> Row:
-        z = _in_probit(self.coordinates, w, GRADIENTS_AT_ONCE)
-        observed = self.evaluator.observe_in_probit(z, np.zeros(z.shape[1]))
-        self.spent += z.shape[1] + -z.shape[1] % chunk_width(z.shape[1], BATCH)
-        log_ratio = np.asarray(observed.log_size, float) + observed.log_unit[0]
-        return _total(self.coordinates, w, log_ratio)
+    @property
+    def coordinates(self) -> Unconstrained:
+        return Unconstrained(Chart.of(self.evaluator.measure.source))
 
-    def with_gradient(self, w: Points) -> tuple[Row, Points]:
-        self.spent += GRADIENT_COST * (w.shape[1] + -w.shape[1] % GRADIENTS_AT_ONCE)
-        return log_density_with_gradient(self.evaluator, w, GRADIENTS_AT_ONCE)
+    @property
+    def cost(self) -> int:
+        """The evaluations for a point `with_gradient`."""
+        return GRADIENT_COST if self.has_gradient else 1
+
+    def __call__(self, w: Rows) -> Float[Array, " n"]:
+        z = _in_probit(self.coordinates, w, 1)
+        return _total(self.coordinates, w, self.evaluator.logs_in_probit(z)[0][0])
+
+    def with_gradient(self, w: Rows) -> tuple[Float[Array, " n"], Rows]:
+        if self.has_gradient:
+            return log_density_with_gradient(self.evaluator, w, 1)
+        return self(w), xp.zeros_like(w)
 
 
 def log_density_with_gradient(evaluator: Evaluator, w: Rows, batch: int) -> tuple[Array, Rows]:

@@ -139,10 +139,9 @@ def unscaled(evaluator: Evaluator, peaks: Peaks) -> Peaks:
 # Newton's method, in unconstrained coordinates
 
 NEWTON_TO_DIM = 256  # a step takes time as the cube of the dimension
-_TYPICAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 8, 40
+_MOST_NEWTON_STEPS = 40
 # Of a step, tried together: an exponential needs a long one.
 _NEWTON_LENGTHS = (3.0, 1.0, 0.3, 0.05)
-FIRST_NEWTON_AXES = 0.03  # of the scale, for the first differences where no width is known
 _MOST_AXIS_GROWTH = 10.0  # in one step
 _NEWTON_TOLERANCE = 0.01  # the squared distance to a mode, in its own widths
 _LAST_RISE = 0.1  # a step that gains more was not at a mode, whatever the curvature said
@@ -178,22 +177,6 @@ class Modes(NamedTuple):
         least = self.log_masses.max(initial=-np.inf) - MODE_DEPTH
         return (self.hits > 0) & (self.log_masses > least)
 
-    def distinct(self) -> "Modes":
-        """Those that count, the heaviest first. Only the host runs this."""
-        order = np.argsort(-self.log_masses)
-        return jax.tree.map(lambda rows: rows[order[self.counts[order]]], self)
-
-    @property
-    def shares(self) -> Float[np.ndarray, " k"]:
-        masses = np.exp(self.log_masses - self.log_masses.max(initial=-np.inf))
-        return masses / masses.sum()
-
-    @property
-    def unseen(self) -> float:
-        """About the share of the mass in modes that no start reached: that in the modes which only
-        one did (Good, 1953)."""
-        return float(self.shares[self.hits == 1].sum())
-
 
 class _Newton(NamedTuple):
     gaussians: Gaussians
@@ -201,11 +184,6 @@ class _Newton(NamedTuple):
     steps_left: Int[Array, " k"]
     at_mode: Bool[Array, " k"]
     is_round: Bool[Array, " k"]
-
-
-def cost_of_a_start(dim: int) -> int:
-    step = GRADIENT_COST * (dim + len(_NEWTON_LENGTHS) + 2)
-    return ASCENT_COST + _TYPICAL_NEWTON_STEPS * step
 
 
 def _cost_of_a_step(dim: int, starts: int, batch: int) -> int:

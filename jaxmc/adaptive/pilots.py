@@ -206,15 +206,19 @@ class Pilots(NamedTuple):
         lattices = shifted_lattices(words, target.dim, len(methods) + PILOTS_IN_BUDGET + 1, 0)
         return Pilots(methods, owed, xp.stack(is_final), samples, results, history, lattices)
 
-    def with_candidate(self, method: AbstractMethod) -> "Pilots":
-        """With a late candidate, which has not run."""
+    def with_candidate(self, method: AbstractMethod, is_alone: Bool[Array, ""]) -> "Pilots":
+        """With a late candidate, which has not run. If it `is_alone`, no other counts as run."""
+        extended = lambda rows, new: jax.tree.map(lambda *r: xp.concatenate(r), rows, new)
         no_sample = Sample(*(rows[:1] for rows in self.samples))
         no_sample = no_sample._replace(log_unit=no_sample.log_unit - np.inf)
-        no_results = PilotResults.blank(1, self.results.log_unit.shape[1])
-        own = np.int32([0]), np.zeros(1, bool), no_sample, no_results
-        joined = lambda *rows: np.concatenate(rows)
-        owed, is_final, samples, results = jax.tree.map(joined, self[1:5], own)
-        return Pilots((*self.methods, method), owed, is_final, samples, results, *self[5:])
+        results = self.results._replace(runs=xp.where(is_alone, 0, self.results.runs))
+        return self._replace(
+            methods=(*self.methods, method),
+            owed=xp.pad(self.owed, (0, 1)),
+            is_final=xp.pad(self.is_final, (0, 1)),
+            samples=extended(self.samples, no_sample),
+            results=extended(results, PilotResults.blank(1, results.log_unit.shape[1])),
+        )
 
     def sample(self, index: Array | int) -> Sample:
         return Sample(*(take(rows, index) for rows in self.samples))
@@ -330,7 +334,7 @@ _MOST_REWEIGHTED = 8192  # points of the population, at which a leader's density
 LOG_OUTWEIGHS = 1.0  # a point this far above a run's largest log weight lies where it did not go
 LOG_FAR_OUTWEIGHS = 4.0  # and a peak this far above it lies in a mode that the run did not see
 
-POOR_RISK = 10.0  # a relative variance, above which the second search is likely to pay for itself
+POOR_RISK = 10.0  # a relative variance, above which tempering is likely to pay for itself
 
 
 class Coverage(NamedTuple):
@@ -357,7 +361,9 @@ class Coverage(NamedTuple):
         """The points that lie where a run did not go, if this was its largest log weight."""
         return self.log_weights > log_largest + LOG_OUTWEIGHS
 
-    def charge(self, log_largest: Float[Array, ""], final: int) -> Float[Array, ""]:
+    def charge(
+        self, log_largest: Float[Array, ""], final: int, is_mode: np.ndarray
+    ) -> Float[Array, ""]:
         """The variance from points that would outweigh everything in a pilot.
 
         Where the final run will never go, the loss is the mass itself and no more.
@@ -366,8 +372,9 @@ class Coverage(NamedTuple):
         overlooked = xp.where(is_missed, self.masses[None], 0.0)
         most = math.log(final) + xp.log(overlooked.sum(axis=1, keepdims=True))
         variances = (overlooked * xp.exp(xp.minimum(self.log_weights[None], most))).sum(axis=1)
-        in_a_mode = xp.where(self.far_peaks(log_largest), self.peak_masses, 0.0).max(initial=0)
-        return variances.max() + float(final) * in_a_mode**2
+        at_peaks = xp.where(self.far_peaks(log_largest), self.peak_masses, 0.0)
+        in_modes = xp.maximum(at_peaks.max(initial=0), (at_peaks * real(is_mode)).sum())
+        return variances.max() + float(final) * in_modes**2
 
 
 class Selection(NamedTuple):
@@ -397,7 +404,7 @@ def select(
     z = xp.concatenate([*(sample.z for sample in samples), peaks.z], axis=1)
     count = z.shape[1] - len(peaks.height)
     # In many dimensions, the very top of a mode may outweigh all the points of a good fit to it.
-    is_covered = xp.pad(population.is_covered, (count, 0))
+    is_covered = xp.pad(population.summits.is_covered, (count, 0))
 
     def masses_and_weights(index: Array) -> Array:
         masses, values = [], []
@@ -427,7 +434,7 @@ def select(
         risks, charged, rows = state
         row = masses_and_weights(index := xp.argmin(risks).astype(np.int32))
         risk = take(risks, index) + as_coverage(row).charge(
-            take(table.log_largest, index), budget.final
+            take(table.log_largest, index), budget.final, population.summits.is_mode
         )
         risks = put(risks, index, xp.fmin(risk, 1e30))
         return risks, put(charged, index, True), put(rows, index, row)

@@ -90,7 +90,6 @@ class Population(NamedTuple):
     """Where the mass was found: the components, and the points of the last rounds.
 
     Attributes:
-        peaks, is_covered: Those of the `summits`, until a second search finds others.
         further: Evaluations beyond its budget, on the way to a rare event or to modes.
         is_spread: Whether it ended early, since the base itself covers the mass.
         is_crowded: Whether there may be more modes than there are components for.
@@ -103,8 +102,6 @@ class Population(NamedTuple):
     points: WeightedPoints
     weights: Float[Array, " n"]  # truncated, and summing to 1
     summits: Summits
-    peaks: Peaks
-    is_covered: Bool[Array, " peaks"]
     hinted: Hinted | None
     design_points: DesignPoints | None
     found: Bool[Array, ""]
@@ -115,12 +112,25 @@ class Population(NamedTuple):
     unseen: Float[Array, ""]
     others: tuple[Sample, ...] = ()
 
-    def with_peaks(self, peaks: Peaks, keeps_own: bool) -> "Population":
-        """With another search's peaks, which come first. No mixture of this one's is on them."""
-        new = peaks, np.zeros(len(peaks.height), bool)
-        if keeps_own:
-            new = jax.tree.map(lambda *rows: np.hstack(rows), new, (self.peaks, self.is_covered))
-        return self._replace(peaks=new[0], is_covered=new[1])
+    @property
+    def peaks(self) -> Peaks:
+        return self.summits.peaks
+
+    @property
+    def log_values(self) -> Float[Array, " n"]:
+        """Of a lone column at the points, over the base's density."""
+        points, units = self.points, self.record.log_unit
+        return ((points.log_weights + points.log_ratio).reshape(len(units), -1) + units).ravel()
+
+    def tempered(self, particles: Sample, has_run: Bool[Array, ""]) -> "Population":
+        """Unless there are several modes, where an ascent stopped is likely to be a funnel's neck.
+        The particles are a better test."""
+        summits = self.summits
+        is_kept = summits.is_mode | ~has_run | ((summits.shares > 0).sum() > 1)
+        summits = summits._replace(
+            peaks=summits.peaks._replace(arrived=summits.peaks.arrived & is_kept)
+        )
+        return self._replace(summits=summits).with_sample(particles)
 
     def with_sample(self, sample: Sample) -> "Population":
         return self._replace(others=(*self.others, sample))
@@ -285,7 +295,7 @@ def population_monte_carlo(
     components, masses, weights = _expectation_maximisation(end.components, points)
     summits, *doubts = end.climbed
     design_points = design_points and design_points._replace(are_met=end.are_met)
-    leads = summits, summits.peaks, summits.is_covered, hinted, design_points
+    leads = summits, hinted, design_points
     ending = xp.maximum(end.waited, 0) * size + summits.spent, end.waited < 0, *doubts
     return Population(components, masses, points, weights, *leads, end.found, end.record, *ending)
 
@@ -422,7 +432,7 @@ def _moved_components(
         return shares, own, real([_CONTRACTION] * count)
 
     def by_clusters() -> tuple[Array, Array, Array]:
-        seeds, nearest = _clusters(z, log_weights, count - 2, elite)
+        seeds, nearest = clusters(z, log_weights, count - 2, elite)
         shares = xp.pad(nearest, ((2, 0), (0, 0)), constant_values=1)
         return shares, xp.tile(overall, (count, 1)), spacing[xp.pad(seeds, (2, 0), "edge")] ** 2
 
@@ -451,7 +461,7 @@ def _spacing(z: Float[Array, "dim n"], log_ratio: Array) -> Float[Array, " n"]:
     return xp.minimum(xp.exp(-(log_density + math.log(len(log_ratio))) / len(z)), 1.0)
 
 
-def _clusters(z: Array, log_weights: Array, count: int, best: int) -> tuple[Array, Array]:
+def clusters(z: Array, log_weights: Array, count: int, best: int) -> tuple[Array, Array]:
     """Seeds among the best points, by farthest-point clustering (Gonzalez, 1985), and which seed
     each point is nearest."""
     top, where = top_k(log_weights, best)
@@ -506,10 +516,12 @@ def _on_modes(
         tried = priority_sample(seen, min(TRIED_FOR_A_START * climb.starts, size))[0]
         tried = put(tried, -1, highest.astype(tried.dtype))
         aims, heights, nearer = aims_of(evaluator, points.z[:, tried])
-        starts = nearer[:, _clusters(aims, heights, climb.starts, len(tried))[0]]
+        starts = nearer[:, clusters(aims, heights, climb.starts, len(tried))[0]]
         spent = climb.starts * ASCENT_COST + len(tried) * GRADIENT_COST
     starts = starts.reshape(evaluator.dim, batches, -1)
-    summits, gaussians, exist = find_summits(evaluator, starts, count, log_unit, limit - spent)
+    summits, gaussians, exist = find_summits(
+        evaluator, starts, count, log_unit, limit - spent, climb.overdraft
+    )
     # Points would have met any mode that is broad enough.
     z, _, widths, _ = summits.peaks
     is_narrow = len(z) * xp.log(widths) - (z * z).sum(axis=0) / 2 + math.log(size) < 0

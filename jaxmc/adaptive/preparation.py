@@ -55,6 +55,7 @@ class Prepared(NamedTuple):
         reserved: Those of `n` that the run must leave. Under `jit` it is the most that a search
             could spend, since sizes are fixed.
         is_exact: Whether a short run would reach rounding, and nothing could hide from it.
+        overdrawn: Under `jit`, what a search that may temper spent beyond `reserved`.
     """
 
     proposal: AbstractDistribution | None
@@ -63,6 +64,7 @@ class Prepared(NamedTuple):
     reserved: int
     surrogate: Surrogate | None = None
     is_exact: bool = False
+    overdrawn: Array | None = None
 
     def applied_to(self, integral: Integral, request: Request) -> Integral:
         (integrand, measure, _), proposal = integral, self.proposal
@@ -121,13 +123,14 @@ def _prepare(integral: Integral, request: Request, key: PRNGKeyArray, options: O
     (integrand, measure, _), (hints, names, start, sampler) = integral, request
     searched = Integral(integrand.without_controls(), measure.adapted(None))
     evaluator, is_free = Evaluator(searched, options.devices), sampler is None and start is None
-    if (budget := budget_for(evaluator, options, hints, on_lattices=is_free)) is None:
+    if (budget := budget_for(evaluator, options, hints, names, on_lattices=is_free)) is None:
         return _with_few_evaluations(evaluator, request, key, options.n)
     if start is not None:
         fitted = search_from(start, evaluator, key, budget.total, budget.final, hints, names)
         return _from_start(*fitted[:2], budget.total, evaluator, request, options.n)
 
-    choice = search(evaluator, key, budget := budget.with_overdraft(), hints, names)
+    budget = budget.with_overdraft() if eager() or is_free else budget
+    choice = search(evaluator, key, budget, hints)
     if not isinstance(sampler, Lattice | None):
         choice = least_variance(evaluator, choice, budget)
     proposal = choice.for_own_run(evaluator)
@@ -141,7 +144,8 @@ def _prepare(integral: Integral, request: Request, key: PRNGKeyArray, options: O
     reserved += left % min(floor_power_of_two(left // replicates), LARGEST_BUDGET)
     is_exact = eager() and _is_exact(integral, choice, surrogate)
     lattices = lattice_with(replicates, proposal.periodization)
-    return Prepared(proposal, lattices, choice.spent, reserved, surrogate, is_exact)
+    overdrawn = None if eager() or not budget.overdraft else choice.spent - min(reserved, 2**30)
+    return Prepared(proposal, lattices, choice.spent, reserved, surrogate, is_exact, overdrawn)
 
 
 def _from_start(

@@ -33,9 +33,8 @@ def reusable_search(
     key: PRNGKeyArray,
     budget: Budget,
     hints: Array | None,
-    names: tuple[str, ...],
 ) -> Fitted:
-    choice = search(evaluator, key, budget, hints, names)
+    choice = search(evaluator, key, budget, hints)
     on_lattice, other = choice.survey(evaluator), least_variance(evaluator, choice, budget)
     proposal = dataclasses.replace(
         other.proposal, survey=other.survey(evaluator), lattice_survey=on_lattice

@@ -1,14 +1,14 @@
 """The search for a proposal: find the mass, fit each method, compare them, and add a surrogate.
 
-If the winner is in doubt, a second search follows, by tempering.
+If the winner is in doubt, tempering continues the population, and adds one more method.
 """
 
 import dataclasses
 
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._core.arrays import eager, xp
+from .._core.arrays import cond, eager, xp
 from .._core.numerics import real
 from .._core.threefry import Words, seed
 from ..distributions.weights import priority_sample
@@ -25,8 +25,15 @@ from .hints import Hinted, follow_hints
 from .methods import SURROGATE, named
 from .methods.base import Candidate, Target
 from .methods.mixtures import DesignPointMixture
-from .methods.tempered import TemperedFit
-from .pilots import LOG_FAR_OUTWEIGHS, POOR_RISK, Pilots, run_pilot, run_pilots, select
+from .pilots import (
+    LOG_FAR_OUTWEIGHS,
+    POOR_RISK,
+    PilotResults,
+    Pilots,
+    run_pilot,
+    run_pilots,
+    select,
+)
 from .population import (
     NEGLIGIBLE_SHARE,
     Population,
@@ -35,36 +42,24 @@ from .population import (
     population_monte_carlo,
     round_size,
 )
-from .second_search import is_a_density, second_search
 from .surrogate_fit import SurrogatePlan
+from .tempering import not_tempered, temper
 
 _TARGET_POINTS = 4096  # that the methods are fitted to. More would slow them for little
 
 
 # Independent streams of the user's key.
-_POPULATION, _PILOTS, _SECOND_SEARCH, _DESIGN = 2, 3, 16, 18
+_POPULATION, _PILOTS, _TEMPERING, _DESIGN = 2, 3, 16, 18
 
 
-def search(
-    evaluator: Evaluator,
-    key: PRNGKeyArray,
-    budget: Budget,
-    hints: Array | None,
-    names: tuple[str, ...],
-) -> Choice:
-    """Find the best proposal for a lattice, among the methods with these `names`."""
-    methods, dim = named(names), evaluator.dim
-    # Where edges meet at corners, lines seldom repay the compiling of their margins' gradients.
-    # Two conditions may be the faces of a band.
-    has_lines = budget.lines > 0 and (len(methods) == 1 or evaluator.conditions().size <= 2)
-    budget = budget._replace(
-        gradients=budget.gradients * any(method.reads_gradients for method in methods),
-        lines=budget.lines * (has_lines and any(method.reads_surface for method in methods)),
-        design=budget.design * any(method.reads_design_points for method in methods),
-    )
+def search(evaluator: Evaluator, key: PRNGKeyArray, budget: Budget, hints: Array | None) -> Choice:
+    """Find the best proposal for a lattice, among the methods that the budget names."""
+    names, dim = budget.names, evaluator.dim
     hinted = None if hints is None else follow_hints(evaluator, hints, budget.seeds, budget.hints)
-    is_asked = all(method.reads_design_points for method in methods)
+    is_asked = all(method.reads_design_points for method in named(names))
     population, further = _find_mass(evaluator, key, budget, hinted, is_asked)
+    overdrawn = xp.maximum(population.summits.spent - budget.climb.own - budget.loan, 0)
+    further -= overdrawn
     has_room = budget.room(further)[0] >= 2 * budget.pilot_size + round_size(budget.population, dim)
     if eager() and has_room and (far_ends := at_far_ends(evaluator, population)):
         population = population.with_sample(far_ends)
@@ -78,27 +73,26 @@ def search(
     room = room + saved - plan.spent
 
     pilots = Pilots.of(candidates, target, seed(key, _PILOTS), budget)
-    pilots = run_pilots(evaluator, pilots, budget, lambda row: room - plan.reserve(row))
+    reserved = lambda leader: plan.reserve(leader) + _kept_for_tempering(leader, budget)
+    pilots = run_pilots(evaluator, pilots, budget, lambda leader: room - reserved(leader))
     selection = select(evaluator, pilots, population, budget, on_lattice=True)
 
     winner = pilots.results.row(selection.best)
     surrogate, cost = plan.fit(winner, room - pilots.runs * budget.pilot_size)
-    if budget.overdraft and not budget.loan and surrogate is not None and not surrogate.helps:
+    if eager() and budget.overdraft and not budget.loan and surrogate and not surrogate.helps:
         # The methods get back the pilots that they gave up for it.
         pilots = run_pilots(evaluator, pilots, budget, lambda _: room)
         selection = select(evaluator, pilots, population, budget, on_lattice=True)
     proposal = Adapted(
         evaluator.measure.source, pilots.methods, selection.best, selection.best, surrogate
     )
-    before_pilots = budget.total - budget.left + further - saved + plan.spent
+    before_pilots = budget.total - budget.left + further + overdrawn - saved + plan.spent
     spent = before_pilots + pilots.runs * budget.pilot_size + cost
     choice = Choice(proposal, population, pilots, selection.coverage, spent)
-    if eager() and TemperedFit.name in names:
-        is_alone = set(names) - {SURROGATE} == {TemperedFit.name}
-        if is_alone or _is_in_doubt(choice, selection.risk, budget):
-            words = seed(key, _SECOND_SEARCH)
-            return _with_second_search(evaluator, choice, words, budget, is_alone)
-    return choice
+    if not budget.tempering:
+        return choice
+    is_needed = _is_in_doubt(choice, selection.risk, budget) | budget.only_tempers
+    return _with_tempering(evaluator, choice, seed(key, _TEMPERING), budget, is_needed)
 
 
 def design_points_alone(
@@ -177,57 +171,58 @@ def least_variance(evaluator: Evaluator, choice: Choice, budget: Budget) -> Choi
     return choice._replace(proposal=proposal, coverage=coverage)
 
 
-# When the second search is run, and how its proposal joins the candidates
+# When the population is continued by tempering, and how that proposal joins the candidates
 
 # In place of `POOR_RISK`, if one point has this share of the squared weights.
 _UNEVEN_RISK, _UNEVEN_SHARE = 0.5, 0.1
-_MOST_FOR_SECOND_SEARCH = 2**21  # more would improve its fit little
-_LEAST_FOR_SECOND_SEARCH = 2**14  # with fewer, one batch of particles could hardly move
+_LEAST_VARIATION = 1e-3  # in a logarithm. With less, the integrand is an indicator
 
 
-def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> bool:
+def _kept_for_tempering(leader: PilotResults, budget: Budget) -> Array:
+    """With no overdraft, the pilots leave it room for as long as the best of them is poor."""
+    is_poor = (leader.variance.sum() > POOR_RISK) | leader.saw_little(budget.pilot_size)
+    kept = budget.tempering * (not budget.overdraft)
+    return xp.where(is_poor | budget.only_tempers, np.int32(kept), np.int32(0))
+
+
+def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> Bool[Array, ""]:
     """Whether the winner misses a mode, or its weights are so uneven that it may."""
-    row = choice.pilots.results.row(choice.proposal.on_lattice)
-    is_uneven = np.exp(2 * row.log_largest) * row.ess / budget.pilot_size**2 > _UNEVEN_SHARE
-    is_poor = risk > (_UNEVEN_RISK if is_uneven else POOR_RISK)
+    row, proposal = choice.pilots.results.row(choice.proposal.on_lattice), choice.proposal
+    is_uneven = xp.exp(2 * row.log_largest) * row.ess / budget.pilot_size**2 > _UNEVEN_SHARE
+    is_poor = risk > xp.where(is_uneven, _UNEVEN_RISK, POOR_RISK)
     # An ascent that ran out of steps far outside a mixture may be on its way to one more mode.
     is_outside = choice.farthest_peak() > row.log_largest + LOG_FAR_OUTWEIGHS
-    is_full = choice.may_be_full() and not choice.proposal.is_on_modes
-    is_poor |= (choice.proposal.is_mixture and is_outside) or is_full
-    is_poor |= is_outside and choice.population.is_crowded
-    is_poor &= not choice.proposal.has_surrogate
-    return bool(is_poor or choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
+    is_poor |= is_outside & (proposal.is_mixture | choice.population.is_crowded)
+    is_poor |= choice.may_be_full() & ~proposal.is_on_modes
+    is_poor &= ~proposal.has_surrogate
+    return is_poor | (choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
 
 
-def _with_second_search(
-    evaluator: Evaluator, choice: Choice, words: Words, budget: Budget, is_alone: bool
+def _with_tempering(
+    evaluator: Evaluator, choice: Choice, words: Words, budget: Budget, is_needed: Array
 ) -> Choice:
-    """Its proposal must win a pilot run like any other, unless it `is_alone` in `methods`."""
-    left = max(budget.total + budget.overdraft, budget.most)
-    left -= int(choice.spent) + budget.pilot_size
-    if left < _LEAST_FOR_SECOND_SEARCH or not is_a_density(evaluator, choice.population):
+    """Its proposal must win a pilot run like any other, unless it is alone in `methods`."""
+    population, planned = choice.population, budget.tempering
+    limit = budget.ceiling - budget.pilot_size - choice.spent
+    logs = population.log_values
+    variation = logs.max() - xp.where(logs > -np.inf, logs, np.inf).min()
+    is_needed = is_needed & (variation > _LEAST_VARIATION) & (3 * limit >= planned)
+    if eager() and not is_needed:
         return choice
-    population, evaluations = choice.population, min(left, _MOST_FOR_SECOND_SEARCH)
-    found, spent = second_search(evaluator, population, words, evaluations)
-    if found is None:
-        return choice._replace(spent=choice.spent + spent)
-    if found.peaks is not None:
-        # Unless there are several modes, where an ascent stopped is likely to be a funnel's neck.
-        population = population.with_peaks(found.peaks, keeps_own=found.modes > 1)
-    population = population.with_sample(found.held_out)
-    pilots = choice.pilots.with_candidate(found.method)
-    if is_alone:
-        pilots = pilots._replace(results=pilots.results._replace(runs=0 * pilots.results.runs))
-    pilots = run_pilot(evaluator, np.int32(len(pilots.methods) - 1), pilots, budget)
-    best, _, coverage = select(evaluator, pilots, population, budget, on_lattice=True)
-    proposal = Adapted(
-        evaluator.measure.source, pilots.methods, best, best, choice.proposal.surrogate
+    has_gradient = budget.climbs and (not eager() or (population.peaks.height > -np.inf).any())
+    # Under `vmap` both branches run, so one that is not needed gets no evaluations to loop over.
+    how = (planned, xp.where(is_needed, limit, 0).astype(np.int32), bool(has_gradient))
+    leads = xp.where(population.peaks.is_high, choice.coverage.peak_log_weights, -np.inf)
+    tempered = lambda: temper(evaluator, population, leads, words, *how)
+    found = cond(is_needed, tempered, lambda: not_tempered(evaluator, population, planned))
+
+    population = population.tempered(found.held_out, is_needed)
+    pilots = choice.pilots.with_candidate(found.method, is_needed & budget.only_tempers)
+    last = np.int32(len(pilots.methods) - 1)
+    tried = cond(is_needed, lambda: run_pilot(evaluator, last, pilots, budget), lambda: pilots)
+    best, _, coverage = select(evaluator, tried, population, budget, on_lattice=True)
+    proposal = dataclasses.replace(
+        choice.proposal, methods=tried.methods, chosen=best, on_lattice=best
     )
-    return Choice(
-        proposal,
-        population,
-        pilots,
-        coverage,
-        choice.spent + spent + budget.pilot_size,
-        found,
-    )
+    spent = choice.spent + found.spent + is_needed.astype(np.int32) * budget.pilot_size
+    return Choice(proposal, population, tried, coverage, spent, found.findings)

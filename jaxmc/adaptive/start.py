@@ -76,8 +76,8 @@ def search_from(
 
     def searched(evaluator: Evaluator, key: PRNGKeyArray, size: int, hints: Array | None) -> Any:
         nonlocal left, spent
-        budget = Budget.of(evaluator, size, final, hints).for_rare_event(evaluator, 0)
-        fitted = reusable_search(evaluator, key, budget, hints, names)
+        budget = Budget.of(evaluator, size, final, hints, names).for_rare_event(evaluator, 0)
+        fitted = reusable_search(evaluator, key, budget, hints)
         left, spent = left - size, spent + fitted.spent
         return fitted
 

@@ -53,12 +53,14 @@ class Climb(NamedTuple):
         starts: In one batch of ascents.
         is_paid: Whether the first batch is in the budget already, and so always runs.
         loan: Further evaluations, and `own` more if no rare event has taken those.
+        overdraft: Yet more, once it has found more modes than the population has room for.
     """
 
     starts: int = 0
     is_paid: bool = True
     loan: int = 0
     own: int = 0
+    overdraft: int = 0
 
     def batches(self, points: int) -> int:
         """The most, if starts are to be taken from so many points."""
@@ -91,10 +93,9 @@ class Summits(NamedTuple):
         return (self.peaks.height > -np.inf).sum() - (self.shares > 0).sum()
 
     @property
-    def modes(self) -> Peaks:
-        """The peaks that are not the ends of ascents."""
-        first = len(self.peaks.height) - len(self.shares)
-        return Peaks(*(rows[..., first:] for rows in self.peaks))
+    def is_mode(self) -> np.ndarray:
+        """Which peaks are not the ends of ascents."""
+        return np.arange(len(self.peaks.height))[::-1] < len(self.shares)
 
     @property
     def is_unfinished(self) -> Bool[Array, ""]:
@@ -122,6 +123,7 @@ def find_summits(
     together: int,
     log_unit: Float[Array, " columns"],
     limit: Array,
+    overdraft: int = 0,
 ) -> tuple[Summits, Gaussians, Bool[Array, " k"]]:
     """The modes, and Gaussians in probit space for them, with which of those exist.
 
@@ -139,7 +141,7 @@ def find_summits(
         summits = none._replace(peaks=_with_block(none.peaks, 0, ends, -1))
         return summits, Gaussians.spherical(picked.z.T, picked.width), is_high
 
-    found = _explore(evaluator, starts, together, log_unit, limit)
+    found = _explore(evaluator, starts, together, log_unit, limit, overdraft)
     modes, (is_apt, shares, hits, is_near) = found.modes, found.assess(coordinates, log_unit)
     laplace = _in_probit(coordinates, modes.gaussians)
     heights, widths = modes.log_masses - laplace.log_det, xp.exp(laplace.log_det / dim)
@@ -163,7 +165,7 @@ def find_summits(
     )
     each = _cost_of_probing(dim, size)
     probed = (shares[:MOST_COMPONENTS] > 0).sum(dtype=np.int32)
-    probed = xp.minimum(probed, xp.maximum((limit - found.spent) // each, 0).astype(np.int32))
+    probed = xp.minimum(probed, xp.maximum((found.limit - found.spent) // each, 0).astype(np.int32))
     own, falls = _probed(evaluator, own, probed, size)
     spent = found.spent + probed * each
     seen = peaks, lone_shares, is_covered
@@ -218,6 +220,7 @@ class _Explored(NamedTuple):
     batches: Int[Array, ""]
     turns: Int[Array, ""]
     spent: Int[Array, ""]
+    limit: Int[Array, ""]
     ascends: Bool[Array, ""]  # whether the next turn begins with more ascents
     goes_on: Bool[Array, ""]
 
@@ -248,7 +251,12 @@ class _Explored(NamedTuple):
 
 
 def _explore(
-    evaluator: Evaluator, starts: Array, together: int, log_unit: Array, limit: Array
+    evaluator: Evaluator,
+    starts: Array,
+    together: int,
+    log_unit: Array,
+    limit: Array,
+    overdraft: int,
 ) -> _Explored:
     (dim, batches, size), coordinates = starts.shape, _coordinates(evaluator)
     turns = _turns(evaluator, together)
@@ -270,7 +278,9 @@ def _explore(
         known = now.distinct
         each = _cost_of_probing(dim, size)
         for_probes = xp.minimum(known, MOST_COMPONENTS) * each + xp.minimum(2 * each, limit // 8)
-        modes, spent = _from_peaks(evaluator, picked, limit - now.spent - for_probes, batch=size)
+        modes, spent = _from_peaks(
+            evaluator, picked, now.limit - now.spent - for_probes, batch=size
+        )
         now = now._replace(
             picked=_with_block(now.picked, now.turns, picked, -1),
             is_high=_with_block(now.is_high, now.turns, is_high, 0),
@@ -279,6 +289,9 @@ def _explore(
             spent=now.spent + spent,
         )
         is_apt, _, hits, is_near = now.assess(coordinates, log_unit)
+        now = now._replace(
+            limit=xp.where(is_apt.sum() > together - 2, limit + overdraft, now.limit)
+        )
         is_left = now.is_left & ~is_tried & ~is_near.any(axis=0)
         new = now.distinct - known
         climbs = (is_left & now.ends.is_high).any() & (2 * new >= together) & (new > 1)
@@ -289,7 +302,7 @@ def _explore(
         climbs |= is_hopeful.any() & is_cheap & (known + new > 0)
         # As much again is kept for Newton's method.
         can_pay = (now.batches < batches) & (
-            now.spent + for_probes + 2 * size * ASCENT_COST <= limit
+            now.spent + for_probes + 2 * size * ASCENT_COST <= now.limit
         )
         is_in_doubt = (hits <= _FEW_HITS).any() | (_chance_of_no_hit(is_apt, hits) > 0)
         ascends = ~climbs & is_in_doubt & can_pay
@@ -298,7 +311,7 @@ def _explore(
 
     ends, picked = Peaks.none(dim, batches * size), Peaks.none(dim, turns * together)
     places = picked, picked.arrived, Modes.none(dim, turns * together)
-    start = _Explored(ends, ends.arrived, *places, *[np.int32(0)] * 3, np.True_, np.True_)  # type: ignore[call-arg]
+    start = _Explored(ends, ends.arrived, *places, *[np.int32(0)] * 3, limit, np.True_, np.True_)  # type: ignore[call-arg]
     return while_loop(lambda now: now.goes_on, turn, start)
 
 

@@ -484,8 +484,11 @@ class SurrogatePlan(NamedTuple):
         left = test.unexplained * (1 - sizes.rank / sizes.candidates) ** 2
         least = _MARGIN * (left * noise + rounding(sizes.dim))
         one_point = xp.where(test.jumps, noise**2, 0.0)  # its error bar will be no less
-        is_worth = test.is_low & (least + one_point < error)
-        return xp.where(is_worth, np.int32(sizes.fitting(self.evaluator.cost)), np.int32(0))
+        cost, lost = np.int32(sizes.fitting(self.evaluator.cost)), self.budget.loan - self.loan
+        is_affordable = cost + lost <= _most_for_a_fit(self.evaluator, self.budget, sizes)
+        return xp.where(
+            test.is_low & is_affordable & (least + one_point < error), cost, np.int32(0)
+        )
 
     def reserve(self, leader: PilotResults) -> Int[Array, ""] | int:
         """The part of that which the pilots have to leave.
@@ -523,13 +526,19 @@ def affordable_sizes(evaluator: Evaluator, budget: Budget) -> Sizes | None:
     if not evaluator.integral.takes_surrogate or is_indicator or dim <= 2 or budget.hints:
         return None
     if budget.is_small:
+        checks = min(max(size // 2, _FEWEST_CHECKS), kept_size(budget.population, dim))
+        choices = Sizes.small(dim, checks)
+    else:
+        choices = Sizes.large(dim, min(size // 2, _MOST_CHECKS))
+    fits = lambda sizes: sizes.fitting(cost) <= _most_for_a_fit(evaluator, budget, sizes)
+    return next(filter(fits, choices), None)
+
+
+def _most_for_a_fit(evaluator: Evaluator, budget: Budget, sizes: Sizes) -> int:
+    """Its evaluations, if nothing else takes the loan."""
+    dim, size = evaluator.dim, budget.pilot_size
+    if sizes.is_small:
         most = budget.left + budget.saved_if_spread(dim) + budget.loan
-        choices = Sizes.small(
-            dim, min(max(size // 2, _FEWEST_CHECKS), kept_size(budget.population, dim))
-        )
-        most -= _PILOTS_KEPT_IF_SMALL * size
-        return next((s for s in choices if s.testing(cost) + s.fitting(cost) <= most), None)
+        return most - _PILOTS_KEPT_IF_SMALL * size - sizes.testing(evaluator.cost)
     kept = 1 + _PILOTS_KEPT[dim > OVERDISPERSED_TO_DIM]  # the test takes about one
-    most = min(budget.left // size - kept, _MOST_FOR_SURROGATE) * size + budget.loan
-    choices = Sizes.large(dim, min(size // 2, _MOST_CHECKS))
-    return next((sizes for sizes in choices if sizes.fitting(cost) <= most), None)
+    return min(budget.left // size - kept, _MOST_FOR_SURROGATE) * size + budget.loan

@@ -179,7 +179,7 @@ def approach(
 
     def scout(climb: _Climb) -> _Climb:
         edge, turn = climb.threshold.edge, climb.rounds + 1
-        choice = searched(event(edge), turn, shares.scout, None, _SCOUTING)
+        choice = searched(event(edge), turn, shares.scout, None)
         pilot = pilot_of(choice.proposal.warp(numbers(turn)))
         spent = climb.spent + choice.spent + size
         return _Climb.after(pilot, pilot.mass_above(edge) > 0, turn, spent)
@@ -191,7 +191,7 @@ def approach(
             has_room = lambda climb: climb.spent + shares.scout.most + size <= shares.for_scouts
             climb = while_loop(lambda climb: ~climb.is_near & has_room(climb), scout, climb)
         evaluator, turn = last_event(climb.threshold.edge), climb.rounds + 1
-        choice = searched(evaluator, turn, shares.last, guidance.hints, guidance.names)
+        choice = searched(evaluator, turn, shares.last, guidance.hints)
         if not guidance.on_lattice:
             choice = least_variance(evaluator, choice, shares.last)
         proposal = dataclasses.replace(choice.proposal, survey=choice.survey(evaluator))
@@ -218,14 +218,16 @@ class _Shares(NamedTuple):
     ) -> "_Shares | None":
         """None if there are too few evaluations for any search."""
 
-        def budget(evaluator: Evaluator, total: int, extra: float, hints: Array | None) -> Budget:
+        def budget(
+            evaluator: Evaluator, total: int, extra: float, hints: Any, names: Any
+        ) -> Budget:
             total = floor_power_of_two(min(total, _LARGEST_SEARCH))
             total = max(total, least_budget(evaluator.dim, hints))
-            found = Budget.of(evaluator, total, n // 2, hints)
+            found = Budget.of(evaluator, total, n // 2, hints, names)
             return found.for_rare_event(evaluator, int(extra * total))
 
-        scout = budget(event, n // _SCOUT_SHARE, 2, None)
-        full = budget(last, n // _SEARCH_SHARE, 1 / 4, how.hints)
+        scout = budget(event, n // _SCOUT_SHARE, 2, None, _SCOUTING)
+        full = budget(last, n // _SEARCH_SHARE, 1 / 4, how.hints, how.names)
         if (room := min(int(_MOST_SHARE * n), 2**30) - full.most - 2 * pilot) < 0:
             return None
         if eager():

@@ -99,6 +99,8 @@ def accumulate(
         if in_jax(going):  # under `vmap` all runs go on together, and one that has stopped is kept
             tally = jax.tree.map(functools.partial(jnp.where, going), tally, before)
         going &= stage < len(schedule.stops) - 1
+        if plan.options.overdrawn is not None:
+            going &= ~plan.is_spent(stage)
         if converged is not None:
             going &= ~converged(tally)
         if plan.options.progress:

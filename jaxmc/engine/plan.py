@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._core.arrays import eager, staged
+from .._core.arrays import eager, pick, staged
 from .._core.checks import as_count, as_real, require, require_size
 from .._core.groups import Room
 from .._core.threefry import replicated, seed
@@ -46,6 +46,7 @@ from .schedule import (
 
 _LARGEST_COVARIANCE = 2048
 _PROGRESS_STEPS = 100
+SHORTEST_PART = 4  # of a run whose search may be overdrawn
 _MOST_APART = 32  # replicates that are launched one by one
 _HELD_BY_MAP = 4  # numbers for each coordinate that an adaptive map needs in a CPU's cache
 _FUSED = 4  # an accelerator stores less than one in so many of a cheap integrand's numbers
@@ -54,7 +55,12 @@ _PILOT, _KEYS = 1, 11  # independent streams of the user's key
 
 
 class Options(NamedTuple):
-    """How the user asked for a run to go. All but `tolerance` are Python values."""
+    """How the user asked for a run to go. All but `tolerance` are Python values.
+
+    Attributes:
+        overdrawn: Evaluations of `n` that a traced search took beyond those set aside for it. A run
+            on nets makes up for them by stopping at a half or at its `SHORTEST_PART`.
+    """
 
     n: int
     tolerance: tuple[Float[Array, ""], Float[Array, ""]] | None  # rtol and atol
@@ -63,6 +69,7 @@ class Options(NamedTuple):
     devices: Devices
     progress: bool
     staged: bool  # whether the caller is under `jit`
+    overdrawn: Int[Array, ""] | None = None
 
     @staticmethod
     def of(
@@ -165,6 +172,9 @@ class Plan(NamedTuple):
         if block is not None and not devices.on_cpu:  # a smaller chunk would be no quicker
             block = max(block, min(n // 16, chunk_size))
 
+        if options.overdrawn is not None:
+            block = min(block or n, layout.n // SHORTEST_PART)
+
         pauses = _PROGRESS_STEPS if options.progress else 1
         in_chunks = lambda lanes: schedule_of(
             layout, chunk_size // lanes, devices.size, block, pauses
@@ -208,6 +218,12 @@ class Plan(NamedTuple):
     def batch(self) -> int:
         """How many more points a check may evaluate at once. A trace sets memory aside for them."""
         return self.options.chunk_size if eager() else min(self.options.chunk_size, self.options.n)
+
+    def is_spent(self, stage: Int[Array, ""]) -> Bool[Array, ""]:
+        """Whether the stage after this one would take evaluations that were overdrawn."""
+        schedule, most = self.schedule, np.iinfo(np.int32).max
+        spare = [self.options.n - self.spent - schedule.evaluations(s) for s in schedule.stops]
+        return self.options.overdrawn > pick(np.minimum(spare, most).astype(np.int32), stage + 1)
 
     @property
     def is_one_chunk(self) -> bool:

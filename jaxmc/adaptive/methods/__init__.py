@@ -6,7 +6,6 @@ To add one, subclass `AbstractMethod`, and list it in `METHODS`.
 from collections.abc import Iterable
 from typing import Any
 
-from ..._core.arrays import eager
 from .base import AbstractMethod
 from .gaussian import ActiveSubspace, Overdispersed
 from .line_sampling import LineSampling
@@ -28,29 +27,24 @@ METHODS: tuple[type[AbstractMethod], ...] = (
     Overdispersed,  # named "Widened"
     ActiveSubspace,  # named "Rotated"
     TransportMap,  # named "Curved"
-    TemperedFit,  # named "Tempered", and fitted by the second search
+    TemperedFit,  # named "Tempered", and fitted only if the others are in doubt
 )
 SURROGATE = "Surrogate"  # no method of its own, but `methods=` may name it too
+NAMES = (*(method.name for method in METHODS), SURROGATE)
 
 
 def as_names(methods: Any, with_surrogate: bool = True) -> tuple[str, ...]:
     """What a user gave as `methods`, checked and in order."""
-    names = (*(method.name for method in METHODS), SURROGATE)
-    usable = names if with_surrogate else names[:-1]
+    usable = NAMES if with_surrogate else NAMES[:-1]
     if methods is None:
         return usable
     is_list = isinstance(methods, Iterable) and not isinstance(methods, str)
     wanted = list(methods) if is_list else [methods]
-    if not wanted or not all(isinstance(name, str) and name in names for name in wanted):
-        raise ValueError(f"`methods` must list some of {', '.join(names)}, but got {methods!r}.")
-    if TemperedFit.name in wanted and not eager():
-        raise ValueError(
-            f'"{TemperedFit.name}" runs on the host, so `methods` cannot name it under `jit`, '
-            "`vmap` or `grad`. Call `adapt` outside, and give its result to `integrate`."
-        )
+    if not wanted or not all(isinstance(name, str) and name in NAMES for name in wanted):
+        raise ValueError(f"`methods` must list some of {', '.join(NAMES)}, but got {methods!r}.")
     return tuple(name for name in usable if name in wanted)
 
 
 def named(names: tuple[str, ...]) -> list[type[AbstractMethod]]:
-    """The methods to fit in the first search. If the names ask for none, that is `Plain`."""
+    """The methods to fit to the population. If the names ask for none, that is `Plain`."""
     return [m for m in METHODS if m.name in names and m is not TemperedFit] or [Plain]

@@ -1,27 +1,56 @@
-"""The second search's proposal: a mixture for modes, and a map for funnels and chains.
-
-The mixture has as many Gaussians as the points show. It is fitted by expectation maximisation, and
-a component is split while that lowers the Bayesian information criterion (Pelleg and Moore, 2000).
-"""
+"""The proposal that tempering fits: a mixture for modes, and a map for funnels and chains."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import special
+from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import xp
-from ..._core.numerics import epsilon, floor_power_of_two, frozen, log_sum_exp, open_unit, tiny
-from ...distributions.gaussians import Gaussians
-from ..coordinates import Points, Row, Rows, Unconstrained
-from ..modes import MOST_MODES
-from .autoregressive import FEWEST_FLOATS, Autoregressive
+from ..._core.arrays import repeat, take, xp
+from ..._core.numerics import (
+    divide,
+    floor_power_of_two,
+    frozen,
+    log_abs,
+    log_sum_exp,
+    matmul,
+    open_unit,
+    real,
+)
+from ..._core.tables import top_k
+from ...distributions.gaussians import Gaussians, squared_lengths
+from ...distributions.weights import priority_sample
+from ..coordinates import Rows, Unconstrained
+from ..population import clusters
+from .autoregressive import Autoregressive, finest_spread, polished, refitted
 from .base import AbstractMethod, Candidate, Target
 from .mixtures import EQUAL_SHARE, log_widened_density, widened_noise, widened_shares
 
-FITTED_POINTS = 8192  # more would slow the fits for little
 _MIXTURE_SHARES = (0.125, 0.25, 0.5, 0.75, 0.875)  # to choose from. Each part keeps an eighth
+_HEAVIEST = 4096  # points, by which that share is chosen
+_MOST_COMPONENTS, _PARTICLES_FOR_AN_AXIS = 32, 2  # the latter for each component
+_SEEDS_AMONG, _EM_STEPS = 256, 8
+
+
+class Pool(NamedTuple):
+    """Points to fit, with their log densities, and how many independent points each is worth."""
+
+    w: Rows
+    log_density: Float[Array, " n"]
+    counts: Float[Array, " n"]
+
+    @staticmethod
+    def empty(dim: int, size: int) -> "Pool":
+        return Pool(real(np.zeros((dim, size))), real(np.zeros(size)), real(np.zeros(size)))
+
+    def joined(self, *others: "Pool") -> "Pool":
+        """All are thinned to as many as this one has."""
+        w, log_density, counts = (xp.concatenate(r, -1) for r in zip(self, *others, strict=True))
+        counts = xp.where(xp.isfinite(counts + log_density + w.sum(axis=0)), counts, 0.0)
+        places, weights = priority_sample(counts, len(self.counts))
+        is_kept = weights > 0
+        w, log_density = xp.where(is_kept[None], w[:, places], 0.0), log_density[places]
+        return Pool(w, xp.where(is_kept, log_density, 0.0), weights * counts.sum())
 
 
 class GaussianScales(NamedTuple):
@@ -30,14 +59,6 @@ class GaussianScales(NamedTuple):
     components: Gaussians
     shares: Float[Array, " components"]
 
-    @staticmethod
-    def of(components: Gaussians, shares: np.ndarray) -> "GaussianScales":
-        """Filled up to a power of two of components, so that few programs are compiled."""
-        spare = floor_power_of_two(2 * len(shares) - 1) - len(shares)
-        filled = (np.concatenate([rows, rows[:spare]]) for rows in components)
-        shares = (1 - EQUAL_SHARE) * shares + EQUAL_SHARE / len(shares)
-        return GaussianScales(Gaussians(*filled), np.pad(shares, (0, spare)))
-
     def draw(self, v: Rows) -> Rows:
         chosen, noise = widened_noise(self.shares, v)
         return self.components.colour_chosen(chosen, noise)
@@ -45,6 +66,38 @@ class GaussianScales(NamedTuple):
     def log_density(self, w: Rows) -> Float[Array, " n"]:
         log_peaks = (xp.log(self.shares) - self.components.log_det)[:, None]
         return log_widened_density(log_peaks, self.components.whiten(w))
+
+    def fitted(self, w: Rows, weights: Float[Array, " n"], size: Array) -> "GaussianScales":
+        """By expectation maximisation, to weights that sum to 1 and are worth `size` points."""
+        count, centre = len(self.shares), matmul(w, weights)[:, None]
+        unit = xp.sqrt(matmul((w - centre) ** 2, weights))[:, None] + finest_spread(centre)
+        noise = divide(1.0, size * (weights**2).sum())  # over that of independent points
+
+        def step(_: Array, state: tuple[Gaussians, Array]) -> tuple[Gaussians, Array]:
+            components, own = state
+            moved = components.refit(w, own, guess=1.0, momentum=0.0, shrinkage=noise)
+            # One that collapsed onto a point would draw where rounding leaves it no density.
+            sharpness = (xp.abs(moved.inverse) * finest_spread(moved.mean)[:, None]).max(
+                axis=(1, 2)
+            )
+            components = moved.where((sharpness < 1) & xp.isfinite(moved.log_det), components)
+            logs = (log_abs(own.sum(axis=1)) - components.log_det)[:, None]
+            logs = logs - squared_lengths(components.whiten(w)) / 2
+            return components, xp.nan_to_num(xp.exp(logs - log_sum_exp(logs)[None])) * weights[None]
+
+        nearest = clusters((w - centre) / unit, log_abs(weights), count, _SEEDS_AMONG)[1]
+        whole = _independent(centre[:, 0], unit[:, 0], count)
+        components, own = repeat(_EM_STEPS, step, (whole, nearest * weights[None]))
+        shares = (1 - EQUAL_SHARE) * own.sum(axis=1) + EQUAL_SHARE / count
+        return GaussianScales(components, shares / shares.sum())
+
+
+def _independent(
+    mean: Float[Array, " dim"], spreads: Float[Array, " dim"], count: int
+) -> Gaussians:
+    """Copies of one Gaussian, with room for correlations in any dimension."""
+    one = mean, xp.diag(spreads), xp.diag(1 / spreads), xp.log(spreads).sum()
+    return Gaussians(*(xp.broadcast_to(field, (count, *field.shape)) for field in one))
 
 
 class TemperedFit(AbstractMethod):
@@ -64,8 +117,36 @@ class TemperedFit(AbstractMethod):
 
     @classmethod
     def fit(cls, target: Target) -> list[Candidate]:
-        """Nothing: it is fitted to the points of the second search."""
+        """Nothing: it is fitted to the particles, if there are to be any."""
         return []
+
+    @staticmethod
+    def blank(coordinates: Unconstrained, dim: int, particles: int) -> "TemperedFit":
+        """A standard normal, with as many components as so many `particles` can fit."""
+        count = min(
+            floor_power_of_two(particles // (_PARTICLES_FOR_AN_AXIS * dim)), _MOST_COMPONENTS
+        )
+        zero, shares = real(np.zeros(dim)), real(np.full(count, 1 / count))
+        mixture = GaussianScales(_independent(zero, zero + 1, count), shares)
+        return TemperedFit(None, coordinates, mixture, Autoregressive.standard(dim), real(0.5))
+
+    def fitted(self, pool: Pool, strays: Pool, is_first: Bool[Array, ""]) -> "TemperedFit":
+        """To a `pool` of the density's points. Its values at the `strays` count too."""
+        w, _, counts = pool
+        weights = divide(counts, counts.sum())
+        size = xp.maximum(xp.minimum(counts.sum(), divide(1.0, (weights**2).sum())), 2)
+        fit = refitted(self.autoregressive, w, weights, size, is_first)
+        points, log_density, _ = (
+            xp.concatenate(rows, -1) for rows in zip(pool, strays, strict=True)
+        )
+        own, others = (
+            xp.pad(weights, (0, len(strays.counts))),
+            xp.pad(strays.counts, (len(weights), 0)),
+        )
+        fit = polished(fit, points, log_density, xp.stack([own, divide(others, others.sum(), own)]))
+        return TemperedFit(
+            None, self.coordinates, self.mixture.fitted(w, weights, size), fit, real(0.5)
+        )
 
     def log_narrowing(self) -> Array:
         fit = self.autoregressive
@@ -89,15 +170,14 @@ class TemperedFit(AbstractMethod):
         log_shares = xp.log(xp.stack([self.share, 1 - self.share]))
         return log_sum_exp(self._log_parts(w) + log_shares[:, None])
 
-    def balanced(self, w: np.ndarray, log_weights: np.ndarray) -> "TemperedFit":
+    def balanced(self, w: Rows, weights: Float[Array, " n"]) -> "TemperedFit":
         """With the share that would have given these points of its own the least variance."""
-        heaviest = np.argsort(-log_weights)[:FITTED_POINTS]
-        parts = self._log_parts(w[:, heaviest])
-        first, second = np.exp(parts - parts.max(axis=0))
-        squares = np.exp(2 * (log_weights[heaviest] - log_weights.max()))
+        weights, heaviest = top_k(weights, min(_HEAVIEST, len(weights)))
+        parts, choices = self._log_parts(w[:, heaviest]), real(_MIXTURE_SHARES)
+        first, second = xp.exp(parts - parts.max(axis=0, keepdims=True))[:, None]
         at = lambda share: share * first + (1 - share) * second
-        best = min(_MIXTURE_SHARES, key=lambda share: squares @ (at(self.share) / at(share)))
-        return dataclasses.replace(self, share=np.array(best))
+        variances = matmul(xp.nan_to_num(at(self.share) / at(choices[:, None])), weights**2)
+        return dataclasses.replace(self, share=take(choices, xp.argmin(variances)))
 
     def place(self, v: Rows) -> tuple[Array, Array]:
         w = (fixed := frozen(self)).draw(v)
@@ -106,90 +186,3 @@ class TemperedFit(AbstractMethod):
     def unplace(self, z: Rows) -> tuple[Array, Array]:
         w = (fixed := frozen(self)).coordinates.from_probit(z)
         return z, fixed.log_density(w) - fixed.coordinates.log_base(w)
-
-
-# Fitting the mixture
-
-_FEWEST_IN_A_MODE, _POINTS_FOR_A_COVARIANCE = 4, 4  # effective points: in all, and for each axis
-_SPLIT_EM_STEPS, _FINAL_EM_STEPS = 6, 3
-
-
-def fit_mixture(w: Points, weights: Row, size: float) -> tuple[Gaussians, Row]:
-    """The components and their shares, for weights that sum to 1 and are worth `size` points."""
-    counts, labels = weights * size, np.zeros(len(weights), int)
-    waiting, total = [0], 1
-    while waiting and total < MOST_MODES:
-        own = np.flatnonzero(labels == (label := waiting.pop(0)))
-        if (second := _split(w[:, own], counts[own])) is not None:
-            labels[own[second]] = total
-            waiting, total = [*waiting, label, total], total + 1
-    shares = (labels == np.arange(total)[:, None]) * 1.0
-    components, masses, _ = _expectation_maximisation(w, counts, shares, _FINAL_EM_STEPS)
-    return components, masses / masses.sum()
-
-
-def _split(w: Points, counts: Row) -> np.ndarray | None:
-    """Which points go to a second component, if one is worth its parameters."""
-    dim, size = len(w), counts.sum()
-    if size < 2 * _fewest(dim):
-        return None
-    whole, _, before = _expectation_maximisation(w, counts, np.ones((1, len(counts))), 0)
-    noise = whole.whiten(w)[0]
-    radii = (noise**2).sum(axis=0)
-    # Two modes make the fourth moment low along the line between them, and a skewed pair make the
-    # third high. A funnel shows in the radius.
-    across = np.linalg.eigh((noise * counts * radii) @ noise.T)[1][:, 0] @ noise
-    skewed = (noise @ (counts * radii)) @ noise
-    offsets = w - whole.mean[0][:, None]
-    widest = np.linalg.eigh((offsets * counts) @ offsets.T)[1][:, -1] @ offsets
-    sides = [across > 0, skewed > 0, widest > 0, radii > np.median(radii)]
-    tried = [
-        _expectation_maximisation(w, counts, np.stack([~side, side]) * 1.0, _SPLIT_EM_STEPS)
-        for side in sides
-    ]
-    pair, masses, after = max(
-        tried, key=lambda fit: fit[2] if fit[1].min() >= _fewest(dim) else -np.inf
-    )
-    penalty = (dim + 1) * (dim + 2) / 4 * np.log(size)
-    if masses.min() < _fewest(dim) or not after - before > penalty:
-        return None
-    return _log_terms(pair, masses, w).argmax(axis=0) == 1
-
-
-def _fewest(dim: int) -> float:
-    return max(dim / 2, _FEWEST_IN_A_MODE)
-
-
-def _log_terms(components: Gaussians, masses: Row, w: Points) -> np.ndarray:
-    noise = components.inverse @ (w[None] - components.mean[:, :, None])
-    log_peaks = np.log(masses / masses.sum() + 1e-300) - components.log_det
-    return log_peaks[:, None] - np.einsum("kdn,kdn->kn", noise, noise) / 2
-
-
-def _expectation_maximisation(w: Points, counts: Row, shares: np.ndarray, steps: int) -> tuple:
-    """From each component's share of each point: the components, masses and log likelihood."""
-    for _ in range(steps + 1):
-        weights = shares * counts
-        components, masses = _moments(w, weights), weights.sum(axis=1)
-        terms = _log_terms(components, masses, w)
-        shares = special.softmax(terms, axis=0)
-    return components, masses, counts @ special.logsumexp(terms, axis=0)
-
-
-def _moments(w: Points, weights: np.ndarray) -> Gaussians:
-    dim, sizes = len(w), weights.sum(axis=1) + 1e-300
-    means = weights @ w.T / sizes[:, None]
-    offsets = w[None] - means[:, :, None]
-    covariances = (offsets * weights[:, None]) @ offsets.swapaxes(1, 2) / sizes[:, None, None]
-    variances = np.einsum("kii->ki", covariances)
-    # Few points make a covariance too narrow in some directions.
-    doubt = (np.maximum(1 - sizes / (_POINTS_FOR_A_COVARIANCE * dim), 0) ** 2 + 1e-10)[
-        :, None, None
-    ]
-    # One that collapsed onto a repeated point would draw where rounding leaves it no density.
-    least = (FEWEST_FLOATS * epsilon() * means) ** 2 + tiny() / epsilon()
-    diagonal = doubt * variances[:, None] + least[:, None]
-    factors = np.linalg.cholesky((1 - doubt) * covariances + diagonal * np.eye(dim))
-    return Gaussians(
-        means, factors, np.linalg.inv(factors), np.log(np.einsum("kii->ki", factors)).sum(axis=1)
-    )

@@ -1,4 +1,4 @@
-"""Posteriors that the first search cannot handle, and the parts that find their mass."""
+"""Posteriors that no method fits at first, and the parts that find their mass."""
 
 import math
 import warnings
@@ -14,10 +14,10 @@ from experiments.integrals.held_out_posteriors import phase_at_the_ends
 from experiments.integrals.posteriors import BY_NAME
 from jaxmc._core.numerics import real
 from jaxmc.adaptive.evaluation import LogDensity
-from jaxmc.adaptive.methods.autoregressive import Autoregressive
-from jaxmc.adaptive.methods.tempered import GaussianScales, fit_mixture
+from jaxmc.adaptive.methods.autoregressive import Autoregressive, polished, refitted
+from jaxmc.adaptive.methods.tempered import GaussianScales, TemperedFit
 from jaxmc.adaptive.modes import find_modes
-from jaxmc.adaptive.smc import Mover, temper
+from jaxmc.adaptive.smc import Path, Swarm, Temperature, moved
 from jaxmc.engine.evaluator import Evaluator
 from jaxmc.engine.integral import Integral
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
@@ -43,9 +43,7 @@ def space(dim):
     [("eight_schools", 2**18), ("linreg12", 2**17), ("gmm4", 2**19), ("hier30", 2**19)],
 )
 def test_evidence(name, n, float64, lenient):
-    target = BY_NAME[name]
-    log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
-    assert_sound(jaxmc.auto_integrate(log_f, box, key=KEY, n=n, log=True), 1, within=0.02)
+    assert_sound(evidence(name, n)(KEY), 1, within=0.02)
 
 
 @pytest.mark.long
@@ -95,9 +93,43 @@ def test_they_are_reported_under_jit_too(float64, lenient):
     assert jax.jit(with_one_mixture)(KEY).status == jaxmc.Status.missed_mass
 
 
-def test_tempering_is_refused_under_jit():
-    with pytest.raises(ValueError, match='"Tempered" runs on the host'):
-        jax.jit(lambda key: jaxmc.adapt(wells, space(2), key=key, n=999, methods="Tempered"))(KEY)
+def evidence(name, n, **how):
+    """A function from a key to an estimate of 1."""
+    target = BY_NAME[name]
+    log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
+    return lambda key: jaxmc.auto_integrate(log_f, box, key=key, n=n, log=True, **how)
+
+
+@pytest.mark.short("rosen_hybrid10")
+@pytest.mark.parametrize("name", ["rosen_hybrid10", "eight_schools", "hier30", "funnel20"])
+def test_a_small_budget_continues_the_population(name, float64, lenient):
+    with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
+        runs = list(map(evidence(name, 2**15), keys(3)))
+    for run in runs:
+        assert_honest(run, 1)
+    assert np.median([abs(run.log_value) for run in runs]) < 0.05
+
+
+@pytest.mark.long
+def test_a_traced_search_tempers_and_shortens_its_run_to_pay_for_it(float64, lenient):
+    n, target = 2**16, BY_NAME["rosen_hybrid10"]
+    how = dict(key=KEY, n=n, log=True, methods=["Laplace", "Tempered"])
+    normal = lambda x: -(x * x + math.log(2 * math.pi)).sum() / 2
+    log_f = lambda x, is_easy: jnp.where(is_easy, normal(x), target.logf(x) - target.log_z)
+    run = jax.jit(lambda is_easy: jaxmc.auto_integrate(log_f, space(10), args=(is_easy,), **how))
+    easy, hard = run(True), run(False)
+    assert_sound(easy, 1, within=1e-6)
+    assert_sound(hard, 1, within=0.02)
+    assert 0.7 * n < easy.n <= n and 0.7 * n < hard.n <= n
+
+
+def test_tempering_can_be_named_under_an_eager_grad(float64):
+    def integral(width):
+        log_f = lambda x: -((x / width) ** 2).sum() / 2
+        return jaxmc.auto_integrate(log_f, space(2), key=KEY, n=2**15, log=True, methods="Tempered")
+
+    slope = jax.grad(lambda width: integral(width).log_value)(0.5)
+    assert slope == approx(2 / 0.5, rel=0.02)
 
 
 def test_a_full_mixture_with_no_gradient_to_vouch_for_it_is_reported(float64):
@@ -148,20 +180,28 @@ def test_a_conditional_narrower_than_floats_gives_its_own_points_a_density(preci
 def test_a_mixture_fitted_to_a_repeated_point_gives_its_own_points_their_density(precision):
     """Resampling repeats a heavy point, and a component collapses onto it."""
     rng, dim, n = np.random.default_rng(0), 8, 2**16
-    w, weights = rng.standard_normal((dim, 500)), np.r_[0.3, np.full(499, 0.7 / 499)]
-    components, shares = fit_mixture(w, weights, size=200)
-    assert components.log_det.min() < -10 * dim
-    mixture = jax.tree.map(real, GaussianScales.of(components, shares))
+    w, weights = real(1000 + rng.standard_normal((dim, 4000))), real(np.full(4000, 1 / 4000))
+    w[:, ::2] = w[:, :1]
+    with np.errstate(all="ignore"):
+        mixture = TemperedFit.blank(None, dim, particles=64).mixture.fitted(w, weights, real(4000))
     points = mixture.draw(real(rng.uniform(1e-6, 1 - 1e-6, (dim, n))))
-    points = points[:, np.abs(points - w[:, :1]).max(axis=0) < 1e-3]
+    points = points[:, np.abs(points - w[:, :1]).max(axis=0) < 0.2]
     assert points.shape[1] > 0.2 * n
     # Its points must be distinct floats, or whether they have any density is up to rounding.
     assert np.unique(points, axis=1).shape[1] > 0.99 * points.shape[1]
-    assert jax.jit(GaussianScales.log_density)(mixture, points).min() > 5 * dim
+    assert jax.jit(GaussianScales.log_density)(mixture, points).min() > 0
 
 
-def standard_normal(w):
-    return -(w * w + math.log(2 * math.pi)).sum(axis=0) / 2, -w
+def test_values_show_a_bend_that_so_few_points_do_not(float64):
+    log_density = lambda w: -(w[0] ** 2 + ((w[1] - 0.02 * w[0] ** 2) / 0.3) ** 2) / 2
+    noise, weights = np.random.default_rng(0).standard_normal((2, 200)), np.full(200, 1 / 200)
+    w = np.stack([noise[0], 0.02 * noise[0] ** 2 + 0.3 * noise[1]])
+    with np.errstate(all="ignore"):
+        fit = refitted(Autoregressive.standard(2), w, weights, real(200), np.True_)
+        assert not fit.pairs.any()
+        fit = polished(fit, w, log_density(w), np.stack([weights, weights]))
+    ends = fit.draw(np.array([[special.ndtr(2.5) * (1 - 0.3 / 6)], [0.5 * (1 - 0.3 / 6)]]))
+    assert ends[1] == approx(0.02 * ends[0] ** 2, abs=0.04) and ends[0] == approx(2.5, abs=0.05)
 
 
 def test_newtons_method_reaches_an_ill_conditioned_mode(float64):
@@ -171,23 +211,34 @@ def test_newtons_method_reaches_an_ill_conditioned_mode(float64):
     evaluator = Evaluator(Integral.of(log_f, space(12), log=True))
     starts = np.random.default_rng(1).normal(size=(12, 4))
     how = np.ones(12), 2**14, 64, 4
-    modes = find_modes(evaluator, starts, 0.03 + 0 * starts, np.zeros(4), *how)[0].distinct()
-    offsets = axes @ (modes.gaussians.mean[0] - mode) / widths
-    assert list(modes.hits) == [4] and np.abs(offsets).max() < 0.2
-    assert modes.log_masses[0] == approx(np.log(widths * math.sqrt(2 * math.pi)).sum(), abs=0.05)
+    modes = find_modes(evaluator, starts, 0.03 + 0 * starts, np.zeros(4), *how)[0]
+    best = np.argmax(modes.hits)
+    offsets = axes @ (modes.gaussians.mean[best] - mode) / widths
+    assert modes.hits[best] == 4 and np.abs(offsets).max() < 0.2
+    assert modes.log_masses[best] == approx(np.log(widths * math.sqrt(2 * math.pi)).sum(), abs=0.05)
 
 
 @pytest.mark.parametrize("has_gradient", [True, False])
 def test_tempering_estimates_the_integral(has_gradient, float64):
     log_f = lambda x: -(((x - 1) / 0.1) ** 2).sum() / 2
     density = LogDensity(Evaluator(Integral.of(log_f, space(4), log=True)), has_gradient)
-    runs = []
-    for rng in map(np.random.default_rng, range(4)):
-        mover = Mover(density, standard_normal, rng)
-        runs.append(temper(mover, rng.normal(size=(4, 512)), density.spent + 2**17))
+
+    def tempered(seed):
+        path = Path(density, np.ones((4, 1)), (np.uint32(0), np.uint32(seed)))
+        swarm = Swarm.at(path, np.random.default_rng(seed).normal(size=(4, 512)))
+        temperature = Temperature.at(0.0, 4)
+        while temperature.beta < 1:
+            with np.errstate(all="ignore"):
+                temperature, weights = temperature.lowered(path, swarm.particles)
+            swarm = moved(path, swarm.resampled(path, weights), temperature.beta, 24 * 512)
+        return temperature
+
+    runs = list(map(tempered, range(4)))
     mean = special.logsumexp([run.log_integral for run in runs]) - math.log(4)
     # The mean of four has half of one's error, and imperfect moves may double that.
-    assert mean == approx(4 * math.log(0.1 * math.sqrt(2 * math.pi)), abs=5 * runs[0].error)
+    assert mean == approx(
+        4 * math.log(0.1 * math.sqrt(2 * math.pi)), abs=5 * runs[0].variance ** 0.5
+    )
 
 
 @pytest.mark.long

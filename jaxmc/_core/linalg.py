@@ -32,14 +32,14 @@ def _cholesky_or_nan(matrices: np.ndarray) -> np.ndarray:
         return by_row(_cholesky_or_nan, matrices) if matrices.ndim > 2 else matrices * np.nan
 
 
-def _solve_or_nan(triangles: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+def _solve_or_nan(systems: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     try:
-        return np.linalg.solve(triangles, matrices)
+        return np.linalg.solve(systems, matrices)
     except np.linalg.LinAlgError:
         return matrices * np.nan
 
 
-solve = _either(np.linalg.solve, jnp.linalg.solve)
+solve = _either(_solve_or_nan, jnp.linalg.solve)
 eigh = _either(np.linalg.eigh, jnp.linalg.eigh)
 svd = _either(np.linalg.svd, jnp.linalg.svd)
 cholesky = _either(_cholesky_or_nan, jnp.linalg.cholesky)

@@ -19,7 +19,7 @@ from .budget import Budget
 from .choice import Choice
 from .coordinates import Chart
 from .design_points import has_normals, nearest_margins
-from .evaluation import Gradients, gradients_at
+from .evaluation import Gradients, LogDensity, gradients_at
 from .guide import find_guide
 from .hints import Hinted, follow_hints
 from .methods import SURROGATE, named
@@ -210,11 +210,12 @@ def _with_tempering(
     if eager() and not is_needed:
         return choice
     has_gradient = budget.climbs and (not eager() or (population.peaks.height > -np.inf).any())
-    # Under `vmap` both branches run, so one that is not needed gets no evaluations to loop over.
-    how = (planned, xp.where(is_needed, limit, 0).astype(np.int32), bool(has_gradient))
+    density = LogDensity(evaluator, bool(has_gradient))
     leads = xp.where(population.peaks.is_high, choice.coverage.peak_log_weights, -np.inf)
-    tempered = lambda: temper(evaluator, population, leads, words, *how)
-    found = cond(is_needed, tempered, lambda: not_tempered(evaluator, population, planned))
+    # Under `vmap` both branches run, so one that is not needed gets no evaluations to loop over.
+    limit = xp.where(is_needed, limit, 0).astype(np.int32)
+    tempered = lambda: temper(density, population, leads, words, planned, limit)
+    found = cond(is_needed, tempered, lambda: not_tempered(density, population, planned))
 
     population = population.tempered(found.held_out, is_needed)
     pilots = choice.pilots.with_candidate(found.method, is_needed & budget.only_tempers)

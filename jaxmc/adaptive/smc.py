@@ -113,9 +113,14 @@ _POINTS_FOR_AN_AXIS = 4  # with fewer, a covariance is too narrow in some direct
 _MODE_JUMPS = 0.1  # of the moves take the whole difference of two particles, to swap modes
 _EVOLUTION_NOISE = 0.1  # so that repeated particles can part
 _RETRY_MOVE = 8  # one turn in so many goes to the move that did worse
-_FORGOTTEN = 1.2  # squared distance moved on every axis, in variances. Independent points give 2
+_FORGOTTEN = 1.2  # the least of the `jumps`
 
 Halves = Float[Array, "2 dim dim"]
+
+
+def jumps(old: Rows, new: Rows) -> Float[Array, " dim"]:
+    """The mean squared distance moved on each axis, in variances. Independent points give 2."""
+    return ((new - old) ** 2).mean(axis=1) / (old.var(axis=1) + tiny())
 
 
 def moved(path: Path, swarm: Swarm, beta: Array, evaluations: Array) -> Swarm:
@@ -124,8 +129,6 @@ def moved(path: Path, swarm: Swarm, beta: Array, evaluations: Array) -> Swarm:
     stop, each = swarm.spent + evaluations, path.density.cost * count
     both = xp.stack([began, path.at(swarm.particles, beta)[1]]).reshape(2, len(began), 2, -1)
     factors = by_row(_preconditioner, xp.moveaxis(both, 2, 0)[::-1])
-    variances = began.var(axis=1) + tiny()
-    jumps = lambda new, old: ((new - old) ** 2).mean(axis=1) / variances
 
     def turn(old: Swarm) -> Swarm:
         u = path.uniforms(old.draws, len(began) + 5, count)
@@ -134,11 +137,11 @@ def moved(path: Path, swarm: Swarm, beta: Array, evaluations: Array) -> Swarm:
         glides = (old.progress[1] > old.progress[0]) ^ (old.draws % _RETRY_MOVE == 0)
         new = cond(glides, glide, evolve) if path.density.has_gradient else evolve()
         # The axes that move least are those that hold the search back.
-        gain = xp.exp(xp.log(jumps(new.particles.w, old.particles.w) + 1e-12).mean())
+        gain = xp.exp(xp.log(jumps(old.particles.w, new.particles.w) + 1e-12).mean())
         progress = put(old.progress, glides.astype(np.int32), gain / real(new.spent - old.spent))
         return new._replace(progress=progress, draws=old.draws + 1)
 
-    has_forgotten = lambda now: (jumps(now.particles.w, began) > _FORGOTTEN).all()
+    has_forgotten = lambda now: (jumps(began, now.particles.w) > _FORGOTTEN).all()
     return while_loop(lambda now: (now.spent + each <= stop) & ~has_forgotten(now), turn, swarm)
 
 

@@ -14,36 +14,30 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cond, put, while_loop, xp
 from .._core.normal import normal_quantile
-from .._core.numerics import clip, divide, floor_power_of_two, matmul, real, tiny
+from .._core.numerics import clip, divide, floor_power_of_two, matmul, real
 from .._core.tables import top_k
 from .._core.threefry import Words
 from ..distributions.weights import effective_size, priority_sample, truncated_weights
-from ..engine.evaluator import Evaluator, Sample
+from ..engine.evaluator import BATCH, Sample
 from .coordinates import Rows
-from .evaluation import LogDensity
+from .evaluation import GRADIENTS_AT_ONCE, LogDensity
 from .methods.base import PROGRESS
 from .methods.tempered import Pool, TemperedFit
 from .population import Population
-from .smc import Particles, Path, Row, Swarm, Temperature, moved, stages_for, systematic
+from .smc import Particles, Path, Row, Swarm, Temperature, jumps, moved, stages_for, systematic
 
-_TEMPERING_SHARE, _CHAIN_SHARE = 0.6, 0.12  # of the evaluations, and of those for moves at β = 1
-_PARTICLES, _FEWEST_TEMPERED = (64, 4096), 128
-_FEWEST_FOR_MODES = 512  # particles. Fewer lose modes on the way
+_COOLING_SHARE = 0.6  # of the evaluations, for all that comes before the first fit
+_PARTICLES = (64, 4096)  # the fewest and the most
+_FEWEST_IF_BROAD, _FEWEST_FOR_MODES = 128, 512  # with fewer than the latter, modes get lost
 _EVALUATIONS_FOR_A_STAGE, _MOST_FOR_A_STAGE = 12, 48  # for each particle: planned, and at most
-_SHARE_FOR_PEAKS = 4  # one in so many starts at one, unless all start from the broad normal
-_STAGES_IF_NEAR = 10  # as many as they would cost, for particles that start at β = 1
-_SPARE_STAGES = 4  # in case the guess of their number is low
-_START_WIDENING = 2.0  # of the first density, over the reach of what the population found
-_TEMPERING_DOUBT = 8  # times its error by the textbook formula, which takes the moves to be perfect
-_KEPT_STATES = 6  # of each particle at β = 1
+_STAGES_IF_NEAR = 10  # cost as much as the moves of particles that start at β = 1
+_SHARE_FOR_PEAKS = 4  # one in so many of those starts where an ascent ended
+_START_WIDENING = 2.0  # of the broad normal, over the reach of what the population found
+# In tempering's own estimate of the logarithm: a least doubt, and a multiple of its error by the
+# textbook formula, which takes the moves to be perfect.
+_LEAST_DOUBT, _DOUBT = 1.0, 8
 _FITTED_POINTS = 4096  # more would slow the fits for little
-_REFITS = 4  # rounds of fitting and importance sampling
 _IMPORTANCE_SHARE, _MOST_DRAWN = 0.06, 2**15  # of the evaluations, for one round's sample
-# Effective shares that end the rounds: the latter if it is no gain.
-_GOOD_ENOUGH, _STALLED = 0.6, 0.3
-_LIGHT_TAIL = 0.002  # the most that one point may then have of the squared weights
-_STRAYING = 5.0  # in log weight below the usual, past which a drawn point counts for less
-_FORGETTING = 0.5  # what each round leaves of the worth of earlier points
 
 
 class Findings(NamedTuple):
@@ -81,51 +75,50 @@ class _Sizes(NamedTuple):
 
     @staticmethod
     def of(evaluations: int, dim: int) -> "_Sizes":
-        afforded = lambda stages: _TEMPERING_SHARE * evaluations / stages / _EVALUATIONS_FOR_A_STAGE
-        is_broad = afforded(stages_for(dim)) >= _FEWEST_TEMPERED
-        particles = int(
-            np.clip(afforded(stages_for(dim) if is_broad else _STAGES_IF_NEAR), *_PARTICLES)
+        in_all = _COOLING_SHARE * evaluations / _EVALUATIONS_FOR_A_STAGE
+        is_broad = in_all / stages_for(dim) >= _FEWEST_IF_BROAD
+        particles = np.clip(
+            in_all / (stages_for(dim) if is_broad else _STAGES_IF_NEAR), *_PARTICLES
         )
-        particles -= particles % min(floor_power_of_two(particles), 256)
-        drawn = int(min(_IMPORTANCE_SHARE * evaluations, _MOST_DRAWN))
-        drawn -= drawn % min(floor_power_of_two(drawn // 2), 2048)
-        return _Sizes(
-            is_broad, particles, drawn, min(floor_power_of_two(4 * drawn), _FITTED_POINTS)
-        )
+        particles = _in_batches(int(particles), GRADIENTS_AT_ONCE)
+        drawn = _in_batches(int(min(_IMPORTANCE_SHARE * evaluations, _MOST_DRAWN)), BATCH)
+        fitted = min(floor_power_of_two(4 * drawn), _FITTED_POINTS)
+        return _Sizes(is_broad, particles, drawn, fitted)
 
 
-def _pooled(particles: Particles, worth: Array | float = 1.0) -> Pool:
-    """Resampling has left them worth about half of their number."""
-    return Pool(*particles[:2], xp.ones_like(particles.log_density) * worth / 2)
+def _in_batches(count: int, widest: int) -> int:
+    """Rounded down, so that no batch has to be filled up."""
+    return count - count % (widest if count >= widest else widest // 8)
 
 
 def temper(
-    evaluator: Evaluator,
+    density: LogDensity,
     population: Population,
     leads: Float[Array, " peaks"],
     words: Words,
     planned: int,
     limit: Int[Array, ""],
-    has_gradient: bool,
 ) -> Tempered:
-    """Sizes suit the `planned` evaluations, and at most `limit` are spent."""
-    sizes, density = _Sizes.of(planned, evaluator.dim), LogDensity(evaluator, has_gradient)
-    coordinates = density.coordinates
-    w = xp.nan_to_num(coordinates.from_probit(population.points.z))
-    reach = _START_WIDENING * xp.sqrt(1 + matmul(w**2, population.weights))
-    path = Path(density, xp.where(coordinates.is_infinite(len(w)), reach, 1.0)[:, None], words)
+    """Sizes suit the `planned` evaluations, and at most `limit` are spent.
 
-    empty = Pool.empty(len(w), sizes.fitted)
-    is_fresh = np.ones(len(leads), bool)
-    if is_broad := sizes.is_broad:
-        first = path.scale * normal_quantile(path.uniforms(0, len(w), sizes.particles))
+    Particles may start at the population's peaks that have the greatest `leads`.
+    """
+    coordinates, dim = density.coordinates, density.evaluator.dim
+    sizes, unconstrained = (
+        _Sizes.of(planned, dim),
+        lambda z: xp.nan_to_num(coordinates.from_probit(z)),
+    )
+    reach = xp.sqrt(1 + matmul(unconstrained(population.points.z) ** 2, population.weights))
+    scale = xp.where(coordinates.is_infinite(dim), _START_WIDENING * reach, 1.0)
+    path = Path(density, scale[:, None], words)
+    if sizes.is_broad:
+        w = path.scale * normal_quantile(path.uniforms(0, dim, sizes.particles))
+        is_fresh = np.ones(len(leads), bool)
     else:
-        first, is_fresh = _starts(population, leads, sizes.particles)
-        first = xp.nan_to_num(coordinates.from_probit(first))
-    temperature = Temperature.at(0.0 if is_broad else 1.0, len(w))
-    state = _Cooling(Swarm.at(path, first), temperature, np.bool_(is_broad), empty, np.int32(0))
-    swarm, temperature, is_whole, pool, _ = _cooled(path, state, _share(limit, _TEMPERING_SHARE))
-    last = _refined(path, swarm, pool, sizes, limit)
+        z, is_fresh = _near_starts(population, leads, sizes.particles)
+        w = unconstrained(z)
+    cooled = _cooled(path, Swarm.at(path, w), sizes, _share(limit, _COOLING_SHARE))
+    last = _refined(path, cooled.swarm, cooled.pool, sizes, limit)
 
     w, log_density, _ = last.swarm.particles
     log_ratio = log_density - coordinates.log_base(w) - last.log_integral
@@ -133,95 +126,117 @@ def temper(
     held_out = Sample(
         coordinates.to_probit(w), xp.zeros_like(w[0]), log_ratio, last.log_integral[None]
     )
-    log_least = (
-        temperature.log_integral - 1 - _TEMPERING_DOUBT * xp.sqrt(xp.abs(temperature.variance))
-    )
-    findings = Findings(
-        xp.where(is_whole, log_least, -np.inf),
-        real(1 / sizes.particles),
-        is_whole,
-        is_whole & (sizes.particles >= _FEWEST_FOR_MODES),
-        is_fresh,
-    )
+    temperature, is_broad = cooled.temperature, cooled.is_unbroken
+    doubt = _LEAST_DOUBT + _DOUBT * xp.sqrt(xp.abs(temperature.variance))
+    log_least = xp.where(is_broad, temperature.log_integral - doubt, -np.inf)
+    is_thorough = is_broad & (sizes.particles >= _FEWEST_FOR_MODES)
+    findings = Findings(log_least, real(1 / sizes.particles), is_broad, is_thorough, is_fresh)
     return Tempered(last.method, held_out, findings, last.swarm.spent)
 
 
-def not_tempered(evaluator: Evaluator, population: Population, planned: int) -> Tempered:
+def not_tempered(density: LogDensity, population: Population, planned: int) -> Tempered:
     """What takes the place of `temper`'s result, where shapes cannot depend on values."""
-    sizes, dim = _Sizes.of(planned, evaluator.dim), evaluator.dim
-    row = real(np.zeros(sizes.particles))
-    nothing = Sample(real(np.zeros((dim, len(row)))), row - np.inf, row, real([-np.inf]))
-    method = TemperedFit.blank(LogDensity(evaluator, False).coordinates, dim, sizes.particles)
+    count = _Sizes.of(planned, dim := density.evaluator.dim).particles
+    row = real(np.zeros(count))
+    nothing = Sample(real(np.zeros((dim, count))), row - np.inf, row, real([-np.inf]))
     findings = Findings(real(-np.inf), real(0), is_fresh=population.peaks.height > np.inf)
-    return Tempered(method, nothing, findings, np.int32(0))
-
-
-def _starts(population: Population, leads: Array, count: int) -> tuple[Rows, Bool[Array, " peaks"]]:
-    """The population's best points and the most promising peaks, and which peaks are left."""
-    z = population.points.z[:, priority_sample(population.weights, count)[0]]
-    if not (most := min(count // _SHARE_FOR_PEAKS, len(leads) // 2)):
-        return z, leads > np.inf
-    leads, places = top_k(xp.where(leads > -np.inf, xp.minimum(leads, 1e30), -np.inf), most)
-    # They go to both halves of the particles, each of which is moved by what the other shows.
-    slots = np.linspace(0, count - 1, most).astype(np.int32)
-    z = put(
-        z,
-        np.s_[:, slots],
-        xp.where(leads[None] > -np.inf, population.peaks.z[:, places], z[:, slots]),
+    return Tempered(
+        TemperedFit.blank(density.coordinates, dim, count), nothing, findings, np.int32(0)
     )
-    return z, put(np.ones(len(population.peaks.height), bool), places, False)
+
+
+def _near_starts(
+    population: Population, leads: Float[Array, " peaks"], count: int
+) -> tuple[Rows, Bool[Array, " peaks"]]:
+    """The population's best points and its most promising peaks, and which peaks are left."""
+    z, is_left = population.points.z, np.ones(len(leads), bool)
+    z = z[:, priority_sample(population.weights, count)[0]]
+    if not (most := min(count // _SHARE_FOR_PEAKS, len(leads) // 2)):
+        return z, is_left
+    leads, places = top_k(xp.where(leads > -np.inf, xp.minimum(leads, 1e30), -np.inf), most)
+    slots = np.s_[:, np.linspace(0, count - 1, most).astype(np.int32)]  # in both halves
+    peaks = xp.where(leads[None] > -np.inf, population.peaks.z[:, places], z[slots])
+    return put(z, slots, peaks), put(is_left, places, False)
 
 
 def _share(evaluations: Int[Array, ""], share: float | Array) -> Int[Array, ""]:
     return (real(evaluations) * share).astype(np.int32)
 
 
+def _pooled(particles: Particles, worth: Array | float = 1.0) -> Pool:
+    """Resampling has left them worth about half of their number."""
+    return Pool(*particles[:2], xp.ones_like(particles.log_density) * worth / 2)
+
+
+# Bringing the particles to the density
+
+_SPARE_STAGES = 4  # in case the guess of their number is low
+_KEPT_STATES = 6  # of each particle at β = 1
+_SHARE_FOR_STATES = (0.5, 0.2)  # of the evaluations: if the start is near, and if it is broad
+
+
 class _Cooling(NamedTuple):
     swarm: Swarm
     temperature: Temperature
-    is_whole: Bool[Array, ""]  # whether no temperature was skipped for lack of evaluations
+    is_unbroken: Bool[Array, ""]  # whether they have been through every temperature from β = 0
     pool: Pool
-    states: Int[Array, ""]  # at β = 1
+    states: Int[Array, ""]  # that are in the pool
 
 
-def _cooled(path: Path, first: _Cooling, limit: Array) -> _Cooling:
-    """Lower the temperature to 1, and pool the states that further moves take the particles to."""
-    count = first.swarm.count
-    least = path.density.cost * count
-    for_chain = xp.where(first.is_whole, _share(limit, _CHAIN_SHARE / _TEMPERING_SHARE), limit // 2)
+def _cooled(path: Path, swarm: Swarm, sizes: _Sizes, limit: Array) -> _Cooling:
+    """Lower the temperature, or burn in, and pool the states that further moves reach.
+
+    If the evaluations run short, the last temperatures are skipped.
+    """
+    dim, least, most = (
+        len(path.scale),
+        path.density.cost * swarm.count,
+        _MOST_FOR_A_STAGE * swarm.count,
+    )
+    for_states = _share(limit, _SHARE_FOR_STATES[sizes.is_broad])
 
     def stage(now: _Cooling) -> _Cooling:
-        left = limit - now.swarm.spent
-        has_room = left >= for_chain + least
-        lowered, weights = now.temperature.lowered(path, now.swarm.particles)
-        is_whole = now.is_whole & (weights.sum() > 0) & (has_room | (now.temperature.beta == 1))
-        beta = xp.where(is_whole, lowered.beta, real(1))
-        is_seen = real(now.swarm.particles.log_density > -np.inf)
-        swarm = now.swarm.resampled(path, xp.where(is_whole, weights, is_seen))
-        is_burning_in = ~first.is_whole & (left > for_chain)
-        each = xp.where(
-            beta < 1,
-            _share(left - for_chain, 1 / (xp.maximum(lowered.stages_left, 0) + _SPARE_STAGES)),
-            xp.minimum(left, for_chain) // xp.where(is_burning_in, 6, _KEPT_STATES - now.states),
+        left, before = limit - now.swarm.spent, now.swarm.particles
+        lowered, weights = now.temperature.lowered(path, before)
+        has_room = (left >= for_states + least) | (now.temperature.beta == 1)
+        is_unbroken = now.is_unbroken & (weights.sum() > 0) & has_room
+        beta = xp.where(is_unbroken, lowered.beta, real(1))
+        weights = xp.where(is_unbroken, weights, real(before.log_density > -np.inf))
+        is_kept = (beta == 1) & ((left <= for_states) | sizes.is_broad)
+
+        for_a_stage = _share(
+            left - for_states, 1 / (xp.maximum(lowered.stages_left, 0) + _SPARE_STAGES)
         )
-        swarm = moved(path, swarm, beta, clip(each, least, _MOST_FOR_A_STAGE * count))
-        w, before = swarm.particles.w, now.swarm.particles.w
-        news = xp.sort(((w - before) ** 2).mean(axis=1) / (w.var(axis=1) + tiny()))[len(w) // 2] / 2
+        for_a_state = xp.minimum(left, for_states) // (_KEPT_STATES - now.states)
+        each = clip(xp.where(beta < 1, for_a_stage, for_a_state), least, most)
+        swarm = moved(path, now.swarm.resampled(path, weights), beta, each)
+        news = xp.sort(jumps(before.w, swarm.particles.w))[dim // 2] / 2
         states = _pooled(swarm.particles, xp.where(now.states > 0, xp.minimum(news, 1), 1.0))
-        is_kept = (beta == 1) & ~is_burning_in
         pool = cond(is_kept, lambda: now.pool.joined(states), lambda: now.pool)
         kept = now.states + is_kept.astype(np.int32)
-        return _Cooling(swarm, lowered._replace(beta=beta), is_whole, pool, kept)
+        return _Cooling(swarm, lowered._replace(beta=beta), is_unbroken, pool, kept)
 
+    start = Temperature.at(0.0 if sizes.is_broad else 1.0, dim), np.bool_(sizes.is_broad)
+    first = _Cooling(swarm, *start, Pool.empty(dim, sizes.fitted), np.int32(0))
     goes_on = lambda now: (now.states < _KEPT_STATES) & (now.swarm.spent + least <= limit)
     return while_loop(goes_on, stage, first)
+
+
+# Rounds of adaptive importance sampling
+
+_ROUNDS = 4
+# Effective shares that end the rounds: the latter if it is no gain.
+_GOOD_ENOUGH, _STALLED = 0.6, 0.3
+_LIGHT_TAIL = 0.002  # the most that one point may then have of the squared weights
+_FORGETTING = 0.5  # what each round leaves of the worth of earlier points
+_STRAYING = 5.0  # in log weight below the usual, past which a stray point counts for less
 
 
 class _Round(NamedTuple):
     method: TemperedFit
     swarm: Swarm
     pool: Pool
-    strays: Pool
+    strays: Pool  # the latest draws. Those off the mass show where the fit went astray
     log_integral: Float[Array, ""]
     best: Float[Array, ""]  # of the effective shares so far
     left: Int[Array, ""]  # rounds
@@ -230,56 +245,45 @@ class _Round(NamedTuple):
 def _refined(path: Path, swarm: Swarm, pool: Pool, sizes: _Sizes, limit: Array) -> _Round:
     """Each round's particles are its points, resampled and moved. That takes some of them where
     the proposal is too thin to go."""
-    density, dim = path.density, len(path.scale)
-    least = density.evaluator.cost(sizes.drawn) + density.cost * swarm.count
-
+    density, dim, count = path.density, len(path.scale), swarm.count
+    least = density.evaluator.cost(sizes.drawn) + density.cost * count
     no_strays = Pool.empty(dim, sizes.fitted // 2)
 
     def one_round(now: _Round) -> _Round:
-        method = now.method.fitted(now.pool, now.strays, is_first=now.left == _REFITS)
+        method = now.method.fitted(now.pool, now.strays, is_first=now.left == _ROUNDS)
         w = method.draw(path.uniforms(now.swarm.draws, dim, sizes.drawn))
         logs = (log_density := density(w)) - method.log_density(w)
         logs = xp.where(xp.isfinite(logs), logs, -np.inf)
         top = xp.maximum(logs.max(), -1e30)
         ratios, weights = xp.exp(logs - top), _truncated(logs - top)
 
-        particles = Particles.at(density, w[:, systematic(weights, swarm.count, 0.5)])
+        particles = Particles.at(density, w[:, systematic(weights, count, 0.5)])
         spent, draws = now.swarm.spent + least, now.swarm.draws + 1
-        each = xp.minimum(
-            (limit - now.swarm.spent) // now.left - least, _MOST_FOR_A_STAGE * swarm.count
-        )
-        drawn = now.swarm._replace(particles=particles, spent=spent, draws=draws)
-        drawn = moved(path, drawn, real(1), each)
-        earlier = now.pool._replace(counts=_FORGETTING * now.pool.counts)
-        new = Pool(w, log_density, divide(weights, (weights**2).sum())), _pooled(drawn.particles)
+        each = xp.minimum((limit - now.swarm.spent) // now.left - least, _MOST_FOR_A_STAGE * count)
+        swarm = now.swarm._replace(particles=particles, spent=spent, draws=draws)
+        swarm = moved(path, swarm, real(1), each)
 
+        earlier = now.pool._replace(counts=_FORGETTING * now.pool.counts)
+        drawn = Pool(w, log_density, weights * effective_size(weights))
+        below = xp.fmax(matmul(weights, xp.where(weights > 0, logs, 0.0)) - logs, 0)
+        strays = no_strays.joined(drawn._replace(counts=1 / (1 + (below / _STRAYING) ** 2)))
         share = effective_size(ratios) / sizes.drawn
         is_good = (share > _GOOD_ENOUGH) | (share > _STALLED) & (share < now.best / PROGRESS)
         is_done = is_good & (_LIGHT_TAIL * (ratios**2).sum() > 1)
         return _Round(
             method.balanced(w, ratios),
-            drawn,
-            earlier.joined(*new),
-            no_strays.joined(
-                Pool(
-                    w,
-                    log_density,
-                    1 / (1 + (xp.fmax(_mean_log(logs, weights) - logs, 0) / _STRAYING) ** 2),
-                )
-            ),
+            swarm,
+            earlier.joined(drawn, _pooled(swarm.particles)),
+            strays,
             top + xp.log(ratios.mean()),
             xp.maximum(now.best, share),
             xp.where(is_done, np.int32(0), now.left - 1),
         )
 
-    blank = TemperedFit.blank(density.coordinates, dim, swarm.count)
-    first = _Round(blank, swarm, pool, no_strays, real(-np.inf), real(0), np.int32(_REFITS))
+    blank = TemperedFit.blank(density.coordinates, dim, count)
+    first = _Round(blank, swarm, pool, no_strays, real(-np.inf), real(0), np.int32(_ROUNDS))
     goes_on = lambda now: (now.left > 0) & (now.swarm.spent + least <= limit)
     return while_loop(goes_on, one_round, first)
-
-
-def _mean_log(logs: Row, weights: Row) -> Array:
-    return matmul(weights, xp.where(weights > 0, logs, 0.0))
 
 
 def _truncated(log_weights: Row) -> Row:

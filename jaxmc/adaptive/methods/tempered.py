@@ -19,7 +19,7 @@ from ..._core.numerics import (
 )
 from ..._core.tables import top_k
 from ...distributions.gaussians import Gaussians, squared_lengths
-from ...distributions.weights import priority_sample
+from ...distributions.weights import effective_size, priority_sample
 from ..coordinates import Rows, Unconstrained
 from ..population import clusters
 from .autoregressive import Autoregressive, finest_spread, polished, refitted
@@ -43,9 +43,12 @@ class Pool(NamedTuple):
     def empty(dim: int, size: int) -> "Pool":
         return Pool(real(np.zeros((dim, size))), real(np.zeros(size)), real(np.zeros(size)))
 
+    def followed_by(self, *others: "Pool") -> "Pool":
+        return Pool(*(xp.concatenate(rows, -1) for rows in zip(self, *others, strict=True)))
+
     def joined(self, *others: "Pool") -> "Pool":
         """All are thinned to as many as this one has."""
-        w, log_density, counts = (xp.concatenate(r, -1) for r in zip(self, *others, strict=True))
+        w, log_density, counts = self.followed_by(*others)
         counts = xp.where(xp.isfinite(counts + log_density + w.sum(axis=0)), counts, 0.0)
         places, weights = priority_sample(counts, len(self.counts))
         is_kept = weights > 0
@@ -123,30 +126,24 @@ class TemperedFit(AbstractMethod):
     @staticmethod
     def blank(coordinates: Unconstrained, dim: int, particles: int) -> "TemperedFit":
         """A standard normal, with as many components as so many `particles` can fit."""
-        count = min(
-            floor_power_of_two(particles // (_PARTICLES_FOR_AN_AXIS * dim)), _MOST_COMPONENTS
-        )
+        count = min(particles // (_PARTICLES_FOR_AN_AXIS * dim), _MOST_COMPONENTS)
+        count = floor_power_of_two(count)
         zero, shares = real(np.zeros(dim)), real(np.full(count, 1 / count))
         mixture = GaussianScales(_independent(zero, zero + 1, count), shares)
         return TemperedFit(None, coordinates, mixture, Autoregressive.standard(dim), real(0.5))
 
     def fitted(self, pool: Pool, strays: Pool, is_first: Bool[Array, ""]) -> "TemperedFit":
         """To a `pool` of the density's points. Its values at the `strays` count too."""
-        w, _, counts = pool
-        weights = divide(counts, counts.sum())
-        size = xp.maximum(xp.minimum(counts.sum(), divide(1.0, (weights**2).sum())), 2)
-        fit = refitted(self.autoregressive, w, weights, size, is_first)
-        points, log_density, _ = (
-            xp.concatenate(rows, -1) for rows in zip(pool, strays, strict=True)
-        )
-        own, others = (
-            xp.pad(weights, (0, len(strays.counts))),
-            xp.pad(strays.counts, (len(weights), 0)),
-        )
-        fit = polished(fit, points, log_density, xp.stack([own, divide(others, others.sum(), own)]))
-        return TemperedFit(
-            None, self.coordinates, self.mixture.fitted(w, weights, size), fit, real(0.5)
-        )
+        weights = divide(pool.counts, pool.counts.sum())
+        size = xp.maximum(xp.minimum(pool.counts.sum(), effective_size(weights)), 2)
+        mixture = self.mixture.fitted(pool.w, weights, size)
+        fit = refitted(self.autoregressive, pool.w, weights, size, is_first)
+
+        w, log_density, counts = pool.followed_by(strays)
+        own = xp.pad(weights, (0, len(strays.counts)))
+        others = xp.where(np.arange(len(own)) < len(weights), 0.0, counts)
+        fit = polished(fit, w, log_density, xp.stack([own, divide(others, others.sum(), own)]))
+        return TemperedFit(None, self.coordinates, mixture, fit, real(0.5))
 
     def log_narrowing(self) -> Array:
         fit = self.autoregressive

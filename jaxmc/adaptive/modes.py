@@ -169,7 +169,7 @@ class Modes(NamedTuple):
         return Modes(gaussians, row - np.inf, row > 0, row > 0, row.astype(np.int32))
 
     def merged(self) -> "Modes":
-        return self._replace(hits=_hits(self.gaussians, self.log_masses))
+        return self._replace(hits=_hits(self.gaussians, self.log_masses, self.hits))
 
     @property
     def counts(self) -> Bool[Array, " k"]:
@@ -234,7 +234,7 @@ def find_modes(
         goes_on, turn, (np.int32(0), first)
     )
     log_masses = xp.where(at_mode, heights + gaussians.log_det + dim * LOG_2PI / 2, -np.inf)
-    return Modes(gaussians, log_masses, at_mode, is_round, _hits(gaussians, log_masses)), spent
+    return Modes(gaussians, log_masses, at_mode, is_round, at_mode.astype(np.int32)).merged(), spent
 
 
 def _newton_step(evaluator: Evaluator, now: _Newton, scale: Array, batch: int) -> _Newton:
@@ -282,7 +282,7 @@ def _newton_step(evaluator: Evaluator, now: _Newton, scale: Array, batch: int) -
     )
 
 
-def _hits(gaussians: Gaussians, log_masses: Float[Array, " k"]) -> Int[Array, " k"]:
+def _hits(gaussians: Gaussians, log_masses: Float[Array, " k"], own: Array) -> Int[Array, " k"]:
     """Merge those within a width of one another, the heaviest first."""
 
     def next_mode(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -291,7 +291,7 @@ def _hits(gaussians: Gaussians, log_masses: Float[Array, " k"]) -> Int[Array, " 
         offsets = gaussians.mean - take(gaussians.mean, pick)[None]
         is_near = (matmul(take(gaussians.inverse, pick), offsets.T) ** 2).sum(axis=0) < 1
         joins = put(left & is_near, pick, True)
-        return left & ~joins, put(hits, pick, joins.sum(dtype=np.int32))
+        return left & ~joins, put(hits, pick, xp.where(joins, own, 0).sum(dtype=np.int32))
 
-    start = log_masses > -np.inf, np.zeros(len(log_masses), np.int32)
+    start = (log_masses > -np.inf) & (own > 0), np.zeros(len(log_masses), np.int32)
     return while_loop(lambda state: state[0].any(), next_mode, start)[1]

@@ -87,11 +87,11 @@ class Swarm(NamedTuple):
         return Swarm(Particles.at(path.density, w), *tuning, np.int32(1), spent)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.particles.log_density)
 
     def resampled(self, path: Path, weights: Row) -> "Swarm":
-        places = systematic(weights, self.count, path.uniforms(self.draws, 1, 1)[0])
+        places = systematic(weights, self.size, path.uniforms(self.draws, 1, 1)[0])
         particles = Particles(*(xp.take(rows, places, -1) for rows in self.particles))
         return self._replace(particles=particles, draws=self.draws + 1)
 
@@ -125,7 +125,7 @@ def jumps(old: Rows, new: Rows) -> Float[Array, " dim"]:
 
 def moved(path: Path, swarm: Swarm, beta: Array, evaluations: Array) -> Swarm:
     """Spend up to so many evaluations, or fewer if the particles have forgotten where they were."""
-    began, count = swarm.particles.w, swarm.count
+    began, count = swarm.particles.w, swarm.size
     stop, each = swarm.spent + evaluations, path.density.cost * count
     both = xp.stack([began, path.at(swarm.particles, beta)[1]]).reshape(2, len(began), 2, -1)
     factors = by_row(_preconditioner, xp.moveaxis(both, 2, 0)[::-1])
@@ -185,7 +185,7 @@ def _hamiltonian(
     return swarm._replace(
         particles=last[0].where(is_accepted, old),
         step_size=xp.minimum(swarm.step_size * growth, _TRAJECTORY),
-        spent=swarm.spent + steps * path.density.cost * swarm.count,
+        spent=swarm.spent + steps * path.density.cost * swarm.size,
     )
 
 

@@ -5,7 +5,7 @@ go on while they find new modes. More ascents follow while some mode has seldom 
 About as much mass as is in modes that were reached once is in modes that never were (Good, 1953).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,6 +33,7 @@ MOST_COMPONENTS = 32  # of a mixture on the modes. Each takes time at every poin
 PROBE_REACH = 3.5  # in widths, at which the fall on each side of a mode is measured
 
 _MOST_TURNS, _MOST_ENTRIES = 16, 2**13  # of Newton's method, and in the matrices of all its starts
+_REUSES = 4  # of each place, if there are more modes than the population has room for
 _TURNS_FOR_DOUBT = 4  # that may be taken with no new mode to show for them
 _MOST_BATCHES = 8  # of ascents
 _FEW_HITS = 2  # of one mode, with which another may well have had none
@@ -138,7 +139,7 @@ def find_summits(
         picked, is_high, _ = _distinct(ends, ends.is_high, together)
         ends = unscaled(evaluator, ends) if len(log_unit) > 1 else ends
         none = Summits.none(evaluator, batches * size, together)
-        summits = none._replace(peaks=_with_block(none.peaks, 0, ends, -1))
+        summits = none._replace(peaks=_with_entries(none.peaks, np.s_[..., :size], ends))
         return summits, Gaussians.spherical(picked.z.T, picked.width), is_high
 
     found = _explore(evaluator, starts, together, log_unit, limit, overdraft)
@@ -263,8 +264,9 @@ def _explore(
 
     def with_more_ascents(now: _Explored) -> _Explored:
         ends = _ascend_once_each(evaluator, take(starts.swapaxes(0, 1), now.batches), log_unit)
-        now = now._replace(ends=_with_block(now.ends, now.batches, ends, -1))
-        is_left = _with_block(now.is_left, now.batches, ends.height > -np.inf, -1)
+        places = now.batches * size + np.arange(size, dtype=np.int32)
+        now = now._replace(ends=_with_entries(now.ends, (..., places), ends))
+        is_left = put(now.is_left, places, ends.height > -np.inf)
         return now._replace(
             is_left=is_left & ~now.assess(coordinates, log_unit)[3].any(axis=0),
             batches=now.batches + 1,
@@ -281,16 +283,19 @@ def _explore(
         modes, spent = _from_peaks(
             evaluator, picked, now.limit - now.spent - for_probes, batch=size
         )
+        # Once every place has been used, those that stand for no mode are used again.
+        is_used = np.arange(turns * together, dtype=np.int32) < now.turns * together
+        places = xp.argsort(real(is_used) + real(now.modes.hits > 0), stable=True)[:together]
         now = now._replace(
-            picked=_with_block(now.picked, now.turns, picked, -1),
-            is_high=_with_block(now.is_high, now.turns, is_high, 0),
-            modes=_with_block(now.modes, now.turns, modes, 0).merged(),
+            picked=_with_entries(now.picked, (..., places), picked),
+            is_high=put(now.is_high, places, is_high),
+            modes=_with_entries(now.modes, places, modes).merged(),
             turns=now.turns + 1,
             spent=now.spent + spent,
         )
         is_apt, _, hits, is_near = now.assess(coordinates, log_unit)
         now = now._replace(
-            limit=xp.where(is_apt.sum() > together - 2, limit + overdraft, now.limit)
+            limit=xp.where(now.distinct > together - 2, limit + overdraft, now.limit)
         )
         is_left = now.is_left & ~is_tried & ~is_near.any(axis=0)
         new = now.distinct - known
@@ -305,8 +310,18 @@ def _explore(
             now.spent + for_probes + 2 * size * ASCENT_COST <= now.limit
         )
         is_in_doubt = (hits <= _FEW_HITS).any() | (_chance_of_no_hit(is_apt, hits) > 0)
+        # Among many modes the ends that are left go on too, so that each mode is met several times.
+        is_overdrawn, has_room = now.limit > limit, (now.modes.hits == 0).sum() >= together
+        can_climb = (
+            is_tried.any() & is_left.any() & (now.spent + 2 * spent + for_probes <= now.limit)
+        )
+        climbs |= is_in_doubt & is_overdrawn & can_climb
         ascends = ~climbs & is_in_doubt & can_pay
-        goes_on = (climbs | ascends) & (now.turns < turns)
+        goes_on = (
+            (climbs | ascends)
+            & has_room
+            & (now.turns < xp.where(is_overdrawn, _REUSES * turns, turns))
+        )
         return now._replace(is_left=is_left, ascends=ascends, goes_on=goes_on)
 
     ends, picked = Peaks.none(dim, batches * size), Peaks.none(dim, turns * together)
@@ -332,14 +347,8 @@ def _ascend_once_each(evaluator: Evaluator, starts: Rows, log_unit: Array) -> Pe
     return ascend(evaluator, starts, log_unit).only(~xp.tril(is_same, -1).any(axis=1))
 
 
-def _with_block(whole: PyTree, number: Array | int, block: PyTree, axis: int) -> PyTree:
-    """With one of its consecutive blocks replaced, along the first or the last axis."""
-
-    def placed(rows: Array, new: Array) -> Array:
-        places = number * new.shape[axis] + np.arange(new.shape[axis], dtype=np.int32)
-        return put(rows, (..., places) if axis else places, new)
-
-    return jax.tree.map(placed, whole, block)
+def _with_entries(whole: PyTree, index: Any, entries: PyTree) -> PyTree:
+    return jax.tree.map(lambda rows, new: put(rows, index, new), whole, entries)
 
 
 def _distinct(peaks: Peaks, is_high: Bool[Array, " n"], count: int) -> tuple[Peaks, Array, Array]:

@@ -190,8 +190,8 @@ def _cooled(path: Path, swarm: Swarm, sizes: _Sizes, limit: Array) -> _Cooling:
     """
     dim, least, most = (
         len(path.scale),
-        path.density.cost * swarm.count,
-        _MOST_FOR_A_STAGE * swarm.count,
+        path.density.cost * swarm.size,
+        _MOST_FOR_A_STAGE * swarm.size,
     )
     for_states = _share(limit, _SHARE_FOR_STATES[sizes.is_broad])
 
@@ -245,7 +245,7 @@ class _Round(NamedTuple):
 def _refined(path: Path, swarm: Swarm, pool: Pool, sizes: _Sizes, limit: Array) -> _Round:
     """Each round's particles are its points, resampled and moved. That takes some of them where
     the proposal is too thin to go."""
-    density, dim, count = path.density, len(path.scale), swarm.count
+    density, dim, count = path.density, len(path.scale), swarm.size
     least = density.evaluator.cost(sizes.drawn) + density.cost * count
     no_strays = Pool.empty(dim, sizes.fitted // 2)
 

@@ -255,8 +255,8 @@ class _Conditional(NamedTuple):
         """The mean log likelihood, less a penalty for each coefficient."""
         features = sample.features(self.linear, self.pairs)
         log_odds, *normals = matmul(self.experts, features)
-        normals = _product_of_normals(*normals, *matmul(self.factor, features)[:, None])
-        logs = log_sum_exp(_log_softmax(log_odds) + _log_normal(y[None], *normals))
+        products = _product_of_normals(*normals, *matmul(self.factor, features)[:, None])
+        logs = log_sum_exp(_log_softmax(log_odds) + _log_normal(y[None], *products))
         has_experts, has_factor = map(real, _kind(self.experts[0], self.factor))
         in_experts = (_EXPERTS - 1) * matmul(real([1, 2]), real(_uses(self.pairs)).sum(axis=1)) / 4
         penalty = (real(_count(self.pairs)) + has_experts * in_experts) * sample.penalty

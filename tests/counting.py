@@ -8,15 +8,20 @@ class Counted:
 
     def __init__(self, function):
         self._seen = []
-        mark = jax.custom_batching.custom_vmap(lambda x: x)
+        self.f = lambda x: (self._mark(1)(jax.lax.stop_gradient(x)), function(x))[1]
 
-        @mark.def_vmap
-        def count(size, batched, x):
-            record = lambda device: self._seen.append((int(device), size))
-            jax.debug.callback(record, jax.lax.axis_index("a"))
-            return x, True
+    def _mark(self, points):
+        """An identity that counts as so many points, times the size of each `vmap` around it."""
 
-        self.f = lambda x: (mark(jax.lax.stop_gradient(x)), function(x))[1]
+        @jax.custom_batching.custom_vmap
+        def mark(x):
+            record = lambda device: self._seen.append((int(device), points))
+            if points > 1:
+                jax.debug.callback(record, jax.lax.axis_index("a"))
+            return x
+
+        mark.def_vmap(lambda size, batched, x: (self._mark(points * size)(x), True))
+        return mark
 
     def take(self):
         """The counts since the last time."""

@@ -28,6 +28,7 @@ from ..samplers.lattice import Lattices, shifted_lattices
 from .adapted import Adapted
 from .budget import PILOTS_IN_BUDGET, Budget
 from .methods.base import PROGRESS, AbstractMethod, Candidate, Target
+from .methods.vegas import Plain
 from .population import Population
 
 _BLOCKS = 32  # of each pilot, whose means show its error at several sizes
@@ -334,6 +335,7 @@ _MOST_REWEIGHTED = 8192  # points of the population, at which a leader's density
 LOG_OUTWEIGHS = 1.0  # a point this far above a run's largest log weight lies where it did not go
 LOG_FAR_OUTWEIGHS = 4.0  # and a peak this far above it lies in a mode that the run did not see
 
+_PLAIN_FAVOUR = 2.5  # in variance. The best of several predictions is often that low by chance
 POOR_RISK = 10.0  # a relative variance, above which tempering is likely to pay for itself
 
 
@@ -453,6 +455,8 @@ def select(
 def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " methods"]:
     table, size = pilots.results, budget.pilot_size
     variances = budget.length * table.prediction.likely if on_lattice else table.variance
+    is_plain = np.array([isinstance(method, Plain) for method in pilots.methods])
+    variances = variances / real(np.where(is_plain & on_lattice, _PLAIN_FAVOUR, 1))[:, None]
     rounding = epsilon() * (1 + xp.stack([real(m.log_narrowing()) for m in pilots.methods]))
     risks = xp.fmin(table.risks(variances, size) + float(budget.final) * rounding**2, 1e30)
     # A pilot that saw next to nothing wins only if all did.

@@ -98,7 +98,7 @@ class Choice(NamedTuple):
         """The share in modes that nothing met. A surrogate that fits every peak has those too."""
         modes, arrived = self._modes(), self.population.peaks.arrived
         knows_all = self.proposal.has_surrogate & ~(arrived & (modes.misfits > _KNOWN)).any()
-        return xp.where(knows_all, 0.0, self.population.unseen * self._left_by_tempering())
+        return xp.where(knows_all, 0.0, self.population.summits.unseen * self._left_by_tempering())
 
     def _left_by_tempering(self) -> Float[Array, ""]:
         """The part of the modes that nothing met which the winner lacks.
@@ -180,7 +180,7 @@ class Choice(NamedTuple):
         summits, proposal, is_in_doubt = self.population.summits, self.proposal, self.may_be_full()
         if (design_points := self.population.design_points) is not None:
             is_in_doubt &= ~(design_points.masses.sum() > 0)
-        is_in_doubt |= self.population.is_crowded
+        is_in_doubt |= summits.is_crowded
         z, heights, *_ = summits.peaks
         are_enough = summits.ascents >= min(_ASCENTS_FOR_AN_AXIS * (len(z) - 1), _MANY_ASCENTS)
         has_ascents = (heights > -np.inf).any() & (~is_in_doubt | are_enough)

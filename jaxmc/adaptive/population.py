@@ -28,15 +28,16 @@ from .._core.numerics import (
     faint_exp,
     floor_power_of_two,
     log_sum_exp,
+    matmul,
     real,
+    running_sum,
     sum_axes,
 )
-from .._core.tables import look_up, top_k
+from .._core.tables import look_up
 from .._core.threefry import Words
-from ..distributions.gaussians import Gaussians, principal_axes, squared_lengths, times
+from ..distributions.gaussians import Gaussians, clusters, principal_axes, squared_lengths, times
 from ..distributions.weights import (
     effective_size,
-    priority_sample,
     truncated_weights,
     truncation_level,
 )
@@ -45,11 +46,10 @@ from ..integrands.conditions import Margins
 from ..samplers.sobol import scrambled_nets
 from .coordinates import Chart
 from .design_points import DesignPoints
-from .evaluation import GRADIENT_COST
 from .guide import Guide
 from .hints import Hinted
-from .modes import ASCENT_COST, CHOSEN_ASCENT_COST, TRIED_FOR_A_START, Peaks, aims_of
-from .summits import Climb, Summits, find_summits
+from .modes import CHOSEN_ASCENT_COST, Peaks
+from .summits import Climb, Summits, climbed
 
 _ROUNDS = (4, 32)  # the fewest and the most: each narrows a component by a modest factor
 _COMPONENTS_BY_DIM = ((3, 16), (16, 8))  # up to each dimension: more axes need more points each
@@ -92,8 +92,6 @@ class Population(NamedTuple):
     Attributes:
         further: Evaluations beyond its budget, on the way to a rare event or to modes.
         is_spread: Whether it ended early, since the base itself covers the mass.
-        is_crowded: Whether there may be more modes than there are components for.
-        unseen: About the share of the mass in modes that nothing has met.
         others: More points that a proposal ought to cover.
     """
 
@@ -108,8 +106,6 @@ class Population(NamedTuple):
     record: Record
     further: Int[Array, ""]
     is_spread: Bool[Array, ""]
-    is_crowded: Bool[Array, ""]
-    unseen: Float[Array, ""]
     others: tuple[Sample, ...] = ()
 
     @property
@@ -150,17 +146,11 @@ class Population(NamedTuple):
         return span.mean[0], *principal_axes(span, (self.weights**2).sum())
 
 
-class _Climbed(NamedTuple):
-    summits: Summits
-    is_crowded: Bool[Array, ""]
-    unseen: Float[Array, ""]
-
-
 class _State(NamedTuple):
     components: Gaussians
     found: Bool[Array, ""]
     has_moved: Bool[Array, ""]  # toward what was found, or along the levels of a rare event
-    climbed: _Climbed
+    summits: Summits
     kept: WeightedPoints  # with an axis of rounds before that of points
     record: Record
     waited: Int[Array, ""]  # rounds that only followed levels, or less those that were left out
@@ -224,7 +214,7 @@ def population_monte_carlo(
         return cond((step == 0) & ~is_followed, again, anew)
 
     def one_round(step: Array, state: _State) -> _State:
-        components, was_found, has_moved, climbed, kept, record, waited, are_met = state
+        components, was_found, has_moved, summits, kept, record, waited, are_met = state
         turn = step - waited
         z, log_ratio, ratios = _draw_round(components, has_moved, nets.block(step, each), step)
         z, log_ratio, observed = observe(z, log_ratio, step)
@@ -249,11 +239,16 @@ def population_monte_carlo(
         if climb.starts:
             own = xp.where(is_followed, np.int32(0), np.int32(climb.own))
             limit = xp.where(is_even, np.int32(0), own + climb.loan)
-            ascended = lambda: _on_modes(evaluator, moved, points, climb, observed.log_unit, limit)
             can_pay = (limit >= climb.starts * CHOSEN_ASCENT_COST) | climb.is_paid
+
+            def on_modes() -> tuple[Gaussians, Summits]:
+                sample = Sample(z, points.log_weights, log_ratio, observed.log_unit)
+                summits, gaussians, exist = climbed(evaluator, sample, count, climb, limit)
+                return _in_last_slots(moved, gaussians, exist), summits
+
             climbs = ~was_found & (observed.seen > 0) & can_pay
-            moved, climbed = cond(climbs, ascended, lambda: (moved, climbed))
-            is_even &= ~_has_hidden_peak(climbed.summits.peaks, points, observed.log_unit)
+            moved, summits = cond(climbs, on_modes, lambda: (moved, summits))
+            is_even &= ~_has_hidden_peak(summits.peaks, points, observed.log_unit)
         # This round is then the first of those that are kept.
         skipped = xp.where(is_even & may_end_early, np.int32(first_kept), np.int32(0))
         is_later = np.arange(rounds, dtype=np.int32) >= turn
@@ -267,7 +262,7 @@ def population_monte_carlo(
             moved.where((found | follows) & _is_sound(moved) & (np.arange(count) > 0), components),
             found,
             found | follows,
-            climbed,
+            summits,
             cond(turn < first_kept, lambda: kept, lambda: jax.tree.map(keep, kept, points)),
             Record(
                 xp.where(is_later, relative_variance(observed, size), record.history),
@@ -293,10 +288,9 @@ def population_monte_carlo(
         end = repeat(rounds, one_round, start)
     points = WeightedPoints(*(field.reshape(*field.shape[:-2], -1) for field in end.kept))
     components, masses, weights = _expectation_maximisation(end.components, points)
-    summits, *doubts = end.climbed
     design_points = design_points and design_points._replace(are_met=end.are_met)
-    leads = summits, hinted, design_points
-    ending = xp.maximum(end.waited, 0) * size + summits.spent, end.waited < 0, *doubts
+    leads = end.summits, hinted, design_points
+    ending = xp.maximum(end.waited, 0) * size + end.summits.spent, end.waited < 0
     return Population(components, masses, points, weights, *leads, end.found, end.record, *ending)
 
 
@@ -349,32 +343,47 @@ def _start(
         _standard(count, dim),
         np.False_,
         np.False_,
-        _Climbed(summits, np.False_, zeros()),
+        summits,
         WeightedPoints(zeros(dim, *kept), zeros(*shape, *kept), row, row, row > 0),
         Record(zeros(rounds), zeros(), zeros(*shape), zeros(kept[0], evaluator.columns)),
         np.int32(0),
     )
 
 
-def at_far_ends(evaluator: Evaluator, population: Population) -> Sample | None:
-    """A look at the far end of any axis of a box whose near end holds the mass: it may be an angle.
+def at_far_ends(
+    evaluator: Evaluator, population: Population, has_room: Bool[Array, ""]
+) -> tuple[Population, Int[Array, ""]]:
+    """With a look at the far end of any axis of a box whose near end holds the mass, since it may
+    be an angle. And the evaluations that this took.
 
     The last round's points are each mirrored on one such axis. The base is symmetric, so they keep
-    their density. Only the host runs this.
+    their density.
     """
-    z, _, _, log_ratio, _ = population.points
-    chart = Chart.of(evaluator.measure.source)
-    is_at_end = np.abs(z @ population.weights) > _AT_AN_END
-    is_finite = chart.is_box and np.isfinite(chart.bounds(len(z))).all(axis=0)
-    if not len(axes := np.flatnonzero(is_at_end & is_finite)) or any(
-        evaluator.integrand.f.output.booleans
-    ):
-        return None
-    size = len(log_ratio) // len(population.record.log_unit)
-    z, log_ratio = z[:, -size:].copy(), log_ratio[-size:]
-    z[np.resize(axes, size), np.arange(size)] *= -1
-    observed = evaluator.observe_in_probit(z, log_ratio)
-    return Sample(z, observed.log_size, log_ratio, observed.log_unit)
+    chart, (z, _, _, log_ratio, _) = Chart.of(evaluator.measure.source), population.points
+    if not chart.is_box or any(evaluator.integrand.f.output.booleans):
+        return population, np.int32(0)
+    is_finite = xp.isfinite(xp.stack(chart.bounds(len(z)))).all(axis=0)
+    is_at_end = is_finite & (xp.abs(matmul(z, population.weights)) > _AT_AN_END)
+    is_needed = is_at_end.any() & has_room
+    if eager() and not is_needed:
+        return population, np.int32(0)
+    size, units = len(log_ratio) // len(population.record.log_unit), population.record.log_unit[0]
+    turns = np.arange(size, dtype=np.int32)[None] % xp.maximum(is_at_end.sum(dtype=np.int32), 1)
+    is_mirrored = is_at_end[:, None] & (
+        running_sum(is_at_end.astype(np.int32))[:, None] == turns + 1
+    )
+    z, log_ratio = xp.where(is_mirrored, -z[:, -size:], z[:, -size:]), log_ratio[-size:]
+
+    def looked() -> Sample:
+        observed = evaluator.observe_in_probit(z, log_ratio)
+        return Sample(z, observed.log_size, log_ratio, observed.log_unit)
+
+    nothing = lambda: Sample(
+        z, xp.full_like(log_ratio, -np.inf), log_ratio, xp.full_like(units, -np.inf)
+    )
+    return population.with_sample(cond(is_needed, looked, nothing)), is_needed.astype(
+        np.int32
+    ) * size
 
 
 # One round: drawing from the components, and moving them
@@ -385,7 +394,6 @@ _ELITE, _OWN_ELITE = 12, 6  # weights are truncated at the top 1/12 of all, or 1
 _LEAST_ELITE = 4  # points above that level
 _CONTRACTION = 0.25  # of its variance, that a component with one effective point keeps
 _DUPLICATE_CLAIM = 0.55  # two equal components each claim half of their own points
-_RANK_OFFSET = 8  # a seed's merit is 1 / (this + its rank), so that distance counts as much
 _RESTART_ANYWHERE = 4  # one round in so many restarts at the best point of all, to split a mode
 _ROUNDS_TO_PROVE = 2  # for a new component, before it may be restarted or its points kept
 _SHARPEST = 0.1  # over epsilon: a narrower component cannot be told from a point
@@ -461,24 +469,6 @@ def _spacing(z: Float[Array, "dim n"], log_ratio: Array) -> Float[Array, " n"]:
     return xp.minimum(xp.exp(-(log_density + math.log(len(log_ratio))) / len(z)), 1.0)
 
 
-def clusters(z: Array, log_weights: Array, count: int, best: int) -> tuple[Array, Array]:
-    """Seeds among the best points, by farthest-point clustering (Gonzalez, 1985), and which seed
-    each point is nearest."""
-    top, where = top_k(log_weights, best)
-    merit = xp.where(top > -np.inf, real(1 / (_RANK_OFFSET + np.arange(best))), 0.0)
-    elite = z[:, where]
-
-    def next_seed(turn: Array, state: tuple) -> tuple:
-        nearest, seeds = state
-        seed = xp.argmax(merit * nearest)
-        distances = ((elite - elite[:, seed, None]) ** 2).sum(axis=0)
-        return xp.minimum(nearest, distances), put(seeds, turn, where[seed])
-
-    _, seeds = repeat(count, next_seed, (real(np.full(best, 1e30)), np.zeros(count, where.dtype)))
-    distances = ((z[None] - z[:, seeds].T[:, :, None]) ** 2).sum(axis=1)
-    return seeds, real(distances == distances.min(axis=0, keepdims=True))
-
-
 def _restart(shares: Array, log_weights: Array, anywhere: Array) -> tuple[Array, Array, Array]:
     """The component with the least claim to its own points, where to restart it, and whether."""
     count, size = shares.shape
@@ -494,42 +484,6 @@ def _is_sound(components: Gaussians) -> Bool[Array, " k"]:
     sharpness = xp.abs(components.inverse).reshape(len(components.mean), -1).max(axis=1)
     finite = xp.isfinite(components.log_det) & xp.isfinite(components.mean).all(axis=1)
     return finite & (sharpness < _SHARPEST / epsilon())
-
-
-def _on_modes(
-    evaluator: Evaluator,
-    components: Gaussians,
-    points: WeightedPoints,
-    climb: Climb,
-    log_unit: Array,
-    limit: Array,
-) -> tuple[Gaussians, _Climbed]:
-    """The last components, moved to the modes that are reached from the first points seen."""
-    count, size = len(components.mean), len(points.log_weights)
-    seen, spent = real(points.log_weights > -np.inf), 0
-    batches = climb.batches(size // 2)
-    highest = xp.argmax(points.log_weights + points.log_ratio - (points.z**2).sum(axis=0) / 2)
-    if climb.is_paid:
-        places = top_k(seen - real(np.arange(size) / size), batches * climb.starts)[1]
-        starts = points.z[:, put(places, climb.starts - 1, highest.astype(places.dtype))]
-    else:  # so few must head for different places
-        tried = priority_sample(seen, min(TRIED_FOR_A_START * climb.starts, size))[0]
-        tried = put(tried, -1, highest.astype(tried.dtype))
-        aims, heights, nearer = aims_of(evaluator, points.z[:, tried])
-        starts = nearer[:, clusters(aims, heights, climb.starts, len(tried))[0]]
-        spent = climb.starts * ASCENT_COST + len(tried) * GRADIENT_COST
-    starts = starts.reshape(evaluator.dim, batches, -1)
-    summits, gaussians, exist = find_summits(
-        evaluator, starts, count, log_unit, limit - spent, climb.overdraft
-    )
-    # Points would have met any mode that is broad enough.
-    z, _, widths, _ = summits.peaks
-    is_narrow = len(z) * xp.log(widths) - (z * z).sum(axis=0) / 2 + math.log(size) < 0
-    unseen = xp.where(is_narrow, summits.lone_shares, 0.0).sum()
-    is_crowded = (summits.shares > 0).sum() > count - 2
-    is_crowded |= summits.is_unfinished & (not climb.is_paid)  # so little is soon spent
-    climbed = _Climbed(summits._replace(spent=summits.spent + spent), is_crowded, unseen)
-    return _in_last_slots(components, gaussians, exist), climbed
 
 
 def _is_even(evaluator: Evaluator, first: WeightedPoints) -> Bool[Array, ""]:

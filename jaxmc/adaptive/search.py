@@ -61,9 +61,8 @@ def search(evaluator: Evaluator, key: PRNGKeyArray, budget: Budget, hints: Array
     overdrawn = xp.maximum(population.summits.spent - budget.climb.own - budget.loan, 0)
     further -= overdrawn
     has_room = budget.room(further)[0] >= 2 * budget.pilot_size + round_size(budget.population, dim)
-    if eager() and has_room and (far_ends := at_far_ends(evaluator, population)):
-        population = population.with_sample(far_ends)
-        further += len(far_ends.log_ratio)
+    population, at_ends = at_far_ends(evaluator, population, has_room)
+    further += at_ends
 
     target = _target(evaluator, population, budget)
     candidates = _fit(names, target)
@@ -192,7 +191,7 @@ def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> Bool[Array, ""]
     is_poor = risk > xp.where(is_uneven, _UNEVEN_RISK, POOR_RISK)
     # An ascent that ran out of steps far outside a mixture may be on its way to one more mode.
     is_outside = choice.farthest_peak() > row.log_largest + LOG_FAR_OUTWEIGHS
-    is_poor |= is_outside & (proposal.is_mixture | choice.population.is_crowded)
+    is_poor |= is_outside & (proposal.is_mixture | choice.population.summits.is_crowded)
     is_poor |= choice.may_be_full() & ~proposal.is_on_modes
     is_poor &= ~proposal.has_surrogate
     return is_poor | (choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)

@@ -5,6 +5,7 @@ go on while they find new modes. More ascents follow while some mode has seldom 
 About as much mass as is in modes that were reached once is in modes that never were (Good, 1953).
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,16 +15,20 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._core.arrays import cond, put, repeat, take, while_loop, xp
 from .._core.linalg import svd
 from .._core.numerics import LOG_2PI, clip, divide, matmul, real
-from ..distributions.gaussians import MOST_CORRELATED, Gaussians
-from ..engine.evaluator import Evaluator
+from .._core.tables import top_k
+from ..distributions.gaussians import MOST_CORRELATED, Gaussians, clusters
+from ..distributions.weights import priority_sample
+from ..engine.evaluator import Evaluator, Sample
 from .coordinates import Chart, Rows, Unconstrained
-from .evaluation import cost_of_gradients, log_density_with_gradient
+from .evaluation import GRADIENT_COST, cost_of_gradients, log_density_with_gradient
 from .modes import (
     ASCENT_COST,
     MODE_DEPTH,
     NEWTON_TO_DIM,
+    TRIED_FOR_A_START,
     Modes,
     Peaks,
+    aims_of,
     ascend,
     find_modes,
     unscaled,
@@ -78,6 +83,8 @@ class Summits(NamedTuple):
         peaks: The ends of the ascents in probit space, and then the modes.
         lone_shares: Of the mass, in modes like each of those that no ascent may have led to.
         is_covered: Which of the peaks a mixture on the modes has a component for.
+        is_crowded: Whether there may be more modes than the population has components for.
+        unseen: About the share of the mass in modes that nothing has met.
     """
 
     laplace: Gaussians
@@ -87,6 +94,8 @@ class Summits(NamedTuple):
     lone_shares: Float[Array, " peaks"]
     is_covered: Bool[Array, " peaks"]
     spent: Int[Array, ""]
+    is_crowded: Bool[Array, ""] = np.False_
+    unseen: Float[Array, ""] | float = 0.0
 
     @property
     def ascents(self) -> Int[Array, ""]:
@@ -109,7 +118,9 @@ class Summits(NamedTuple):
         modes, peaks = Modes.none(dim, count), Peaks.none(dim, ascents + count)
         falls, zero = real(np.full((2, count, dim), PROBE_REACH**2 / 2)), np.int32(0)
         shares, lone_shares = real(np.zeros(count)), real(np.zeros(ascents + count))
-        return Summits(modes.gaussians, shares, falls, peaks, lone_shares, peaks.arrived, zero)
+        return Summits(
+            modes.gaussians, shares, falls, peaks, lone_shares, peaks.arrived, zero, unseen=real(0)
+        )
 
 
 def _turns(evaluator: Evaluator, together: int) -> int:
@@ -118,13 +129,51 @@ def _turns(evaluator: Evaluator, together: int) -> int:
     return int(np.clip(_MOST_ENTRIES // (together * evaluator.dim**2), 1, _MOST_TURNS))
 
 
-def find_summits(
+def climbed(
+    evaluator: Evaluator, seen: Sample, components: int, climb: Climb, limit: Array
+) -> tuple[Summits, Gaussians, Bool[Array, " k"]]:
+    """The modes that are reached from the first points at which anything is `seen`.
+
+    It also returns Gaussians in probit space for a population's `components`, and which exist.
+    """
+    starts, spent = _starts(evaluator, seen, climb)
+    how = components, seen.log_unit, limit - spent, climb.overdraft
+    summits, gaussians, exist = _find_summits(evaluator, starts, *how)
+    # Points would have met any mode that is broad enough.
+    z, _, widths, _ = summits.peaks
+    log_hits = len(z) * xp.log(widths) - (z * z).sum(axis=0) / 2 + math.log(len(seen.log_ratio))
+    unseen = xp.where(log_hits < 0, summits.lone_shares, 0.0).sum()
+    is_crowded = (summits.shares > 0).sum() > components - 2
+    is_crowded |= summits.is_unfinished & (not climb.is_paid)  # so little is soon spent
+    summits = summits._replace(spent=summits.spent + spent, is_crowded=is_crowded, unseen=unseen)
+    return summits, gaussians, exist
+
+
+def _starts(
+    evaluator: Evaluator, seen: Sample, climb: Climb
+) -> tuple[Float[Array, "dim batches n"], int]:
+    """Of the ascents, and any evaluations for choosing and following them that are unpaid."""
+    (z, log_weights, log_ratio, _), size = seen, len(seen.log_ratio)
+    is_seen, batches = real(log_weights > -np.inf), climb.batches(size // 2)
+    highest = xp.argmax(log_weights + log_ratio - (z * z).sum(axis=0) / 2)
+    if climb.is_paid:
+        places = top_k(is_seen - real(np.arange(size) / size), batches * climb.starts)[1]
+        starts = z[:, put(places, climb.starts - 1, highest.astype(places.dtype))]
+        return starts.reshape(len(z), batches, -1), 0
+    # So few must head for different places.
+    tried = priority_sample(is_seen, min(TRIED_FOR_A_START * climb.starts, size))[0]
+    aims, heights, nearer = aims_of(evaluator, z[:, put(tried, -1, highest.astype(tried.dtype))])
+    starts = nearer[:, clusters(aims, heights, climb.starts, len(tried))[0]]
+    return starts[:, None], climb.starts * ASCENT_COST + len(tried) * GRADIENT_COST
+
+
+def _find_summits(
     evaluator: Evaluator,
     starts: Float[Array, "dim batches n"],
     together: int,
     log_unit: Float[Array, " columns"],
     limit: Array,
-    overdraft: int = 0,
+    overdraft: int,
 ) -> tuple[Summits, Gaussians, Bool[Array, " k"]]:
     """The modes, and Gaussians in probit space for them, with which of those exist.
 

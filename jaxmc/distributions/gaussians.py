@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import in_jax, xp
+from .._core.arrays import in_jax, put, repeat, xp
 from .._core.linalg import cholesky, solve_lower, svd
 from .._core.numerics import divide, matmul, real, sum_axes
 from .._core.platform import may_run_on_cpu
+from .._core.tables import top_k
 
 MOST_CORRELATED = 64  # above this dimension factors are diagonal, and the cost linear in it
 _LEAST_GUESS = 1e-4  # of the guessed variance is always added, so that none collapses in one step
 _LEAST_DOUBT = 1e-3  # keeps a correlation matrix positive definite
+_RANK_OFFSET = 8  # a seed's merit is 1 / (this + its rank), so that distance counts as much
 _NOISE_BAND = 1.5  # in √(dim / points), about the reach of log spreads that differ by chance
 
 
@@ -147,6 +149,24 @@ def _shrunk(estimate: Array, noise: Array) -> Array:
     energy = (estimate**2).reshape(len(estimate), -1).sum(axis=1)
     keep = xp.maximum(1 - divide(noise, energy, 1.0), 0)
     return estimate * keep.reshape(-1, *(1,) * (estimate.ndim - 1))
+
+
+def clusters(z: Array, log_weights: Array, count: int, best: int) -> tuple[Array, Array]:
+    """Seeds among the best points, by farthest-point clustering (Gonzalez, 1985), and which seed
+    each point is nearest."""
+    top, where = top_k(log_weights, best)
+    merit = xp.where(top > -np.inf, real(1 / (_RANK_OFFSET + np.arange(best))), 0.0)
+    elite = z[:, where]
+
+    def next_seed(turn: Array, state: tuple) -> tuple:
+        nearest, seeds = state
+        seed = xp.argmax(merit * nearest)
+        distances = ((elite - elite[:, seed, None]) ** 2).sum(axis=0)
+        return xp.minimum(nearest, distances), put(seeds, turn, where[seed])
+
+    _, seeds = repeat(count, next_seed, (real(np.full(best, 1e30)), np.zeros(count, where.dtype)))
+    distances = ((z[None] - z[:, seeds].T[:, :, None]) ** 2).sum(axis=1)
+    return seeds, real(distances == distances.min(axis=0, keepdims=True))
 
 
 def principal_axes(one: Gaussians, chance: Float[Array, ""]) -> tuple[Array | None, Array]:

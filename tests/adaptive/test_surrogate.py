@@ -13,8 +13,8 @@ import jaxmc
 from experiments.integrals.base import side
 from jaxmc._core.numerics import epsilon
 from jaxmc.adaptive import search, surrogate_fit
+from jaxmc.adaptive.cross_approximation import skeleton
 from jaxmc.adaptive.methods import METHODS
-from jaxmc.adaptive.surrogate_fit import skeleton
 from tests.helpers import KEY, approx, assert_sound, keys
 
 cube = lambda: jaxmc.Box(0, 1, dim=6)

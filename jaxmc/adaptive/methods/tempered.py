@@ -18,10 +18,9 @@ from ..._core.numerics import (
     real,
 )
 from ..._core.tables import top_k
-from ...distributions.gaussians import Gaussians, squared_lengths
+from ...distributions.gaussians import Gaussians, clusters, squared_lengths
 from ...distributions.weights import effective_size, priority_sample
 from ..coordinates import Rows, Unconstrained
-from ..population import clusters
 from .autoregressive import Autoregressive, finest_spread, polished, refitted
 from .base import AbstractMethod, Candidate, Target
 from .mixtures import EQUAL_SHARE, log_widened_density, widened_noise, widened_shares

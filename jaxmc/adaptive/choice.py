@@ -122,6 +122,10 @@ class Choice(NamedTuple):
         needed = log_weights - LOG_OUTWEIGHS
         # A surrogate integrates the mass that a run passes over.
         parts = [_by_level(Places.of(Kind.point, z, heights, masses, needed, misfits=0.0), is_in)]
+        # What may lie further along a ridge is placed at the least covered of the points.
+        last = xp.argmax(xp.where(masses > 0, xp.fmax(log_weights, -np.inf), -np.inf))[None]
+        astray = real(self.findings.astray)[None]
+        parts.append(Places.of(Kind.point, z[:, last], heights[last], astray, misfits=0.0))
         if (hinted := self.population.hinted) is not None:
             count = len(hinted.left_over)
             z, heights, masses, needed = (a[..., -count:] for a in (z, heights, masses, needed))
@@ -135,7 +139,7 @@ class Choice(NamedTuple):
         peaks, coverage, surrogate = self.population.peaks, self.coverage, self.proposal.surrogate
         log_values = peaks.height + (peaks.z**2).sum(axis=0) / 2
         return Places.of(
-            np.where(self.population.summits.is_mode, Kind.mode, Kind.peak),
+            xp.where(self.population.summits.is_mode, Kind.mode.value, Kind.peak.value),
             peaks.z,
             coverage.peak_heights,
             xp.where(coverage.peak_masses > _LEAST_MODE, coverage.peak_masses, 0.0),

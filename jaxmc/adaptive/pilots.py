@@ -33,6 +33,7 @@ from .population import Population
 
 _BLOCKS = 32  # of each pilot, whose means show its error at several sizes
 _REWEIGHTED_FOR_A_PILOT = 1024  # of its points, at which a leader's density is evaluated
+FAST_TO_DIM = 5  # in so few dimensions, a long lattice may converge much faster than a short one
 _LONGEST_LATTICE = 4  # the most pilots that continue one lattice
 
 # Predicting a long lattice's error from how a short one converges
@@ -232,6 +233,10 @@ class Pilots(NamedTuple):
         return Sample(*flat, self.samples.log_unit)
 
     @property
+    def is_plain(self) -> Bool[np.ndarray, " methods"]:
+        return np.array([isinstance(method, Plain) for method in self.methods])
+
+    @property
     def runs(self) -> Int[Array, ""]:
         return self.results.runs.sum(dtype=np.int32)
 
@@ -363,9 +368,7 @@ class Coverage(NamedTuple):
         """The points that lie where a run did not go, if this was its largest log weight."""
         return self.log_weights > log_largest + LOG_OUTWEIGHS
 
-    def charge(
-        self, log_largest: Float[Array, ""], final: int, is_mode: np.ndarray
-    ) -> Float[Array, ""]:
+    def charge(self, log_largest: Float[Array, ""], final: int, is_mode: Array) -> Float[Array, ""]:
         """The variance from points that would outweigh everything in a pilot.
 
         Where the final run will never go, the loss is the mass itself and no more.
@@ -455,8 +458,7 @@ def select(
 def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " methods"]:
     table, size = pilots.results, budget.pilot_size
     variances = budget.length * table.prediction.likely if on_lattice else table.variance
-    is_plain = np.array([isinstance(method, Plain) for method in pilots.methods])
-    variances = variances / real(np.where(is_plain & on_lattice, _PLAIN_FAVOUR, 1))[:, None]
+    variances = variances / real(np.where(pilots.is_plain & on_lattice, _PLAIN_FAVOUR, 1))[:, None]
     rounding = epsilon() * (1 + xp.stack([real(m.log_narrowing()) for m in pilots.methods]))
     risks = xp.fmin(table.risks(variances, size) + float(budget.final) * rounding**2, 1e30)
     # A pilot that saw next to nothing wins only if all did.

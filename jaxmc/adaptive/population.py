@@ -122,7 +122,7 @@ class Population(NamedTuple):
         """Unless there are several modes, where an ascent stopped is likely to be a funnel's neck.
         The particles are a better test."""
         summits = self.summits
-        is_kept = summits.is_mode | ~has_run | ((summits.shares > 0).sum() > 1)
+        is_kept = ~summits.is_ascent | ~has_run | ((summits.shares > 0).sum() > 1)
         summits = summits._replace(
             peaks=summits.peaks._replace(arrived=summits.peaks.arrived & is_kept)
         )

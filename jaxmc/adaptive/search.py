@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._core.arrays import cond, eager, xp
+from .._core.arrays import cond, eager, take, xp
 from .._core.numerics import real
 from .._core.threefry import Words, seed
 from ..distributions.weights import priority_sample
@@ -26,6 +26,7 @@ from .methods import SURROGATE, named
 from .methods.base import Candidate, Target
 from .methods.mixtures import DesignPointMixture
 from .pilots import (
+    FAST_TO_DIM,
     LOG_FAR_OUTWEIGHS,
     POOR_RISK,
     PilotResults,
@@ -189,10 +190,16 @@ def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> Bool[Array, ""]
     row, proposal = choice.pilots.results.row(choice.proposal.on_lattice), choice.proposal
     is_uneven = xp.exp(2 * row.log_largest) * row.ess / budget.pilot_size**2 > _UNEVEN_SHARE
     is_poor = risk > xp.where(is_uneven, _UNEVEN_RISK, POOR_RISK)
+    if len(choice.population.points.z) <= FAST_TO_DIM:  # a lattice that sees it will resolve it
+        is_poor &= (
+            choice.pilots.results.saw_little(budget.pilot_size) | ~choice.pilots.is_plain
+        ).all()
     # An ascent that ran out of steps far outside a mixture may be on its way to one more mode.
     is_outside = choice.farthest_peak() > row.log_largest + LOG_FAR_OUTWEIGHS
     is_poor |= is_outside & (proposal.is_mixture | choice.population.summits.is_crowded)
     is_poor |= choice.may_be_full() & ~proposal.is_on_modes
+    strays = xp.stack([method.may_stray(row.variance[0]) for method in proposal.methods])
+    is_poor |= take(strays, proposal.on_lattice)
     is_poor &= ~proposal.has_surrogate
     return is_poor | (choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
 

@@ -80,7 +80,8 @@ class Summits(NamedTuple):
         laplace: Their approximations in unconstrained coordinates, the heaviest first.
         shares: Of the mass in those. A place that holds no mode has none.
         falls: Of the log density, at `PROBE_REACH` below and above each on each of its axes.
-        peaks: The ends of the ascents in probit space, and then the modes.
+        peaks: The ends of the ascents in probit space, and then those of Newton's method.
+        is_mode: Which of the peaks have an approximation. Any others may be one and the same.
         lone_shares: Of the mass, in modes like each of those that no ascent may have led to.
         is_covered: Which of the peaks a mixture on the modes has a component for.
         is_crowded: Whether there may be more modes than the population has components for.
@@ -91,6 +92,7 @@ class Summits(NamedTuple):
     shares: Float[Array, " k"]
     falls: Float[Array, "2 k dim"]
     peaks: Peaks
+    is_mode: Bool[Array, " peaks"]
     lone_shares: Float[Array, " peaks"]
     is_covered: Bool[Array, " peaks"]
     spent: Int[Array, ""]
@@ -100,12 +102,12 @@ class Summits(NamedTuple):
     @property
     def ascents(self) -> Int[Array, ""]:
         """How many had a gradient to follow."""
-        return (self.peaks.height > -np.inf).sum() - (self.shares > 0).sum()
+        return (self.is_ascent & (self.peaks.height > -np.inf)).sum()
 
     @property
-    def is_mode(self) -> np.ndarray:
-        """Which peaks are not the ends of ascents."""
-        return np.arange(len(self.peaks.height))[::-1] < len(self.shares)
+    def is_ascent(self) -> np.ndarray:
+        """Which peaks are where an ascent ended."""
+        return np.arange(len(self.peaks.height))[::-1] >= len(self.shares)
 
     @property
     def is_unfinished(self) -> Bool[Array, ""]:
@@ -119,7 +121,15 @@ class Summits(NamedTuple):
         falls, zero = real(np.full((2, count, dim), PROBE_REACH**2 / 2)), np.int32(0)
         shares, lone_shares = real(np.zeros(count)), real(np.zeros(ascents + count))
         return Summits(
-            modes.gaussians, shares, falls, peaks, lone_shares, peaks.arrived, zero, unseen=real(0)
+            modes.gaussians,
+            shares,
+            falls,
+            peaks,
+            peaks.arrived,
+            lone_shares,
+            peaks.arrived,
+            zero,
+            unseen=real(0),
         )
 
 
@@ -196,7 +206,9 @@ def _find_summits(
     laplace = _in_probit(coordinates, modes.gaussians)
     heights, widths = modes.log_masses - laplace.log_det, xp.exp(laplace.log_det / dim)
     is_apt &= xp.isfinite(heights)
-    peaks = Peaks(laplace.mean.T, heights, widths, is_apt).only(is_apt)
+    # The top of a bent ridge has no approximation, and is a place that a run must reach even so.
+    is_bent = modes.counts & ~modes.is_round & xp.isfinite(heights)
+    peaks = Peaks(laplace.mean.T, heights, widths, is_apt | is_bent).only(is_apt | is_bent)
     peaks = jax.tree.map(lambda *rows: xp.concatenate(rows, -1), found.ends, peaks)
     doubts = xp.maximum(real(hits == 1), _chance_of_no_hit(is_apt, hits))
     lone_shares = xp.pad(doubts * shares, (batches * size, 0))
@@ -218,7 +230,7 @@ def _find_summits(
     probed = xp.minimum(probed, xp.maximum((found.limit - found.spent) // each, 0).astype(np.int32))
     own, falls = _probed(evaluator, own, probed, size)
     spent = found.spent + probed * each
-    seen = peaks, lone_shares, is_covered
+    seen = peaks, xp.pad(is_apt, (batches * size, 0)), lone_shares, is_covered
     return Summits(own, shares, falls, *seen, spent), gaussians, exist
 
 

@@ -38,7 +38,7 @@ from .cross_approximation import (
     sweep,
 )
 from .methods.gaussian import OVERDISPERSED_TO_DIM
-from .pilots import PilotResults
+from .pilots import FAST_TO_DIM, PilotResults
 from .population import Population, kept_size
 
 _MOST_FOR_SURROGATE = 10  # pilots' worth of evaluations
@@ -48,7 +48,6 @@ _MOST_RANK = 16  # evaluating a tensor train takes time as its cube
 _PANELS, _FIRST_PANELS = 16, 6  # on each axis, at the end and before any is halved
 _FEWEST_PANELS, _SPREAD_REACH = 2, 7.0  # at first in a small fit, and their length in probit space
 _FEWEST_CHECKS, _PILOTS_KEPT_IF_SMALL = 64, 3
-_FAST_TO_DIM = 5
 _MOST_UNEXPLAINED = 7e-3  # of a value, by a low rank in a cheap test, for a fit to be worth trying
 # By which a fit must beat a pilot's prediction, if what it leaves were mere noise. In a long run
 # that prediction is cautious, and a train takes time.
@@ -231,7 +230,7 @@ class SurrogatePlan(NamedTuple):
         show a much faster rate.
         """
         cost, loan = self.cost(leader), self.loan
-        is_lent = self.population.is_spread & (cost == 0) & (self.evaluator.dim <= _FAST_TO_DIM)
+        is_lent = self.population.is_spread & (cost == 0) & (self.evaluator.dim <= FAST_TO_DIM)
         return xp.where(is_lent, -loan, xp.maximum(cost - loan, 0))
 
     def fit(self, winner: PilotResults, left: Array) -> tuple[Surrogate | None, Int[Array, ""]]:

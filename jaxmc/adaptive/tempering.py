@@ -36,6 +36,9 @@ _START_WIDENING = 2.0  # of the broad normal, over the reach of what the populat
 # In tempering's own estimate of the logarithm: a least doubt, and a multiple of its error by the
 # textbook formula, which takes the moves to be perfect.
 _LEAST_DOUBT, _DOUBT = 1.0, 8
+# A fit that puts this share of its draws off the mass may have left a ridge, along which particles
+# move slowly. So many particles' share of the mass may then lie beyond them.
+_LEAK, _PARTICLES_ASTRAY = 0.08, 4
 _FITTED_POINTS = 4096  # more would slow the fits for little
 _IMPORTANCE_SHARE, _MOST_DRAWN = 0.06, 2**15  # of the evaluations, for one round's sample
 
@@ -46,6 +49,7 @@ class Findings(NamedTuple):
     Attributes:
         log_least: What the logarithm of the integral must exceed, if tempering is to be believed.
         resolution: One particle's share. A neck or a tail with less may have gone unfitted.
+        astray: The share that may lie further along a ridge which the fit has left.
         is_broad: Whether the particles came all the way from the broad normal.
         is_thorough: Whether they were also too many to lose a mode.
         is_fresh: Which of the population's peaks no particle started at, so that they test the fit.
@@ -53,6 +57,7 @@ class Findings(NamedTuple):
 
     log_least: Float[Array, ""] | float = -np.inf
     resolution: Float[Array, ""] | float = 0.0
+    astray: Float[Array, ""] | float = 0.0
     is_broad: Bool[Array, ""] = np.False_
     is_thorough: Bool[Array, ""] = np.False_
     is_fresh: Bool[Array, "*peaks"] = np.False_
@@ -130,7 +135,12 @@ def temper(
     doubt = _LEAST_DOUBT + _DOUBT * xp.sqrt(xp.abs(temperature.variance))
     log_least = xp.where(is_broad, temperature.log_integral - doubt, -np.inf)
     is_thorough = is_broad & (sizes.particles >= _FEWEST_FOR_MODES)
-    findings = Findings(log_least, real(1 / sizes.particles), is_broad, is_thorough, is_fresh)
+    # Where the base is not far thinner than the density, its own points have looked everywhere.
+    by_base = xp.exp(xp.minimum(log_ratio.mean(), 30)) / len(population.weights)
+    astray = _PARTICLES_ASTRAY * xp.minimum(by_base, 1 / sizes.particles) * real(last.leak > _LEAK)
+    findings = Findings(
+        log_least, real(1 / sizes.particles), astray, is_broad, is_thorough, is_fresh
+    )
     return Tempered(last.method, held_out, findings, last.swarm.spent)
 
 
@@ -139,7 +149,7 @@ def not_tempered(density: LogDensity, population: Population, planned: int) -> T
     count = _Sizes.of(planned, dim := density.evaluator.dim).particles
     row = real(np.zeros(count))
     nothing = Sample(real(np.zeros((dim, count))), row - np.inf, row, real([-np.inf]))
-    findings = Findings(real(-np.inf), real(0), is_fresh=population.peaks.height > np.inf)
+    findings = Findings(real(-np.inf), real(0), real(0), is_fresh=population.peaks.height > np.inf)
     return Tempered(
         TemperedFit.blank(density.coordinates, dim, count), nothing, findings, np.int32(0)
     )
@@ -229,7 +239,7 @@ _ROUNDS = 4
 _GOOD_ENOUGH, _STALLED = 0.6, 0.3
 _LIGHT_TAIL = 0.002  # the most that one point may then have of the squared weights
 _FORGETTING = 0.5  # what each round leaves of the worth of earlier points
-_STRAYING = 5.0  # in log weight below the usual, past which a stray point counts for less
+_STRAYING = 4.0  # in log weight below the usual, past which a point is off the mass
 
 
 class _Round(NamedTuple):
@@ -237,6 +247,7 @@ class _Round(NamedTuple):
     swarm: Swarm
     pool: Pool
     strays: Pool  # the latest draws. Those off the mass show where the fit went astray
+    leak: Float[Array, ""]  # the share of the autoregressive part's draws that are off the mass
     log_integral: Float[Array, ""]
     best: Float[Array, ""]  # of the effective shares so far
     left: Int[Array, ""]  # rounds
@@ -251,7 +262,8 @@ def _refined(path: Path, swarm: Swarm, pool: Pool, sizes: _Sizes, limit: Array) 
 
     def one_round(now: _Round) -> _Round:
         method = now.method.fitted(now.pool, now.strays, is_first=now.left == _ROUNDS)
-        w = method.draw(path.uniforms(now.swarm.draws, dim, sizes.drawn))
+        u = path.uniforms(now.swarm.draws, dim, sizes.drawn)
+        w, from_map = method.draw(u), real(u[0] >= method.share)
         logs = (log_density := density(w)) - method.log_density(w)
         logs = xp.where(xp.isfinite(logs), logs, -np.inf)
         top = xp.maximum(logs.max(), -1e30)
@@ -275,13 +287,16 @@ def _refined(path: Path, swarm: Swarm, pool: Pool, sizes: _Sizes, limit: Array) 
             swarm,
             earlier.joined(drawn, _pooled(swarm.particles)),
             strays,
+            matmul(from_map, real(below > _STRAYING)) / from_map.sum(),
             top + xp.log(ratios.mean()),
             xp.maximum(now.best, share),
             xp.where(is_done, np.int32(0), now.left - 1),
         )
 
     blank = TemperedFit.blank(density.coordinates, dim, count)
-    first = _Round(blank, swarm, pool, no_strays, real(-np.inf), real(0), np.int32(_ROUNDS))
+    first = _Round(
+        blank, swarm, pool, no_strays, real(0), real(-np.inf), real(0), np.int32(_ROUNDS)
+    )
     goes_on = lambda now: (now.left > 0) & (now.swarm.spent + least <= limit)
     return while_loop(goes_on, one_round, first)
 

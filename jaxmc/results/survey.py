@@ -87,7 +87,11 @@ class Places(NamedTuple):
         misfits: Row | float = 1.0,
         in_float32: bool = False,
     ) -> "Places":
-        rows = (*map(real, (heights, shares, log_needed, misfits)), np.int32(kinds), in_float32)
+        rows = (
+            *map(real, (heights, shares, log_needed, misfits)),
+            xp.asarray(kinds, np.int32),
+            in_float32,
+        )
         return Places(real(z), *(xp.broadcast_to(row, shares.shape) for row in rows))
 
     @staticmethod

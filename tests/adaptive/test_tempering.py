@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 from scipy import special
 
 import jaxmc
@@ -23,6 +24,7 @@ from jaxmc.engine.integral import Integral
 from tests.helpers import KEY, approx, assert_honest, assert_sound, keys, warns
 
 SIGNS, LEAN = 5, 0.4
+SPREADS = np.array([1, 0.1, 0.2, 0.2, 0.2, 0.2])
 
 
 def wells(x, xp=jnp):
@@ -108,6 +110,26 @@ def test_a_small_budget_continues_the_population(name, float64, lenient):
     for run in runs:
         assert_honest(run, 1)
     assert np.median([abs(run.log_value) for run in runs]) < 0.05
+
+
+def bent_ridge(x):
+    """No polynomial follows it far."""
+    means = jnp.stack([0, jnp.exp(x[0]), jnp.log1p(x[1] ** 2), x[2] * x[0], 1 / (1 + x[3] ** 2)])
+    return norm.logpdf(x, means, jnp.array([0.8, 0.05, 0.05, 0.1, 0.03])).sum()
+
+
+def two_bananas(x):
+    """Newton's method reaches both tops, and neither has a Laplace approximation."""
+    one = lambda y: norm.logpdf(y, jnp.stack([0, y[0] ** 2, *[y[1] / 2] * 4]), SPREADS).sum()
+    return jnp.logaddexp(math.log(0.8) + one(x - 4), math.log(0.2) + one(-x - 4))
+
+
+@pytest.mark.parametrize("log_f, dim", [(bent_ridge, 5), (two_bananas, 6)], ids=["ridge", "two"])
+@pytest.mark.parametrize("n", [2**15, pytest.param(2**17, marks=pytest.mark.long)])
+def test_a_fit_that_leaves_a_ridge_is_not_trusted(log_f, dim, n, float64, lenient):
+    with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
+        for key in keys(4):
+            assert_honest(jaxmc.auto_integrate(log_f, space(dim), key=key, n=n, log=True), 1)
 
 
 @pytest.mark.long

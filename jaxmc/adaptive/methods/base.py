@@ -111,6 +111,10 @@ class AbstractMethod(eqx.Module):
         """The map along whose lines a derivative looks for the integrand's edges."""
         return self
 
+    def may_stray(self, variance: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether it may leave a ridge where no weight shows that, given their relative variance."""
+        return np.False_
+
     def log_narrowing(self) -> Array | float:
         """About the size of the logarithms that cancel in a weight, whose rounding errors stay."""
         return 0.0

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import by_row, in_jax, put, repeat, take, xp
 from ..._core.linalg import cholesky, solve, solve_lower
@@ -223,6 +223,7 @@ _TRANSPORT_WIDENING = 3  # over dim, up to 1: it covers a rough fit, and lets we
 SCORING_STEPS, _DENSE_STEPS = 6, 2  # Fisher scoring, of which the first do not prune terms
 _COEFFICIENT_SCALE = 3.0  # of the ridge prior in those, for standardised coordinates
 _RIDGE_PENALTY = 3  # over the effective size: a term must stand √3 errors from zero to stay
+_THIN, _INEXACT = 0.125, 1.15  # of an axis's whole spread, and of an exact fit's mean square
 MOST_OUTLYING = 30  # squared residuals count up to this, so that none throws the first steps
 
 
@@ -252,6 +253,14 @@ class TransportMap(AbstractTriangular):
         effects = zeros(dim, 2, len(_monomials(column)))
         blank = TriangularMap(target.chart, column, column + 1, order, zeros(dim, 2), effects)
         return [Candidate(cls(None, blank), target.population.found & ~target.population.is_spread)]
+
+    def may_stray(self, variance: Float[Array, ""]) -> Bool[Array, ""]:
+        """A polynomial leaves a thin ridge, unless it is exact. Then the widening is all that
+        makes the weights vary."""
+        dim, widening = len(self.triangle.order), _widening(len(self.triangle.order))
+        if_exact = (widening**2 / math.sqrt(2 * widening**2 - 1)) ** dim
+        is_thin = self.triangle.offsets[:, 1].min() < math.log(_THIN * widening)
+        return is_thin & (1 + variance > _INEXACT * if_exact)
 
     def refit(self, z: Float[Array, "dim n"], weights: Float[Array, " n"]) -> Self:
         dim, chart = len(z), self.triangle.chart

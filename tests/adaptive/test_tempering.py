@@ -271,3 +271,28 @@ def test_modes_that_are_still_being_found_are_reported(runs, float64, lenient):
     with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
         for key in keys(runs):
             assert_honest(jaxmc.auto_integrate(log_f, box, key=key, n=2**17, log=True), 1)
+
+
+@pytest.mark.long
+def test_pilots_leave_room_for_tempering_in_adapt(float64, lenient):
+    target, (k1, k2) = BY_NAME["hier30"], keys(2)
+    log_f, box = lambda x: target.logf(x) - target.log_z, jaxmc.Box(target.lower, target.upper)
+    found = jaxmc.adapt(log_f, box, key=k1, n=2**17, log=True)
+    how = dict(n=2**16, log=True, proposal=found.proposal, sampler=found.sampler)
+    assert found.method == "Tempered"
+    assert_sound(jaxmc.integrate(log_f, box, key=k2, **how), 1, within=0.05)
+
+
+@pytest.mark.long
+def test_the_far_end_of_an_angle_is_seen_under_jit(float64):
+    """A tenth of the peak lies across the ends, where no ascent or component goes."""
+    log_f = lambda x: (
+        norm.logpdf(jnp.sin((x[0] - 0.0128) / 2) * 2, 0, 0.01) + norm.logpdf(x[1:], 1, 0.01).sum()
+    )
+    how = dict(n=2**14, log=True, methods=["Laplace"])
+    run = jax.jit(
+        lambda key: jaxmc.auto_integrate(log_f, jaxmc.Box(0, 2 * math.pi, dim=3), key=key, **how)
+    )
+    with warnings.catch_warnings(action="ignore", category=jaxmc.EstimateWarning):
+        for key in keys(4):
+            assert_honest(run(key), 1)

@@ -112,7 +112,7 @@ class AbstractMethod(eqx.Module):
         return self
 
     def may_stray(self, variance: Float[Array, ""]) -> Bool[Array, ""]:
-        """Whether it may leave a ridge where no weight shows that, given their relative variance."""
+        """Whether it may have left a ridge unseen, given the relative variance of its weights."""
         return np.False_
 
     def log_narrowing(self) -> Array | float:

@@ -31,7 +31,8 @@ from .tempering import Findings
 
 _ASCENTS_FOR_AN_AXIS, _MANY_ASCENTS = 2, 32  # fewer could all miss a mode
 _LEAST_MODE = 1e-4  # of the mass. Where modes are smaller, only samples test a proposal
-_FEWEST_TESTS = 12
+_FEWEST_TESTS = 12  # ends of ascents, to show how a tempered fit does on modes that it never saw
+_ASTRAY = 0.04  # of the mass is typical, beyond where a fit leaves a thin ridge
 _KNOWN = 0.1  # a surrogate's relative misfit at a peak
 _LEVELS, _LEVEL_STEP = 64, 0.25  # of log weight. Hardly any run has a weight above the last
 
@@ -124,7 +125,7 @@ class Choice(NamedTuple):
         parts = [_by_level(Places.of(Kind.point, z, heights, masses, needed, misfits=0.0), is_in)]
         # What may lie further along a ridge is placed at the least covered of the points.
         last = xp.argmax(xp.where(masses > 0, xp.fmax(log_weights, -np.inf), -np.inf))[None]
-        astray = real(self.findings.astray)[None]
+        astray = xp.maximum(real(self.findings.astray), _ASTRAY * real(self.may_stray()))[None]
         parts.append(Places.of(Kind.point, z[:, last], heights[last], astray, misfits=0.0))
         if (hinted := self.population.hinted) is not None:
             count = len(hinted.left_over)
@@ -163,6 +164,12 @@ class Choice(NamedTuple):
         unvisited = xp.where(is_visited, 0.0, found.masses).sum()
         is_own = trait_of(self.proposal, lambda method: method.reads_design_points)
         return xp.where(is_own, found.unseen, unvisited)
+
+    def may_stray(self) -> Bool[Array, ""]:
+        """Whether the winner may have left a ridge unseen."""
+        variances, methods = self.pilots.results.variance[:, 0], self.proposal.methods
+        strays = [method.may_stray(variances[i]) for i, method in enumerate(methods)]
+        return take(xp.stack(strays), self.proposal.chosen)
 
     def may_be_full(self) -> Bool[Array, ""]:
         """Whether the winner is a mixture that may have had no room for more modes."""

@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._core.arrays import cond, eager, take, xp
+from .._core.arrays import cond, eager, xp
 from .._core.numerics import real
 from .._core.threefry import Words, seed
 from ..distributions.weights import priority_sample
@@ -198,8 +198,7 @@ def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> Bool[Array, ""]
     is_outside = choice.farthest_peak() > row.log_largest + LOG_FAR_OUTWEIGHS
     is_poor |= is_outside & (proposal.is_mixture | choice.population.summits.is_crowded)
     is_poor |= choice.may_be_full() & ~proposal.is_on_modes
-    strays = xp.stack([method.may_stray(row.variance[0]) for method in proposal.methods])
-    is_poor |= take(strays, proposal.on_lattice)
+    is_poor |= choice.may_stray()
     is_poor &= ~proposal.has_surrogate
     return is_poor | (choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
 

@@ -37,8 +37,9 @@ _START_WIDENING = 2.0  # of the broad normal, over the reach of what the populat
 # textbook formula, which takes the moves to be perfect.
 _LEAST_DOUBT, _DOUBT = 1.0, 8
 # A fit that puts this share of its draws off the mass may have left a ridge, along which particles
-# move slowly. So many particles' share of the mass may then lie beyond them.
-_LEAK, _PARTICLES_ASTRAY = 0.08, 4
+# move slowly. This over the root of their number may then lie beyond them.
+_LEAK, _ASTRAY = 0.08, 0.5
+_BASE_HITS = 4  # that any part would have had, if it is to count as seen
 _FITTED_POINTS = 4096  # more would slow the fits for little
 _IMPORTANCE_SHARE, _MOST_DRAWN = 0.06, 2**15  # of the evaluations, for one round's sample
 
@@ -136,8 +137,8 @@ def temper(
     log_least = xp.where(is_broad, temperature.log_integral - doubt, -np.inf)
     is_thorough = is_broad & (sizes.particles >= _FEWEST_FOR_MODES)
     # Where the base is not far thinner than the density, its own points have looked everywhere.
-    by_base = xp.exp(xp.minimum(log_ratio.mean(), 30)) / len(population.weights)
-    astray = _PARTICLES_ASTRAY * xp.minimum(by_base, 1 / sizes.particles) * real(last.leak > _LEAK)
+    by_base = _BASE_HITS * xp.exp(xp.minimum(log_ratio.mean(), 30)) / len(population.weights)
+    astray = xp.minimum(by_base, _ASTRAY / sizes.particles**0.5) * real(last.leaks.max() > _LEAK)
     findings = Findings(
         log_least, real(1 / sizes.particles), astray, is_broad, is_thorough, is_fresh
     )
@@ -247,7 +248,7 @@ class _Round(NamedTuple):
     swarm: Swarm
     pool: Pool
     strays: Pool  # the latest draws. Those off the mass show where the fit went astray
-    leak: Float[Array, ""]  # the share of the autoregressive part's draws that are off the mass
+    leaks: Float[Array, "2"]  # the share of the map's draws that were off the mass, in two rounds
     log_integral: Float[Array, ""]
     best: Float[Array, ""]  # of the effective shares so far
     left: Int[Array, ""]  # rounds
@@ -279,6 +280,7 @@ def _refined(path: Path, swarm: Swarm, pool: Pool, sizes: _Sizes, limit: Array) 
         drawn = Pool(w, log_density, weights * effective_size(weights))
         below = xp.fmax(matmul(weights, xp.where(weights > 0, logs, 0.0)) - logs, 0)
         strays = no_strays.joined(drawn._replace(counts=1 / (1 + (below / _STRAYING) ** 2)))
+        leak = matmul(from_map, real(below > _STRAYING)) / from_map.sum()
         share = effective_size(ratios) / sizes.drawn
         is_good = (share > _GOOD_ENOUGH) | (share > _STALLED) & (share < now.best / PROGRESS)
         is_done = is_good & (_LIGHT_TAIL * (ratios**2).sum() > 1)
@@ -287,7 +289,7 @@ def _refined(path: Path, swarm: Swarm, pool: Pool, sizes: _Sizes, limit: Array) 
             swarm,
             earlier.joined(drawn, _pooled(swarm.particles)),
             strays,
-            matmul(from_map, real(below > _STRAYING)) / from_map.sum(),
+            xp.stack([leak, xp.where(now.left == _ROUNDS, leak, now.leaks[0])]),
             top + xp.log(ratios.mean()),
             xp.maximum(now.best, share),
             xp.where(is_done, np.int32(0), now.left - 1),
@@ -295,7 +297,7 @@ def _refined(path: Path, swarm: Swarm, pool: Pool, sizes: _Sizes, limit: Array) 
 
     blank = TemperedFit.blank(density.coordinates, dim, count)
     first = _Round(
-        blank, swarm, pool, no_strays, real(0), real(-np.inf), real(0), np.int32(_ROUNDS)
+        blank, swarm, pool, no_strays, real([0, 0]), real(-np.inf), real(0), np.int32(_ROUNDS)
     )
     goes_on = lambda now: (now.left > 0) & (now.swarm.spent + least <= limit)
     return while_loop(goes_on, one_round, first)

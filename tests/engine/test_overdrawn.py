@@ -21,7 +21,7 @@ def estimate(slope, overdrawn, **how):
     return build(summary, integral.integrand.packing)
 
 
-@pytest.mark.parametrize("how", [{}, dict(rtol=0.0)], ids=["to the end", "with a tolerance"])
+@pytest.mark.parametrize("how", [{}, dict(atol=1e-30)], ids=["to the end", "with a tolerance"])
 def test_it_stops_at_the_longest_lattices_that_are_left(how):
     overdrawn = jnp.int32([-7, 0, 1, FINAL // 2, FINAL // 2 + 1, 3 * FINAL // 4])
     runs = jax.jit(jax.vmap(lambda more: estimate(1.0, more, **how)))(overdrawn)

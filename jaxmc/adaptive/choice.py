@@ -30,7 +30,7 @@ from .surrogate_fit import PROBES
 from .tempering import Findings
 
 _ASCENTS_FOR_AN_AXIS, _MANY_ASCENTS = 2, 32  # fewer could all miss a mode
-_LEAST_MODE = 1e-4  # of the mass. Where modes are smaller, only samples test a proposal
+_LEAST_PEAK = 1e-4  # of the mass, for one whose share is a rough guess to count
 _FEWEST_TESTS = 12  # ends of ascents, to show how a tempered fit does on modes that it never saw
 _ASTRAY = 0.04  # of the mass is typical, beyond where a fit leaves a thin ridge
 _KNOWN = 0.1  # a surrogate's relative misfit at a peak
@@ -139,11 +139,12 @@ class Choice(NamedTuple):
     def _modes(self) -> Places:
         peaks, coverage, surrogate = self.population.peaks, self.coverage, self.proposal.surrogate
         log_values = peaks.height + (peaks.z**2).sum(axis=0) / 2
+        is_mode = self.population.summits.is_mode
         return Places.of(
-            xp.where(self.population.summits.is_mode, Kind.mode.value, Kind.peak.value),
+            xp.where(is_mode, Kind.mode.value, Kind.peak.value),
             peaks.z,
             coverage.peak_heights,
-            xp.where(coverage.peak_masses > _LEAST_MODE, coverage.peak_masses, 0.0),
+            xp.where(is_mode | (coverage.peak_masses > _LEAST_PEAK), coverage.peak_masses, 0.0),
             coverage.peak_log_weights - LOG_FAR_OUTWEIGHS,
             1.0 if surrogate is None else surrogate.relative_misfit(peaks.z, log_values),
         )

@@ -340,7 +340,9 @@ _MOST_REWEIGHTED = 8192  # points of the population, at which a leader's density
 LOG_OUTWEIGHS = 1.0  # a point this far above a run's largest log weight lies where it did not go
 LOG_FAR_OUTWEIGHS = 4.0  # and a peak this far above it lies in a mode that the run did not see
 
-_PLAIN_FAVOUR = 2.5  # in variance. The best of several predictions is often that low by chance
+# If the base's own relative variance is below the latter, a rival must beat it by the former. The
+# best of several predictions is often that low by chance.
+_PLAIN_FAVOUR, _EVEN_VARIANCE = 2.5, 7.0
 POOR_RISK = 10.0  # a relative variance, above which tempering is likely to pay for itself
 
 
@@ -458,7 +460,8 @@ def select(
 def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " methods"]:
     table, size = pilots.results, budget.pilot_size
     variances = budget.length * table.prediction.likely if on_lattice else table.variance
-    variances = variances / real(np.where(pilots.is_plain & on_lattice, _PLAIN_FAVOUR, 1))[:, None]
+    is_favoured = (pilots.is_plain & on_lattice)[:, None] & (table.variance < _EVEN_VARIANCE)
+    variances = xp.where(is_favoured, variances / _PLAIN_FAVOUR, variances)
     rounding = epsilon() * (1 + xp.stack([real(m.log_narrowing()) for m in pilots.methods]))
     risks = xp.fmin(table.risks(variances, size) + float(budget.final) * rounding**2, 1e30)
     # A pilot that saw next to nothing wins only if all did.

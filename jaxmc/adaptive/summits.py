@@ -206,9 +206,9 @@ def _find_summits(
     laplace = _in_probit(coordinates, modes.gaussians)
     heights, widths = modes.log_masses - laplace.log_det, xp.exp(laplace.log_det / dim)
     is_apt &= xp.isfinite(heights)
-    # The top of a bent ridge has no approximation, and is a place that a run must reach even so.
-    is_bent = modes.counts & ~modes.is_round & xp.isfinite(heights)
-    peaks = Peaks(laplace.mean.T, heights, widths, is_apt | is_bent).only(is_apt | is_bent)
+    # A slight mode, or the top of a bent ridge, gets no component, but a run is judged by it.
+    is_top = modes.counts & xp.isfinite(heights)
+    peaks = Peaks(laplace.mean.T, heights, widths, is_top).only(is_top)
     peaks = jax.tree.map(lambda *rows: xp.concatenate(rows, -1), found.ends, peaks)
     doubts = xp.maximum(real(hits == 1), _chance_of_no_hit(is_apt, hits))
     lone_shares = xp.pad(doubts * shares, (batches * size, 0))
@@ -230,7 +230,7 @@ def _find_summits(
     probed = xp.minimum(probed, xp.maximum((found.limit - found.spent) // each, 0).astype(np.int32))
     own, falls = _probed(evaluator, own, probed, size)
     spent = found.spent + probed * each
-    seen = peaks, xp.pad(is_apt, (batches * size, 0)), lone_shares, is_covered
+    seen = peaks, xp.pad(is_top & modes.is_round, (batches * size, 0)), lone_shares, is_covered
     return Summits(own, shares, falls, *seen, spent), gaussians, exist
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -22,6 +22,60 @@ from ..samplers import Lattice
 from ..samplers.lattice import NAMES, lattice_with
 from .budget import REPLICATES
 from .methods.base import AbstractMethod
+
+
+class Chosen(NamedTuple):
+    """One of several methods. Its place may be traced, and then each of them gets a branch."""
+
+    methods: tuple[AbstractMethod, ...]
+    place: Int[Array, ""]
+
+    def use(self, use: Callable[[AbstractMethod], Any]) -> Any:
+        return switch(self.place, [functools.partial(use, method) for method in self.methods])
+
+    def trait(self, trait: Callable[[AbstractMethod], Any]) -> Any:
+        """It is known at trace time if all the methods agree."""
+        if not in_jax(self.place):
+            return np.array([trait(self.methods[int(self.place)])])[0]
+        table = np.array(list(map(trait, self.methods)))
+        return table[0] if (table == table[0]).all() else take(table, self.place)
+
+    @property
+    def periodization(self) -> Int[Array, ""]:
+        return self.trait(lambda method: np.int32(NAMES.index(method.periodize)))
+
+    def with_spline(self, use: Callable[[Spline], Any], otherwise: Any) -> Any:
+        """Apply a function to its spline, if it has one, in a single branch."""
+        splines = [method.spline for method in self.methods if method.spline is not None]
+        used = lambda: use(self.use(lambda method: method.spline or splines[0]))
+        return cond(self.trait(lambda method: method.spline is not None), used, lambda: otherwise)
+
+    def _with_map(self, use: Callable[[AbstractMethod], Any]) -> Any:
+        """Apply a function to it less its spline. Alike maps share a branch."""
+        if not in_jax(self.place) or len(self.methods) == 1:
+            return self.use(use)
+        bare = [dataclasses.replace(method, spline=None) for method in self.methods]
+        kinds = [(type(m).place, *map(np.shape, jax.tree.leaves(m))) for m in bare]
+        distinct = list(dict.fromkeys(kinds))
+
+        def branch(kind: tuple) -> Any:
+            first = bare[kinds.index(kind)]
+            alike = [m if k == kind else first for m, k in zip(bare, kinds, strict=True)]
+            leaves = switch(self.place, [functools.partial(jax.tree.leaves, m) for m in alike])
+            return use(jax.tree.unflatten(jax.tree.structure(first), leaves))
+
+        index = take(np.array([distinct.index(kind) for kind in kinds], np.int32), self.place)
+        return switch(index, [functools.partial(branch, kind) for kind in distinct])
+
+    def warp(self, u: Float[Array, "dim n"]) -> Numbers:
+        v, by_spline = self.with_spline(lambda spline: spline.draw(u), (u, xp.zeros_like(u[0])))
+        values, by_map = self._with_map(lambda method: method.place(v))
+        return Numbers(values, self.trait(lambda method: method.in_probit), by_spline + by_map)
+
+    def log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
+        scores, log_ratio = self._with_map(lambda method: method.unplace(z))
+        add = lambda spline: log_ratio + spline.inverse(open_unit(normal_cdf(scores)))[1]
+        return self.with_spline(add, log_ratio)
 
 
 class Adapted(AbstractReweighted):
@@ -48,26 +102,9 @@ class Adapted(AbstractReweighted):
     def for_edges(self) -> "Adapted":
         return dataclasses.replace(self, methods=tuple(m.for_edges() for m in self.methods))
 
-    def _use(self, use: Callable[[AbstractMethod], Any]) -> Any:
-        """Apply a function to the chosen method, in a branch for each if the choice is traced."""
-        return switch(self.chosen, [functools.partial(use, method) for method in self.methods])
-
-    def _map(self, use: Callable[[AbstractMethod], Any]) -> Any:
-        """Apply a function to the chosen method less its spline. Alike maps share a branch."""
-        if not in_jax(self.chosen) or len(self.methods) == 1:
-            return self._use(use)
-        bare = [dataclasses.replace(method, spline=None) for method in self.methods]
-        kinds = [(type(m).place, *map(np.shape, jax.tree.leaves(m))) for m in bare]
-        distinct = list(dict.fromkeys(kinds))
-
-        def branch(kind: tuple) -> Any:
-            first = bare[kinds.index(kind)]
-            alike = [m if k == kind else first for m, k in zip(bare, kinds, strict=True)]
-            leaves = switch(self.chosen, [functools.partial(jax.tree.leaves, m) for m in alike])
-            return use(jax.tree.unflatten(jax.tree.structure(first), leaves))
-
-        index = take(np.array([distinct.index(kind) for kind in kinds], np.int32), self.chosen)
-        return switch(index, [functools.partial(branch, kind) for kind in distinct])
+    @property
+    def in_use(self) -> Chosen:
+        return Chosen(self.methods, self.chosen)
 
     def log_narrowing(self) -> Array:
         sizes = [real(method.log_narrowing()) for method in frozen(to_host(self.methods))]
@@ -84,8 +121,7 @@ class Adapted(AbstractReweighted):
 
     @property
     def periodization(self) -> Int[Array, ""]:
-        maps = np.array([NAMES.index(method.periodize) for method in self.methods], np.int32)
-        return maps[0] if (maps == maps[0]).all() else take(maps, to_host(self.on_lattice))
+        return Chosen(self.methods, to_host(self.on_lattice)).periodization
 
     @property
     def has_surrogate(self) -> Bool[Array, ""]:
@@ -97,38 +133,27 @@ class Adapted(AbstractReweighted):
 
     @property
     def in_probit(self) -> Any:
-        return trait_of(self, lambda method: method.in_probit)
+        return self.in_use.trait(lambda method: method.in_probit)
 
     @property
     def is_mixture(self) -> Any:
-        return trait_of(to_host(self), lambda method: method.is_mixture)
+        return Chosen(self.methods, to_host(self.chosen)).trait(lambda method: method.is_mixture)
 
     @property
     def is_on_modes(self) -> Any:
-        return trait_of(self, lambda method: method.is_on_modes)
-
-    def with_spline(self, use: Callable[[Spline], Any], otherwise: Any) -> Any:
-        """Apply a function to the chosen method's spline, if it has one, in a single branch."""
-        splines = [method.spline for method in self.methods if method.spline is not None]
-        chosen = lambda: use(self._use(lambda method: method.spline or splines[0]))
-        has_one = trait_of(self, lambda method: method.spline is not None)
-        return cond(has_one, chosen, lambda: otherwise)
+        return self.in_use.trait(lambda method: method.is_on_modes)
 
     def warp(self, numbers: Numbers, pathwise: bool = False) -> Numbers:
         """For a pathwise derivative what was adapted is a constant, and only the base moves."""
-        adapted, u = frozen(self) if pathwise else self, numbers.in_cube()
-        v, by_spline = adapted.with_spline(lambda spline: spline.draw(u), (u, xp.zeros_like(u[0])))
-        values, by_map = adapted._map(lambda method: method.place(v))
-        log_density = plus(by_spline + by_map, numbers.log_density)
-        return Numbers(values, self.in_probit, log_density, numbers.score)
+        warped = (frozen(self.in_use) if pathwise else self.in_use).warp(numbers.in_cube())
+        log_density = plus(warped.log_density, numbers.log_density)
+        return warped._replace(log_density=log_density, score=numbers.score)
 
     def continuous_cell(self, u: Float[Array, "dim n"]) -> tuple[Array, Array]:
-        return self._use(lambda method: cell_of(method.first_axis_shares(), u))
+        return self.in_use.use(lambda method: cell_of(method.first_axis_shares(), u))
 
     def log_ratio_in_probit(self, z: Float[Array, "dim n"]) -> Float[Array, " n"]:
-        scores, log_ratio = self._map(lambda method: method.unplace(z))
-        add = lambda spline: log_ratio + spline.inverse(open_unit(normal_cdf(scores)))[1]
-        return self.with_spline(add, log_ratio)
+        return self.in_use.log_ratio_in_probit(z)
 
     def log_ratio(self, x: Float[Array, "*point"]) -> Float[Array, ""]:
         z = self.base.unmap_point(x, normal=True)
@@ -147,12 +172,3 @@ class Adapted(AbstractReweighted):
 
     def tabulated(self) -> AbstractReweighted:
         return AbstractReweighted.tabulated(dataclasses.replace(self.settled(), survey=None))
-
-
-def trait_of(proposal: Adapted, trait: Callable[[AbstractMethod], bool]) -> Any:
-    """That of its chosen method. It is known at trace time if all its methods agree."""
-    methods, chosen = proposal.methods, proposal.chosen
-    if not in_jax(chosen):
-        return np.bool_(trait(methods[int(chosen)]))
-    table = np.array(list(map(trait, methods)))
-    return table[0] if (table == table[0]).all() else take(table, chosen)

@@ -21,7 +21,7 @@ from ..engine.evaluator import Evaluator
 from ..results.status import Fault
 from ..results.summary import Summary
 from ..results.survey import Kind, Places, Signature, Survey
-from .adapted import Adapted, trait_of
+from .adapted import Adapted
 from .budget import Budget
 from .methods.tempered import TemperedFit
 from .pilots import LOG_FAR_OUTWEIGHS, LOG_OUTWEIGHS, Coverage, Pilots
@@ -115,7 +115,7 @@ class Choice(NamedTuple):
         return xp.where(self._is_tempered(), xp.where(findings.is_thorough, 0.0, left), 1.0)
 
     def _is_tempered(self) -> Bool[Array, ""]:
-        return trait_of(self.proposal, lambda method: isinstance(method, TemperedFit))
+        return self.proposal.in_use.trait(lambda method: isinstance(method, TemperedFit))
 
     def _points(self) -> Places:
         """The known points, and apart from those the hints, which come last among them."""
@@ -163,7 +163,7 @@ class Choice(NamedTuple):
                 is_visited |= found.reached_by(*pilots.sample(index)[:2])
         is_visited |= take(pilots.is_final, self.proposal.chosen)  # it was fitted to them all
         unvisited = xp.where(is_visited, 0.0, found.masses).sum()
-        is_own = trait_of(self.proposal, lambda method: method.reads_design_points)
+        is_own = self.proposal.in_use.trait(lambda method: method.reads_design_points)
         return xp.where(is_own, found.unseen, unvisited)
 
     def may_stray(self) -> Bool[Array, ""]:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import special, to_host, xp
+from .._core.internal import InternalModule
 from .._core.normal import normal_score, normal_tails
 from .._core.numerics import LOG_2PI, fast_log, real, sum_axes, tiny
 from ..distributions import AbstractDistribution
@@ -22,7 +23,7 @@ from ..domains import Box
 Rows = Float[Array, "dim n"]
 
 
-class Chart(eqx.Module):
+class Chart(InternalModule):
     """A box's own axes, with finite sides moved to 0 and 1, or else probit space.
 
     The unconstrained coordinates of a model count as a box with no sides.

@@ -19,13 +19,12 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.arrays import cond, put, put_row, take, while_loop, xp
 from .._core.numerics import clip, divide, epsilon, log_abs, matmul, real
 from .._core.threefry import Words
-from ..distributions.reweighted import Numbers
 from ..distributions.spline import Spline
 from ..distributions.weights import truncated_weights
 from ..engine.evaluator import Evaluator, Observed, Sample, relative_variance
 from ..results.summary import LEAST_HITS
 from ..samplers.lattice import Lattices, shifted_lattices
-from .adapted import Adapted
+from .adapted import Chosen
 from .budget import PILOTS_IN_BUDGET, Budget
 from .methods.base import PROGRESS, AbstractMethod, Candidate, Target
 from .methods.vegas import Plain
@@ -272,9 +271,9 @@ def run_pilot(evaluator: Evaluator, index: Array, pilots: Pilots, budget: Budget
     # A map that changes starts a new lattice, and any other goes on with its own.
     part = xp.where(relearns | take(has_spline, index), 0, row.parts)
     shift = xp.where(take(has_spline, index), count + turn, index)
-    proposal = Adapted(evaluator.measure.source, methods, index, index)
-    u = pilots.lattices.block(shift, part, size, proposal.periodization)
-    numbers = proposal.warp(Numbers(u))
+    chosen = Chosen(methods, index)
+    u = pilots.lattices.block(shift, part, size, chosen.periodization)
+    numbers = chosen.warp(u)
     z, log_ratio = numbers.in_probit(), numbers.log_density
     assert log_ratio is not None
     observed = evaluator.observe_in_probit(z, log_ratio)
@@ -289,7 +288,7 @@ def run_pilot(evaluator: Evaluator, index: Array, pilots: Pilots, budget: Budget
     row = row.after(observed, part, budget)
     is_later = np.arange(len(pilots.history), dtype=np.int32) >= turn
     return pilots._replace(
-        methods=proposal.with_spline(refine, methods),
+        methods=chosen.with_spline(refine, methods),
         samples=jax.tree.map(renewed, pilots.samples, sample),
         results=jax.tree.map(renewed, pilots.results, row),
         history=xp.where(is_later, relative_variance(observed, size), pilots.history),
@@ -390,9 +389,7 @@ class Selection(NamedTuple):
     coverage: Coverage
 
 
-def select(
-    evaluator: Evaluator, pilots: Pilots, population: Population, budget: Budget, on_lattice: bool
-) -> Selection:
+def select(pilots: Pilots, population: Population, budget: Budget, on_lattice: bool) -> Selection:
     """The candidate with the least risk in the final run.
 
     A risk is a predicted squared error. The leader's is raised for any known mass that it would
@@ -429,10 +426,9 @@ def select(
         log_unit = take(table.log_unit, index).max()
         masses.append(xp.exp(xp.fmin(peaks.log_masses - log_unit, 0)) * real(peaks.arrived))
         values.append(peaks.height + (peaks.z**2).sum(axis=0) / 2 - log_unit)
-        proposal = Adapted(evaluator.measure.source, methods, index, index)
-        heights = xp.concatenate(values)
-        is_own = is_covered & proposal.is_on_modes
-        log_weights = xp.where(is_own, -np.inf, heights - proposal.log_ratio_in_probit(z))
+        chosen, heights = Chosen(methods, index), xp.concatenate(values)
+        is_own = is_covered & chosen.trait(lambda method: method.is_on_modes)
+        log_weights = xp.where(is_own, -np.inf, heights - chosen.log_ratio_in_probit(z))
         return xp.stack([heights, xp.concatenate(masses), log_weights])
 
     as_coverage = lambda rows: Coverage(z[:, :count], is_in, *rows[:, :count], *rows[:, count:])

@@ -132,7 +132,7 @@ def _prepare(integral: Integral, request: Request, key: PRNGKeyArray, options: O
     budget = budget.with_overdraft() if eager() or is_free else budget
     choice = search(evaluator, key, budget, hints)
     if not isinstance(sampler, Lattice | None):
-        choice = least_variance(evaluator, choice, budget)
+        choice = least_variance(choice, budget)
     proposal = choice.for_own_run(evaluator)
     reserved = int(choice.spent) if eager() else budget.most
     if sampler is not None:

@@ -35,7 +35,7 @@ def reusable_search(
     hints: Array | None,
 ) -> Fitted:
     choice = search(evaluator, key, budget, hints)
-    on_lattice, other = choice.survey(evaluator), least_variance(evaluator, choice, budget)
+    on_lattice, other = choice.survey(evaluator), least_variance(choice, budget)
     proposal = dataclasses.replace(
         other.proposal, survey=other.survey(evaluator), lattice_survey=on_lattice
     )

@@ -75,14 +75,14 @@ def search(evaluator: Evaluator, key: PRNGKeyArray, budget: Budget, hints: Array
     pilots = Pilots.of(candidates, target, seed(key, _PILOTS), budget)
     reserved = lambda leader: plan.reserve(leader) + _kept_for_tempering(leader, budget)
     pilots = run_pilots(evaluator, pilots, budget, lambda leader: room - reserved(leader))
-    selection = select(evaluator, pilots, population, budget, on_lattice=True)
+    selection = select(pilots, population, budget, on_lattice=True)
 
     winner = pilots.results.row(selection.best)
     surrogate, cost = plan.fit(winner, room - pilots.runs * budget.pilot_size)
     if eager() and budget.overdraft and not budget.loan and surrogate and not surrogate.helps:
         # The methods get back the pilots that they gave up for it.
         pilots = run_pilots(evaluator, pilots, budget, lambda _: room)
-        selection = select(evaluator, pilots, population, budget, on_lattice=True)
+        selection = select(pilots, population, budget, on_lattice=True)
     proposal = Adapted(
         evaluator.measure.source, pilots.methods, selection.best, selection.best, surrogate
     )
@@ -162,11 +162,9 @@ def _fit(names: tuple[str, ...], target: Target) -> list[Candidate]:
     return [candidate for method in suitable for candidate in method.fit(target)]
 
 
-def least_variance(evaluator: Evaluator, choice: Choice, budget: Budget) -> Choice:
+def least_variance(choice: Choice, budget: Budget) -> Choice:
     """The choice for points that are no lattice."""
-    best, _, coverage = select(
-        evaluator, choice.pilots, choice.population, budget, on_lattice=False
-    )
+    best, _, coverage = select(choice.pilots, choice.population, budget, on_lattice=False)
     proposal = dataclasses.replace(choice.proposal, chosen=best)
     return choice._replace(proposal=proposal, coverage=coverage)
 
@@ -226,7 +224,7 @@ def _with_tempering(
     pilots = choice.pilots.with_candidate(found.method, is_needed & budget.only_tempers)
     last = np.int32(len(pilots.methods) - 1)
     tried = cond(is_needed, lambda: run_pilot(evaluator, last, pilots, budget), lambda: pilots)
-    best, _, coverage = select(evaluator, tried, population, budget, on_lattice=True)
+    best, _, coverage = select(tried, population, budget, on_lattice=True)
     proposal = dataclasses.replace(
         choice.proposal, methods=tried.methods, chosen=best, on_lattice=best
     )

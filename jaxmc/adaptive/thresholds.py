@@ -193,7 +193,7 @@ def approach(
         evaluator, turn = last_event(climb.threshold.edge), climb.rounds + 1
         choice = searched(evaluator, turn, shares.last, guidance.hints)
         if not guidance.on_lattice:
-            choice = least_variance(evaluator, choice, shares.last)
+            choice = least_variance(choice, shares.last)
         proposal = dataclasses.replace(choice.proposal, survey=choice.survey(evaluator))
         threshold = pilot_of(proposal.warp(numbers(turn))).at_quantile()
         return threshold, plain.lost, proposal, first + climb.spent + choice.spent + size

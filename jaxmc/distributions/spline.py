@@ -3,13 +3,13 @@
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import by_row, in_jax, is_traced, put, take, to_host, xp
+from .._core.internal import InternalModule
 from .._core.normal import normal_cdf
 from .._core.numerics import (
     clip,
@@ -88,7 +88,7 @@ class Pieces(NamedTuple):
         return open_unit(start + width * share), _log_density(t, slope, a, b)
 
 
-class Spline(eqx.Module):
+class Spline(InternalModule):
     """A monotone rational-quadratic spline (Gregory and Delbourgo, 1982) on each axis.
 
     Its density is continuous, unlike a histogram's, which keeps the fast convergence of Sobol

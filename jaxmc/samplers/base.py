@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt, UInt32
 
+from .._core.internal import InternalModule
 from .._core.numerics import floor_power_of_two
 from .._core.threefry import Words, threefry, word_dtype
 
@@ -83,7 +84,7 @@ class AbstractSampler(eqx.Module):
             raise ValueError(f"This `{name}` needs `n` of at least {least}, but has {n}. {cure}")
 
 
-class AbstractStream(eqx.Module):
+class AbstractStream(InternalModule):
     """A stream whose seeds and sizes are arrays, so that one program serves every key and `n`."""
 
     seeds: PyTree  # each leaf has one row for each replicate

@@ -3,11 +3,11 @@
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._core.arrays import xp
+from ..._core.internal import InternalModule
 from ..._core.numerics import real
 from ...distributions.spline import Spline
 from ...engine.evaluator import Evaluator
@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
     is_final: Bool[Array, ""] = np.False_
 
 
-class AbstractMethod(eqx.Module):
+class AbstractMethod(InternalModule):
     """A family of proposals, each a change of variables that moves the base toward an integrand.
 
     A subclass has a `name`, a `fit`, and its map: `place` and `unplace`. Write them with `xp`,

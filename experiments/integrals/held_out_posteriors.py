@@ -1,4 +1,4 @@
-"""Evidence problems that were written after the second search, and were not used to tune it.
+"""Evidence problems that were written after tempering, and were not used to tune it.
 
 Two or three of each kind: hierarchical, latent-process, spectral, lattice and symmetric. Each
 reference sums out what it can exactly, and takes the few axes that are left on a grid.

@@ -7,7 +7,7 @@
 2. `methods/` each fit a proposal to it.
 3. `pilots.py` compares those in short runs.
 4. `surrogate_fit.py` adds a tensor train as a control variate, if the integrand has a low rank.
-5. `second_search.py` goes on by `smc`, if the winner is in doubt.
+5. `tempering.py` continues the population by `smc`, if the winner is in doubt.
 
 `budget.py` shares out the evaluations, and `adapted.py` is the proposal that results. Distances are
 in probit space, which `coordinates.py` explains.

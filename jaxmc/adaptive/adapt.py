@@ -64,7 +64,8 @@ def adapt(
         pass_key: As for `integrate`.
         methods: The names of the methods to try, as `Tuned.method` gives them, and "Surrogate"
             for that control variate. By default all that suit. Under a transformation each is
-            compiled, so naming few saves most of that time, and "Tempered" is left out.
+            compiled, so naming few saves most of that time. There "Tempered" is tried only if it
+            is named, or with `log`.
         start: A proposal to begin from. The parts of a `Mixture` are channels, whose weights are
             adapted, with a map within each. It need not cover `f`: half of `n` looks for what it
             leaves out, and that gets a channel of its own.

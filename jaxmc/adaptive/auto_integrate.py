@@ -46,8 +46,8 @@ def auto_integrate(
     a domain for an integral, or a distribution for an expectation. `hints`, `methods` and `start`
     are as for `adapt`, and the other keywords are those of `integrate`.
 
-    `n` covers the search and the final run. Up to 3/7 of it goes to adapting, or about 3/4
-    for a very rare event or if the search has to go on by tempering. Below n = 896 nothing is
+    `n` covers the search and the final run. Up to 3/7 of it goes to adapting, or about 5/6
+    for a very rare event or if the search goes on by tempering. Below n = 896 nothing is
     adapted, but for the design points of a `cut` or an indicator, from n = 200.
 
     Examples:

@@ -47,7 +47,8 @@ class Status(eqx.Enumeration):
     )
     missed_mass = (
         "The search saw mass that the final run did not reach, or had no room for more modes, so "
-        "the value may be too low. Raise `n`, and call it outside `jit`, where it searches harder. "
+        "the value may be too low. Raise `n`. Under `jit`, return a logarithm with `log=True`, "
+        "for which it searches harder. "
         "If modes are copies of one another, integrate over one, and multiply by their number."
     )
     out_of_range = (

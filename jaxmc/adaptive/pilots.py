@@ -339,9 +339,9 @@ _MOST_REWEIGHTED = 8192  # points of the population, at which a leader's density
 LOG_OUTWEIGHS = 1.0  # a point this far above a run's largest log weight lies where it did not go
 LOG_FAR_OUTWEIGHS = 4.0  # and a peak this far above it lies in a mode that the run did not see
 
-# If the base's own relative variance is below the latter, a rival must beat it by the former. The
-# best of several predictions is often that low by chance.
-_PLAIN_FAVOUR, _EVEN_VARIANCE = 2.5, 7.0
+# After short pilots the best of several predictions is often so much too low, by chance. A rival
+# must beat the base by that, if the base's own relative variance is low.
+_SHORT_PILOT, _PLAIN_FAVOUR, _EVEN_VARIANCE = 256, 2.0, 7.0
 POOR_RISK = 10.0  # a relative variance, above which tempering is likely to pay for itself
 
 
@@ -456,8 +456,9 @@ def select(pilots: Pilots, population: Population, budget: Budget, on_lattice: b
 def _risks(pilots: Pilots, budget: Budget, on_lattice: bool) -> Float[Array, " methods"]:
     table, size = pilots.results, budget.pilot_size
     variances = budget.length * table.prediction.likely if on_lattice else table.variance
-    is_favoured = (pilots.is_plain & on_lattice)[:, None] & (table.variance < _EVEN_VARIANCE)
-    variances = xp.where(is_favoured, variances / _PLAIN_FAVOUR, variances)
+    if on_lattice and size <= _SHORT_PILOT:
+        is_favoured = pilots.is_plain[:, None] & (table.variance < _EVEN_VARIANCE)
+        variances = xp.where(is_favoured, variances / _PLAIN_FAVOUR, variances)
     rounding = epsilon() * (1 + xp.stack([real(m.log_narrowing()) for m in pilots.methods]))
     risks = xp.fmin(table.risks(variances, size) + float(budget.final) * rounding**2, 1e30)
     # A pilot that saw next to nothing wins only if all did.

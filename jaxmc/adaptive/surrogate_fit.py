@@ -51,7 +51,7 @@ _FEWEST_CHECKS, _PILOTS_KEPT_IF_SMALL = 64, 3
 _MOST_UNEXPLAINED = 7e-3  # of a value, by a low rank in a cheap test, for a fit to be worth trying
 # By which a fit must beat a pilot's prediction, if what it leaves were mere noise. In a long run
 # that prediction is cautious, and a train takes time.
-_MARGIN, _MARGIN_IF_SMALL = 5, 2
+_MARGIN, _MARGIN_IF_SMALL = 5, 1
 PROBES = 16  # points by whose values a surrogate or a survey recognises its integrand
 
 

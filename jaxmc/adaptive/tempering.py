@@ -138,7 +138,9 @@ def temper(
     is_thorough = is_broad & (sizes.particles >= _FEWEST_FOR_MODES)
     # Where the base is not far thinner than the density, its own points have looked everywhere.
     by_base = _BASE_HITS * xp.exp(xp.minimum(log_ratio.mean(), 30)) / len(population.weights)
-    astray = xp.minimum(by_base, _ASTRAY / sizes.particles**0.5) * real(last.leaks.max() > _LEAK)
+    # A map leaks between modes too, which does no harm.
+    has_left = (last.leaks.max() > _LEAK) & ((population.summits.shares > 0).sum() < 2)
+    astray = xp.minimum(by_base, _ASTRAY / sizes.particles**0.5) * real(has_left)
     findings = Findings(
         log_least, real(1 / sizes.particles), astray, is_broad, is_thorough, is_fresh
     )

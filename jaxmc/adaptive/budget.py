@@ -87,9 +87,8 @@ def _may_temper(evaluator: Evaluator, names: tuple[str, ...]) -> bool:
     """It needs one number that varies. A trace takes long to compile it, so there it must be asked
     for by name, or the integrand be a logarithm, as a posterior's is."""
     integrand, is_named = evaluator.integrand, not set(names) >= set(NAMES) - {SURROGATE}
-    is_density = integrand.outputs == 1 and not (
-        integrand.f.keyed or integrand.f.output.booleans[0]
-    )
+    is_density = integrand.outputs == 1 and not integrand.f.output.booleans[0]
+    is_density &= not integrand.f.keyed
     is_wanted = TemperedFit.name in names and (eager() or integrand.log or is_named)
     return is_wanted and is_density and evaluator.dim <= _TEMPERING_TO_DIM
 

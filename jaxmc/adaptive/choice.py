@@ -187,8 +187,8 @@ class Choice(NamedTuple):
 
     def _log_vouching(self) -> Float[Array, ""] | float:
         """A full mixture has no room for more modes. That is no fault if a run reaches the end of
-        every ascent, or if tempering has looked for them. Any mixture must reach the high
-        ends, each of which may be on its way to one more mode."""
+        every ascent, or if particles from a broad start have looked for them. With no tempering,
+        any mixture must reach the high ends, each of which may be on its way to one more mode."""
         summits, proposal, is_in_doubt = self.population.summits, self.proposal, self.may_be_full()
         if (design_points := self.population.design_points) is not None:
             is_in_doubt &= ~(design_points.masses.sum() > 0)
@@ -198,7 +198,7 @@ class Choice(NamedTuple):
         has_ascents = (heights > -np.inf).any() & (~is_in_doubt | are_enough)
         needed = xp.where(has_ascents, self.farthest_peak(), np.inf)
         otherwise = self._farthest_of(summits.peaks.is_high & proposal.is_mixture)
-        otherwise = xp.where(self.findings.resolution > 0, -np.inf, otherwise)
+        otherwise = xp.where(self.findings.has_run, -np.inf, otherwise)
         is_in_doubt &= ~self.findings.is_broad
         return xp.where(is_in_doubt, needed, otherwise) - LOG_FAR_OUTWEIGHS
 

@@ -144,7 +144,7 @@ def _prepare(integral: Integral, request: Request, key: PRNGKeyArray, options: O
     reserved += left % min(floor_power_of_two(left // replicates), LARGEST_BUDGET)
     is_exact = eager() and _is_exact(integral, choice, surrogate)
     lattices = lattice_with(replicates, proposal.periodization)
-    overdrawn = None if eager() or not budget.overdraft else choice.spent - min(reserved, 2**30)
+    overdrawn = None if eager() or not budget.overdraft else choice.spent - reserved
     return Prepared(proposal, lattices, choice.spent, reserved, surrogate, is_exact, overdrawn)
 
 

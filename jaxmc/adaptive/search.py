@@ -189,9 +189,8 @@ def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> Bool[Array, ""]
     is_uneven = xp.exp(2 * row.log_largest) * row.ess / budget.pilot_size**2 > _UNEVEN_SHARE
     is_poor = risk > xp.where(is_uneven, _UNEVEN_RISK, POOR_RISK)
     if len(choice.population.points.z) <= FAST_TO_DIM:  # a lattice that sees it will resolve it
-        is_poor &= (
-            choice.pilots.results.saw_little(budget.pilot_size) | ~choice.pilots.is_plain
-        ).all()
+        saw_little = choice.pilots.results.saw_little(budget.pilot_size)
+        is_poor &= (saw_little | ~choice.pilots.is_plain).all()
     # An ascent that ran out of steps far outside a mixture may be on its way to one more mode.
     is_outside = choice.farthest_peak() > row.log_largest + LOG_FAR_OUTWEIGHS
     is_poor |= is_outside & (proposal.is_mixture | choice.population.summits.is_crowded)
@@ -199,6 +198,13 @@ def _is_in_doubt(choice: Choice, risk: Array, budget: Budget) -> Bool[Array, ""]
     is_poor |= choice.may_stray()
     is_poor &= ~proposal.has_surrogate
     return is_poor | (choice.in_missed_mode(row.log_largest) > NEGLIGIBLE_SHARE)
+
+
+def _has_gradient(evaluator: Evaluator, population: Population) -> bool:
+    """Whether any ascent found one. A trace can tell only whether JAX can differentiate f."""
+    if eager():
+        return bool((population.peaks.height > -np.inf).any())
+    return gradients_at(evaluator, population.points.z[:, :1]) is not None
 
 
 def _with_tempering(
@@ -212,8 +218,7 @@ def _with_tempering(
     is_needed = is_needed & (variation > _LEAST_VARIATION) & (3 * limit >= planned)
     if eager() and not is_needed:
         return choice
-    has_gradient = budget.climbs and (not eager() or (population.peaks.height > -np.inf).any())
-    density = LogDensity(evaluator, bool(has_gradient))
+    density = LogDensity(evaluator, budget.climbs and _has_gradient(evaluator, population))
     leads = xp.where(population.peaks.is_high, choice.coverage.peak_log_weights, -np.inf)
     # Under `vmap` both branches run, so one that is not needed gets no evaluations to loop over.
     limit = xp.where(is_needed, limit, 0).astype(np.int32)

@@ -63,6 +63,10 @@ class Findings(NamedTuple):
     is_thorough: Bool[Array, ""] = np.False_
     is_fresh: Bool[Array, "*peaks"] = np.False_
 
+    @property
+    def has_run(self) -> Bool[Array, ""] | bool:
+        return self.resolution > 0
+
 
 class Tempered(NamedTuple):
     """The fitted method, points of the density that it has not seen, and what they cost."""

@@ -224,7 +224,7 @@ class _Standardised(NamedTuple):
 
 
 class _Conditional(NamedTuple):
-    """The first four fields are a row of those of `Autoregressive`."""
+    """One axis given earlier ones: a row of the last four fields of `Autoregressive`."""
 
     linear: Float[Array, "*turns dim"]
     pairs: Int[Array, "*turns terms 2"]
@@ -285,9 +285,7 @@ def _with_term(pairs: Pairs, first: Array, second: Array, is_wanted: Array) -> P
     """With the product of these two rows, if it is new and there is room."""
     pair = xp.stack([first, second]).astype(np.int32)[None]
     is_new, is_empty = is_wanted & ~(pairs == pair).all(axis=1).any(), pairs[:, 1] == 0
-    is_first = is_empty & (
-        np.arange(_TERMS, dtype=np.int32) == xp.argmax(is_empty).astype(np.int32)
-    )
+    is_first = is_empty & (running_sum(is_empty.astype(np.int32)) == 1)
     return xp.where(is_new & is_first[:, None], pair, pairs)
 
 
@@ -557,9 +555,8 @@ def _parents(sample: _Standardised, y: Row, weights: Row, may_be: Array) -> Int[
 
     most = _TERMS - _SCALES
     goes_on = lambda state: state[2] & (state[0] < most)
-    return while_loop(goes_on, add_parent, (np.int32(0), np.zeros(1 + most, np.int32), np.True_))[
-        1
-    ][1:]
+    none = np.int32(0), np.zeros(1 + most, np.int32), np.True_
+    return while_loop(goes_on, add_parent, none)[1][1:]
 
 
 def _product_step(table: Array, is_used: Array, features: Features, y: Row, weights: Row) -> Array:
@@ -735,11 +732,8 @@ def _descended(
 
         def damped_more(state: tuple) -> tuple:
             change = _solve_among(gram[:, :-1], gram[:, -1:], is_used, state[1])[:-1, 0]
-            return (
-                state[0] - 1,
-                10 * state[1],
-                assess(put(now.table, places, now.table[places] + change)),
-            )
+            trial = put(now.table, places, now.table[places] + change)
+            return state[0] - 1, 10 * state[1], assess(trial)
 
         may_retry = lambda s: (s[0] > 0) & (s[1] <= _DAMPING[1]) & ~is_better(s[2])
         left, damping, new = while_loop(may_retry, damped_more, state)
@@ -764,10 +758,8 @@ def _log_density_and_scores(table: Array, features: Features, y: Row) -> Float[A
     """The derivative in each row's value of an axis's log density without its wide normal, and
     last that log density."""
     values = matmul(table, features)
-    (log_odds, means, log_spreads), (other, other_log) = (
-        values[:-2].reshape(3, _EXPERTS, -1),
-        values[-2:, None],
-    )
+    log_odds, means, log_spreads = values[:-2].reshape(3, _EXPERTS, -1)
+    other, other_log = values[-2:, None]
     mean, log_spread = _product_of_normals(means, log_spreads, other, other_log)
     root, log_shares = xp.exp(-log_spread), _log_softmax(log_odds)
     noise = (y[None] - mean) * root

@@ -39,6 +39,7 @@ _LEAST_DOUBT, _DOUBT = 1.0, 8
 # A fit that puts this share of its draws off the mass may have left a ridge, along which particles
 # move slowly. This over the root of their number may then lie beyond them.
 _LEAK, _ASTRAY = 0.08, 0.5
+_ROUND = 1.25  # the most `elongation` of a fit that follows no ridge
 _BASE_HITS = 4  # that any part would have had, if it is to count as seen
 _FITTED_POINTS = 4096  # more would slow the fits for little
 _IMPORTANCE_SHARE, _MOST_DRAWN = 0.06, 2**15  # of the evaluations, for one round's sample
@@ -142,8 +143,9 @@ def temper(
     is_thorough = is_broad & (sizes.particles >= _FEWEST_FOR_MODES)
     # Where the base is not far thinner than the density, its own points have looked everywhere.
     by_base = _BASE_HITS * xp.exp(xp.minimum(log_ratio.mean(), 30)) / len(population.weights)
-    # A map leaks between modes too, which does no harm.
-    has_left = (last.leaks.max() > _LEAK) & ((population.summits.shares > 0).sum() < 2)
+    # A map leaks between modes too, which does no harm. Without a gradient, round lumps show them.
+    are_modes = ((population.summits.shares > 0).sum() > 1) | (last.method.elongation() < _ROUND)
+    has_left = (last.leaks.max() > _LEAK) & ~are_modes
     astray = xp.minimum(by_base, _ASTRAY / sizes.particles**0.5) * real(has_left)
     findings = Findings(
         log_least, real(1 / sizes.particles), astray, is_broad, is_thorough, is_fresh

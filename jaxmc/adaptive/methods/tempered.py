@@ -144,6 +144,13 @@ class TemperedFit(AbstractMethod):
         fit = polished(fit, w, log_density, xp.stack([own, divide(others, others.sum(), own)]))
         return TemperedFit(None, self.coordinates, mixture, fit, real(0.5))
 
+    def elongation(self) -> Float[Array, ""]:
+        """The mean condition number of its components, in units of the whole: 1 if round."""
+        (_, factors, inverses, _), unit = self.mixture.components, self.autoregressive.unit
+        size = lambda matrices: xp.sqrt((matrices**2).sum(axis=(1, 2)) / len(unit))
+        numbers = size(factors / unit[None]) * size(inverses * unit.T[None])
+        return matmul(numbers, self.mixture.shares)
+
     def log_narrowing(self) -> Array:
         fit = self.autoregressive
         return (1 + xp.abs(xp.log(fit.unit)) + xp.abs(fit.centre / fit.unit) / 16).sum()
